@@ -1,0 +1,9 @@
+"""Condition-based production as Gymnasium environments. Importing this package registers the ids."""
+
+from cbp_gym.errors import InputError
+from cbp_gym.registry import make, parallel_env, register_all
+
+__all__ = ["InputError", "make", "parallel_env"]
+__version__ = "0.1.0"
+
+register_all()

@@ -1,0 +1,1 @@
+"""The one compiled step, and the batch of episodes that it advances."""

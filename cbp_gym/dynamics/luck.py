@@ -1,0 +1,55 @@
+"""Random numbers as a pure function of (seed, episode, stream, counter), so actions never shift them."""
+
+import math
+
+import numpy as np
+
+from cbp_gym.dynamics.compiler import compiled
+
+# Streams from 0 up belong to the machines, and count by level.
+START_STREAM = -1
+BASE_RATE_STREAM = -2
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@compiled
+def _mix(bits: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@compiled
+def episode_key(seed: int, episode: int) -> np.int64:
+    return np.int64(_mix(_mix(np.uint64(seed) + _GOLDEN) + np.uint64(episode) * _GOLDEN))
+
+
+@compiled
+def uniform(key: int, stream: int, counter: int) -> float:
+    """A draw strictly between 0 and 1."""
+    bits = _mix(np.uint64(key) + np.uint64((stream << 32) + counter + 1) * _GOLDEN)
+    return (float(np.int64(bits >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@compiled
+def exponential(key: int, stream: int, counter: int) -> float:
+    return -math.log(uniform(key, stream, counter))
+
+
+@compiled
+def gamma(key: int, shape: float) -> float:
+    """A Gamma(shape, 1) draw, by Marsaglia and Tsang's rejection method."""
+    boost = uniform(key, BASE_RATE_STREAM, 0) ** (1 / shape) if shape < 1 else 1.0
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+    counter = 1
+    while True:
+        angle = 2 * math.pi * uniform(key, BASE_RATE_STREAM, counter)
+        normal = math.sqrt(2 * exponential(key, BASE_RATE_STREAM, counter + 1)) * math.cos(angle)
+        w = normal / math.sqrt(9 * d)
+        if w > -1:
+            # log v − v + 1 with v = (1 + w)³, written so that a huge shape keeps its digits.
+            excess = 3 * math.log1p(w) - w * (3 + w * (3 + w))
+            if -exponential(key, BASE_RATE_STREAM, counter + 2) < normal * normal / 2 + d * excess:
+                return float(boost * d * (1 + w) ** 3)
+        counter += 3

@@ -1,0 +1,1 @@
+"""The interfaces over the dynamics: Gymnasium, its vector API and PettingZoo."""

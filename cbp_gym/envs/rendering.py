@@ -1,0 +1,86 @@
+"""Episodes as pictures: the level and the rate over time."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch
+from cbp_gym.errors import EpisodeOverError, unknown_name
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.variants import Fleet
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 8}
+
+
+@dataclass(frozen=True)
+class Episode:
+    """An entry for the start and one for each step. `rate[k]` held from `time[k − 1]` to `time[k]`."""
+
+    time: Array
+    level: Array
+    rate: Array
+    exposure: Array
+
+
+class Recorder:
+    """The running episode of each row of a batch."""
+
+    def __init__(self, problem: Problem, rows: int) -> None:
+        self._problem = problem
+        self._steps: list[list[tuple[float, Array, Array, float]]] = [[] for _ in range(rows)]
+
+    @classmethod
+    def for_mode(cls, render_mode: str | None, problem: Problem, rows: int) -> "Recorder | None":
+        if render_mode not in (None, *RENDER_METADATA["render_modes"]):
+            raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])
+        return cls(problem, rows) if render_mode else None
+
+    def record(self, batch: Batch, restarted: Array | None = None, rows: Array | None = None) -> None:
+        """Add the state of each row, or of those masked by `rows`. The `restarted` ones begin a new record."""
+        for row, steps in enumerate(self._steps):
+            if rows is not None and not rows[row]:
+                continue
+            if restarted is not None and restarted[row]:
+                steps.clear()
+            time = self._problem.horizon - batch.time_left[row]
+            steps.append((time, batch.level[row].copy(), batch.rate[row].copy(), batch.exposure[row]))
+
+    def episode(self, row: int) -> Episode:
+        if not self._steps[row]:
+            raise EpisodeOverError("There is nothing to render yet. Call reset() first.")
+        return Episode(*map(np.array, zip(*self._steps[row], strict=True)))
+
+    def frame(self, row: int) -> Array:
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        is_fleet = isinstance(self._problem, Fleet)
+        figure = Figure(figsize=(6.4, 4.8), dpi=100)
+        figure.subplots_adjust(left=0.12, right=0.97, top=0.97, bottom=0.1)
+        axes = list(figure.subplots(2 + is_fleet, 1, sharex=True))
+        draw_episode(axes, self._problem, self.episode(row))
+        canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3].copy()
+
+
+def draw_episode(axes: "list[Axes]", problem: Problem, episode: Episode, **style: Any) -> None:
+    """Draw the levels, the rates and, for a fleet, the total against the demand, on an axis each."""
+    lines = {"linewidth": 1.6 if problem.machines <= 10 else 0.5, **style}
+    axes[0].step(episode.time, episode.level, where="post", **lines)
+    axes[0].axhline(problem.failure_level, color="0.4", linestyle=":")
+    axes[0].set(ylabel="wear level", ylim=(-0.03 * problem.failure_level, 1.07 * problem.failure_level))
+    held = episode.rate[[min(1, len(episode.rate) - 1), *range(1, len(episode.rate))]]
+    axes[1].step(episode.time, held, where="pre", **lines)
+    axes[1].set(ylabel="rate", ylim=(-0.05 * problem.max_rate, 1.05 * problem.max_rate))
+    if isinstance(problem, Fleet):
+        top = max(problem.demand, problem.machines * problem.max_rate)
+        axes[2].step(episode.time, held.sum(axis=1), where="pre", **{"color": "black", **style})
+        axes[2].axhline(problem.demand, color="0.4", linestyle=":")
+        axes[2].set(ylabel="total rate\n(dots: demand)", ylim=(-0.05 * top, 1.05 * top))
+    axes[-1].set(xlabel="time", xlim=(0, problem.horizon))

@@ -1,0 +1,1 @@
+"""The problem as data: curves, validated arguments, the variants and scenario files."""
