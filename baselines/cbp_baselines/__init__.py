@@ -1,0 +1,70 @@
+"""What is provably best: solvers, reference policies, scoring, the paper's studies and advice for a plant."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cbp_baselines.interval import Interval, best_interval
+    from cbp_baselines.optimum import solve, upper_bound
+    from cbp_baselines.plant.advice import Advice, advise
+    from cbp_baselines.plant.fitting import Fit, fit
+    from cbp_baselines.policies.fixed import FixedRatePolicy
+    from cbp_baselines.policies.optimal import OptimalPolicy
+    from cbp_baselines.policies.price import PricePolicy
+    from cbp_baselines.policies.rule import RulePolicy
+    from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
+    from cbp_baselines.scoring.regret import RegretMap, regret_map
+    from cbp_baselines.scoring.score import Score, evaluate
+    from cbp_baselines.solvers.solution import Solution
+    from cbp_baselines.studies.sweep import sweep
+
+__all__ = [
+    "Advice",
+    "CertaintyEquivalentPolicy",
+    "Fit",
+    "FixedRatePolicy",
+    "Interval",
+    "OptimalPolicy",
+    "OraclePolicy",
+    "PricePolicy",
+    "RegretMap",
+    "RulePolicy",
+    "Score",
+    "Solution",
+    "advise",
+    "best_interval",
+    "evaluate",
+    "fit",
+    "regret_map",
+    "solve",
+    "sweep",
+    "upper_bound",
+]
+
+# Each name loads on first use, so that `solve` does not wait for pandas or SciPy.
+_HOMES = {
+    "interval": ("Interval", "best_interval"),
+    "optimum": ("solve", "upper_bound"),
+    "plant.advice": ("Advice", "advise"),
+    "plant.fitting": ("Fit", "fit"),
+    "policies.fixed": ("FixedRatePolicy",),
+    "policies.optimal": ("OptimalPolicy",),
+    "policies.price": ("PricePolicy",),
+    "policies.rule": ("RulePolicy",),
+    "policies.unknown_rate": ("CertaintyEquivalentPolicy", "OraclePolicy"),
+    "scoring.regret": ("RegretMap", "regret_map"),
+    "scoring.score": ("Score", "evaluate"),
+    "solvers.solution": ("Solution",),
+    "studies.sweep": ("sweep",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,94 @@
+"""The paper's two policies for an unknown base rate. Both read one table of known-rate optima."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.solvers.oracle import rate_table
+from cbp_gym.arrays import Array
+from cbp_gym.envs.unwrapping import EnvLike
+from cbp_gym.errors import InputError
+from cbp_gym.model import checks
+from cbp_gym.model.problem import State
+from cbp_gym.model.variants import UnknownRate
+
+_RIGHT_LOOP = """CertaintyEquivalentPolicy keeps its estimate in `state`, and got none in mid-episode. Pass it on:
+
+    state = None
+    while not terminated:
+        action, state = policy.predict(observation, state)
+        observation, reward, terminated, truncated, info = env.step(action)
+
+Where an episode starts with less than the whole horizon, pass episode_start=True on its first call."""
+
+
+class _TablePolicy(ReferencePolicy):
+    problem: UnknownRate
+
+    def __init__(self, env: EnvLike) -> None:
+        super().__init__(env)
+        if not isinstance(self.problem, UnknownRate):
+            raise InputError(
+                f"{type(self).__name__} needs an unknown base rate. Use CBP-Unknown-v0, or OptimalPolicy."
+            )
+        self.table = rate_table(self.problem)
+
+    def _as_if(self, base_rate: Array, state: State) -> Array:
+        return self.table.rates(base_rate, state.level, self._midpoint(state))
+
+
+class OraclePolicy(_TablePolicy):
+    """The optimal policy for the true base rate. `evaluate` shows it that rate; no learner can see it."""
+
+    name = "oracle"
+
+    def __init__(self, env: EnvLike) -> None:
+        super().__init__(env)
+        self.problem = replace(self.problem, observe_base_rate=True)
+
+    def _check(self, observations: Array) -> None:
+        if observations.shape[-1:] == (len(self.problem.observation_names) - 1,):
+            raise InputError(
+                "OraclePolicy needs the true base rate, and this observation lacks it. Make the env with "
+                "observe_base_rate=True, or score the policy with evaluate, which shows it the rate."
+            )
+        super()._check(observations)
+
+    def rates(self, state: State) -> Array:
+        assert state.base_rate is not None
+        return self._as_if(state.base_rate, state)
+
+
+class CertaintyEquivalentPolicy(_TablePolicy):
+    """Act as if the posterior mean were the base rate, frozen within each of `reoptimizations + 1` equal phases.
+
+    It estimates again at its first decision at or after a phase's start. The estimate lives in `state`.
+    """
+
+    name = "certainty-equivalent"
+
+    def __init__(self, env: EnvLike, reoptimizations: int = 4) -> None:
+        self.reoptimizations = checks.whole("reoptimizations", reoptimizations, 0, 10**9)
+        super().__init__(env)
+
+    def rates(self, state: State) -> Array:
+        """The rates on a fresh estimate."""
+        return self._decide(state, None, True)[0]
+
+    def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
+        assert state.exposure is not None
+        elapsed = 1 - state.time_left / self.problem.horizon
+        phase = np.minimum(np.floor((elapsed + 1e-12) * (self.reoptimizations + 1)), self.reoptimizations)
+        starting = (elapsed <= 1e-12) | np.asarray(False if episode_start is None else episode_start, bool)
+        estimate = self.problem.posterior_mean(state.level[:, 0], state.exposure)
+        if memory is not None:
+            if np.shape(memory) != (2, phase.size):
+                raise InputError(
+                    "state does not fit this batch. Pass what predict last returned for the same rows."
+                )
+            estimate = np.where(starting | (phase != memory[0]), estimate, memory[1])
+        elif not starting.all():
+            raise InputError(_RIGHT_LOOP)
+        return self._as_if(estimate, state), (phase, estimate)

@@ -1,0 +1,1 @@
+"""What a policy earns, and how far that is from the optimum."""

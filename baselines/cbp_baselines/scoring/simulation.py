@@ -1,0 +1,145 @@
+"""Score any policy by simulation, with the luck of the shocks taken out.
+
+To each return it adds the value that shocks took away, and subtracts what they were expected to take, both by
+the optimal value function. That correction has mean 0 for any value function, so the estimate is unbiased.
+For the exact one, what remains is the optimum less the time integral of the policy's regret.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.solvers.held_rate import Outcome
+from cbp_baselines.solvers.solution import Yardstick
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch, derive_seed
+from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.starts import Start
+from cbp_gym.model.problem import Problem, State
+
+MAX_EPISODES = 100_000_000
+_SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a batch. `profit` is its reward with the luck taken out. Only `running` rows moved."""
+
+    before: State
+    after: State
+    rates: Array
+    profit: Array
+    running: Array
+    ended: Array
+
+
+def default_episodes(problem: Problem) -> int:
+    """A fleet's episode costs the square of its size, and its relative noise falls as it grows."""
+    return int(np.clip(2_000_000 // problem.machines**2, 8, 20_000 if problem.machines == 1 else 5_000))
+
+
+def scoring_batch(problem: Problem, rows: int, seed: int, first_episode: int = 0) -> Batch:
+    batch = Batch(problem, rows)
+    batch.seed(derive_seed(seed, _SCORING) + first_episode)
+    return batch
+
+
+@compiled
+def bad_luck(first: float, last: float, planned: float, spent: float, shocked: bool) -> float:
+    """What a shock took, less what shocks were expected to take, over one machine's step.
+
+    A shock costs `first` at the step's start and `last` after the `planned` hazard, and `spent` is the hazard
+    that passed. A cost that is linear in the hazard makes the expectation exact.
+    """
+    slope = (last - first) / planned if planned > 0 else 0.0
+    return (first + slope * spent) * shocked - spent * (first + slope * spent / 2)
+
+
+@compiled
+def _total_bad_luck(first: Array, last: Array, planned: Array, spent: Array, shocked: Array) -> Array:
+    total = np.zeros(first.shape[0])
+    for row in range(first.shape[0]):
+        for i in range(first.shape[1]):
+            total[row] += bad_luck(
+                first[row, i], last[row, i], planned[row, i], spent[row, i], shocked[row, i]
+            )
+    return total
+
+
+def _step(batch: Batch, actions: Array, control: Yardstick) -> Step:
+    problem, before, running = batch.problem, batch.state(), ~batch.ended
+    batch.advance(actions)
+    after, wear = batch.state(), np.ascontiguousarray(batch.wear)
+    decision = problem.next_decision(before.time_left)
+    planned = before.time_left - decision
+    unshocked = replace(before, time_left=decision)
+    if before.exposure is not None:
+        unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned)
+    costs = (control.shock_costs(before), control.shock_costs(unshocked))
+    hazards = (problem.hazard(before, wear, planned), problem.hazard(before, wear, batch.span))
+    luck = _total_bad_luck(*map(np.ascontiguousarray, (*costs, *hazards, after.level > before.level)))
+    return Step(before, after, batch.rate, batch.reward + luck, running, batch.ended & running)
+
+
+def _play(
+    actor: Actor, batch: Batch, control: Yardstick, watch: Callable[[Step], None] | None, start: Start | None
+) -> Array:
+    observations = batch.reset(start=start)
+    profits = -control.head_starts(batch.state())
+    finished, memory, starting = batch.ended.copy(), None, True
+    while not finished.all():
+        actions, memory = actor.act(observations, memory, starting)
+        starting, decision = False, batch.next_decision()
+        # The batch always stops at a shock, so that the shock can be priced. Under periodic inspection the
+        # policy is not asked there: rows run on to the decision time, and wait for the others.
+        while not batch.ended.all():
+            step = _step(batch, actions, control)
+            profits += step.profit
+            finished |= step.ended
+            if watch:
+                watch(step)
+            batch.ended |= actor.problem.react_to_shocks or batch.time_left <= decision
+        batch.ended[:] = finished
+        # A finished row shows its last running observation again, on which any policy is defined.
+        observations = np.where(finished[:, None], observations, batch.observe())
+    return profits
+
+
+class Tally:
+    """The running totals of simulated episodes."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.episodes = 0
+        self._mean = self._squares = self._cost = self._failures = 0.0
+
+    def add(self, profits: Array, final_levels: Array) -> None:
+        total, shift = self.episodes + profits.size, float(profits.mean()) - self._mean
+        self._squares += float(profits.var()) * profits.size + shift**2 * self.episodes * profits.size / total
+        self._mean += shift * profits.size / total
+        self._cost += float(np.array(self._problem.costs)[final_levels].sum())
+        self._failures += float((final_levels == self._problem.failure_level).mean(axis=1).sum())
+        self.episodes = total
+
+    def outcome(self) -> Outcome:
+        cost, error = self._cost / self.episodes, (self._squares / (self.episodes - 1) / self.episodes) ** 0.5
+        return Outcome(self._mean + cost, cost, self._failures / self.episodes, error)
+
+
+def simulate(
+    actor: Actor,
+    control: Yardstick,
+    episodes: int,
+    seed: int,
+    watch: Callable[[Step], None] | None = None,
+    start: Start | None = None,
+) -> Outcome:
+    """`control` must know all that the policy knows: it must see the base rate if the policy does."""
+    problem = replace(actor.problem, react_to_shocks=True, random_start=0.0)
+    chunk, tally = max(min(4096, 65_536 // problem.machines), 1), Tally(problem)
+    for first in range(0, episodes, chunk):
+        batch = scoring_batch(problem, min(chunk, episodes - first), seed, first)
+        tally.add(_play(actor, batch, control, watch, start), batch.level)
+    return tally.outcome()

@@ -1,0 +1,1 @@
+"""The optimal value and rates of one machine, all found through the price of wear."""

@@ -1,0 +1,39 @@
+"""Prices of wear, tabulated for many machines at once so that a look-up needs no solve."""
+
+import math
+
+import numpy as np
+
+from cbp_baselines.solvers.integrator import Trajectory
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.compiler import inlined
+
+# Prices change fastest just before the maintenance, so node j lies at a share (j / n)² of the horizon.
+TIME_NODES = 128
+
+
+def tabulate(trajectory: Trajectory, base_rate: float) -> Array:
+    """The price of wear by time node and level. It is 0 at the failure level."""
+    times = trajectory.times[-1] * np.linspace(0, 1, TIME_NODES + 1) ** 2
+    levels = np.arange(trajectory.table.shape[2])
+    values = trajectory.at(np.broadcast_to(levels, (times.size, levels.size)), times)
+    return np.asarray(-base_rate * np.diff(values, append=values[:, -1:]))
+
+
+@inlined
+def between(position: float, cells: int) -> tuple[int, float]:
+    """The cell that holds a position on a grid, and the share of the way through it."""
+    position = min(max(position, 0.0), float(cells))
+    cell = min(int(position), cells - 1)
+    return cell, position - cell
+
+
+@inlined
+def time_cell(share_left: float) -> tuple[int, float]:
+    return between(math.sqrt(share_left) * TIME_NODES, TIME_NODES)
+
+
+@inlined
+def price_at(prices: Array, machine: int, cell: int, share: float, level: int) -> float:
+    low = prices[machine, cell, level]
+    return float(low + share * (prices[machine, cell + 1, level] - low))
