@@ -1,0 +1,1 @@
+"""Figures, tables and pages. Everything here takes data that is already computed."""

@@ -1,0 +1,170 @@
+"""The figures that the commands, the report and the studies share."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from cbp_baselines.interval import Interval
+from cbp_baselines.report.policy_grid import PolicyGrid
+from cbp_baselines.scoring.regret import RegretMap
+from cbp_gym.arrays import Array
+from cbp_gym.envs.rendering import Episode, draw_episode
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.variants import Fleet, UnknownRate
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+PANEL = (4.2, 3.2)
+
+
+def literal(text: str) -> str:
+    """A user's text as Matplotlib shows it unchanged: no formula between dollars, and not hidden from legends."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def panels(
+    rows: int = 1, columns: int = 1, height: float = PANEL[1], **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(PANEL[0] * columns, height * rows), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+
+
+def to_png(figure: Figure, dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def _draw_map(axis: Axes, cells: Array, horizon: float, top: int, label: str, **colours: Any) -> None:
+    image = axis.imshow(
+        cells,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(horizon, 0, -0.5, top - 0.5),
+        **colours,
+    )
+    axis.set(xlabel="time left", ylabel="wear level")
+    axis.yaxis.set_major_locator(MaxNLocator(integer=True))
+    axis.figure.colorbar(image, ax=axis, label=label)
+
+
+def policy_figure(grids: Mapping[str, PolicyGrid]) -> Figure:
+    """Each policy's rate by level and time, side by side. Time runs to the right, towards the maintenance."""
+    figure, axes = panels(1, len(grids))
+    for axis, (name, grid) in zip(axes, grids.items(), strict=True):
+        problem = grid.problem
+        _draw_map(
+            axis, grid.rates, problem.horizon, problem.failure_level, "rate", vmin=0, vmax=problem.max_rate
+        )
+        axis.set_title(literal(name))
+    return figure
+
+
+def regret_figure(name: str, found: RegretMap) -> Figure:
+    """The regret of each cell, signed by whether the policy runs too fast or too slow there."""
+    figure, (axis,) = panels()
+    signed = found.regret.clip(0) * np.sign(np.nan_to_num(found.excess_rate))
+    reach = float(np.abs(signed).max()) or 1.0
+    label = "too slow ← profit lost → too fast"
+    _draw_map(axis, signed, found.time_left[0], len(signed), label, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    axis.set_title(f"{literal(name)}: regret {found.total:.3g}")
+    return figure
+
+
+def training_figure(
+    curves: Mapping[str, Sequence[tuple[int, float]]], floors: Mapping[str, float], label: str
+) -> Figure:
+    figure, (axis,) = panels()
+    for number, (name, points) in enumerate(curves.items()):
+        steps, gaps = np.array(points).T
+        axis.plot(
+            steps / 1e6,
+            gaps.clip(1e-3),
+            marker=".",
+            color=COLOURS[number % len(COLOURS)],
+            label=literal(name),
+        )
+    for (name, gap), style in zip(floors.items(), ("--", ":", "-."), strict=False):
+        axis.axhline(max(gap, 1e-3), color="0.3", linestyle=style, linewidth=1, label=literal(name))
+    axis.set(xlabel="training steps (millions)", ylabel=label, yscale="log")
+    figure.legend(fontsize="small", loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str = "") -> Figure:
+    """Episodes on shared axes, with a colour a policy. One episode of a fleet has a colour a machine."""
+    figure, axes = panels(2 + isinstance(problem, Fleet), height=1.7, sharex=True)
+    if isinstance(problem, Fleet) and len(episodes) == 1:
+        for axis in axes:
+            axis.set_prop_cycle(color=COLOURS)
+        draw_episode(axes, problem, *episodes.values())
+        if problem.machines <= 4:
+            names = [f"machine {i} (base rate {rate:g})" for i, rate in enumerate(problem.base_rates)]
+            axes[0].legend(axes[0].lines[: problem.machines], names, fontsize="x-small", loc="best")
+    else:
+        for number, (name, episode) in enumerate(episodes.items()):
+            draw_episode(
+                axes, problem, episode, color=COLOURS[number % len(COLOURS)], label=literal(name), alpha=0.85
+            )
+        if len(episodes) > 1:
+            figure.legend(
+                *axes[0].get_legend_handles_labels(),
+                fontsize="small",
+                loc="outside lower center",
+                ncols=3,
+                frameon=False,
+            )
+    axes[0].set_title(literal(title))
+    return figure
+
+
+def posterior_figure(problem: UnknownRate, episode: Episode, base_rate: float, title: str) -> Figure:
+    figure, (axis,) = panels()
+    shape, rate = problem.prior_shape + episode.level[:, 0], problem.prior_rate + episode.exposure
+    low, high = (special.gammaincinv(shape, share) / rate for share in (0.05, 0.95))
+    axis.fill_between(episode.time, low, high, step="post", alpha=0.2, color=COLOURS[0], label="90% interval")
+    axis.step(episode.time, shape / rate, where="post", color=COLOURS[0], label="posterior mean")
+    axis.axhline(base_rate, color=COLOURS[1], linestyle="--", label="true rate")
+    axis.set(
+        xlabel="time", ylabel="base rate", xlim=(0, problem.horizon), ylim=(0, None), title=literal(title)
+    )
+    axis.legend(fontsize="small")
+    return figure
+
+
+def draw_profit_rate(axis: Axes, found: Interval) -> None:
+    rates = found.profit_rates
+    axis.plot(found.horizons, rates, color=COLOURS[0])
+    marks = {
+        "best": (found.horizon, found.profit_rate),
+        "sequential": (found.sequential_horizon, found.sequential_profit_rate),
+    }
+    for (name, (horizon, rate)), colour in zip(marks.items(), COLOURS[1:], strict=False):
+        if horizon is not None:
+            axis.axvline(
+                horizon, color=colour, linestyle="--", label=f"{name}: {horizon:.4g}, earning {rate:.4g}"
+            )
+    # The rate falls without bound towards interval 0, so the view keeps to the part that matters.
+    low, high = float(rates[rates.size // 12 :].min()), float(rates.max())
+    margin = 0.15 * (high - low) or 1.0
+    axis.set(
+        xlabel="maintenance interval",
+        ylabel="profit per unit of time",
+        xlim=(0, None),
+        ylim=(low - margin, high + margin),
+    )
+    if axis.get_legend_handles_labels()[0]:
+        axis.legend(fontsize="small", loc="lower right")
+
+
+def interval_figure(found: Interval) -> Figure:
+    figure, (axis,) = panels()
+    draw_profit_rate(axis, found)
+    return figure
