@@ -1,0 +1,32 @@
+"""A wear log drawn from known parameters, for examples and for checking the fit."""
+
+import numpy as np
+import pandas as pd
+
+
+def simulate_log(
+    seed: int = 0,
+    *,
+    units: int = 30,
+    readings: int = 20,
+    spacing: float = 50.0,
+    base_rate: float = 0.03,
+    prior_cv: float = 0.0,
+    wear_power: float = 2.0,
+    shock_size: float = 0.02,
+    reading_noise: float = 0.01,
+) -> pd.DataFrame:
+    """Each unit is read when new and then every `spacing`, and runs at a random rate from 0.4 to 1.2 between."""
+    random = np.random.default_rng(seed)
+    own_rates = base_rate * (random.gamma(prior_cv**-2, prior_cv**2, units) if prior_cv else np.ones(units))
+    rates = random.uniform(0.4, 1.2, (units, readings)).round(2)
+    rates[:, 0] = 0
+    shocks = random.poisson(own_rates[:, None] * rates**wear_power * spacing).cumsum(axis=1)
+    return pd.DataFrame(
+        {
+            "unit": np.repeat([f"pump-{number + 1:02}" for number in range(units)], readings),
+            "time": np.tile(spacing * np.arange(readings), units),
+            "rate": rates.ravel(),
+            "wear": (shock_size * shocks + random.normal(0, reading_noise, shocks.shape)).ravel(),
+        }
+    )
