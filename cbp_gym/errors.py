@@ -31,6 +31,5 @@ def require_extra(extra: str, *modules: str) -> None:
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(
-                f"{module} is missing: install the {extra} extra, "
-                f'with pip install ".[{extra}]" in a clone of cbp-gym.'
+                f'{module} is missing: install the {extra} extra, with pip install ".[{extra}]" in a clone of cbp-gym.'
             )

@@ -102,8 +102,6 @@ def read_json(path: PathLike, newest: int) -> dict[str, Any]:
     try:
         document: dict[str, Any] = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path} is damaged: it is not JSON ({error}). Restore it or make it again."
-        ) from None
+        raise InputError(f"{path} is damaged: it is not JSON ({error}). Restore it or make it again.") from None
     check_format(document, newest, path)
     return document

@@ -90,11 +90,7 @@ def _search(problem: Problem) -> tuple[Solution, tuple[float, float] | str]:
 def age_based_interval(problem: Problem) -> float | None:
     """The age that minimises maintenance cost per unit of time, for an Erlang lifetime at the base rate."""
     top, preventive, corrective = problem.failure_level, problem.costs[0], problem.costs[-1]
-    if not (
-        isinstance(problem, KnownRate)
-        and problem.has_two_costs
-        and 0 < preventive * top < corrective * (top - 1)
-    ):
+    if not (isinstance(problem, KnownRate) and problem.has_two_costs and 0 < preventive * top < corrective * (top - 1)):
         return None
 
     def slope(shocks: float) -> float:
@@ -121,6 +117,4 @@ def best_interval(env: EnvLike) -> Interval:
         age_rate = float(_profits(solution, np.array([age]))[0]) / age
     shown = min(solution.problem.horizon, 3 * max(horizon or np.inf, age or 0))
     horizons = shown * np.linspace(0.005, 1, 200)
-    return Interval(
-        horizon, profit_rate, age, age_rate, note, horizons, _profits(solution, horizons) / horizons
-    )
+    return Interval(horizon, profit_rate, age, age_rate, note, horizons, _profits(solution, horizons) / horizons)

@@ -105,9 +105,7 @@ class Batch:
 
     def step(self, actions: Any, restart: bool = False) -> Array:
         """Advance the running rows. Ended rows begin anew if `restart`, and otherwise stand still."""
-        usual = (
-            type(actions) is np.ndarray and actions.dtype is _FLOAT32 and actions.shape == self._action_shape
-        )
+        usual = type(actions) is np.ndarray and actions.dtype is _FLOAT32 and actions.shape == self._action_shape
         if not (usual and actions.flags.carray):
             actions = check_actions(self.problem, actions, (self.rows,), self.ended)
         return self.advance(actions, restart)
@@ -115,9 +113,7 @@ class Batch:
     def advance(self, checked: Array, restart: bool = False) -> Array:
         """`step`, for actions that are already a C-ordered float32 array of rows × machines."""
         observations = np.empty(self._observation_shape, _FLOAT32)
-        self.endings = kernel.step(
-            self.model, self.reals, self.counts, self.ended, checked, observations, restart
-        )
+        self.endings = kernel.step(self.model, self.reals, self.counts, self.ended, checked, observations, restart)
         if self.endings < 0:
             raise not_finite()
         return observations

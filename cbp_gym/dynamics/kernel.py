@@ -89,9 +89,7 @@ def _next_episode(model: Array, reals: Array, counts: Array, row: int, chosen: b
         anywhere = model[RANDOM_START] > 0 and luck.uniform(key, luck.START_STREAM, 0) < model[RANDOM_START]
         share_left = luck.uniform(key, luck.START_STREAM, 1) if anywhere else 1.0
         reals[TIME_LEFT, row] = share_left * model[HORIZON]
-        reals[EXPOSURE, row] = (
-            (1 - share_left) * model[MAX_EXPOSURE] * luck.uniform(key, luck.START_STREAM, 2)
-        )
+        reals[EXPOSURE, row] = (1 - share_left) * model[MAX_EXPOSURE] * luck.uniform(key, luck.START_STREAM, 2)
         for machine in range(int(model[MACHINES])):
             share = luck.uniform(key, luck.START_STREAM, 3 + machine) if anywhere else 0.0
             counts[LEVEL + machine, row] = int(share * model[FAILURE_LEVEL])
@@ -171,9 +169,7 @@ def _hold_rates(model: Array, reals: Array, counts: Array, idle: Array, actions:
             rate = 0.0 if idle[row] | (counts[LEVEL + machine, row] >= top) else rate
             reals[line + RATE, row] = rate
             reals[OUTPUT, row] += rate
-        _apply_curve(
-            model, int(model[_machine_entry(model, machine) + 2]), reals, line + RATE, line + WEAR, rows
-        )
+        _apply_curve(model, int(model[_machine_entry(model, machine) + 2]), reals, line + RATE, line + WEAR, rows)
         for row in range(rows):
             wait = reals[line + BUDGET, row] / (reals[line + BASE_RATE, row] * reals[line + WEAR, row])
             reals[line + WAIT, row] = wait
@@ -273,9 +269,7 @@ def _end_episodes(model: Array, reals: Array, counts: Array, ended: Array, resta
 
 
 @compiled
-def step(
-    model: Array, reals: Array, counts: Array, ended: Array, actions: Array, out: Array, restart: bool
-) -> int:
+def step(model: Array, reals: Array, counts: Array, ended: Array, actions: Array, out: Array, restart: bool) -> int:
     """Advance each row that has not ended, and write the observations to `out`.
 
     An ended row begins its next episode if `restart`, and otherwise stands still. Returns the number of

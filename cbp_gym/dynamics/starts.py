@@ -31,9 +31,7 @@ def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | 
     for key in options:
         near = difflib.get_close_matches(str(key).lower(), _KEYS, n=1, cutoff=0.75)
         if key in _KEYS and key not in known:
-            raise InputError(
-                f"The option {key!r} needs an unknown base rate. Use CBP-Unknown-v0, or drop it."
-            )
+            raise InputError(f"The option {key!r} needs an unknown base rate. Use CBP-Unknown-v0, or drop it.")
         if near and key not in known:
             raise InputError(f"Unknown option {key!r}. Did you mean {near[0]!r}?")
     if not any(key in options for key in known):
@@ -44,15 +42,11 @@ def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | 
     if isinstance(problem, Fleet):
         size = problem.machines
         levels = checks.listed("level", options.get("level", [0] * size), size, size, "levels, one a machine")
-        return Start(
-            tuple(checks.whole("level", each, 0, problem.failure_level) for each in levels), time_left
-        )
+        return Start(tuple(checks.whole("level", each, 0, problem.failure_level) for each in levels), time_left)
     level = checks.whole("level", options.get("level", 0), 0, problem.failure_level - 1)
     if not isinstance(problem, UnknownRate):
         return Start((level,), time_left)
     usual = min(level / problem.prior_mean, problem.max_exposure)
-    exposure = checks.number(
-        "exposure", options.get("exposure", usual), 0, problem.max_exposure * (1 + 1e-12)
-    )
+    exposure = checks.number("exposure", options.get("exposure", usual), 0, problem.max_exposure * (1 + 1e-12))
     base_rate = checks.number("base_rate", options["base_rate"]) if "base_rate" in options else None
     return Start((level,), time_left, exposure, base_rate)

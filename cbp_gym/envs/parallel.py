@@ -46,27 +46,21 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
     def action_space(self, agent: str) -> spaces.Space[Any]:
         return self.action_spaces[agent]
 
-    def reset(
-        self, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[ByAgent, ByAgent]:
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
         self._state, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
         return self._share(info)
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
         if not self.agents:
-            raise EpisodeOverError(
-                "No episode is running: it has ended or not begun. Call reset() before step()."
-            )
+            raise EpisodeOverError("No episode is running: it has ended or not begun. Call reset() before step().")
         odd = sorted(map(str, set(actions) ^ set(self.agents)))
         if odd:
             raise InputError(f"Give one action for each agent. Missing or unknown: {', '.join(odd[:5])}.")
         for agent, action in actions.items():
             if np.shape(action) != self.action_spaces[agent].shape:
                 shape = self.action_spaces[agent].shape
-                raise InputError(
-                    f"The action of {agent} has shape {np.shape(action)}, and must have shape {shape}."
-                )
+                raise InputError(f"The action of {agent} has shape {np.shape(action)}, and must have shape {shape}.")
         joint = np.hstack([actions[agent] for agent in self.agents])
         self._state, reward, terminated, truncated, info = self._env.step(joint)
         observations, infos = self._share(info)

@@ -54,9 +54,7 @@ class ProductionEnv(gym.Env[Array, Any]):
         self._actions = np.zeros((1, problem.machines), np.float32)
         self._running = False
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         start = parse_start(self.problem, options)
         if seed is not None:
             self._batch.seed(seed)
@@ -69,9 +67,7 @@ class ProductionEnv(gym.Env[Array, Any]):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         if not self._running:
-            raise EpisodeOverError(
-                "No episode is running: it has ended or not begun. Call reset() before step()."
-            )
+            raise EpisodeOverError("No episode is running: it has ended or not begun. Call reset() before step().")
         batch = self._batch
         if type(action) is np.ndarray and action.dtype is _FLOAT32 and action.shape == self._usual_shape:
             self._actions[0] = action

@@ -49,8 +49,7 @@ def _only_rewards(wrapper: Any) -> bool:
     if _is_library_class(kind.__module__, kind.__name__, {"NormalizeReward", "VecNormalize"}):
         return not vars(wrapper).get("norm_obs", False)
     return any(
-        isinstance(wrapper, base) and kind.step is base.step
-        for base in (gym.RewardWrapper, VectorRewardWrapper)
+        isinstance(wrapper, base) and kind.step is base.step for base in (gym.RewardWrapper, VectorRewardWrapper)
     )
 
 
@@ -66,7 +65,7 @@ def unwrap(env: EnvLike) -> Unwrapped:
         return Unwrapped(env, _scenario_of(env, None))
     attributes = getattr(env, "__dict__", {})
     if isinstance(env, gym.Wrapper | VectorWrapper) or "venv" in attributes:
-        inner = unwrap(attributes["venv"] if "venv" in attributes else env.env)
+        inner = unwrap(attributes.get("venv") or attributes["env"])
         kind = type(env)
         if _is_library_class(kind.__module__, kind.__name__, _CHECKING) or hasattr(kind, "is_transparent"):
             return inner
@@ -78,9 +77,7 @@ def unwrap(env: EnvLike) -> Unwrapped:
         return _common([unwrap(each) for each in env.envs])
     if "remotes" in attributes or "parent_pipes" in attributes:
         return _from_workers(env)
-    raise InputError(
-        f"Expected an id, a scenario file or an env of cbp-gym, not {type(env).__name__}. Try 'CBP-v0'."
-    )
+    raise InputError(f"Expected an id, a scenario file or an env of cbp-gym, not {type(env).__name__}. Try 'CBP-v0'.")
 
 
 def _scenario_of(problem: Problem, spec: Any) -> Scenario:
@@ -88,9 +85,7 @@ def _scenario_of(problem: Problem, spec: Any) -> Scenario:
     if env_id not in IDS:
         env_id = next(each for each, (variant, _) in IDS.items() if variant == type(problem).__name__)
     usual = open_scenario(env_id).problem.to_arguments()
-    return Scenario(
-        env_id, {name: value for name, value in problem.to_arguments().items() if usual.get(name) != value}
-    )
+    return Scenario(env_id, {name: value for name, value in problem.to_arguments().items() if usual.get(name) != value})
 
 
 def _common(rows: list[Unwrapped]) -> Unwrapped:
@@ -103,9 +98,7 @@ def _from_workers(env: Any) -> Unwrapped:
     specs = env.get_attr("spec")
     for spec in specs:
         if getattr(spec, "id", None) not in IDS:
-            raise InputError(
-                f"The workers of this {type(env).__name__} hold no env of cbp-gym. Pass such an env."
-            )
+            raise InputError(f"The workers of this {type(env).__name__} hold no env of cbp-gym. Pass such an env.")
         for wrapper in spec.additional_wrappers:
             if not _is_library_class(wrapper.entry_point, wrapper.name, _CHECKING | _RECORDING):
                 raise InputError(
@@ -113,6 +106,4 @@ def _from_workers(env: Any) -> Unwrapped:
                     "Pass one env with the same wrappers."
                 )
     problems = env.get_attr("problem")
-    return _common(
-        [Unwrapped(each, _scenario_of(each, spec)) for each, spec in zip(problems, specs, strict=True)]
-    )
+    return _common([Unwrapped(each, _scenario_of(each, spec)) for each, spec in zip(problems, specs, strict=True)])

@@ -34,9 +34,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         try:
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
-            raise unknown_name(
-                "autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]
-            ) from None
+            raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.problem = self.variant.parse(arguments)
         self._batch = Batch(self.problem, num_envs)
         self.num_envs = self._batch.rows
@@ -68,15 +66,8 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
 
     def _reset_mask(self, options: dict[str, Any] | None) -> Array:
         mask = (options or {}).get("reset_mask", self._all)
-        if not (
-            isinstance(mask, np.ndarray)
-            and mask.dtype == bool
-            and mask.shape == self._all.shape
-            and mask.any()
-        ):
-            raise InputError(
-                f"reset_mask must be a bool array of shape {self._all.shape} with at least one True."
-            )
+        if not (isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == self._all.shape and mask.any()):
+            raise InputError(f"reset_mask must be a bool array of shape {self._all.shape} with at least one True.")
         if not (self._begun or mask.all()):
             raise EpisodeOverError("The first reset() must reset every env. Call it without reset_mask.")
         return mask

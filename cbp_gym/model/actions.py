@@ -24,14 +24,10 @@ def action_shape(problem: Problem) -> tuple[int, ...]:
 
 
 def not_finite() -> InputError:
-    return InputError(
-        "The action holds NaN or infinity. Give finite numbers, and check the policy's weights."
-    )
+    return InputError("The action holds NaN or infinity. Give finite numbers, and check the policy's weights.")
 
 
-def check_actions(
-    problem: Problem, actions: Any, batch: tuple[int, ...], ignored: Array | None = None
-) -> Array:
+def check_actions(problem: Problem, actions: Any, batch: tuple[int, ...], ignored: Array | None = None) -> Array:
     """Valid actions of shape `batch + action_shape`, as the kernel's float32 array of rows × machines."""
     shape = batch + action_shape(problem)
     try:
@@ -51,17 +47,13 @@ def check_actions(
         return np.ascontiguousarray(table.clip(-1, 1), np.float32)
     wrong = (table != np.rint(table)) | (table < 0) | (table >= problem.n_rates)
     if wrong.any():
-        raise InputError(
-            f"The action must be a whole number from 0 to {problem.n_rates - 1}, not {table[wrong][0]:g}."
-        )
+        raise InputError(f"The action must be a whole number from 0 to {problem.n_rates - 1}, not {table[wrong][0]:g}.")
     return np.ascontiguousarray(table, np.float32)
 
 
 def to_rates(problem: Problem, checked: Array) -> Array:
     exact = checked.astype(float)
-    return np.asarray(
-        (exact / (problem.n_rates - 1) if problem.n_rates else (exact + 1) / 2) * problem.max_rate
-    )
+    return np.asarray((exact / (problem.n_rates - 1) if problem.n_rates else (exact + 1) / 2) * problem.max_rate)
 
 
 def to_actions(problem: Problem, rates: Array) -> Array:

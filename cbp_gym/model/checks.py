@@ -34,9 +34,7 @@ def positive(name: str, value: Any, high: float = LARGEST) -> float:
 def whole(name: str, value: Any, low: int, high: int) -> int:
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and low <= value <= high and value == int(value)):
-        raise InputError(
-            f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}."
-        )
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}.")
     return int(value)
 
 

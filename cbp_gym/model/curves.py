@@ -95,9 +95,7 @@ def demand_curve(demand: float, penalty: float, bonus: float, top: float) -> Poi
 def parse_revenue(value: Any, max_rate: float) -> Curve:
     curve = _parse("revenue", value, max_rate, _FORMS)
     if curve(0.0) > 0:
-        raise InputError(
-            f"revenue must be at most 0 at rate 0, not {curve(0.0):g}: a stopped machine earns nothing."
-        )
+        raise InputError(f"revenue must be at most 0 at rate 0, not {curve(0.0):g}: a stopped machine earns nothing.")
     return curve
 
 
@@ -165,9 +163,7 @@ def _sample(name: str, function: Callable[[float], float], max_rate: float) -> t
         try:
             values = np.array([float(function(rate)) for rate in rates.tolist()])
         except Exception as error:
-            raise InputError(
-                f"{name} must map each rate from 0 to max_rate to a number: {error!r}."
-            ) from error
+            raise InputError(f"{name} must map each rate from 0 to max_rate to a number: {error!r}.") from error
         bad = ~(np.abs(values) <= checks.LARGEST)
         if bad.any():
             raise InputError(f"{name} must be finite, but is {values[bad][0]} at rate {rates[bad][0]:g}.")
@@ -181,17 +177,13 @@ def _sample(name: str, function: Callable[[float], float], max_rate: float) -> t
         left, right = rates[unsettled], rates[unsettled + 1]
         middles = (left + right) / 2
         found = at(middles)
-        allowed = np.clip(
-            _RELATIVE_SAMPLING_ERROR * np.abs(found - values[0]), 1e-13 * span, _SAMPLING_ERROR * span
-        )
+        allowed = np.clip(_RELATIVE_SAMPLING_ERROR * np.abs(found - values[0]), 1e-13 * span, _SAMPLING_ERROR * span)
         miss = np.abs(found - (values[unsettled] + values[unsettled + 1]) / 2)
         split = (miss > allowed + 1e-15 * np.abs(found)) & (right - left > 1e-13 * right + 1e-30 * max_rate)
         at_index = unsettled[split] + 1
         rates, values = np.insert(rates, at_index, middles[split]), np.insert(values, at_index, found[split])
         if rates.size > checks.MAX_POINTS:
-            raise InputError(
-                f"{name} is too rough to sample in {checks.MAX_POINTS:,} points. Give it as points."
-            )
+            raise InputError(f"{name} is too rough to sample in {checks.MAX_POINTS:,} points. Give it as points.")
         inserted = at_index + np.arange(at_index.size)
         unsettled = np.sort(np.concatenate([inserted - 1, inserted]))
     return rates, values

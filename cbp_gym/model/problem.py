@@ -138,9 +138,7 @@ class Problem:
         return self._decode(np.asarray(observations, dtype=float))
 
     def _decode_level(self, entries: Array) -> Array:
-        return np.asarray(
-            np.rint((entries + 1) * (self.failure_level / 2)).clip(0, self.failure_level), np.int64
-        )
+        return np.asarray(np.rint((entries + 1) * (self.failure_level / 2)).clip(0, self.failure_level), np.int64)
 
     def _decode_time(self, entries: Array) -> Array:
         ticks = (entries.clip(-1, 1) + 1) * (self.n_intervals / 2)

@@ -64,9 +64,7 @@ class Scenario:
         merged = {**self.arguments, **arguments}
         if merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments:
             for name in {"preventive_cost", "corrective_cost"} & set(arguments):
-                raise InputError(
-                    f"{name} has no effect beside the scenario's maintenance_cost. Change that list."
-                )
+                raise InputError(f"{name} has no effect beside the scenario's maintenance_cost. Change that list.")
         return replace(self, arguments=merged, fit=fit)
 
     def to_toml(self) -> str:
@@ -83,9 +81,7 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
     if isinstance(id_or_path, Scenario):
         return id_or_path
     if not isinstance(id_or_path, str | os.PathLike):
-        raise InputError(
-            f"Expected an id such as 'CBP-v0' or a scenario file, not {type(id_or_path).__name__}."
-        )
+        raise InputError(f"Expected an id such as 'CBP-v0' or a scenario file, not {type(id_or_path).__name__}.")
     name = os.fspath(id_or_path).removeprefix("cbp_gym:")
     if name in IDS:
         return _of_id(name)
@@ -128,9 +124,7 @@ def _from_document(document: dict[str, Any]) -> Scenario:
         raise InputError('The key id is missing. Add a line such as id = "CBP-v0".')
     if not isinstance(document["id"], str) or document["id"] not in IDS:
         raise unknown_name("id", document["id"], IDS)
-    units, fit = (
-        _table(document, name, keys, any_variant) for name, keys in (("units", _UNITS), ("fit", _FIT_KEYS))
-    )
+    units, fit = (_table(document, name, keys, any_variant) for name, keys in (("units", _UNITS), ("fit", _FIT_KEYS)))
     for key, unit in units.items():
         if not isinstance(unit, str):
             raise InputError(f"units.{key} must be a name in quotes, not {unit!r}.")
@@ -141,9 +135,7 @@ def _from_document(document: dict[str, Any]) -> Scenario:
     return scenario
 
 
-def _table(
-    document: dict[str, Any], name: str, keys: tuple[str, ...], arguments: Mapping[str, None]
-) -> dict[str, Any]:
+def _table(document: dict[str, Any], name: str, keys: tuple[str, ...], arguments: Mapping[str, None]) -> dict[str, Any]:
     table = document.get(name, {})
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, written [{name}].")

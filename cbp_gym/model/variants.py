@@ -124,9 +124,7 @@ class UnknownRate(Problem):
         # A chosen start can run the exposure past its entry's bound. The posterior mean still holds it.
         beyond = observations[:, 3] >= 1
         if beyond.any():
-            implied = (self.prior_shape + level[:, 0]) / self._decode_rate(
-                observations[:, 4]
-            ) - self.prior_rate
+            implied = (self.prior_shape + level[:, 0]) / self._decode_rate(observations[:, 4]) - self.prior_rate
             exposure = np.where(beyond, implied.clip(self.max_exposure, 2 * self.max_exposure), exposure)
         base_rate = self._decode_rate(observations[:, 5]) if self.observe_base_rate else None
         return State(level, self._decode_time(observations[:, 1]), exposure, base_rate)
@@ -161,9 +159,7 @@ class Fleet(Problem):
 
     @classmethod
     def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
-        rates = checks.listed(
-            "base_rates", given["base_rates"], 1, checks.MAX_MACHINES, "rates, one a machine"
-        )
+        rates = checks.listed("base_rates", given["base_rates"], 1, checks.MAX_MACHINES, "rates, one a machine")
         size = len(rates)
         demand, penalty, bonus = (checks.number(name, given[name]) for name in ("demand", "penalty", "bonus"))
         if bonus > penalty:
@@ -221,6 +217,4 @@ class Fleet(Problem):
         return State(self._decode_level(observations[:, :-1:3]), self._decode_time(observations[:, -1]))
 
 
-VARIANTS: dict[str, type[Problem]] = {
-    variant.__name__: variant for variant in (KnownRate, UnknownRate, Fleet)
-}
+VARIANTS: dict[str, type[Problem]] = {variant.__name__: variant for variant in (KnownRate, UnknownRate, Fleet)}

@@ -35,9 +35,7 @@ def _value_and_output(
         gain = base_rate / worths[n]
         for level in range(top - 1, -1, -1):
             offset = gain * values[level + 1]
-            values[level] = implicit_value(
-                frontier, 0, values[level], span * worths[n], gain, offset, values[level]
-            )
+            values[level] = implicit_value(frontier, 0, values[level], span * worths[n], gain, offset, values[level])
             rates[n, level], wear = best_revenue_and_wear(frontier, 0, gain * values[level] - offset)
             intensities[n, level] = base_rate * wear
     chances, outputs = np.zeros(top), np.zeros(worths.size)
@@ -74,8 +72,7 @@ def best_worths(fleet: Fleet) -> Array:
     steps = int(np.clip(fleet.top_intensity * fleet.horizon / 4, 8, 64))
     span, costs = fleet.horizon / (_PIECES * steps), np.array(fleet.costs)
     kinds = [
-        (len(kind), output_frontier(fleet, fleet.wear[kind[0]]), fleet.base_rates[kind[0]])
-        for kind in fleet.kinds
+        (len(kind), output_frontier(fleet, fleet.wear[kind[0]]), fleet.base_rates[kind[0]]) for kind in fleet.kinds
     ]
     unit = fleet.penalty * fleet.machines * fleet.max_rate * fleet.horizon / _PIECES
 
@@ -121,9 +118,7 @@ class FleetBound(Yardstick):
         self._prices, self._base_rates = np.array(tables), np.array(fleet.base_rates)
 
     def wear_prices(self, level: Array, time_left: Array) -> Array:
-        return _look_up(
-            self._prices, self._kinds, np.ascontiguousarray(level), time_left / self.problem.horizon
-        )
+        return _look_up(self._prices, self._kinds, np.ascontiguousarray(level), time_left / self.problem.horizon)
 
     def shock_costs(self, state: State) -> Array:
         return np.asarray(self.wear_prices(state.level, state.time_left) / self._base_rates)

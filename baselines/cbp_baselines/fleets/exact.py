@@ -53,9 +53,7 @@ class JointLevels:
         for kind, size in zip(self._kinds, self._sizes, strict=True):
             # The combinatorial number system ranks a sorted tuple x by Σ C(xⱼ + j, j + 1).
             places = np.arange(len(kind))
-            ranks = np.rint(special.comb(np.arange(self._top + 1)[:, None] + places, places + 1)).astype(
-                np.int64
-            )
+            ranks = np.rint(special.comb(np.arange(self._top + 1)[:, None] + places, places + 1)).astype(np.int64)
             index = index * size + ranks[np.sort(levels[:, kind], axis=1), places].sum(axis=1)
         return index
 
@@ -65,9 +63,7 @@ class JointLevels:
 
     def all(self) -> Array:
         """One line of levels for each number, in order."""
-        by_kind = (
-            itertools.combinations_with_replacement(range(self._top + 1), len(kind)) for kind in self._kinds
-        )
+        by_kind = (itertools.combinations_with_replacement(range(self._top + 1), len(kind)) for kind in self._kinds)
         joined = np.array([sum(parts, ()) for parts in itertools.product(*by_kind)])
         levels = joined[:, np.argsort(np.concatenate(self._kinds))]
         return np.asarray(levels[np.argsort(self.index(levels))])

@@ -61,7 +61,7 @@ def _uptime(fleet: Fleet, shocks: Array, levels: Array) -> Array:
 
 
 def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
-    """From these `levels`. Revenue is `penalty·(Σs − D)`, a sum over the machines, less `(penalty − bonus)` on any surplus."""
+    """From these `levels`. Revenue is `penalty·(Σs − D)`, which is linear, less `(penalty − bonus)` on any surplus."""
     shocks = _shocks(fleet, rates)
     revenue = fleet.penalty * (float(rates @ _uptime(fleet, shocks, levels)) - fleet.demand)
     slack, error = float(rates.sum()) - fleet.demand, 0.0
@@ -74,9 +74,7 @@ def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
         )
         edges = edges.clip(0, most) / most
         times, weights = (each.ravel() for each in held_rate.gauss_nodes(edges[:-1], edges[1:]))
-        failed = held_rate.reach_probability(
-            fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times
-        )
+        failed = held_rate.reach_probability(fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times)
         if fleet.machines <= _MAX_ENUMERATED:
             surplus = float(weights @ _enumerated_surplus(rates, failed, slack))
         else:
@@ -92,9 +90,7 @@ def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
 
 def _answers(fleet: Fleet, levels: Array, worth: float, toll: float) -> Array:
     """Each machine's best fixed rate alone, where output earns `worth` and the rate itself costs `toll`."""
-    kinds = [
-        np.array(kind)[levels[kind] == level] for kind in fleet.kinds for level in np.unique(levels[kind])
-    ]
+    kinds = [np.array(kind)[levels[kind] == level] for kind in fleet.kinds for level in np.unique(levels[kind])]
     firsts = [int(kind[0]) for kind in kinds]
     one_of_each = fleet.subfleet(firsts)
 
@@ -124,16 +120,12 @@ def _meeting_demand(fleet: Fleet, levels: Array) -> list[Array]:
     jumps, need = ample - short, fleet.demand - short.sum()
     one_by_one = (need - jumps.cumsum() + jumps).clip(0, np.maximum(jumps, 0))
     candidates = [short + jumps * (one_by_one > 0), short + jumps * (one_by_one >= jumps)]
-    return (
-        candidates if fleet.n_rates else [short + jumps * need / jumps.sum(), short + one_by_one, *candidates]
-    )
+    return candidates if fleet.n_rates else [short + jumps * need / jumps.sum(), short + one_by_one, *candidates]
 
 
 def _polished(fleet: Fleet, rates: Array, levels: Array) -> Array:
     """A local search. In a larger fleet, machines that run at the same rate move together."""
-    start, group = (
-        np.unique(rates, return_inverse=True) if fleet.machines > 4 else (rates, np.arange(rates.size))
-    )
+    start, group = np.unique(rates, return_inverse=True) if fleet.machines > 4 else (rates, np.arange(rates.size))
     if fleet.n_rates or start.size > 8:
         return rates
     shares = start / fleet.max_rate

@@ -67,9 +67,7 @@ def _wear(packed: Array, at: int, rate: float) -> float:
 
 
 @compiled
-def _supply(
-    packed: Array, machines: Array, prices: Array, work: Array, line: int, worth: float
-) -> tuple[float, float]:
+def _supply(packed: Array, machines: Array, prices: Array, work: Array, line: int, worth: float) -> tuple[float, float]:
     """Write each machine's answer to a price of output. Returns the total rate and the total cost of wear."""
     total, cost = 0.0, 0.0
     for i in range(prices.size):
@@ -77,9 +75,7 @@ def _supply(
         if worth > 0 and high > rate:
             if machines[i, _SHAPE] != _CONCAVE:
                 rate = min(max(best_rate(packed, machines[i, _FRONTIER], prices[i] / worth), rate), high)
-            elif worth * (high - rate) >= prices[i] * (
-                _wear(packed, curve, high) - _wear(packed, curve, rate)
-            ):
+            elif worth * (high - rate) >= prices[i] * (_wear(packed, curve, high) - _wear(packed, curve, rate)):
                 rate = high
         work[line, i] = rate
         total += rate
@@ -188,9 +184,7 @@ def share_demand(market: Market, prices: Array, working: Array, work: Array, max
                 gap = abs(rate - work[_TRIAL, i]) - 1e-9 * step
             else:
                 work[_TRIAL, i] = rate
-                gap = prices[i] * (
-                    _wear(market.packed, market.machines[i, _CURVE], rate) - work[_MIXED_WEAR, i]
-                )
+                gap = prices[i] * (_wear(market.packed, market.machines[i, _CURVE], rate) - work[_MIXED_WEAR, i])
             if gap > widest:
                 split, widest = i, gap
         profit = _profit(market, prices, work, _TRIAL)
@@ -198,12 +192,7 @@ def share_demand(market: Market, prices: Array, working: Array, work: Array, max
             best = profit
             for i in range(size):
                 work[BEST, i] = work[_TRIAL, i]
-        if (
-            split >= 0
-            and bound > best + market.accuracy
-            and branches < max_branches
-            and top + 4 <= work.shape[0]
-        ):
+        if split >= 0 and bound > best + market.accuracy and branches < max_branches and top + 4 <= work.shape[0]:
             cut = work[_MIXED, split]
             below = np.floor(cut / step) * step if step > 0 else cut
             for i in range(size):

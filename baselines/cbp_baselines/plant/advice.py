@@ -80,7 +80,8 @@ def advise(
     reading. `log_format` takes `fit`'s names of columns and flags, with `wear_column` for the wear.
     """
     unwrapped = unwrap(env)
-    problem, scenario, warnings = unwrapped.problem, unwrapped.scenario, []
+    problem, scenario = unwrapped.problem, unwrapped.scenario
+    warnings: list[str] = []
     time_left = checks.positive("time_left", time_left)
     if time_left > problem.horizon:
         raise InputError(
@@ -103,9 +104,7 @@ def advise(
     if wear is None:
         raise InputError("Give the wear, or for an unknown base rate the unit's own log.")
     size = problem.machines
-    readings = checks.listed(
-        "wear", wear if checks.is_list(wear) else [wear], size, size, "readings, one a machine"
-    )
+    readings = checks.listed("wear", wear if checks.is_list(wear) else [wear], size, size, "readings, one a machine")
     levels = np.array([_level(scenario, reading) for reading in readings])
     remaining = problem
     if isinstance(problem, Fleet):
@@ -120,9 +119,7 @@ def advise(
     extrapolated = bool(_outside_seen(scenario, plan.rates).any())
     if extrapolated:
         warnings.append(
-            "This rate is extrapolated: the log only saw rates from {:g} to {:g}.".format(
-                *scenario.fit["rates_seen"]
-            )
+            "This rate is extrapolated: the log only saw rates from {:g} to {:g}.".format(*scenario.fit["rates_seen"])
         )
     defaults = list(scenario.fit.get("defaults", []))
 
@@ -188,8 +185,7 @@ def _history(
             f"Line {periods['line'][periods['rate'].isna()].iloc[0]} of the log has no valid rate. Fill it in."
         )
     first, last = (
-        float(reading) if scenario.fit else min(round(reading), problem.failure_level)
-        for reading in seen.iloc[[0, -1]]
+        float(reading) if scenario.fit else min(round(reading), problem.failure_level) for reading in seen.iloc[[0, -1]]
     )
     # Wear from before the first reading is taken to have come at the usual speed.
     exposure = _level(scenario, first) / problem.prior_mean + float(
@@ -244,9 +240,7 @@ def _plan_fleet(fleet: Fleet, levels: Array, time_left: float, warnings: list[st
         )
     rest = replace(fleet, horizon=time_left)
     fixed = best_fleet_rates(rest, levels)
-    return _Plan(
-        rates[0], profit, outcome.failure_probability, fixed, fleet_outcome(rest, fixed, levels).value
-    )
+    return _Plan(rates[0], profit, outcome.failure_probability, fixed, fleet_outcome(rest, fixed, levels).value)
 
 
 def operator_table(scenario: Scenario) -> pd.DataFrame:

@@ -31,9 +31,7 @@ class Estimate:
 class _Surface:
     """The deviance, −2·log-likelihood, in coordinates that `to_parameters` maps to the filter's."""
 
-    def __init__(
-        self, readings: Readings, lower: Array, upper: Array, to_parameters: Callable[[Array], Array]
-    ) -> None:
+    def __init__(self, readings: Readings, lower: Array, upper: Array, to_parameters: Callable[[Array], Array]) -> None:
         self.lower, self.upper = lower, upper
         self._readings, self._to_parameters = readings, to_parameters
         self.used = np.flatnonzero(np.isfinite(readings.innovations(np.array([0, 1, 1, 1, 0]))[0]))
@@ -58,9 +56,7 @@ class _Surface:
             shifts[line] = (moved_errors - errors) / (nudge * np.sqrt(variances))
             stretches[line] = (moved_variances / variances - 1) / nudge
         standard = errors / np.sqrt(variances)
-        return stretches * (
-            standard**2 - 1
-        ) / 2 - shifts * standard, shifts @ shifts.T + stretches @ stretches.T / 2
+        return stretches * (standard**2 - 1) / 2 - shifts * standard, shifts @ shifts.T + stretches @ stretches.T / 2
 
     def minimise(self, point: Array, free: Array, accuracy: float) -> tuple[Array, float, bool]:
         deviance = self.deviance(point)
@@ -99,8 +95,7 @@ class _Surface:
 def _inverse(information: Array) -> Array:
     scale = np.sqrt(np.diag(information)) + 1e-150
     return np.asarray(
-        np.linalg.inv(information / np.outer(scale, scale) + 1e-12 * np.eye(scale.size))
-        / np.outer(scale, scale)
+        np.linalg.inv(information / np.outer(scale, scale) + 1e-12 * np.eye(scale.size)) / np.outer(scale, scale)
     )
 
 
@@ -115,9 +110,7 @@ def _interval(
     if units >= _MANY_UNITS:
         influence = np.bincount(life, influence)
     freedom = units - 2 if units >= _MANY_UNITS or (between_units and units > 1) else life.size - free.size
-    cutoff = special.stdtrit(max(freedom, 1), 0.975) ** 2 * max(
-        float(influence @ influence) / covariance[line], 1.0
-    )
+    cutoff = special.stdtrit(max(freedom, 1), 0.975) ** 2 * max(float(influence @ influence) / covariance[line], 1.0)
     reach = math.sqrt(cutoff * covariance[line])
     if life.size > _PROFILE_UP_TO:
         return max(best[index] - reach, surface.lower[index]), min(best[index] + reach, surface.upper[index])
@@ -127,9 +120,7 @@ def _interval(
     )
 
 
-def _profile_end(
-    surface: _Surface, best: Array, others: Array, index: int, reach: float, level: float
-) -> float:
+def _profile_end(surface: _Surface, best: Array, others: Array, index: int, reach: float, level: float) -> float:
     """Where the profile deviance first reaches `level` in the direction of `reach`, or the bound."""
     inside, known = best, {float(best[index]): surface.deviance(best) - level}
 
@@ -165,24 +156,18 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool) -> Esti
     best, _, converged = min(
         (surface.minimise(np.array(start, float), free, 1e-7) for start in starts), key=lambda found: found[1]
     )
-    intervals = {
-        int(i): _interval(surface, best, free, i, life, i == CV_SQUARED) for i in free if i != LOG_SPEED
-    }
+    intervals = {int(i): _interval(surface, best, free, i, life, i == CV_SQUARED) for i in free if i != LOG_SPEED}
 
     # To profile the rate of shocks, it takes the place of their size.
     def with_shock_size(point: Array) -> Array:
         sized = point.copy()
-        sized[SHOCK] = math.exp(
-            min(max(point[LOG_SPEED] - point[SHOCK] - point[POWER] * log_reference, -40), 40)
-        )
+        sized[SHOCK] = math.exp(min(max(point[LOG_SPEED] - point[SHOCK] - point[POWER] * log_reference, -40), 40))
         return sized
 
     by_rate, lower, upper = best.copy(), _LOWER.copy(), _UPPER.copy()
     by_rate[SHOCK] = best[LOG_SPEED] - math.log(best[SHOCK]) - best[POWER] * log_reference
     lower[SHOCK], upper[SHOCK] = by_rate[SHOCK] - 60, by_rate[SHOCK] + 60
-    rate_interval = _interval(
-        _Surface(readings, lower, upper, with_shock_size), by_rate, free, SHOCK, life, True
-    )
+    rate_interval = _interval(_Surface(readings, lower, upper, with_shock_size), by_rate, free, SHOCK, life, True)
     open_ended = rate_interval[1] >= upper[SHOCK] or intervals[SHOCK][0] <= _LOWER[SHOCK]
     intervals[SHOCK] = (
         0.0 if intervals[SHOCK][0] <= _LOWER[SHOCK] else intervals[SHOCK][0],

@@ -39,14 +39,10 @@ def _paths(found: Fit) -> Figure:
     figure, (axis,) = plots.panels()
     rows, reach = found.rows, 0.0
     for _, life in rows[rows["life"].isin(rows["life"].unique()[:_MOST_UNITS])].groupby("life"):
-        known = life.assign(exposure=life["exposure"].cumsum(skipna=False)).dropna(
-            subset=["wear", "exposure"]
-        )
+        known = life.assign(exposure=life["exposure"].cumsum(skipna=False)).dropna(subset=["wear", "exposure"])
         if len(known):
             exposure, wear = (known[name] - known[name].iloc[0] for name in ("exposure", "wear"))
-            axis.plot(
-                exposure, wear, color="0.45", linewidth=0.7, marker=".", markersize=2 * (len(known) < 50)
-            )
+            axis.plot(exposure, wear, color="0.45", linewidth=0.7, marker=".", markersize=2 * (len(known) < 50))
             reach = max(reach, float(exposure.max()))
     limits, exposure = axis.get_ylim(), np.linspace(0, reach, 100)
     mean = found.base_rate * found.shock_size * exposure
@@ -55,9 +51,7 @@ def _paths(found: Fit) -> Figure:
         exposure, mean - 2 * spread, mean + 2 * spread, color=plots.COLOURS[0], alpha=0.15, label="± 2 SD"
     )
     axis.plot(exposure, mean, color=plots.COLOURS[0], linewidth=2, label="fitted mean")
-    axis.set(
-        xlabel="running time, weighted by the wear curve", ylabel="wear since the first reading", ylim=limits
-    )
+    axis.set(xlabel="running time, weighted by the wear curve", ylabel="wear since the first reading", ylim=limits)
     axis.legend(fontsize="small")
     return figure
 
@@ -116,7 +110,7 @@ def render_fit(found: Fit, source: str) -> str:
         (_speeds(found), "The speed of wear by production rate"),
         (_surprises(found), "Prediction errors against the wear"),
     ]
-    text = f"The first figure shows up to {_MOST_UNITS} units. The prediction errors should scatter evenly around 0 at all wear."
+    text = f"The first figure shows up to {_MOST_UNITS} units. Prediction errors should scatter evenly around 0."
     sections = [
         Section(
             "Estimates",

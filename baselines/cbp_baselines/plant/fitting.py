@@ -23,9 +23,7 @@ MIN_READINGS = 8
 ESTIMATES = ("wear_power", "base_rate", "shock_size", "prior_cv", "reading_noise")
 _FITTED = ("base_rate", "prior_mean", "prior_cv", "failure_level", "observe_base_rate")
 _ECONOMICS = ("revenue", "preventive_cost", "corrective_cost", "horizon")
-_ASK_FOR_WEAR = (
-    """Give the wear curve with --set 'wear={"power": 2}', or in Python with arguments={"wear": ...}."""
-)
+_ASK_FOR_WEAR = """Give the wear curve with --set 'wear={"power": 2}', or in Python with arguments={"wear": ...}."""
 
 Range = tuple[float, float]
 
@@ -108,15 +106,11 @@ def fit(
     """
     failure_at, arguments = checks.positive("failure_at", failure_at), dict(arguments or {})
     for name in sorted(set(_FITTED) & set(arguments)):
-        raise InputError(
-            f"{name} comes from the log, so it cannot be set here. Edit the scenario afterwards."
-        )
+        raise InputError(f"{name} comes from the log, so it cannot be set here. Edit the scenario afterwards.")
     read = read_log(log, LogFormat(time, rate, wear, unit, dates, decimal, time_unit, sheet), failure_at)
     running = read.rows["rate"][(read.rows["rate"] > 0) & (read.rows["elapsed"] > 0)]
     if running.empty:
-        raise InputError(
-            "No unit runs at a positive rate between two readings. Check --unit, --time and --rate."
-        )
+        raise InputError("No unit runs at a positive rate between two readings. Check --unit, --time and --rate.")
     seen = (float(running.min()), float(running.max()))
     arguments = {"max_rate": seen[1], **arguments}
     Scenario("CBP-v0", {**arguments, "base_rate": checks.SMALLEST}).problem  # noqa: B018 (refuses a bad argument early)
@@ -124,11 +118,7 @@ def fit(
         raise InputError(
             f"Every unit ran at rate {seen[0]:g}, so the power of the wear curve cannot be estimated. {_ASK_FOR_WEAR}"
         )
-    curve = (
-        parse_wear("wear", arguments["wear"], max(seen[1], arguments["max_rate"]))
-        if "wear" in arguments
-        else None
-    )
+    curve = parse_wear("wear", arguments["wear"], max(seen[1], arguments["max_rate"])) if "wear" in arguments else None
     found = _estimate(read, curve, failure_at, seen)
     given = {*arguments, *(_ECONOMICS[1:3] if arguments.get("maintenance_cost") is not None else ())}
     found = replace(found, defaults=[name for name in _ECONOMICS if name not in given])
@@ -144,9 +134,7 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
     running = elapsed > 0
     rises = rows.dropna(subset="wear").groupby("life")["wear"].diff().dropna()
     if len(rises) < MIN_READINGS:
-        raise InputError(
-            f"Only {len(rises)} readings follow an earlier one of their unit. A fit needs {MIN_READINGS}."
-        )
+        raise InputError(f"Only {len(rises)} readings follow an earlier one of their unit. A fit needs {MIN_READINGS}.")
     if not (rises.sum() > 0 and running.any()):
         raise InputError(
             "The wear in this log does not rise as the units run. Check --wear: it must count up to failure."
@@ -181,9 +169,7 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
         prior_cv=math.sqrt(values[CV_SQUARED]),
         prior_cv_interval=_mapped(ends[CV_SQUARED], math.sqrt) if CV_SQUARED in ends else None,
         reading_noise=math.sqrt(values[NOISE_VARIANCE]) * wear_scale,
-        reading_noise_interval=_mapped(
-            ends[NOISE_VARIANCE], lambda variance: math.sqrt(variance) * wear_scale
-        ),
+        reading_noise_interval=_mapped(ends[NOISE_VARIANCE], lambda variance: math.sqrt(variance) * wear_scale),
         failure_level=min(max(round(failure_at / shock_size), 1), MAX_FITTED_LEVELS),
         failure_at=failure_at,
         rates_seen=seen,
@@ -197,9 +183,7 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
         warnings=log.warnings
         + ["The search for the best fit did not settle, so treat it with care."] * (not best.converged),
         scenario=None,
-        rows=rows.assign(
-            exposure=elapsed * np.exp(values[POWER] * (log_rate + log_reference)), surprise=surprise
-        ),
+        rows=rows.assign(exposure=elapsed * np.exp(values[POWER] * (log_rate + log_reference)), surprise=surprise),
     )
 
 
@@ -219,11 +203,7 @@ def _scenario(found: Fit, arguments: dict[str, Any]) -> Scenario | None:
     # Where the levels are capped, larger and rarer shocks keep the speed of wear.
     shock_size = max(found.shock_size, found.failure_at / MAX_FITTED_LEVELS)
     base_rate = found.base_rate * (found.shock_size / shock_size)
-    rate = (
-        {"prior_mean": base_rate, "prior_cv": found.prior_cv}
-        if found.units_differ
-        else {"base_rate": base_rate}
-    )
+    rate = {"prior_mean": base_rate, "prior_cv": found.prior_cv} if found.units_differ else {"base_rate": base_rate}
     fitted = {**rate, "failure_level": found.failure_level, "wear": {"power": found.wear_power}}
     intervals = {f"{name}_interval": getattr(found, f"{name}_interval") for name in ESTIMATES}
     table = {
@@ -235,9 +215,7 @@ def _scenario(found: Fit, arguments: dict[str, Any]) -> Scenario | None:
         **{name: list(ends) for name, ends in intervals.items() if ends},
     }
     units = {"time": found.time_unit} if found.time_unit else {}
-    scenario = Scenario(
-        "CBP-Unknown-v0" if found.units_differ else "CBP-v0", {**fitted, **arguments}, units, table
-    )
+    scenario = Scenario("CBP-Unknown-v0" if found.units_differ else "CBP-v0", {**fitted, **arguments}, units, table)
     try:
         scenario.problem  # noqa: B018
     except InputError as error:
@@ -251,7 +229,8 @@ def _warnings(found: Fit) -> list[str]:
     texts = []
     if found.scenario is None:
         texts.append(
-            f"The estimated power is {found.wear_power:.3g}, outside 0.01 to 20, so there is no scenario. {_ASK_FOR_WEAR}"
+            f"The estimated power is {found.wear_power:.3g}, outside 0.01 to 20, so there is no scenario. "
+            f"{_ASK_FOR_WEAR}"
         )
     if found.wear_power_interval:
         low, high = found.wear_power_interval
@@ -261,7 +240,8 @@ def _warnings(found: Fit) -> list[str]:
             held.append(f"the revenue's power of {revenue.power:g}")
         if held:
             texts.append(
-                f"The data say little about the power: its interval, {low:.2f} to {high:.2f}, holds {' and '.join(held)}. "
+                f"The data say little about the power: its interval, {low:.2f} to {high:.2f}, "
+                f"holds {' and '.join(held)}. "
                 "Whether to slow down or to run flat out and stop turns on it. Vary the rate more within each unit."
             )
     if abs(found.trend_z) > 2.5:
@@ -290,6 +270,4 @@ def defaults_sentence(names: list[str]) -> list[str]:
     """A warning that names the defaults, or none."""
     if not names:
         return []
-    return [
-        f"Still at the defaults of CBP-v0: {', '.join(names)}. The advice rests on them, so give yours with --set."
-    ]
+    return [f"Still at the defaults of CBP-v0: {', '.join(names)}. The advice rests on them, so give yours with --set."]

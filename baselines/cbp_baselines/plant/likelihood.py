@@ -36,9 +36,7 @@ class Readings:
 
 
 @compiled
-def _filter(
-    life: Array, elapsed: Array, log_rate: Array, readings: Array, parameters: Array
-) -> tuple[Array, Array]:
+def _filter(life: Array, elapsed: Array, log_rate: Array, readings: Array, parameters: Array) -> tuple[Array, Array]:
     mean, power, shock = math.exp(parameters[LOG_SPEED]), parameters[POWER], parameters[SHOCK]
     noise, cv_squared = parameters[NOISE_VARIANCE] + _LEAST_VARIANCE, parameters[CV_SQUARED]
     errors, variances = np.full(life.size, np.nan), np.full(life.size, np.nan)

@@ -38,17 +38,13 @@ class FixedRatePolicy(ReferencePolicy):
             self._rates = _best_rates(problem.in_continuous_time)
             return
         given = (
-            checks.listed("rate", rate, size, size, "rates, one a machine")
-            if checks.is_list(rate)
-            else [rate] * size
+            checks.listed("rate", rate, size, size, "rates, one a machine") if checks.is_list(rate) else [rate] * size
         )
         self._rates = np.array([checks.number("rate", each, 0, problem.max_rate) for each in given])
         if problem.n_rates:
             steps = self._rates * (problem.n_rates - 1) / problem.max_rate
             if np.abs(steps - np.rint(steps)).max() > 1e-6:
-                raise InputError(
-                    f"rate must be one of the env's {problem.n_rates} evenly spaced rates, not {rate}."
-                )
+                raise InputError(f"rate must be one of the env's {problem.n_rates} evenly spaced rates, not {rate}.")
 
     @property
     def rate(self) -> Any:

@@ -78,15 +78,11 @@ class PricePolicy(ReferencePolicy):
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
         if not isinstance(self.problem, Fleet):
-            raise InputError(
-                "PricePolicy needs a fleet, such as CBP-Fleet10-v0. For one machine, use OptimalPolicy."
-            )
+            raise InputError("PricePolicy needs a fleet, such as CBP-Fleet10-v0. For one machine, use OptimalPolicy.")
         self.chosen = _choose(self.problem)
         self.falls_back = isinstance(self.chosen, FixedRatePolicy)
         if self.falls_back:
-            warnings.warn(
-                "PricePolicy falls back to the fixed rates, which its prices do not beat here.", stacklevel=2
-            )
+            warnings.warn("PricePolicy falls back to the fixed rates, which its prices do not beat here.", stacklevel=2)
 
     def rates(self, state: State) -> Array:
         return self.chosen.rates(state)

@@ -35,9 +35,7 @@ class RulePolicy(ReferencePolicy):
         try:
             rates = np.broadcast_to(rates, level.shape)
         except ValueError:
-            raise InputError(
-                f"The rule returned shape {rates.shape}, and must return shape {level.shape}."
-            ) from None
+            raise InputError(f"The rule returned shape {rates.shape}, and must return shape {level.shape}.") from None
         if np.isnan(rates).any():
             raise InputError("The rule returned NaN. It must give a rate for every level and time.")
         return rates.reshape(state.level.shape)

@@ -30,9 +30,7 @@ class _TablePolicy(ReferencePolicy):
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
         if not isinstance(self.problem, UnknownRate):
-            raise InputError(
-                f"{type(self).__name__} needs an unknown base rate. Use CBP-Unknown-v0, or OptimalPolicy."
-            )
+            raise InputError(f"{type(self).__name__} needs an unknown base rate. Use CBP-Unknown-v0, or OptimalPolicy.")
         self.table = rate_table(self.problem)
 
     def _as_if(self, base_rate: Array, state: State) -> Array:
@@ -43,6 +41,7 @@ class OraclePolicy(_TablePolicy):
     """The optimal policy for the true base rate. `evaluate` shows it that rate; no learner can see it."""
 
     name = "oracle"
+    phases = 0  # It never estimates.
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
@@ -71,6 +70,7 @@ class CertaintyEquivalentPolicy(_TablePolicy):
 
     def __init__(self, env: EnvLike, reoptimizations: int = 4) -> None:
         self.reoptimizations = checks.whole("reoptimizations", reoptimizations, 0, 10**9)
+        self.phases = self.reoptimizations + 1
         super().__init__(env)
 
     def rates(self, state: State) -> Array:
@@ -80,14 +80,12 @@ class CertaintyEquivalentPolicy(_TablePolicy):
     def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
         assert state.exposure is not None
         elapsed = 1 - state.time_left / self.problem.horizon
-        phase = np.minimum(np.floor((elapsed + 1e-12) * (self.reoptimizations + 1)), self.reoptimizations)
+        phase = np.minimum(np.floor((elapsed + 1e-12) * self.phases), self.reoptimizations)
         starting = (elapsed <= 1e-12) | np.asarray(False if episode_start is None else episode_start, bool)
         estimate = self.problem.posterior_mean(state.level[:, 0], state.exposure)
         if memory is not None:
             if np.shape(memory) != (2, phase.size):
-                raise InputError(
-                    "state does not fit this batch. Pass what predict last returned for the same rows."
-                )
+                raise InputError("state does not fit this batch. Pass what predict last returned for the same rows.")
             estimate = np.where(starting | (phase != memory[0]), estimate, memory[1])
         elif not starting.all():
             raise InputError(_RIGHT_LOOP)

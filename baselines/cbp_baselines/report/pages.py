@@ -30,6 +30,4 @@ def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
         lstrip_blocks=True,
     )
     templates.filters["base64_png"] = lambda figure: base64.b64encode(to_png(figure, dpi=170)).decode()
-    return templates.get_template("page.html").render(
-        title=title, lead=lead, sections=sections, version=__version__
-    )
+    return templates.get_template("page.html").render(title=title, lead=lead, sections=sections, version=__version__)

@@ -28,9 +28,7 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def panels(
-    rows: int = 1, columns: int = 1, height: float = PANEL[1], **sharing: Any
-) -> tuple[Figure, list[Axes]]:
+def panels(rows: int = 1, columns: int = 1, height: float = PANEL[1], **sharing: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(PANEL[0] * columns, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
 
@@ -60,9 +58,7 @@ def policy_figure(grids: Mapping[str, PolicyGrid]) -> Figure:
     figure, axes = panels(1, len(grids))
     for axis, (name, grid) in zip(axes, grids.items(), strict=True):
         problem = grid.problem
-        _draw_map(
-            axis, grid.rates, problem.horizon, problem.failure_level, "rate", vmin=0, vmax=problem.max_rate
-        )
+        _draw_map(axis, grid.rates, problem.horizon, problem.failure_level, "rate", vmin=0, vmax=problem.max_rate)
         axis.set_title(literal(name))
     return figure
 
@@ -110,9 +106,7 @@ def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str =
             axes[0].legend(axes[0].lines[: problem.machines], names, fontsize="x-small", loc="best")
     else:
         for number, (name, episode) in enumerate(episodes.items()):
-            draw_episode(
-                axes, problem, episode, color=COLOURS[number % len(COLOURS)], label=literal(name), alpha=0.85
-            )
+            draw_episode(axes, problem, episode, color=COLOURS[number % len(COLOURS)], label=literal(name), alpha=0.85)
         if len(episodes) > 1:
             figure.legend(
                 *axes[0].get_legend_handles_labels(),
@@ -132,9 +126,7 @@ def posterior_figure(problem: UnknownRate, episode: Episode, base_rate: float, t
     axis.fill_between(episode.time, low, high, step="post", alpha=0.2, color=COLOURS[0], label="90% interval")
     axis.step(episode.time, shape / rate, where="post", color=COLOURS[0], label="posterior mean")
     axis.axhline(base_rate, color=COLOURS[1], linestyle="--", label="true rate")
-    axis.set(
-        xlabel="time", ylabel="base rate", xlim=(0, problem.horizon), ylim=(0, None), title=literal(title)
-    )
+    axis.set(xlabel="time", ylabel="base rate", xlim=(0, problem.horizon), ylim=(0, None), title=literal(title))
     axis.legend(fontsize="small")
     return figure
 
@@ -148,9 +140,7 @@ def draw_profit_rate(axis: Axes, found: Interval) -> None:
     }
     for (name, (horizon, rate)), colour in zip(marks.items(), COLOURS[1:], strict=False):
         if horizon is not None:
-            axis.axvline(
-                horizon, color=colour, linestyle="--", label=f"{name}: {horizon:.4g}, earning {rate:.4g}"
-            )
+            axis.axvline(horizon, color=colour, linestyle="--", label=f"{name}: {horizon:.4g}, earning {rate:.4g}")
     # The rate falls without bound towards interval 0, so the view keeps to the part that matters.
     low, high = float(rates[rates.size // 12 :].min()), float(rates.max())
     margin = 0.15 * (high - low) or 1.0

@@ -16,9 +16,11 @@ MAX_TABLE_ROWS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class PolicyGrid:
-    """`rates` has a line a level below failure and a column a time, from the whole horizon down."""
+    """`rates` has a line for each of `levels` and a column for each of `time_left`."""
 
     problem: Problem
+    levels: Array
+    time_left: Array
     rates: Array
 
 
@@ -27,9 +29,7 @@ def slice_caption(problem: Problem) -> str:
     if isinstance(problem, Fleet):
         return "The first machine's rate, with every other machine at half the failure level."
     if isinstance(problem, UnknownRate):
-        return (
-            "The exposure is what a machine of the prior's mean rate needs, on average, to reach each level."
-        )
+        return "The exposure is what a machine of the prior's mean rate needs, on average, to reach each level."
     return ""
 
 
@@ -51,8 +51,9 @@ def policy_grid(problem: Problem, rates: Callable[[State], Array], times: int = 
     own = np.unique(np.linspace(0, problem.failure_level - 1, 200).round().astype(np.int64))
     levels = np.full((own.size, problem.machines), problem.failure_level // 2)
     levels[:, 0] = own
-    state = _states(problem, levels, problem.horizon * (1 - (np.arange(times) + 0.5) / times))
-    return PolicyGrid(problem, rates(state)[:, 0].reshape(own.size, times))
+    time_left = problem.horizon * (1 - (np.arange(times) + 0.5) / times)
+    cells = rates(_states(problem, levels, time_left))[:, 0].reshape(own.size, times)
+    return PolicyGrid(problem, own, time_left, cells)
 
 
 def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
@@ -76,9 +77,7 @@ def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
         problem.horizon * np.arange(problem.n_intervals, 0, -1) / problem.n_intervals,
     )
     if learns and isinstance(problem, UnknownRate):
-        exposures = np.tile(
-            np.repeat(np.linspace(0, problem.max_exposure, copies), problem.n_intervals), len(levels)
-        )
+        exposures = np.tile(np.repeat(np.linspace(0, problem.max_exposure, copies), problem.n_intervals), len(levels))
         state = State(state.level, state.time_left, exposures)
 
     def by_machine(name: str, table: Array) -> dict[str, Array]:

@@ -15,7 +15,7 @@ from rich.progress import (
 
 
 @contextmanager
-def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+def progress_bar(label: str, total: float, done: int = 0) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done so far."""
     columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     bar = Progress(

@@ -13,9 +13,7 @@ def _as_text(cell: Any) -> Any:
     if isinstance(cell, dict | list | tuple):
         return json.dumps(files.plain(cell), default=repr)
     return (
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
-        else cell
+        f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")) else cell
     )
 
 

@@ -30,9 +30,7 @@ class Actor:
         for mapper in self.observation_maps:
             shown = mapper(shown)
         if hasattr(self.policy, "predict"):
-            answer = self.policy.predict(
-                shown, state=memory, episode_start=np.full(rows, starting), deterministic=True
-            )
+            answer = self.policy.predict(shown, state=memory, episode_start=np.full(rows, starting), deterministic=True)
             if not (isinstance(answer, tuple) and len(answer) == 2):
                 raise InputError("predict must return a pair (actions, state), as Stable-Baselines3's does.")
             actions, memory = answer
@@ -47,12 +45,8 @@ class Actor:
     def rates(self, state: State) -> Array:
         """A memoryless policy's rates in these states. A failed machine is off."""
         observations, chunk = encode(self.problem, state), 32_768
-        actions = [
-            self.act(observations[first : first + chunk])[0] for first in range(0, len(observations), chunk)
-        ]
-        return np.where(
-            state.level < self.problem.failure_level, to_rates(self.problem, np.concatenate(actions)), 0.0
-        )
+        actions = [self.act(observations[first : first + chunk])[0] for first in range(0, len(observations), chunk)]
+        return np.where(state.level < self.problem.failure_level, to_rates(self.problem, np.concatenate(actions)), 0.0)
 
     def is_memoryless(self) -> bool:
         """Whether it returns no state, and answers a reshuffled batch of states alike."""
@@ -61,6 +55,4 @@ class Actor:
         observations = batch.reset()
         order = np.random.default_rng(0).permutation(_PROBE_SIZE)
         first, memory = self.act(observations)
-        return memory is None and np.allclose(
-            self.act(observations[order])[0], first[order], rtol=0, atol=1e-4
-        )
+        return memory is None and np.allclose(self.act(observations[order])[0], first[order], rtol=0, atol=1e-4)

@@ -109,9 +109,7 @@ def _reacting_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
     intensities = np.ascontiguousarray(problem.wear_at(rates) * problem.base_rates)
     strides = (problem.failure_level + 1) ** np.arange(problem.machines)[::-1]
     mass, duration, shocked, levels = _propagate(intensities, strides, problem.interval / rates.shape[2])
-    return Flow(
-        time_left, rates, mass, duration, duration * problem.revenue(rates.sum(axis=-1)), shocked, levels
-    )
+    return Flow(time_left, rates, mass, duration, duration * problem.revenue(rates.sum(axis=-1)), shocked, levels)
 
 
 def periodic_moves(problem: Problem, rates: Array) -> Array:
@@ -134,9 +132,7 @@ def _periodic_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
     running = poisson_uptime(np.maximum(top - np.arange(top + 1), 1)[:, None], shocks)
     idle = problem.revenue(0.0)
     revenue = problem.interval * (idle + (problem.revenue(held) - idle) * running)
-    return Flow(
-        time_left, rates, levels[:-1, :, None], problem.interval * running, revenue, np.zeros(0), levels
-    )
+    return Flow(time_left, rates, levels[:-1, :, None], problem.interval * running, revenue, np.zeros(0), levels)
 
 
 def _totals(problem: Problem, flow: Flow) -> Array:
@@ -161,23 +157,13 @@ def follow(actor: Actor) -> tuple[Outcome, list[tuple[float, Flow]]]:
     cells = max(each for each in (8, 16, usual) if each == 8 or _grid_size(problem, each) <= MAX_GRID / 2)
     while True:
         time_left, rates = _ask(actor, cells)
-        flows = [
-            _reacting_flow(problem, time_left[:, n - 1 :: n], rates[:, :, n - 1 :: n]) for n in (1, 2, 4)
-        ]
+        flows = [_reacting_flow(problem, time_left[:, n - 1 :: n], rates[:, :, n - 1 :: n]) for n in (1, 2, 4)]
         fine, middle, coarse = (_totals(problem, flow) for flow in flows)
         latest, earlier = (float(each[0] - each[1]) for each in (fine - middle, middle - coarse))
         # A policy that jumps in time converges at first order, and only the changes themselves bound that.
         smooth = abs(earlier - 4 * latest) < 0.25 * abs(latest)
-        error = (
-            abs(earlier - 4 * latest) / 3 + abs(latest) / 20
-            if smooth
-            else 1.5 * max(abs(latest), abs(earlier) / 2)
-        )
-        if (
-            error <= 5e-6 * problem.money
-            or cells >= 512
-            or _grid_size(problem, 2 * cells) * cells > 10 * MAX_GRID
-        ):
+        error = abs(earlier - 4 * latest) / 3 + abs(latest) / 20 if smooth else 1.5 * max(abs(latest), abs(earlier) / 2)
+        if error <= 5e-6 * problem.money or cells >= 512 or _grid_size(problem, 2 * cells) * cells > 10 * MAX_GRID:
             break
         cells *= 2
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()

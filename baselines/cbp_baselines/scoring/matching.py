@@ -1,6 +1,7 @@
 """Match a policy to an env, so that it is never scored on other observations or actions than it knows."""
 
 import copy
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -47,7 +48,7 @@ def _check_reference(policy: ReferencePolicy, problem: Problem) -> None:
     """A policy may hold other beliefs than the env, such as another base rate, but not other scales."""
     for name in ("observation_names", "failure_level", "horizon", "max_rate", "n_rates", "max_exposure"):
         own, theirs = getattr(policy.problem, name, None), getattr(problem, name, None)
-        if own != theirs and not (isinstance(own, float) and np.isclose(own, theirs, rtol=1e-12, atol=0)):
+        if own != theirs and not (isinstance(own, float) and math.isclose(own, theirs or 0, rel_tol=1e-12)):
             raise InputError(
                 f"This {type(policy).__name__} was built for {name} = {own!r:.80}, and the env has "
                 f"{theirs!r:.80}. Build the policy on this env."
@@ -62,9 +63,7 @@ def _check_model(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
     spaces = {"observation_space": observation_space(problem), "action_space": action_space(problem)}
     for kind, raw in spaces.items():
         known = getattr(policy, kind, None)
-        shown = (
-            getattr(wrappers[-1], f"single_{kind}", None) or getattr(wrappers[-1], kind) if wrappers else raw
-        )
+        shown = getattr(wrappers[-1], f"single_{kind}", None) or getattr(wrappers[-1], kind) if wrappers else raw
         if isinstance(known, gym.Space) and not _fits(known, shown, kind):
             raise InputError(
                 f"The policy's {kind} is {known}, and the env's is {shown}. Pass the env that it was trained "
@@ -125,13 +124,9 @@ def _frozen_map(wrapper: Any, rows: int) -> Mapper:
         return lambda actions: np.array([frozen.action(action) for action in np.asarray(actions)])
     if base is gym.ObservationWrapper:
         _check_pure(wrapper, "observation", wrapper.env.observation_space)
-        return lambda batch: _stacked(
-            frozen.observation_space, [frozen.observation(row) for row in _rows(batch)]
-        )
+        return lambda batch: _stacked(frozen.observation_space, [frozen.observation(row) for row in _rows(batch)])
     method = "actions" if base is vector.VectorActionWrapper else "observations"
-    _check_pure(
-        wrapper, method, wrapper.action_space if method == "actions" else wrapper.env.observation_space
-    )
+    _check_pure(wrapper, method, wrapper.action_space if method == "actions" else wrapper.env.observation_space)
     return lambda batch: _in_blocks(getattr(frozen, method), np.asarray(batch), frozen.num_envs)
 
 
@@ -169,12 +164,9 @@ def _rows(batch: Any) -> list[Any]:
     return list(batch)
 
 
-def _stacked(space: gym.Space[Any], rows: list[Any]) -> Any:
-    return (
-        np.array(rows)
-        if isinstance(space, gym.spaces.Box)
-        else concatenate(space, rows, create_empty_array(space, len(rows)))
-    )
+def _stacked(space: Any, rows: list[Any]) -> Any:
+    empty: Any = create_empty_array(space, len(rows))
+    return np.array(rows) if isinstance(space, gym.spaces.Box) else concatenate(space, rows, empty)
 
 
 def _in_blocks(mapper: Mapper, batch: Any, size: int) -> Any:

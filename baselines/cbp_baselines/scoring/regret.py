@@ -45,13 +45,9 @@ def regret_map(
     actor = match(policy, unwrap(env))
     problem = actor.problem
     if isinstance(problem, Fleet):
-        raise InputError(
-            "regret_map needs a single machine: a fleet's state has a level for each. Use evaluate."
-        )
+        raise InputError("regret_map needs a single machine: a fleet's state has a level for each. Use evaluate.")
     if "base_rate" in problem.observation_names:
-        raise InputError(
-            "regret_map needs a policy that does not see the true base rate. Use evaluate for the Oracle."
-        )
+        raise InputError("regret_map needs a policy that does not see the true base rate. Use evaluate for the Oracle.")
     solution, method = solve(problem), choose_method(actor, method)
     if method == "exact":
         flows = exact.follow(actor)[1]

@@ -67,16 +67,10 @@ def choose_method(actor: Actor, method: str) -> str:
 
 
 def count_episodes(actor: Actor, episodes: int | None) -> int:
-    return (
-        default_episodes(actor.problem)
-        if episodes is None
-        else checks.whole("episodes", episodes, 2, MAX_EPISODES)
-    )
+    return default_episodes(actor.problem) if episodes is None else checks.whole("episodes", episodes, 2, MAX_EPISODES)
 
 
-def evaluate(
-    policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0
-) -> Score:
+def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0) -> Score:
     """Score `policy` on `env` against the optimum.
 
     `policy` has Stable-Baselines3's `predict`, or is a function from a batch of observations to a batch of

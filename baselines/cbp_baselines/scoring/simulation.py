@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
 from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.luck import total_bad_luck
+from cbp_baselines.scoring.tabulated import play_tabulated
 from cbp_baselines.solvers.held_rate import Outcome
 from cbp_baselines.solvers.solution import Yardstick
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch, derive_seed
-from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.dynamics.starts import Start
 from cbp_gym.model.problem import Problem, State
 
@@ -46,28 +48,6 @@ def scoring_batch(problem: Problem, rows: int, seed: int, first_episode: int = 0
     return batch
 
 
-@compiled
-def bad_luck(first: float, last: float, planned: float, spent: float, shocked: bool) -> float:
-    """What a shock took, less what shocks were expected to take, over one machine's step.
-
-    A shock costs `first` at the step's start and `last` after the `planned` hazard, and `spent` is the hazard
-    that passed. A cost that is linear in the hazard makes the expectation exact.
-    """
-    slope = (last - first) / planned if planned > 0 else 0.0
-    return (first + slope * spent) * shocked - spent * (first + slope * spent / 2)
-
-
-@compiled
-def _total_bad_luck(first: Array, last: Array, planned: Array, spent: Array, shocked: Array) -> Array:
-    total = np.zeros(first.shape[0])
-    for row in range(first.shape[0]):
-        for i in range(first.shape[1]):
-            total[row] += bad_luck(
-                first[row, i], last[row, i], planned[row, i], spent[row, i], shocked[row, i]
-            )
-    return total
-
-
 def _step(batch: Batch, actions: Array, control: Yardstick) -> Step:
     problem, before, running = batch.problem, batch.state(), ~batch.ended
     batch.advance(actions)
@@ -79,8 +59,15 @@ def _step(batch: Batch, actions: Array, control: Yardstick) -> Step:
         unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned)
     costs = (control.shock_costs(before), control.shock_costs(unshocked))
     hazards = (problem.hazard(before, wear, planned), problem.hazard(before, wear, batch.span))
-    luck = _total_bad_luck(*map(np.ascontiguousarray, (*costs, *hazards, after.level > before.level)))
+    luck = total_bad_luck(*map(np.ascontiguousarray, (*costs, *hazards, after.level > before.level)))
     return Step(before, after, batch.rate, batch.reward + luck, running, batch.ended & running)
+
+
+def _reads_own_table(actor: Actor) -> bool:
+    """Whether the compiled loop does what `predict` would, with the value function that the env's view allows."""
+    tabulated = type(actor.policy) in (CertaintyEquivalentPolicy, OraclePolicy)
+    sees_rate = "base_rate" in actor.problem.observation_names
+    return tabulated and sees_rate and actor.problem.react_to_shocks and actor.policy.problem == actor.problem
 
 
 def _play(
@@ -88,6 +75,8 @@ def _play(
 ) -> Array:
     observations = batch.reset(start=start)
     profits = -control.head_starts(batch.state())
+    if watch is None and _reads_own_table(actor):
+        return np.asarray(profits + play_tabulated(batch, actor.policy.table, actor.policy.phases))
     finished, memory, starting = batch.ended.copy(), None, True
     while not finished.all():
         actions, memory = actor.act(observations, memory, starting)

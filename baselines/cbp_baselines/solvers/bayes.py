@@ -114,9 +114,7 @@ class BayesSolution(Solution):
             change = fine[:, ::every, ::every] - coarse
             latest = float(np.abs(change[0, :, 0]).max())
             # Second order predicts a quarter of the earlier change. Less than that may be luck.
-            self.error = (
-                max(latest, earlier / 4) + self._frontier.error * problem.horizon + 1e-9 * problem.money
-            )
+            self.error = max(latest, earlier / 4) + self._frontier.error * problem.horizon + 1e-9 * problem.money
             if self.error <= tolerance:
                 break
             coarse, earlier = fine, latest

@@ -59,9 +59,7 @@ def gauss_nodes(low: Array, high: Array) -> tuple[Array, Array]:
 def shock_panels(failure_level: int, first: float, most: float) -> Array:
     """Edges from 0 to `most` expected shocks, close enough to follow the drop in survival around failure."""
     ratio = min(1 + 2 / np.sqrt(failure_level), 1.5)
-    return np.concatenate(
-        [[0], np.exp(np.arange(np.log(first), np.log(max(most, first)), np.log(ratio))), [most]]
-    )
+    return np.concatenate([[0], np.exp(np.arange(np.log(first), np.log(max(most, first)), np.log(ratio))), [most]])
 
 
 def uptime(problem: Problem, shocks: Array) -> Array:
@@ -85,8 +83,7 @@ def expected_cost(problem: Problem, shocks: Array, start: Array | int = 0) -> Ar
     levels = np.flatnonzero(rises) + 1
     return np.asarray(
         problem.costs[0]
-        + reach_probability(problem, levels - np.asarray(start)[..., None], shocks[..., None])
-        @ rises[levels - 1]
+        + reach_probability(problem, levels - np.asarray(start)[..., None], shocks[..., None]) @ rises[levels - 1]
     )
 
 
@@ -96,9 +93,7 @@ def candidate_rates(problem: Problem, points: int) -> Array:
         return np.linspace(0, problem.max_rate, problem.n_rates)
     kinks = [curve.knots for curve in {problem.revenue, *problem.wear} if curve.knots.size <= 64]
     slow = np.logspace(-12 if problem.top_intensity * problem.horizon > 100 else -4, 0, points // 2)
-    rates = np.unique(
-        np.concatenate([problem.max_rate * np.linspace(0, 1, points), problem.max_rate * slow, *kinks])
-    )
+    rates = np.unique(np.concatenate([problem.max_rate * np.linspace(0, 1, points), problem.max_rate * slow, *kinks]))
     return rates[rates <= problem.max_rate]
 
 

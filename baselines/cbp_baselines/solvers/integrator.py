@@ -104,9 +104,7 @@ def integrate(
         defect = 0.0
         for share in _PROBES:
             for i in range(size):
-                probe[i] = _quartic_at(
-                    values[i], trial[i], quartic[1, i], quartic[2, i], quartic[3, i], share
-                )
+                probe[i] = _quartic_at(values[i], trial[i], quartic[1, i], quartic[2, i], quartic[3, i], share)
             drift(terms, piece, probe, slopes[7])
             defect = max(defect, _defect(quartic, trial, slopes[7], taken, share))
         if defect <= allowance:
@@ -184,7 +182,5 @@ def _interpolate(times: Array, table: Array, states: Array, time_left: Array) ->
         for column in range(states.shape[1]):
             i = states[line, column]
             ends = table[k, 0, i], table[k + 1, 0, i]
-            out[line, column] = _quartic_at(
-                ends[0], ends[1], table[k, 1, i], table[k, 2, i], table[k, 3, i], share
-            )
+            out[line, column] = _quartic_at(ends[0], ends[1], table[k, 1, i], table[k, 2, i], table[k, 3, i], share)
     return out

@@ -66,14 +66,10 @@ class KnownRateSolution(Solution):
         return self.trajectory.at(state.level, state.time_left)[:, 0]
 
     def shock_costs(self, state: State) -> Array:
-        values = self.trajectory.at(
-            np.minimum(state.level + np.arange(2), self.problem.failure_level), state.time_left
-        )
+        values = self.trajectory.at(np.minimum(state.level + np.arange(2), self.problem.failure_level), state.time_left)
         return values[:, :1] - values[:, 1:]
 
     def rates(self, state: State) -> Array:
         base_rate = self.problem.base_rates[0]
-        rates = self.frontier.rates(
-            base_rate * self.shock_costs(state), 2 * base_rate * self.trajectory.error
-        )
+        rates = self.frontier.rates(base_rate * self.shock_costs(state), 2 * base_rate * self.trajectory.error)
         return np.where(state.level < self.problem.failure_level, rates, 0.0)

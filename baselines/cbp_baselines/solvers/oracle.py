@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, special
 
 from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.price_table import between, price_at, tabulate, time_cell
+from cbp_baselines.solvers.price_table import price_at, tabulate, time_cell
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_baselines.solvers.wear_price import machine_frontier
 from cbp_gym.arrays import Array
@@ -26,21 +26,19 @@ def gamma_quantile(shape: float, z: Array | float) -> Array:
     """The Gamma(shape, 1) quantile that matches the standard normal quantile `z`."""
     if shape > 1e7:
         return np.asarray(shape + z * math.sqrt(shape) + (z * z - 1) / 3)
-    return np.where(
-        z < 0, special.gammaincinv(shape, special.ndtr(z)), special.gammainccinv(shape, special.ndtr(-z))
-    )
+    return np.where(z < 0, special.gammaincinv(shape, special.ndtr(z)), special.gammainccinv(shape, special.ndtr(-z)))
 
 
 @inlined
-def rate_position(ratio: float) -> float:
+def rate_node(ratio: float) -> float:
     """Where a base rate, as a multiple of the prior's mean, lies among the table's nodes."""
-    return math.log(max(ratio, 1e-300)) / _LOG_STEP + _NODES
+    return min(max(math.log(max(ratio, 1e-300)) / _LOG_STEP + _NODES, 0.0), 2 * _NODES - 1e-9)
 
 
 @inlined
-def table_price(prices: Array, position: float, level: int, share_left: float) -> float:
-    node, along = between(position, 2 * _NODES)
-    cell, share = time_cell(share_left)
+def table_price(prices: Array, position: float, level: int, when: tuple[int, float]) -> float:
+    node, (cell, share) = int(position), when
+    along = position - node
     low = price_at(prices, node, cell, share, level)
     return low + along * (price_at(prices, node + 1, cell, share, level) - low)
 
@@ -49,7 +47,7 @@ def table_price(prices: Array, position: float, level: int, share_left: float) -
 def _look_up(prices: Array, ratios: Array, levels: Array, shares_left: Array) -> Array:
     out = np.empty((ratios.size, 1))
     for i in range(ratios.size):
-        out[i, 0] = table_price(prices, rate_position(ratios[i]), levels[i], shares_left[i])
+        out[i, 0] = table_price(prices, rate_node(ratios[i]), levels[i], time_cell(shares_left[i]))
     return out
 
 
@@ -73,9 +71,7 @@ class RateTable:
 
     def wear_prices(self, base_rate: Array, level: Array, time_left: Array) -> Array:
         problem = self._problem
-        return _look_up(
-            self.prices, base_rate / problem.base_rates[0], level.flatten(), time_left / problem.horizon
-        )
+        return _look_up(self.prices, base_rate / problem.base_rates[0], level.flatten(), time_left / problem.horizon)
 
     def rates(self, base_rate: Array, level: Array, time_left: Array) -> Array:
         rates = self.frontier.rates(self.wear_prices(base_rate, level, time_left))
@@ -115,9 +111,7 @@ class OracleSolution(Solution):
             values = self._known(float(gamma_quantile(shape, z)) / rate).values(state)
             return np.asarray(values * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
-        values, error = integrate.quad_vec(
-            weighted, -7, 7, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=200
-        )
+        values, error = integrate.quad_vec(weighted, -7, 7, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=200)
         return values, float(error)
 
     def values(self, state: State) -> Array:
@@ -141,9 +135,7 @@ class OracleSolution(Solution):
     def shock_costs(self, state: State) -> Array:
         assert state.base_rate is not None
         base_rate = np.maximum(state.base_rate, self.problem.prior_mean * math.exp(-_NODES * _LOG_STEP))
-        return np.asarray(
-            self._table.wear_prices(base_rate, state.level, state.time_left) / base_rate[:, None]
-        )
+        return np.asarray(self._table.wear_prices(base_rate, state.level, state.time_left) / base_rate[:, None])
 
     def head_starts(self, state: State) -> Array:
         assert state.base_rate is not None

@@ -21,19 +21,16 @@ def tabulate(trajectory: Trajectory, base_rate: float) -> Array:
 
 
 @inlined
-def between(position: float, cells: int) -> tuple[int, float]:
-    """The cell that holds a position on a grid, and the share of the way through it."""
-    position = min(max(position, 0.0), float(cells))
-    cell = min(int(position), cells - 1)
+def time_cell(share_left: float) -> tuple[int, float]:
+    """The cell that holds this share of the horizon, and the share of the way through that cell."""
+    position = math.sqrt(max(share_left, 0.0)) * TIME_NODES
+    cell = min(int(position), TIME_NODES - 1)
     return cell, position - cell
 
 
 @inlined
-def time_cell(share_left: float) -> tuple[int, float]:
-    return between(math.sqrt(share_left) * TIME_NODES, TIME_NODES)
-
-
-@inlined
 def price_at(prices: Array, machine: int, cell: int, share: float, level: int) -> float:
-    low = prices[machine, cell, level]
-    return float(low + share * (prices[machine, cell + 1, level] - low))
+    # Unsigned indices spare numba its check for negative ones.
+    m, x = np.uint64(machine), np.uint64(level)
+    low = prices[m, np.uint64(cell), x]
+    return float(low + share * (prices[m, np.uint64(cell + 1), x] - low))

@@ -70,9 +70,9 @@ class Solution(Yardstick):
     ) -> Any:
         """The optimal rate in these states; in a fleet, one a machine. The arguments are `value_at`'s."""
         state, shape = self._state(level, time_left, exposure, base_rate)
-        return self.rates(state).reshape(
-            (*shape, self.problem.machines) if isinstance(self.problem, Fleet) else shape
-        )[()]
+        return self.rates(state).reshape((*shape, self.problem.machines) if isinstance(self.problem, Fleet) else shape)[
+            ()
+        ]
 
     @abstractmethod
     def values(self, state: State) -> Array:
@@ -85,9 +85,7 @@ class Solution(Yardstick):
     def __repr__(self) -> str:
         return f"Solution(value={self.value:.9g}, error={self.error:.2g})"
 
-    def _state(
-        self, level: Any, time_left: Any, exposure: Any, base_rate: Any
-    ) -> tuple[State, tuple[int, ...]]:
+    def _state(self, level: Any, time_left: Any, exposure: Any, base_rate: Any) -> tuple[State, tuple[int, ...]]:
         problem = self.problem
         levels = _within("level", level, problem.failure_level)
         if (levels != np.rint(levels)).any():
@@ -95,21 +93,15 @@ class Solution(Yardstick):
         if not isinstance(problem, Fleet):
             levels = levels[..., None]
         elif levels.shape[-1:] != (problem.machines,):
-            raise InputError(
-                f"level must hold a level for each of the {problem.machines} machines, on its last axis."
-            )
+            raise InputError(f"level must hold a level for each of the {problem.machines} machines, on its last axis.")
         others = {"time_left": _within("time_left", time_left, problem.horizon)}
         if isinstance(problem, UnknownRate):
-            others["exposure"] = _within(
-                "exposure", 0 if exposure is None else exposure, problem.max_exposure
-            )
+            others["exposure"] = _within("exposure", 0 if exposure is None else exposure, problem.max_exposure)
         elif exposure is not None:
             raise InputError("exposure applies only to an unknown base rate. Leave it out.")
         if base_rate is not None:
             if not (isinstance(problem, UnknownRate) and problem.observe_base_rate):
-                raise InputError(
-                    "base_rate applies only to an env with observe_base_rate=True. Leave it out."
-                )
+                raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
             others["base_rate"] = _within("base_rate", base_rate, 1e15)
         shape = np.broadcast_shapes(levels.shape[:-1], *(each.shape for each in others.values()))
         levels = np.broadcast_to(levels, (*shape, problem.machines)).reshape(-1, problem.machines)
@@ -125,4 +117,4 @@ def _within(name: str, given: Any, high: float) -> Array:
     outside = ~((values >= 0) & (values <= high * (1 + 1e-9)))
     if outside.any():
         raise InputError(f"{name} must lie from 0 to {high:g}, not at {values[outside][0]:g}.")
-    return np.minimum(values, high)
+    return np.asarray(np.minimum(values, high))

@@ -68,9 +68,7 @@ def best_revenue_and_wear(packed: Array, at: int, price: float) -> tuple[float, 
         return packed[corner + 2 * size], packed[corner + 3 * size]
     if price <= packed[at + _TOP_PRICE]:
         return packed[at + _TOP_REVENUE], packed[at + _TOP_WEAR]
-    revenue = packed[at + _TOP_REVENUE] * _raised(
-        packed[at + _TOP_PRICE] / price, packed[at + _REVENUE_POWER]
-    )
+    revenue = packed[at + _TOP_REVENUE] * _raised(packed[at + _TOP_PRICE] / price, packed[at + _REVENUE_POWER])
     return revenue, revenue * packed[at + _POWER_RATIO] / price  # r′ = p·f′ gives ν·r = p·γ·f.
 
 
@@ -108,16 +106,12 @@ def machine_frontier(problem: Problem, tolerance: float) -> Frontier:
 
 
 @lru_cache(maxsize=64)
-def build_frontier(
-    revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float
-) -> Frontier:
+def build_frontier(revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float) -> Frontier:
     if n_rates is None and isinstance(revenue, Power) and isinstance(wear, Power):
         top_revenue, top_wear = float(revenue(max_rate)), float(wear(max_rate))
         ratio, spread = revenue.power / wear.power, wear.power - revenue.power
         if spread <= 0:
-            return Frontier(
-                np.array([2, np.inf, top_revenue / top_wear, 0, max_rate, 0, top_revenue, 0, top_wear])
-            )
+            return Frontier(np.array([2, np.inf, top_revenue / top_wear, 0, max_rate, 0, top_revenue, 0, top_wear]))
         top = [ratio * top_revenue / top_wear, max_rate, top_revenue, top_wear]
         return Frontier(np.array([0, *top, 1 / spread, revenue.power / spread, ratio]))
     if n_rates is None:

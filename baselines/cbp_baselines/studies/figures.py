@@ -63,14 +63,14 @@ def _switching_curves() -> Figure:
     figure = plots.policy_figure(grids)
     for axis, grid in zip(figure.axes, grids.values(), strict=False):
         first_off = (grid.rates > 0).sum(axis=0)
-        axis.plot(np.linspace(grid.problem.horizon, 0, first_off.size), first_off, color="white", linewidth=2)
+        axis.plot(grid.time_left, first_off, color="white", linewidth=2)
         axis.set_title(f"{axis.get_title()}: off from the white line up")
     return figure
 
 
 def _path(env_id: str) -> Figure:
     problem = _problem(env_id, n_intervals=600)
-    episodes = sample_episodes(Actor(OptimalPolicy(problem), problem), 1, seed=1)[0]
+    episodes = sample_episodes(Actor(OptimalPolicy(problem), problem), 1, seed=0)[0]
     return plots.paths_figure(problem, {"optimal": episodes[0]}, f"The optimal policy on {env_id}")
 
 
@@ -105,9 +105,7 @@ def _robustness(rows: pd.DataFrame) -> Figure:
     for axis, pair in zip(axes, statics.ROBUSTNESS_PAIRS, strict=True):
         for (wear, revenue), marker, colour in zip(pair, "so", plots.COLOURS, strict=False):
             line = rows[(rows["wear_power"] == wear) & (rows["revenue_power"] == revenue)]
-            label = f"wear power {wear}, revenue power {revenue}" + (
-                " (bang-bang)" if revenue >= wear else ""
-            )
+            label = f"wear power {wear}, revenue power {revenue}" + (" (bang-bang)" if revenue >= wear else "")
             axis.plot(line["prior_cv"], line["regret"], marker=marker, color=colour, label=label)
         axis.set(xlabel="prior cv", ylabel="regret with no re-optimisation (%)")
         axis.margins(y=0.2)
@@ -131,22 +129,17 @@ def _figures(tables: dict[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:
 def run_figures(out: Path, jobs: int = 1, scheduler: str | None = None) -> dict[str, Any]:
     """Write each figure to `out` as a PNG file, and keep the sweeps behind them in its folders."""
     robustness = [
-        statics.BASE_CASE
-        | {"wear_power": wear, "revenue_power": revenue, "prior_cv": cv, "reoptimizations": 0}
+        statics.BASE_CASE | {"wear_power": wear, "revenue_power": revenue, "prior_cv": cv, "reoptimizations": 0}
         for pair in statics.ROBUSTNESS_PAIRS
         for wear, revenue in pair
         for cv in statics.ROBUSTNESS_CVS
     ]
     sweeps: dict[str, Any] = {name: (statics.statics_instance, grid) for name, grid in statics.GRIDS.items()}
     sweeps["robustness"] = (learning_instance, robustness)
-    tables = {
-        name: sweep(*job, out=out / name, jobs=jobs, scheduler=scheduler) for name, job in sweeps.items()
-    }
+    tables = {name: sweep(*job, out=out / name, jobs=jobs, scheduler=scheduler) for name, job in sweeps.items()}
     for name, table in tables.items():
         if "failure" in table:
-            raise InputError(
-                f"Instances failed, and {out / name / 'results.csv'} holds the reasons. Run it again."
-            )
+            raise InputError(f"Instances failed, and {out / name / 'results.csv'} holds the reasons. Run it again.")
     written = []
     for name, figure in _figures(tables):
         written.append(out / f"{name}.png")

@@ -39,11 +39,7 @@ class SweepStore:
                     f"{out} holds another sweep's results, with a different {differs[0]} ({stored.get('instances')} "
                     f"instances of {stored.get('function')}). Choose another folder, or remove that one."
                 )
-        elif (
-            (self._folder / "results.csv").exists()
-            or (self._folder / "pieces").exists()
-            or self._folder.is_file()
-        ):
+        elif (self._folder / "results.csv").exists() or (self._folder / "pieces").exists() or self._folder.is_file():
             raise InputError(f"{out} holds results of unknown origin. Choose another folder, or remove them.")
         else:
             files.write_file(manifest, files.to_json(own))
@@ -52,10 +48,7 @@ class SweepStore:
         rows: dict[int, Row] = {}
         for path in sorted((self._folder / "pieces").glob("*.json")):
             try:
-                rows |= {
-                    int(index): dict(row)
-                    for index, row in files.read_json(path, FORMAT_VERSION)["rows"].items()
-                }
+                rows |= {int(index): dict(row) for index, row in files.read_json(path, FORMAT_VERSION)["rows"].items()}
             except (InputError, KeyError, TypeError, ValueError, AttributeError):
                 continue  # A damaged piece is computed again.
         return rows
@@ -73,13 +66,7 @@ def _digest(value: Any) -> str:
     def encoded(each: Any) -> Any:
         if callable(each):
             return [_name(each), _behaviour(each)]
-        return (
-            each.tolist()
-            if hasattr(each, "tolist")
-            else str(each)
-            if isinstance(each, Path)
-            else joblib.hash(each)
-        )
+        return each.tolist() if hasattr(each, "tolist") else str(each) if isinstance(each, Path) else joblib.hash(each)
 
     return hashlib.sha256(json.dumps(value, default=encoded).encode()).hexdigest()[:24]
 
@@ -98,9 +85,7 @@ def _behaviour(function: Any) -> Any:
         return None  # The package's own studies stay readable across releases.
     if not hasattr(function, "__code__"):
         return {
-            name: value
-            for name, value in getattr(function, "__dict__", {}).items()
-            if isinstance(value, _CONSTANT)
+            name: value for name, value in getattr(function, "__dict__", {}).items() if isinstance(value, _CONSTANT)
         }
     bound = [cell.cell_contents for cell in function.__closure__ or ()]
     bound += [function.__globals__.get(name) for name in function.__code__.co_names]

@@ -56,13 +56,9 @@ def sweep(
         done: _Finished = dict(store.load()) if store else {}
         pending = [index for index in range(len(instances)) if index not in done]
         size = min(math.ceil(len(instances) / 256), 32)
-        pieces = [
-            {i: instances[i] for i in pending[first : first + size]} for first in range(0, len(pending), size)
-        ]
+        pieces = [{i: instances[i] for i in pending[first : first + size]} for first in range(0, len(pending), size)]
         with progress_bar(getattr(function, "__name__", "sweep"), len(instances), len(done)) as show:
-            for finished in (
-                _on_cluster(client, function, pieces) if client else _on_processes(jobs, function, pieces)
-            ):
+            for finished in _on_cluster(client, function, pieces) if client else _on_processes(jobs, function, pieces):
                 if store:
                     store.add({index: row for index, row in finished.items() if not isinstance(row, str)})
                 done |= finished
@@ -90,9 +86,7 @@ def _expand(grid: Any) -> list[Row]:
     if not 0 < size <= MAX_INSTANCES:
         raise InputError(f"The grid has {size:,} instances, and must have 1 to {MAX_INSTANCES:,}.")
     instances = list(grid)
-    if not all(
-        isinstance(each, Mapping) and all(isinstance(name, str) for name in each) for each in instances
-    ):
+    if not all(isinstance(each, Mapping) and all(isinstance(name, str) for name in each) for each in instances):
         raise InputError(f"{wrong}.")
     return [dict(each) for each in instances]
 
@@ -144,9 +138,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
-            raise InputError(
-                f"The scheduler has no worker. Start one with `dask worker {address}`."
-            ) from None
+            raise InputError(f"The scheduler has no worker. Start one with `dask worker {address}`.") from None
         yield client
 
 
@@ -177,12 +169,8 @@ def _tabulate(instances: list[Row], done: _Finished) -> pd.DataFrame:
         if isinstance(result, str):
             failures[index], result = result, {}
         # A result never hides the argument of the same name.
-        clashes = {
-            name for name in result if name in arguments and files.plain(arguments[name]) != result[name]
-        }
-        rows.append(
-            {**arguments, **{f"{name}_result" if name in clashes else name: v for name, v in result.items()}}
-        )
+        clashes = {name for name in result if name in arguments and files.plain(arguments[name]) != result[name]}
+        rows.append({**arguments, **{f"{name}_result" if name in clashes else name: v for name, v in result.items()}})
     table = pd.DataFrame(rows)
     if failures:
         table["failure_of_sweep" if "failure" in table else "failure"] = pd.Series(failures)

@@ -123,9 +123,10 @@ def run_study(
 ) -> dict[str, Any]:
     """Run or resume a study in `out`, write `table.csv` and `summary.json` there, and return the summary."""
     study = STUDIES[name]
+    grid = {**study.grid, **study.printed} if as_printed else study.grid
     rows = sweep(
         study.instance,
-        study.grid | (study.printed if as_printed else {}),
+        grid,
         out=out,
         jobs=jobs,
         scheduler=scheduler,
@@ -137,9 +138,7 @@ def run_study(
         "format_version": FORMAT_VERSION,
         "study": name,
         "measure": study.measure,
-        "settings": "as printed in the paper"
-        if as_printed
-        else f"inferred from the paper's tables: {study.inferred}",
+        "settings": "as printed in the paper" if as_printed else f"inferred from the paper's tables: {study.inferred}",
         **_statistics(study, rows),
         "failures": int(rows[study.measure].isna().sum()),
         **({"max_standard_error": rows["regret_error"].max()} if "regret_error" in rows else {}),

@@ -53,7 +53,7 @@ def _matches(row: Sequence[Any], wanted: Mapping[str, str]) -> tuple[int, int]:
 
 
 def _locate(header: Sequence[Any], wanted: Mapping[str, str]) -> dict[str, int]:
-    places = {}
+    places: dict[str, int] = {}
     for role, name in wanted.items():
         found = [place for place, cell in enumerate(header) if _key(cell) == _key(name)]
         found = [place for place in found if header[place] == name] or found
@@ -64,13 +64,9 @@ def _locate(header: Sequence[Any], wanted: Mapping[str, str]) -> dict[str, int]:
                 role, f"{unknown_name('column', name, names)} Name the {role} column with --{role}.{lone}"
             )
         if len(found) > 1:
-            raise InputError(
-                f"The log has {len(found)} columns named {name!r}. Rename all but the {role} column."
-            )
+            raise InputError(f"The log has {len(found)} columns named {name!r}. Rename all but the {role} column.")
         if found[0] in places.values():
-            raise InputError(
-                f"The column {name!r} is named for two roles. Give --{role} a column of its own."
-            )
+            raise InputError(f"The column {name!r} is named for two roles. Give --{role} a column of its own.")
         places[role] = found[0]
     return places
 
@@ -80,13 +76,9 @@ def read_columns(log: Any, wanted: Mapping[str, str], sheet: str | None = None) 
         if len(log) > MAX_ROWS:
             raise _too_long()
         places = _locate(list(log.columns), wanted)
-        return Columns(
-            {role: log.iloc[:, place] for role, place in places.items()}, np.arange(1, len(log) + 1)
-        )
+        return Columns({role: log.iloc[:, place] for role, place in places.items()}, np.arange(1, len(log) + 1))
     if not isinstance(log, str | os.PathLike):
-        raise InputError(
-            f"A log is the path of a CSV or Excel file, or a DataFrame, not {type(log).__name__}."
-        )
+        raise InputError(f"A log is the path of a CSV or Excel file, or a DataFrame, not {type(log).__name__}.")
     content = files.read_bytes(log, MAX_BYTES)
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(log, content, wanted, sheet)
@@ -153,9 +145,7 @@ def _from_workbook(path: Any, content: bytes, wanted: Mapping[str, str], sheet: 
             if len(fitting) > 1:
                 raise InputError(f"Several sheets hold a log: {', '.join(fitting)}. Choose one with --sheet.")
             _, skip, page = max(headers, key=lambda header: header[0])
-            return _collect(
-                itertools.islice(enumerate(page.iter_rows(values_only=True), 1), skip, None), wanted, ""
-            )
+            return _collect(itertools.islice(enumerate(page.iter_rows(values_only=True), 1), skip, None), wanted, "")
     except InputError:
         raise
     except Exception as error:
@@ -173,9 +163,7 @@ def _collect(rows: Iterable[tuple[int, Sequence[Any]]], wanted: Mapping[str, str
     cells: dict[str, list[Any]] = {role: [] for role in places}
     sinks, lines = [(cells[role].append, place) for role, place in places.items()], []
     for line, row in rows:
-        if row == header or not any(
-            cell is not None and (type(cell) is not str or cell.strip()) for cell in row
-        ):
+        if row == header or not any(cell is not None and (type(cell) is not str or cell.strip()) for cell in row):
             continue
         if delimiter and len(row) > width and any(cell.strip() for cell in row[width:]):
             raise InputError(

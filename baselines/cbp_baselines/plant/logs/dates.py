@@ -39,9 +39,7 @@ def holds_dates(cells: Any) -> bool:
         return True
     sample = [cell for cell in map(tidy, list(cells[:: max(len(cells) // 200, 1)])) if not pd.isna(cell)]
     stamps = [_STAMP.fullmatch(_as_text(cell)) for cell in sample]
-    dated = sum(
-        any(math.isfinite(_day(stamp[1], order)) for order in DATE_ORDERS) for stamp in stamps if stamp
-    )
+    dated = sum(any(math.isfinite(_day(stamp[1], order)) for order in DATE_ORDERS) for stamp in stamps if stamp)
     return dated > len(sample) / 2
 
 
@@ -59,9 +57,7 @@ def _day(text: str, order: str) -> float:
         order = "month-first" if named == [0] else "day-first"
     year, month, day = (parts[place] for place in DATE_ORDERS[order])
     try:
-        number = (
-            [name.startswith(month) for name in _MONTHS].index(True) + 1 if month.isalpha() else int(month)
-        )
+        number = [name.startswith(month) for name in _MONTHS].index(True) + 1 if month.isalpha() else int(month)
         full_year = int(year) + (0 if len(year) == 4 else 2000 if int(year) < 70 else 1900)
         return (
             float((dt.date(full_year, number, int(day)) - dt.date(1970, 1, 1)).days)

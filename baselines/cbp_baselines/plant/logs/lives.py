@@ -62,9 +62,7 @@ def _unit_names(cells: Any) -> pd.Categorical:
 def _parse(columns: Columns, form: LogFormat) -> tuple[dict[str, Parsed], str | None]:
     cells, dated = columns.cells, holds_dates(columns.cells["time"])
     roles = ("rate", "wear") if dated else ("time", "rate", "wear")
-    parsed = parse_numbers(
-        {role: cells[role] for role in roles}, columns.lines, columns.delimiter, form.decimal
-    )
+    parsed = parse_numbers({role: cells[role] for role in roles}, columns.lines, columns.delimiter, form.decimal)
     if not dated:
         return parsed, form.time_unit
     unit = form.time_unit or "hours"
@@ -81,20 +79,14 @@ def _unreadable(role: str, column: Parsed, columns: Columns) -> list[str]:
         return []
     first = int(column.unreadable.argmax())
     cell = pd.Series(columns.cells[role], dtype=object).iloc[first]
-    found = (
-        f"{count:,} {role} cells cannot be read, such as {str(cell)[:40]!r} on line {columns.lines[first]}"
-    )
+    found = f"{count:,} {role} cells cannot be read, such as {str(cell)[:40]!r} on line {columns.lines[first]}"
     if count > max(_MOST_UNREADABLE * (count + np.isfinite(column.values).sum()), 2):
-        raise InputError(
-            f"{found}. Write plain numbers{' or whole dates' * (role == 'time')}, or check --{role}."
-        )
+        raise InputError(f"{found}. Write plain numbers{' or whole dates' * (role == 'time')}, or check --{role}.")
     return [f"{found}. They count as empty."]
 
 
 def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool = False) -> Log:
-    wanted = {
-        role: getattr(form, role) for role in ("time", "rate", "wear", "unit") if role != "unit" or form.unit
-    }
+    wanted = {role: getattr(form, role) for role in ("time", "rate", "wear", "unit") if role != "unit" or form.unit}
     try:
         columns = read_columns(log, wanted, form.sheet)
     except MissingColumnError as error:
@@ -151,9 +143,7 @@ def _clock_runs(rows: pd.DataFrame) -> Array:
     first = rows["unit"].cat.codes.diff() != 0
     back = (rows["time"].diff() < 0) & ~first
     runs = rows.assign(run=(first | back).cumsum(), unit=rows["unit"].cat.codes).groupby("run")
-    shape = runs.agg(
-        unit=("unit", "first"), size=("time", "size"), start=("time", "first"), end=("time", "last")
-    )
+    shape = runs.agg(unit=("unit", "first"), size=("time", "size"), start=("time", "first"), end=("time", "last"))
     shape = shape.assign(low=runs["wear"].first(), high=runs["wear"].last(), total=runs["wear"].sum())
     before = shape.groupby("unit").shift()
     overlaps = (shape["start"] <= before["start"] + 0.2 * (before["end"] - before["start"])) & (

@@ -83,14 +83,10 @@ class _Column:
 
     def __init__(self, cells: Any) -> None:
         self.codes, self.cells = distinct(cells)
-        self.point, self.comma = (
-            np.array([_read(cell, mark) for cell in self.cells]) for mark in DECIMAL_MARKS
-        )
+        self.point, self.comma = (np.array([_read(cell, mark) for cell in self.cells]) for mark in DECIMAL_MARKS)
         by_point, by_comma = np.isfinite(self.point), np.isfinite(self.comma)
         self.evidence = {
-            mark
-            for mark, only in (("point", by_point > by_comma), ("comma", by_comma > by_point))
-            if only.any()
+            mark for mark, only in (("point", by_point > by_comma), ("comma", by_comma > by_point)) if only.any()
         }
         self.doubtful = np.flatnonzero(by_point & by_comma & (self.point != self.comma))
 
@@ -101,9 +97,7 @@ class _Column:
         return Parsed(values[self.codes], (filled & np.isnan(values))[self.codes])
 
 
-def parse_numbers(
-    columns: Mapping[str, Any], lines: Array, delimiter: str, decimal: str | None
-) -> dict[str, Parsed]:
+def parse_numbers(columns: Mapping[str, Any], lines: Array, delimiter: str, decimal: str | None) -> dict[str, Parsed]:
     """Read each column. Where 1,234 could be either, the column's other cells decide, and then the file's."""
     parsed, texts = {}, {}
     for role, cells in columns.items():
@@ -115,11 +109,7 @@ def parse_numbers(
     elsewhere = set().union(*(column.evidence for column in texts.values()))
     for role, column in texts.items():
         marks = {decimal} if decimal else column.evidence or elsewhere
-        if (
-            not marks
-            and delimiter != ";"
-            and not any("," in column.cells[place] for place in column.doubtful)
-        ):
+        if not marks and delimiter != ";" and not any("," in column.cells[place] for place in column.doubtful):
             marks = {"point"}
         if len(marks) != 1 and column.doubtful.size:
             place = column.doubtful[0]

@@ -1,0 +1,67 @@
+"""Whole episodes of the two policies that read the rate table, in one compiled loop.
+
+It is `simulation`'s estimator with the Oracle's value function, on the same step and the same luck.
+"""
+
+import numpy as np
+
+from cbp_baselines.scoring.luck import bad_luck
+from cbp_baselines.solvers.oracle import RateTable, rate_node, table_price
+from cbp_baselines.solvers.price_table import time_cell
+from cbp_baselines.solvers.wear_price import best_rate
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics import kernel
+from cbp_gym.dynamics.batch import Batch
+from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.kernel import BASE_RATE, EXPOSURE, LEVEL, PER_MACHINE, REWARD, SPAN, TICK, TIME_LEFT, WEAR, step
+
+
+def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
+    """Each row's profit with the luck taken out. The policy estimates anew in each of `phases`, or with 0 is the Oracle."""
+    return _play(batch.model, batch.reals, batch.counts, batch.ended, table.prices, table.frontier.packed, phases)
+
+
+@compiled
+def _play(
+    model: Array, reals: Array, counts: Array, ended: Array, prices: Array, frontier: Array, phases: int
+) -> Array:
+    rows, interval, per_horizon = ended.size, model[kernel.INTERVAL], 1 / model[kernel.HORIZON]
+    shape, prior_rate = model[kernel.PRIOR_SHAPE], model[kernel.PRIOR_RATE]
+    per_mean, gain, shift = prior_rate / shape, 1 / model[kernel.ACTION_GAIN], model[kernel.ACTION_SHIFT]
+    per_max_rate = 1 / model[kernel.MAX_RATE]
+    actions, unobserved = np.zeros((rows, 1), np.float32), np.empty((0, 3), np.float32)
+    profits, first, last, planned, price = np.zeros((5, rows))
+    levels, phase = np.full(rows, -1), np.full(rows, -1)
+    true_node, acting_node = np.empty(rows), np.empty(rows)
+    for row in range(rows):
+        true_node[row] = acting_node[row] = rate_node(reals[PER_MACHINE + BASE_RATE, row] * per_mean)
+    running = rows
+    while running:
+        for row in range(rows):
+            if ended[row]:
+                continue
+            level, now, decision = counts[LEVEL, row], reals[TIME_LEFT, row], reals[TICK, row] * interval
+            current = min(int((1 - now * per_horizon + 1e-12) * phases), phases - 1)
+            if current != phase[row]:
+                estimate = (shape + level) / (prior_rate + reals[EXPOSURE, row])
+                phase[row], acting_node[row] = current, rate_node(estimate * per_mean)
+            price[row] = table_price(prices, acting_node[row], level, time_cell((now + decision) / 2 * per_horizon))
+            # Without a shock, this step begins where the last one was planned to end.
+            first[row] = last[row]
+            if level != levels[row]:
+                first[row] = table_price(prices, true_node[row], level, time_cell(now * per_horizon))
+            last[row] = table_price(prices, true_node[row], level, time_cell(decision * per_horizon))
+            levels[row], planned[row] = level, now - decision
+        for row in range(rows):
+            actions[row, 0] = (best_rate(frontier, 0, price[row]) * per_max_rate - shift) * gain
+        running -= step(model, reals, counts, ended, actions, unobserved, False)
+        for row in range(rows):
+            # A price is the base rate times a shock's cost.
+            base_rate, span = reals[PER_MACHINE + BASE_RATE, row], reals[SPAN, row]
+            per_rate, intensity = 1 / max(base_rate, 1e-300), base_rate * reals[PER_MACHINE + WEAR, row]
+            shocked = (counts[LEVEL, row] > levels[row]) & (span > 0)
+            luck = bad_luck(
+                first[row] * per_rate, last[row] * per_rate, intensity * planned[row], intensity * span, shocked
+            )
+            profits[row] += reals[REWARD, row] + luck
+    return profits
