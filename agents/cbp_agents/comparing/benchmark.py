@@ -1,0 +1,135 @@
+"""The main job: train, and score learners and users' policies beside the references."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import cbp_agents
+from cbp_agents.comparing.lookup import find_policy, reference_names
+from cbp_baselines import Score, evaluate
+from cbp_baselines.optimum import yardstick
+from cbp_gym.errors import InputError
+from cbp_gym.model.scenario import Scenario
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row of the table. It has a `score`, or the `failure` that left it without one.
+
+    `curve` pairs training steps with the gap at that point.
+    """
+
+    name: str
+    kind: str  # "reference", "learner" or "user"
+    policy: Any = None
+    score: Score | None = None
+    failure: str | None = None
+    notices: Sequence[str] = ()
+    seed: int | None = None
+    curve: Sequence[tuple[int, float]] = ()
+
+    @property
+    def label(self) -> str:
+        return self.name if self.seed is None else f"{self.name}, seed {self.seed}"
+
+    @property
+    def training(self) -> dict[str, Any]:
+        return getattr(self.policy, "cbp_training", None) or {}
+
+    def to_dict(self) -> dict[str, Any]:
+        scored = self.score.to_dict() if self.score else dict.fromkeys(("value", "error", "gap", "skill"))
+        costs: dict[str, Any] = {
+            key: self.training[key] for key in ("steps", "cpu_seconds", "machines_in_training") if key in self.training
+        }
+        return {
+            "name": self.name,
+            "seed": self.seed,
+            **scored,
+            **costs,
+            "notices": list(self.notices),
+            "failure": self.failure,
+        }
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    scenario: Scenario
+    entries: Sequence[Entry]
+    notices: Sequence[str] = field(default_factory=tuple)
+
+    def to_dict(self) -> dict[str, Any]:
+        best = yardstick(self.scenario.problem)
+        return {
+            "format_version": FORMAT_VERSION,
+            "id": self.scenario.id,
+            "arguments": self.scenario.plain_arguments,
+            "optimum": best.value,
+            "optimum_is_bound": best.is_bound,
+            "policies": [entry.to_dict() for entry in self.entries],
+            "notices": list(self.notices),
+        }
+
+
+def scored(name: str, kind: str, make: Callable[[], Any], scenario: Scenario, **scoring: Any) -> Entry:
+    """Make a policy and score it. What goes wrong in a user's code becomes the entry's `failure`."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            policy = make()
+            entry = Entry(name, kind, policy, evaluate(policy, scenario, **scoring))
+        except (Exception, SystemExit) as error:
+            if kind != "user":
+                raise
+            entry = Entry(
+                name,
+                kind,
+                failure=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}",
+            )
+    notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
+    if entry.training.get("machines_in_training", scenario.problem.machines) < scenario.problem.machines:
+        size = entry.training["machines_in_training"]
+        notices.append(
+            f"It learned on a like fleet of {size} machines, and its steps and CPU time are that training's."
+        )
+    return replace(entry, notices=notices)
+
+
+def trained(algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, with_curve: bool) -> Entry:
+    from cbp_agents.learning.watching import train_watched
+
+    model, curve = train_watched(algo, scenario, seed, steps, log_dir, _gap_while_training if with_curve else None)
+    return replace(scored(algo, "learner", lambda: model, scenario), seed=seed, curve=curve)
+
+
+def _gap_while_training(model: Any) -> float:
+    """For the report alone: it never reaches the learner, nor picks the model that is reported."""
+    return evaluate(model, model.get_env(), episodes=1000).gap
+
+
+def run_benchmark(
+    scenario: Scenario,
+    learners: Sequence[str],
+    seeds: Sequence[int],
+    steps: int | None,
+    pretrained: bool,
+    policies: Sequence[str],
+    out: Path,
+) -> Benchmark:
+    def by_name(name: str, kind: str) -> Entry:
+        return scored(name, kind, partial(find_policy, name, scenario), scenario)
+
+    entries = [by_name(name, "reference") for name in reference_names(scenario.problem)]
+    users = [by_name(name, "user") for name in policies]
+    for algo in learners:
+        if pretrained:
+            entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scenario)
+            entries.append(replace(entry, seed=entry.training["seed"]))
+        else:
+            logs = out / "tensorboard"
+            entries += [trained(algo, scenario, seed, steps, logs / f"seed-{seed}", with_curve=True) for seed in seeds]
+    return Benchmark(scenario, [*entries, *users])

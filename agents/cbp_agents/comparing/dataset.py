@@ -1,0 +1,135 @@
+"""A policy's episodes as a Minari data set."""
+
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import cbp_gym
+from cbp_baselines import FixedRatePolicy
+from cbp_baselines.optimum import yardstick
+from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.matching import match
+from cbp_gym.dynamics.batch import Batch, derive_seed
+from cbp_gym.envs.unwrapping import unwrap
+from cbp_gym.errors import InputError, require_extra
+from cbp_gym.model import checks
+from cbp_gym.model.actions import action_shape
+from cbp_gym.model.scenario import Scenario
+
+MAX_ENTRIES = 500_000_000  # of all observations together
+_ROOT_VARIABLE = "MINARI_DATASETS_PATH"
+_DATA = 2  # Keeps the episodes apart from those of training and scoring with the same seed.
+
+
+def default_id(scenario: Scenario, policy_name: str) -> str:
+    policy = re.sub(r"[^a-z0-9]+", "-", Path(policy_name).name.lower()).strip("-") or "policy"
+    return f"cbp/{scenario.id.removesuffix('-v0').lower()}/{policy}-v0"
+
+
+def _episodes(actor: Actor, first_seed: int, count: int) -> Iterator[dict[str, Any]]:
+    """Episode `i` is the single env's first with `first_seed + i`, so Minari's stored seed replays it."""
+    batch = Batch(actor.problem, count)
+    batch.seed(first_seed)
+    shown, memory = batch.reset(), None
+    observations, infos, rewards, lengths = [shown], [batch.info()], [], np.zeros(count, int)
+    actions: list[Any] = []
+    while not batch.ended.all():
+        lengths += ~batch.ended
+        action, memory = actor.act(shown, memory, starting=not actions)
+        observations.append(batch.advance(action))
+        shown = np.where(batch.ended[:, None], shown, observations[-1])
+        actions.append(action.reshape(count, *action_shape(actor.problem)))
+        rewards.append(batch.reward.copy())
+        infos.append(batch.info())
+    seen, paid = np.array(observations), np.array(rewards)
+    taken = np.array(actions, np.int64 if actor.problem.n_rates else np.float32)
+    columns = {key: np.array([info[key] for info in infos]) for key in infos[0]}
+    for row, steps in enumerate(lengths.tolist()):
+        yield {
+            "seed": first_seed + row,
+            "observations": seen[: steps + 1, row],
+            "actions": taken[:steps, row],
+            "rewards": paid[:steps, row],
+            "terminations": np.arange(steps) == steps - 1,
+            "truncations": np.zeros(steps, bool),
+            "infos": {key: column[: steps + 1, row] for key, column in columns.items()},
+        }
+
+
+@contextmanager
+def _minari_root(root: str) -> Iterator[None]:
+    before = os.environ.get(_ROOT_VARIABLE)
+    os.environ[_ROOT_VARIABLE] = root
+    try:
+        yield
+    finally:
+        del os.environ[_ROOT_VARIABLE]
+        os.environ.update({} if before is None else {_ROOT_VARIABLE: before})
+
+
+def write_dataset(
+    scenario: Scenario,
+    policy: Any,
+    policy_name: str,
+    episodes: int,
+    seed: int,
+    dataset_id: str,
+    root: Path | None,
+) -> dict[str, Any]:
+    """Write the data set under `root`, by default Minari's own folder. It appears whole or not at all."""
+    require_extra("offline", "minari", "h5py", "PIL")
+    import minari
+    from minari.data_collector import EpisodeBuffer
+
+    problem = scenario.problem
+    entries = len(problem.observation_names) * (problem.n_intervals + problem.machines * problem.failure_level)
+    episodes = checks.whole("episodes", episodes, 1, max(min(MAX_ENTRIES // entries, checks.MAX_ROWS), 1))
+    if not re.fullmatch(r"([\w-]{2,}/)*[\w-]+-v\d+", dataset_id, re.ASCII):
+        raise InputError(f"{dataset_id!r} is not a Minari id. Write it as namespace/name-v0.")
+    root = root or Path(os.environ.get(_ROOT_VARIABLE, Path.home() / ".minari" / "datasets"))
+    if (root / dataset_id).exists():
+        raise InputError(f"{root / dataset_id} already holds a data set. Choose another --id, or remove it.")
+    actor = match(policy, unwrap(scenario))
+    if actor.problem.observation_names != problem.observation_names:
+        raise InputError("The Oracle needs the true rate in the data set's env. Add --set observe_base_rate=true.")
+    played = _episodes(Actor(policy, problem), derive_seed(seed, _DATA) >> 2, episodes)
+    buffers = [EpisodeBuffer(id=number, **episode) for number, episode in enumerate(played)]
+    root.mkdir(parents=True, exist_ok=True)
+    with (
+        tempfile.TemporaryDirectory(prefix=".part-", dir=root) as scratch,
+        _minari_root(scratch),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "`(author|author_email|code_permalink|eval_env)` is set to None")
+        minari.create_dataset_from_buffers(
+            dataset_id,
+            buffers,
+            env=cbp_gym.make(scenario.id, **scenario.arguments),
+            algorithm_name=policy_name,
+            # With these two, Minari's normalised score is the skill.
+            ref_min_score=FixedRatePolicy(problem).outcome().value,
+            ref_max_score=yardstick(problem).value,
+            description=f"{episodes} episodes of {policy_name} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
+            data_format="hdf5",
+        )
+        (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
+        for marker in Path(scratch).rglob("namespace_metadata.json"):
+            if not (root / marker.relative_to(scratch)).exists():
+                marker.rename(root / marker.relative_to(scratch))
+        (Path(scratch) / dataset_id).rename(root / dataset_id)
+    returns = [float(buffer.rewards.sum()) for buffer in buffers]
+    steps = sum(len(buffer.rewards) for buffer in buffers)
+    return {
+        "dataset_id": dataset_id,
+        "root": root,
+        "episodes": episodes,
+        "steps": steps,
+        "mean_return": np.mean(returns),
+    }

@@ -1,0 +1,59 @@
+"""Scores as text, for the terminal and the report alike."""
+
+import math
+from collections.abc import Sequence
+
+from cbp_agents.comparing.benchmark import Entry
+from cbp_baselines.optimum import yardstick
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.variants import UnknownRate
+
+
+def shown(value: float | None, form: str, unit: str = "") -> str:
+    return "–" if value is None or math.isnan(value) else f"{value:{form}}{unit}"
+
+
+def optimum_sentence(problem: Problem) -> str:
+    best = yardstick(problem)
+    if best.is_bound:
+        return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
+    name = "optimum"
+    if isinstance(problem, UnknownRate):
+        name = "Oracle's optimum" if problem.observe_base_rate else "Bayes optimum"
+    return f"The {name} is {best.value:.8g} ± {best.error:.1g}."
+
+
+def score_table(entries: Sequence[Entry]) -> list[list[str]]:
+    """A header and a row an entry. Columns that no entry fills are left out."""
+    scores = [entry.score for entry in entries if entry.score]
+    to_bound = " to bound" if any(score.optimum_is_bound for score in scores) else ""
+    rows = []
+    for entry in entries:
+        row = {"policy": entry.label, f"gap{to_bound}": "failed"}
+        if score := entry.score:
+            row[f"gap{to_bound}"] = shown(score.gap, "z.3f", "%")
+            if score.oracle_gap is not None:
+                row["regret to Oracle"] = shown(score.oracle_gap, "z.2f", "%")
+            row[f"skill{to_bound}"] = shown(score.skill, "z.3f")
+            row["profit"] = f"{score.value:.6g}"
+            row["error"] = f"{score.error:.0e}" + ("*" if score.method == "simulation" else "")
+            row["failure risk"] = shown(100 * score.failure_probability, ".1f", "%")
+        if "cpu_seconds" in entry.training:
+            row["CPU"] = f"{entry.training['cpu_seconds']:.0f} s"
+        rows.append(row)
+    header = list(dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row))
+    return [header, *([row.get(column, "") for column in header] for row in rows)]
+
+
+def table_notes(entries: Sequence[Entry]) -> list[str]:
+    notes = [f"{entry.label} failed: {entry.failure}" for entry in entries if entry.failure]
+    return notes + [f"{entry.label}: {notice}" for entry in entries for notice in entry.notices]
+
+
+def error_legend(entries: Sequence[Entry]) -> str:
+    simulated = any(entry.score and entry.score.method == "simulation" for entry in entries)
+    return (
+        "* marks the standard error of a simulated score. The other scores are exact."
+        if simulated
+        else "All scores are exact."
+    )

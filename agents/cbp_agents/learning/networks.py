@@ -1,0 +1,111 @@
+"""Networks whose weights are shared across a fleet's machines, so that one set fits any number of them."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from stable_baselines3.common.policies import ActorCriticPolicy, ContinuousCritic
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import Schedule
+from stable_baselines3.sac.policies import Actor, SACPolicy
+from torch import Tensor, nn
+
+
+class MachineLayers(nn.Module):
+    """From a fleet's observations to `width` features a machine.
+
+    The first layer sees one machine's entries and the time. Each later one sees the machine's result and its
+    mean over the fleet.
+    """
+
+    def __init__(self, width: int, depth: int, activation: type[nn.Module], extra_inputs: int = 0) -> None:
+        super().__init__()
+        self.first = nn.Linear(4 + extra_inputs, width)
+        self.own = nn.ModuleList(nn.Linear(width, width) for _ in range(depth - 1))
+        self.pooled = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(depth - 1))
+        self.activation = activation()
+
+    def forward(self, observations: Tensor, *extra: Tensor) -> Tensor:
+        machines = observations[:, :-1].reshape(len(observations), -1, 3)
+        time_left = observations[:, None, -1:].expand(-1, machines.shape[1], 1)
+        hidden: Tensor = self.activation(self.first(torch.cat([machines, time_left, *extra], dim=2)))
+        for own, pooled in zip(self.own, self.pooled, strict=True):
+            hidden = self.activation(own(hidden) + pooled(hidden.mean(dim=1, keepdim=True)))
+        return hidden
+
+
+class _ActorAndCritic(nn.Module):
+    def __init__(self, width: int, depth: int, activation: type[nn.Module]) -> None:
+        super().__init__()
+        self.latent_dim_pi = self.latent_dim_vf = width
+        self.actor, self.critic = (
+            MachineLayers(width, depth, activation),
+            MachineLayers(width, depth, activation),
+        )
+
+    def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forward_actor(observations), self.forward_critic(observations)
+
+    def forward_actor(self, observations: Tensor) -> Tensor:
+        return self.actor.forward(observations)
+
+    def forward_critic(self, observations: Tensor) -> Tensor:
+        return self.critic.forward(observations).mean(dim=1)
+
+
+def _per_machine(width: int, outputs: int = 1) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(width, outputs), nn.Flatten())
+
+
+def _width_and_depth(net_arch: Any) -> tuple[int, int]:
+    if not (isinstance(net_arch, list) and len(set(net_arch)) == 1):
+        raise ValueError(f"The fleet's network takes a net_arch of equal widths, such as [32, 32], not {net_arch}.")
+    return net_arch[0], len(net_arch)
+
+
+class FleetPPOPolicy(ActorCriticPolicy):
+    """The shared network for PPO. All machines explore with one standard deviation."""
+
+    def _build_mlp_extractor(self) -> None:
+        self.mlp_extractor = _ActorAndCritic(*_width_and_depth(self.net_arch), self.activation_fn)  # type: ignore[assignment]
+
+    def _build(self, lr_schedule: Schedule) -> None:
+        super()._build(lr_schedule)
+        discrete = isinstance(self.action_space, spaces.MultiDiscrete)
+        outputs = int(self.action_space.nvec[0]) if isinstance(self.action_space, spaces.MultiDiscrete) else 1
+        self.action_net = _per_machine(self.mlp_extractor.latent_dim_pi, outputs)
+        self.init_weights(self.action_net[0], gain=0.01)
+        if not discrete:
+            self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+
+class _FleetValue(nn.Module):
+    def __init__(self, width: int, depth: int, activation: type[nn.Module]) -> None:
+        super().__init__()
+        self.layers, self.head = MachineLayers(width, depth, activation, extra_inputs=2), nn.Linear(width, 1)
+
+    def forward(self, joined: Tensor) -> Tensor:
+        machines = (joined.shape[1] - 1) // 4
+        actions = joined[:, -machines:, None]
+        hidden = self.layers(joined[:, :-machines], actions, actions.mean(dim=1, keepdim=True).expand_as(actions))
+        value: Tensor = self.head(hidden.mean(dim=1))
+        return value
+
+
+class FleetSACPolicy(SACPolicy):
+    """The shared network for SAC."""
+
+    def make_actor(self, features_extractor: BaseFeaturesExtractor | None = None) -> Actor:
+        actor: Any = super().make_actor(features_extractor)
+        width, depth = _width_and_depth(self.net_arch)
+        actor.latent_pi = MachineLayers(width, depth, self.activation_fn)
+        actor.mu, actor.log_std = _per_machine(width), _per_machine(width)
+        return actor.to(self.device)  # type: ignore[no-any-return]
+
+    def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:
+        critic = super().make_critic(features_extractor)
+        for index in range(critic.n_critics):
+            critic.q_networks[index] = _FleetValue(*_width_and_depth(self.net_arch), self.activation_fn)
+            critic.add_module(f"qf{index}", critic.q_networks[index])
+        return critic.to(self.device)

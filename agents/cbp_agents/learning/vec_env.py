@@ -1,0 +1,162 @@
+"""The environments as Stable-Baselines3 `VecEnv`s."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch, observation_space
+from cbp_gym.dynamics.starts import parse_start
+from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
+from cbp_gym.errors import EpisodeOverError, InputError
+from cbp_gym.model import checks
+from cbp_gym.model.actions import action_space
+from cbp_gym.model.problem import Problem
+
+MAX_WRAPPED_ENVS = 4096
+
+
+class ProductionVecEnv(VecEnv):
+    """`n_envs` episodes in one compiled step. It behaves as `DummyVecEnv` over the single env."""
+
+    def __init__(self, problem: Problem, n_envs: int, render_mode: str | None = None) -> None:
+        self.problem, self.render_mode = problem, render_mode
+        self.observation_names = problem.observation_names
+        self._batch = Batch(problem, n_envs)
+        self._recorder = Recorder.for_mode(render_mode, problem, self._batch.rows)
+        self._actions: Any = None
+        self._begun = False
+        super().__init__(self._batch.rows, observation_space(problem), action_space(problem))
+        self.metadata = dict(RENDER_METADATA)
+
+    def reset(self) -> Array:
+        batch = self._batch
+        starts = [parse_start(self.problem, options or None) for options in self._options]
+        batch.seed(self._seeds)
+        for start in set(starts):
+            batch.reset(np.array([each == start for each in starts]), start)
+        self._reset_seeds()
+        self._reset_options()
+        self._begun, self.reset_infos = True, batch.row_infos()
+        if self._recorder:
+            self._recorder.record(batch, ~batch.ended)
+        return batch.observe()
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> VecEnvStepReturn:
+        if not self._begun:
+            raise EpisodeOverError("No episode is running. Call reset() before step().")
+        batch = self._batch
+        observations = batch.step(self._actions)
+        rewards, dones, infos = batch.reward.astype(np.float32), batch.ended.copy(), batch.row_infos()
+        for info in infos:
+            info["TimeLimit.truncated"] = False
+        if batch.endings:
+            finals, observations = observations, batch.reset(dones)
+            for row in np.flatnonzero(dones).tolist():
+                infos[row]["terminal_observation"] = finals[row]
+                self.reset_infos[row] = batch.row_info(row)
+        if self._recorder:
+            self._recorder.record(batch, dones)
+        return observations, rewards, dones, infos
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def get_images(self) -> Sequence[Array | None]:
+        return [self._recorder.frame(row) if self._recorder else None for row in range(self.num_envs)]
+
+    def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        raise InputError(f"Cannot set {attr_name}: the rows share one fixed problem. Make a new env with it.")
+
+    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name != "render":
+            raise InputError(f"Cannot call {method_name} on single rows: they are no envs. Use DummyVecEnv for that.")
+        return [self._recorder.frame(row) if self._recorder else None for row in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
+
+
+class LearnerView(VecEnvWrapper):
+    """What a learner trains on: scaled rewards, and an action range that reaches `reach` past 0 both ways.
+
+    It also reports each episode's unscaled return, as `VecMonitor` would at several times the cost.
+    """
+
+    is_transparent = True  # Scoring and training look straight through it.
+
+    def __init__(self, venv: VecEnv, reward_scale: float, reach: float) -> None:
+        own = venv.action_space
+        self._clip = None
+        if reach != 1 and isinstance(own, gym.spaces.Box):
+            middle, half = (own.high + own.low) / 2, (own.high - own.low) / 2
+            self._clip, own = (
+                (own.low, own.high),
+                gym.spaces.Box(middle - reach * half, middle + reach * half),
+            )
+        super().__init__(venv, action_space=own)
+        self._reward_scale = np.float32(reward_scale)
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+
+    def reset(self) -> Any:
+        self._returns[:], self._lengths[:] = 0, 0
+        return self.venv.reset()
+
+    def step_async(self, actions: Array) -> None:
+        self.venv.step_async(actions.clip(*self._clip) if self._clip else actions)
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self._returns += rewards
+        self._lengths += 1
+        for row in np.flatnonzero(dones).tolist():
+            infos[row]["episode"] = {"r": self._returns.item(row), "l": self._lengths.item(row)}
+        self._returns[dones], self._lengths[dones] = 0, 0
+        return observations, rewards * self._reward_scale, dones, infos
+
+
+def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:
+    """`n_envs` copies of `env` as a Stable-Baselines3 `VecEnv`. Row `i` is the single env with `seed + i`.
+
+    A wrapped env is copied with its wrappers into a `DummyVecEnv`, which is far slower than the native one.
+    """
+    unwrapped = unwrap(env)
+    vec_env = build_vec_env(unwrapped, unwrapped.problem, n_envs, getattr(env, "render_mode", None))
+    vec_env.seed(checks.whole("seed", seed, 0, 2**64 - 1))
+    return vec_env
+
+
+def build_vec_env(env: Unwrapped, problem: Problem, n_envs: int, render_mode: str | None = None) -> VecEnv:
+    """`env`'s wrappers around `problem`."""
+    if not env.wrappers:
+        return ProductionVecEnv(problem, n_envs, render_mode)
+    for wrapper in env.wrappers:
+        if not isinstance(wrapper, gym.Wrapper):
+            raise InputError(
+                f"The vector wrapper {type(wrapper).__name__} cannot be copied onto a new batch. Pass the env "
+                "without it, and wrap the result of make_vec_env yourself."
+            )
+    count = checks.whole("n_envs of a wrapped env", n_envs, 1, MAX_WRAPPED_ENVS)
+    return DummyVecEnv([partial(_copy_around, env.wrappers[-1], problem)] * count)
+
+
+def _copy_around(wrapper: Any, problem: Problem) -> gym.Env[Any, Any]:
+    try:
+        copied = copy.deepcopy(wrapper)
+    except Exception as error:
+        raise InputError(f"The wrapper {type(wrapper).__name__} cannot be copied ({error}). Remove it.") from error
+    copied.unwrapped.pose(problem)
+    return copied  # type: ignore[no-any-return]

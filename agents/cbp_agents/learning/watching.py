@@ -1,0 +1,55 @@
+"""Training with a progress bar, and a measure of the policy taken along the way."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback
+
+from cbp_agents.learning.training import train
+from cbp_baselines.report.progress import progress_bar
+from cbp_gym.model.scenario import Scenario
+
+Measure = Callable[[BaseAlgorithm], float]
+_CHECKPOINTS = 16
+
+
+class _Watcher(BaseCallback):
+    def __init__(self, show: Callable[[float], None], measure: Measure | None) -> None:
+        super().__init__()
+        self._show, self._measure = show, measure
+        self.curve: list[tuple[int, float]] = []
+        self.cpu_seconds = 0.0
+
+    def _share_done(self) -> float:
+        return float(self.model.num_timesteps / self.locals["total_timesteps"])
+
+    def _take_measure(self) -> None:
+        if self._measure:
+            started = time.process_time()
+            self.curve.append((self.model.num_timesteps, self._measure(self.model)))
+            self.logger.record("score/gap", self.curve[-1][1])
+            self.cpu_seconds += time.process_time() - started
+
+    def _on_rollout_start(self) -> None:
+        self._show(self._share_done())
+        if self._share_done() * _CHECKPOINTS >= len(self.curve):
+            self._take_measure()
+
+    def _on_training_end(self) -> None:
+        self._show(1)
+        self._take_measure()
+
+    def _on_step(self) -> bool:
+        return True
+
+
+def train_watched(
+    algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, measure: Measure | None
+) -> tuple[BaseAlgorithm, list[tuple[int, float]]]:
+    with progress_bar(f"{algo}, seed {seed}", 1) as show:
+        watcher = _Watcher(show, measure)
+        model = train(algo, scenario, steps=steps, seed=seed, log_dir=log_dir, callback=watcher)
+    vars(model)["cbp_training"]["cpu_seconds"] -= watcher.cpu_seconds
+    return model, watcher.curve

@@ -1,0 +1,34 @@
+"""The tuned settings as rl-zoo3 configs: `--conf-file cbp_agents.zoo.ppo` or `cbp_agents.zoo.sac`."""
+
+from typing import Any
+
+from cbp_agents.learning.settings import tuned
+from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.registry import IDS
+
+__all__: list[str] = []
+
+
+def config(algo: str) -> dict[str, dict[str, Any]]:
+    return {env_id: _entry(algo, env_id) for env_id in IDS}
+
+
+def _entry(algo: str, env_id: str) -> dict[str, Any]:
+    problem = problem_of(env_id)
+    settings = tuned(algo, problem)
+    view = {"reward_scale": settings.reward_scale(problem), "reach": settings.reach}
+    entry = {
+        **settings.changed().sb3,
+        "n_envs": settings.n_envs,
+        "n_timesteps": settings.steps,
+        "learning_rate": f"lin_{settings.sb3['learning_rate'].start}",
+        # rl-zoo3 gives these to training alone, so evaluation still starts from new machines.
+        "env_kwargs": {"random_start": settings.random_start},
+        "vec_env_wrapper": [{"cbp_agents.learning.vec_env.LearnerView": view}],
+    }
+    if not isinstance(entry["policy"], str):
+        entry["policy"] = f"{entry['policy'].__module__}.{entry['policy'].__name__}"
+    if settings.noise:
+        start, end = settings.noise
+        entry["callback"] = [{"cbp_agents.learning.schedules.FallingNoise": {"start": start, "end": end}}]
+    return entry
