@@ -17,7 +17,7 @@ from cbp_gym.dynamics.kernel import BASE_RATE, EXPOSURE, LEVEL, PER_MACHINE, REW
 
 
 def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
-    """Each row's profit with the luck taken out. The policy estimates anew in each of `phases`, or with 0 is the Oracle."""
+    """Each row's profit with the luck taken out. The policy estimates once in each of `phases`; 0 is the Oracle."""
     return _play(batch.model, batch.reals, batch.counts, batch.ended, table.prices, table.frontier.packed, phases)
 
 

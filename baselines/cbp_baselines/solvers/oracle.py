@@ -26,7 +26,8 @@ def gamma_quantile(shape: float, z: Array | float) -> Array:
     """The Gamma(shape, 1) quantile that matches the standard normal quantile `z`."""
     if shape > 1e7:
         return np.asarray(shape + z * math.sqrt(shape) + (z * z - 1) / 3)
-    return np.where(z < 0, special.gammaincinv(shape, special.ndtr(z)), special.gammainccinv(shape, special.ndtr(-z)))
+    tail = special.ndtr(-np.abs(z))
+    return np.asarray(np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)))
 
 
 @inlined

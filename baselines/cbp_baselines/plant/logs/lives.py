@@ -13,6 +13,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 
 _MOST_UNREADABLE = 0.2  # of a column's filled cells
+_SPREADSHEET_DAYS = (36_526, 54_789)  # The years 2000 to 2049.
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,9 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         raise InputError("The log has a header and no readings. It needs a row a reading.")
     parsed, time_unit = _parse(columns, form)
     warnings = [text for role, column in parsed.items() for text in _unreadable(role, column, columns)]
+    times = pd.Series(parsed["time"].values).dropna()
+    if time_unit is None and len(times) and times.between(*_SPREADSHEET_DAYS).all():
+        warnings.append("The times look like a spreadsheet's dates. If so, they count days: pass --time-unit days.")
     units = _unit_names(columns.cells["unit"] if form.unit else ["the unit"] * columns.lines.size)
     rows = pd.DataFrame(
         {"unit": units, **{role: column.values for role, column in parsed.items()}, "line": columns.lines}

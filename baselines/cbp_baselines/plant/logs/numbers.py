@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -41,7 +42,7 @@ _SPELLINGS = {
     for mark, sign, group in (("point", ".", ","), ("comma", ",", "."))
 }
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
-_PLAIN = str.maketrans("−\u00a0\u202f\u2009", "-   ", "\u200b\ufeff\u200e\u200f")
+_PLAIN = str.maketrans("−", "-", "\u200b\ufeff\u200e\u200f")
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def tidy(cell: Any) -> Any:
     """A cell without stray spaces, or None if it is empty or a usual word for that."""
     if not isinstance(cell, str):
         return cell
-    text = (cell if cell.isascii() else cell.translate(_PLAIN)).strip()
+    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_PLAIN)).strip()
     if text[:1] in ("'", "="):  # How spreadsheets force a cell to stay text.
         text = text.lstrip("'=").strip('"')
     return None if text.lower() in _MISSING else text
@@ -70,6 +71,8 @@ def distinct(cells: Any) -> tuple[Array, list[Any]]:
 
 def _read(cell: Any, mark: str) -> float:
     if isinstance(cell, str):
+        if cell.endswith((")", "-")):  # How accountants write a negative number.
+            cell = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", cell)
         text = cell.removesuffix("%").rstrip()
         if _SPELLINGS[mark].fullmatch(text):
             return float(text.translate(_TO_PYTHON[mark])) / (1 if len(text) == len(cell) else 100)

@@ -1,0 +1,42 @@
+"""The `cbp` command: parse, call, print. Each command imports what it needs, so that help answers at once."""
+
+import signal
+import sys
+from collections.abc import Callable
+
+import typer
+
+from cbp_cli import learning, plant, solving, studies
+from cbp_cli.output import Output, command
+
+__all__ = ["main"]
+
+app = typer.Typer(
+    help="Condition-based production: solve it, train on it, and score policies against the proven optimum.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+_COMMANDS: dict[str, Callable[..., Output]] = {
+    "benchmark": learning.benchmark,
+    "list": solving.list_ids,
+    "solve": solving.solve,
+    "train": learning.train,
+    "evaluate": learning.evaluate,
+    "interval": solving.interval,
+    "study": studies.study,
+    "leaderboard": studies.leaderboard,
+    "dataset": learning.dataset,
+    "examples": plant.examples,
+    "fit": plant.fit,
+    "advise": plant.advise,
+}
+for _name, _function in _COMMANDS.items():
+    app.command(_name)(command(_function))
+
+
+def main() -> None:
+    # As an exception, so that scratch files are removed on the way out.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.exit(app(prog_name="cbp"))

@@ -1,0 +1,149 @@
+"""`cbp benchmark`, `train`, `evaluate` and `dataset`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from cbp_cli.options import Env, Json, Out, Policies, Policy, Seed, Settings, Steps, open_env, out_folder
+from cbp_cli.output import Output, Table
+
+if TYPE_CHECKING:
+    from cbp_agents.comparing.benchmark import Entry
+    from cbp_gym.model.scenario import Scenario
+
+
+def _scores(scenario: "Scenario", entries: Sequence["Entry"]) -> list[str | Table]:
+    from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, table_notes
+
+    heading = f"{scenario.id}. {optimum_sentence(scenario.problem)}"
+    return [heading, score_table(entries), error_legend(entries), *table_notes(entries)]
+
+
+def benchmark(
+    env: Env = "CBP-v0",
+    algos: Annotated[
+        list[str] | None,
+        Option("--algo", help="ppo, sac, or none. Repeatable. By default all that are tuned."),
+    ] = None,
+    seed: Seed = 0,
+    seeds: Annotated[int, Option(min=1, max=1000, help="Train this many seeds, from --seed on.")] = 1,
+    steps: Steps = None,
+    pretrained: Annotated[bool, Option("--pretrained", help="Score the shipped agents, and train none.")] = False,
+    policies: Policies = None,
+    settings: Settings = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> Output:
+    """Train PPO and SAC, score them beside the references, and write a report."""
+    import cbp_agents
+    from cbp_agents.catalogue import check_algo, usual_learners
+    from cbp_agents.comparing.benchmark import run_benchmark
+    from cbp_agents.comparing.report import render_report
+    from cbp_gym import files
+    from cbp_gym.errors import InputError, MissingExtraError, require_extra
+
+    scenario, notices = open_env(env, settings), []
+    if pretrained and (steps is not None or seeds != 1 or seed != 0):
+        raise InputError("--pretrained trains nothing, so --steps, --seed and --seeds have no effect. Drop them.")
+    names = [name for given in algos or usual_learners(scenario.problem) for name in given.split(",") if name != "none"]
+    learners = list(dict.fromkeys(check_algo(name.strip(), scenario.problem) for name in names))
+    try:
+        if learners:
+            require_extra("train", "torch", "stable_baselines3", "tensorboard")
+    except MissingExtraError as error:
+        if algos or pretrained:
+            raise
+        learners, notices = [], [f"No learner was trained. {error}"]
+    out = out_folder(out, "benchmark", env)
+    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, policies or [], out)
+    result = replace(result, notices=notices)
+    for entry in result.entries:
+        if entry.kind == "learner" and not pretrained:
+            cbp_agents.save(entry.policy, out / f"{entry.name}-seed-{entry.seed}")
+    report = render_report(result)
+    files.write_file(out / "results.json", files.to_json(result.to_dict()))
+    files.write_file(out / "report.html", report)
+    blocks = [*_scores(scenario, result.entries), *notices, f"Report: {out / 'report.html'}"]
+    return Output({**result.to_dict(), "report": out / "report.html"}, blocks)
+
+
+def train(
+    env: Env,
+    algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
+    seed: Seed = 0,
+    steps: Steps = None,
+    settings: Settings = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> Output:
+    """Train one agent, score it, and save it with its TensorBoard logs."""
+    import cbp_agents
+    from cbp_agents.catalogue import check_algo
+    from cbp_agents.comparing.benchmark import trained
+    from cbp_gym.errors import require_extra
+
+    scenario = open_env(env, settings)
+    algo = check_algo(algo, scenario.problem)
+    require_extra("train", "torch", "stable_baselines3", "tensorboard")
+    out = out_folder(out, algo, env)
+    entry = trained(algo, scenario, seed, steps, out / "tensorboard", with_curve=False)
+    cbp_agents.save(entry.policy, out)
+    return Output({**entry.to_dict(), "agent": out}, [*_scores(scenario, [entry]), f"Saved agent: {out}"])
+
+
+def evaluate(
+    env: Env,
+    policy: Policy,
+    method: Annotated[str, Option(help="auto, exact or simulation.")] = "auto",
+    episodes: Annotated[int | None, Option(help="The number of episodes, if simulated.")] = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> Output:
+    """Score one policy against the optimum."""
+    from cbp_agents.comparing.benchmark import scored
+    from cbp_agents.comparing.lookup import find_policy
+    from cbp_gym import InputError
+
+    scenario = open_env(env, settings)
+    entry = scored(
+        policy,
+        "user",
+        partial(find_policy, policy, scenario),
+        scenario,
+        method=method,
+        episodes=episodes,
+        seed=seed,
+    )
+    if entry.failure:
+        raise InputError(f"Cannot score {policy}. {entry.failure}")
+    return Output(entry.to_dict(), _scores(scenario, [entry]))
+
+
+def dataset(
+    env: Env,
+    policy: Policy,
+    episodes: Annotated[int, Option(help="The number of episodes.")] = 1000,
+    dataset_id: Annotated[str | None, Option("--id", help="The data set's id. By default cbp/ENV/POLICY-v0.")] = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    out: Annotated[Path | None, Option(help="The root folder of data sets. By default Minari's own.")] = None,
+    as_json: Json = False,
+) -> Output:
+    """Write a policy's episodes as a Minari data set."""
+    from cbp_agents.comparing.dataset import default_id, write_dataset
+    from cbp_agents.comparing.lookup import find_policy
+
+    scenario = open_env(env, settings)
+    dataset_id = dataset_id or default_id(scenario, policy)
+    written = write_dataset(scenario, find_policy(policy, scenario), policy, episodes, seed, dataset_id, out)
+    lines = [
+        f"Wrote {episodes:,} episodes to {written['root'] / dataset_id}.",
+        f"Their mean return is {written['mean_return']:.4g}.",
+        f"Load it with minari.load_dataset({dataset_id!r})" + (f", with MINARI_DATASETS_PATH={out}." if out else "."),
+    ]
+    return Output(written, lines)

@@ -1,0 +1,58 @@
+"""The arguments and flags that commands share."""
+
+import itertools
+import json
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from cbp_gym.model.scenario import Scenario
+
+Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, or a scenario file.")]
+_POLICIES = "a reference policy's name, ppo or sac as shipped, a saved agent, an SB3 .zip, or module:function"
+Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {_POLICIES}.")]
+Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {_POLICIES}. Repeatable.")]
+Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=JSON", help="Override an argument. Repeatable.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Out = Annotated[Path | None, Option("--out", help="The folder for files. By default one under runs/.")]
+Seed = Annotated[int, Option("--seed", min=0, max=2**31, help="The seed.")]
+Steps = Annotated[int | None, Option("--steps", min=1, help="Training steps, in place of the tuned number.")]
+Jobs = Annotated[int, Option("--jobs", help="The number of processes, or -1 for one a core.")]
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    from cbp_gym.errors import InputError
+
+    arguments = {}
+    for setting in settings or []:
+        key, _, value = setting.partition("=")
+        try:
+            arguments[key.strip()] = json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+        except (ValueError, RecursionError):
+            raise InputError(
+                f"--set {setting:.80} is not key=value with the value in JSON. Write --set base_rate=4, "
+                """or with quotes --set 'wear={"power": 2}'."""
+            ) from None
+    return arguments
+
+
+def open_env(env: str, settings: list[str] | None) -> "Scenario":
+    from cbp_gym.model.scenario import open_scenario
+
+    scenario = open_scenario(env).with_arguments(parse_settings(settings))
+    scenario.problem  # noqa: B018 (refuses a bad argument before any work)
+    return scenario
+
+
+def out_folder(out: Path | None, job: str, subject: str) -> Path:
+    """`out`, checked before any work goes into it; or else a new folder, which leaves earlier runs alone."""
+    if out is None:
+        folders = (Path("runs") / f"{job}-{Path(subject).stem}-{number}" for number in itertools.count(1))
+        out = next(folder for folder in folders if not folder.exists())
+    out.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=out).close()
+    return out

@@ -1,0 +1,116 @@
+"""`cbp list`, `solve` and `interval`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from cbp_cli.options import Env, Json, Out, Settings, open_env, out_folder
+from cbp_cli.output import Output, Table
+
+if TYPE_CHECKING:
+    from cbp_baselines.report.policy_grid import PolicyGrid
+
+
+def list_ids(as_json: Json = False) -> Output:
+    """List the ids and their optima."""
+    from cbp_baselines.optimum import yardstick
+    from cbp_baselines.report.progress import progress_bar
+    from cbp_gym.registry import IDS
+
+    documents, table = [], [["id", "machines", "optimum", ""]]
+    with progress_bar("solving", len(IDS)) as show:
+        for env_id in IDS:
+            best = yardstick(open_env(env_id, None).problem)
+            machines = best.problem.machines
+            documents.append(
+                {
+                    "id": env_id,
+                    "machines": machines,
+                    "optimum": best.value,
+                    "error": best.error,
+                    "optimum_is_bound": best.is_bound,
+                }
+            )
+            table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" * best.is_bound])
+            show(len(documents))
+    return Output({"envs": documents}, [table])
+
+
+def solve(
+    env: Env,
+    settings: Settings = None,
+    tolerance: Annotated[float | None, Option(help="The largest error allowed in the optimum.")] = None,
+    out: Out = None,
+    as_json: Json = False,
+) -> Output:
+    """Find the optimum, and write its policy as a table and a figure.
+
+    With --json, files are written only if --out is given.
+    """
+    import cbp_baselines
+
+    problem = open_env(env, settings).problem
+    solution = cbp_baselines.solve(problem, tolerance=tolerance)
+    document = {"value": solution.value, "error": solution.error}
+    if as_json and out is None:
+        return Output(document, [])
+    import pandas as pd
+
+    from cbp_baselines.report import plots
+    from cbp_baselines.report.policy_grid import policy_grid, policy_table, slice_caption
+    from cbp_baselines.report.tables import write_csv
+    from cbp_gym import InputError, files
+
+    out = out_folder(out, "solve", env)
+    grid = policy_grid(problem, solution.rates)
+    files.write_file(out / "policy.png", plots.to_png(plots.policy_figure({"optimal": grid})))
+    lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
+    if not problem.react_to_shocks:
+        lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
+    lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {slice_caption(problem)}"]
+    try:
+        write_csv(out / "policy.csv", pd.DataFrame(policy_table(problem, solution)), digits=9)
+        lines.append(f"Table: {out / 'policy.csv'}")
+    except InputError as error:
+        lines.append(f"No table: {error}")
+    return Output({**document, "out": out}, lines)
+
+
+def _rates_by_level(grid: "PolicyGrid") -> Table:
+    import numpy as np
+
+    lines, columns = (
+        np.unique(np.linspace(0, size - 1, most).round().astype(int))
+        for size, most in zip(grid.rates.shape, (12, 6), strict=True)
+    )
+    header = ["rate at level \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]
+    return [
+        header,
+        *([str(grid.levels[line]), *(f"{rate:.3f}" for rate in grid.rates[line, columns])] for line in lines),
+    ]
+
+
+def interval(env: Env, settings: Settings = None, out: Out = None, as_json: Json = False) -> Output:
+    """Find the maintenance interval that earns the most per unit of time.
+
+    With --json, the figure is written only if --out is given.
+    """
+    from cbp_baselines import best_interval
+    from cbp_baselines.report import plots
+    from cbp_gym import files
+
+    scenario = open_env(env, settings)
+    found, unit = best_interval(scenario), f" {scenario.units.get('time', '')}".rstrip()
+    lines = [f"No interval is best. {found.note}"]
+    if found.horizon is not None:
+        lines = [f"The best interval is {found.horizon:.5g}{unit}, earning {found.profit_rate:.6g} per unit of time."]
+    if found.sequential_horizon is not None:
+        lines.append(
+            f"Age-based maintenance would choose {found.sequential_horizon:.5g}{unit}, "
+            f"earning {found.sequential_profit_rate:.6g}."
+        )
+    if out or not as_json:
+        path = out_folder(out, "interval", env) / "profit_rate.png"
+        files.write_file(path, plots.to_png(plots.interval_figure(found)))
+        lines.append(f"Figure: {path}")
+    return Output(found.to_dict(), lines)

@@ -1,0 +1,325 @@
+"""Measure cbp-gym beside its peers, each pair in turn on one thread. A peer that is not installed is skipped.
+
+Run it on an idle machine: python scripts/cbp_speed.py [PART ...], where the parts are listed in `PARTS`.
+"""
+
+import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX and EnvPool start threads of their own.
+
+import gymnasium as gym
+import numpy as np
+from scipy.integrate import solve_ivp
+
+import cbp_gym
+from cbp_baselines import (
+    CertaintyEquivalentPolicy,
+    OptimalPolicy,
+    OraclePolicy,
+    evaluate,
+    fit,
+    optimum,
+    solve,
+    upper_bound,
+)
+from cbp_baselines.plant.made_up_log import simulate_log
+from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.episodes import sample_episodes
+from cbp_baselines.scoring.simulation import simulate
+from cbp_baselines.solvers.wear_price import build_frontier
+from cbp_gym.arrays import Array
+from cbp_gym.envs.unwrapping import problem_of
+
+Job = Callable[[], object]
+Line = tuple[str, str, str]  # What, the figure, the target.
+
+
+def seconds(*jobs: Job, rounds: int = 7) -> list[float]:
+    """Each job's best time, after a warm-up. The jobs take turns, so that a slow spell hits them alike."""
+    best = [np.inf] * len(jobs)
+    for round_ in range(rounds + 1):
+        for place, job in enumerate(jobs):
+            started = time.perf_counter()
+            job()
+            best[place] = min(best[place], time.perf_counter() - started) if round_ else np.inf
+    return best
+
+
+def versus(what: str, ours: Job, peer: Job, target: float, work: float = 1.0, rounds: int = 7) -> Line:
+    """`work` is how much our job does for each unit that the peer's does."""
+    own, theirs = seconds(ours, peer, rounds=rounds)
+    ratio = work * theirs / own
+    return what, f"{ratio:.1f}×", f"at least {target:g}×" + " MISSED" * (ratio < target)
+
+
+def under(what: str, figure: float, limit: float, unit: str) -> Line:
+    return what, f"{figure:.3g}{unit}", f"at most {limit:g}{unit}" + " MISSED" * (figure > limit)
+
+
+def installed(module: str) -> bool:
+    found = importlib.util.find_spec(module) is not None
+    if not found:
+        print(f"Skipping the peer {module}, which is not installed.", file=sys.stderr)
+    return found
+
+
+def stepping(env: Any, rows: int = 0, steps: int = 500) -> Job:
+    """Step with random actions that are drawn beforehand. `rows` is for envs whose space is one row's."""
+    env.action_space.seed(0)
+    draws = [
+        np.array([env.action_space.sample() for _ in range(rows)]) if rows else env.action_space.sample()
+        for _ in range(50)
+    ]
+    actions, resets = draws * (steps // 50), isinstance(env, gym.Env) and not rows
+    env.reset()
+
+    def job() -> None:
+        for action in actions:
+            outcome = env.step(action)
+            if resets and (outcome[2] or outcome[3]):
+                env.reset()
+
+    return job
+
+
+def environments() -> Iterator[Line]:
+    ours, peer = (stepping(gym.make(env_id), steps=20_000) for env_id in ("CBP-v0", "CartPole-v1"))
+    yield versus("Single env / CartPole-v1", ours, peer, 1)
+    has_envpool = installed("envpool")
+    for rows in (16, 256, 4096):
+        ours, unknown, peer = (
+            stepping(gym.make_vec(each, rows)) for each in ("CBP-v0", "CBP-Unknown-v0", "CartPole-v1")
+        )
+        yield versus(f"Vector env / Gymnasium's CartPole, {rows} rows", ours, peer, 5)
+        if has_envpool:
+            import envpool
+
+            pool = envpool.make_gymnasium("CartPole-v1", num_envs=rows, num_threads=1)
+            yield versus(f"Vector env / EnvPool's CartPole, {rows} rows", ours, stepping(pool, rows), 5)
+        yield versus(f"CBP-Unknown-v0 / CBP-v0, {rows} rows", unknown, ours, 0.5, rounds=15)
+    if installed("stable_baselines3"):
+        from stable_baselines3.common.vec_env import DummyVecEnv
+
+        from cbp_agents import make_vec_env
+
+        dummy = DummyVecEnv([partial(gym.make, "CBP-v0")] * 256)
+        yield versus(
+            "SB3 VecEnv / DummyVecEnv, 256 rows", stepping(make_vec_env("CBP-v0", 256), 256), stepping(dummy, 256), 20
+        )
+
+
+def gymnax_episodes(rows: int, steps: int) -> Job:
+    """A scan of CartPole under a rule of the observation, which keeps only the returns."""
+    import gymnax
+    import jax
+
+    env, parameters = gymnax.make("CartPole-v1")
+
+    def episode(key: Any) -> Any:
+        def step(carry: Any, step_key: Any) -> Any:
+            observation, state, total = carry
+            observation, state, reward, *_ = env.step(step_key, state, (observation[2] > 0).astype(int), parameters)
+            return (observation, state, total + reward), None
+
+        return jax.lax.scan(step, (*env.reset(key, parameters), 0.0), jax.random.split(key, steps))[0][2]
+
+    run, keys = jax.jit(jax.vmap(episode)), jax.random.split(jax.random.key(0), rows)
+    return lambda: run(keys).block_until_ready()
+
+
+def episodes() -> Iterator[Line]:
+    if not installed("gymnax"):
+        return
+    unknown = cbp_gym.make("CBP-Unknown-v0", observe_base_rate=True)
+    for policy in (OraclePolicy(unknown), CertaintyEquivalentPolicy(unknown)):
+        actor, control = Actor(policy, policy.problem), solve(policy.problem)
+        for rows in (256, 4096):
+            steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
+            ours = partial(simulate, actor, control, rows, 0)
+            yield versus(
+                f"Episodes of {policy.name} / gymnax, {rows} rows",
+                ours,
+                gymnax_episodes(rows, 200),
+                1,
+                steps / (200 * rows),
+            )
+
+
+def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
+    """The HJB equation in NumPy, with the closed form for the best rate, and its start."""
+    problem: Any = problem_of(env_id)
+    revenue, wear, top, base_rate = (
+        problem.revenue.power,
+        problem.wear[0].power,
+        problem.max_rate,
+        problem.base_rates[0],
+    )
+
+    def drift(_: float, values: Array) -> Array:
+        price, out = base_rate * (values[:-1] - values[1:]), np.zeros(values.size)
+        if revenue >= wear:
+            out[:-1] = np.maximum(top**revenue - price * top**wear, 0)
+        else:
+            rate = np.minimum((revenue / wear / np.maximum(price, 1e-12)) ** (1 / (wear - revenue)), top)
+            out[:-1] = rate**revenue - price * rate**wear
+        return out
+
+    return drift, -np.array(problem.costs)
+
+
+def lsoda(drift: Any, start: Array, horizon: float, tolerance: float) -> float:
+    return float(solve_ivp(drift, (0, horizon), start, "LSODA", rtol=tolerance, atol=tolerance).y[0, -1])
+
+
+def finite_differences(drift: Any, start: Array, horizon: float, steps: int) -> float:
+    """The paper's explicit steps at two sizes, extrapolated."""
+    ends = []
+    for count in (steps, 2 * steps):
+        values = start.copy()
+        for _ in range(count):
+            values += horizon / count * drift(0, values)
+        ends.append(values[0])
+    return float(2 * ends[1] - ends[0])
+
+
+def uncached(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    optimum._solve.cache_clear()
+    build_frontier.cache_clear()
+    return function(*arguments, **options)
+
+
+def ten_solves(env_id: str) -> None:
+    for _ in range(10):
+        uncached(solve, env_id)
+
+
+def solvers() -> Iterator[Line]:
+    """Each peer gets the cheapest setting from which on its value is right to 1e-6."""
+    for env_id in ("CBP-v0", "CBP-BangBang-v0", "CBP-Base-v0"):
+        truth, terms = solve(env_id, tolerance=1e-9).value, (*hjb_drift(env_id), problem_of(env_id).horizon)
+        peers: list[tuple[str, Any, Any, int]] = [
+            ("LSODA", lsoda, 10 ** -np.arange(5, 11, 0.5), 15),
+            ("finite differences", finite_differences, [round(250 * 2 ** (k / 2)) for k in range(16)], 100),
+        ]
+        for name, method, settings, target in peers:
+            wrong = [place for place, setting in enumerate(settings) if abs(method(*terms, setting) - truth) > 1e-6]
+            peer = partial(method, *terms, settings[max(wrong, default=-1) + 1])
+            yield versus(f"solve / {name}, {env_id}", partial(ten_solves, env_id), peer, target, 10, rounds=15)
+    four = cbp_gym.make("CBP-Fleet-v0", base_rates=[0.5, 1, 1.5, 2], demand=3)
+    cases: list[tuple[str, Any, float, float]] = [
+        ("CBP-Unknown-v0", "CBP-Unknown-v0", 1e-3, 2),
+        ("two machines", "CBP-FleetAsym-v0", 1e-4, 0.5),
+        ("four different machines", four, 1e-3, 60),
+    ]
+    for name, env, tolerance, limit in cases:
+        job = partial(uncached, solve, env, tolerance=tolerance)
+        yield under(f"solve to {tolerance:g}, {name}", seconds(job, rounds=1)[0], limit, " s")
+    yield under("Memory of that solve", peak_bytes(job) / 1e9, 4, " GB")
+    upper_bound("CBP-Fleet10-v0")
+    started = time.perf_counter()
+    upper_bound(cbp_gym.make("CBP-Fleet10-v0", base_rates=np.linspace(0.5, 1.5, 1000), demand=750))
+    yield under("upper_bound, 1,000 different machines", time.perf_counter() - started, 60, " s")
+
+
+def scoring() -> Iterator[Line]:
+    if installed("stable_baselines3"):
+        from stable_baselines3.common.evaluation import evaluate_policy
+        from stable_baselines3.common.monitor import Monitor
+
+        from cbp_agents import pretrained
+
+        model = pretrained("ppo", "CBP-v0")
+        peer = partial(evaluate_policy, model, Monitor(gym.make("CBP-v0")), 1000)
+        yield versus(
+            "Exact evaluate / evaluate_policy, 1,000 episodes",
+            partial(uncached, evaluate, model, "CBP-v0"),
+            peer,
+            50,
+            rounds=2,
+        )
+
+
+def start_up() -> Iterator[Line]:
+    def python(*arguments: str, **variables: str) -> Job:
+        return partial(
+            subprocess.run, [sys.executable, *arguments], check=True, capture_output=True, env=os.environ | variables
+        )
+
+    ours, peer = seconds(python("-c", "import cbp_gym"), python("-c", "import gymnasium"), rounds=15)
+    yield under("import cbp_gym / import gymnasium", ours / peer, 1.2, "×")
+    yield under("cbp --help", seconds(python("-m", "cbp_cli", "--help"))[0], 0.5, " s")
+    with tempfile.TemporaryDirectory() as cache:
+        job = python("-m", "cbp_cli", "solve", "CBP-v0", "--json", NUMBA_CACHE_DIR=cache)
+        started = time.perf_counter()
+        job()
+        yield under("cbp solve CBP-v0 --json, first time", time.perf_counter() - started, 15, " s")
+        yield under("cbp solve CBP-v0 --json, warm", seconds(job, rounds=3)[0], 2, " s")
+
+
+def peak_bytes(job: Job) -> int:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def scaling() -> Iterator[Line]:
+    """Time and peak memory at ten times the size. A limit of 12 leaves room for caches and the clock."""
+
+    def exact_score(**arguments: int) -> Job:
+        env = cbp_gym.make("CBP-v0", **arguments)
+        return lambda: uncached(evaluate, OptimalPolicy(env), env)
+
+    def fleet_step(size: int) -> Job:
+        return stepping(gym.make("CBP-Fleet10-v0", base_rates=[1.5, 0.5] * (size // 2), demand=0.75 * size), steps=2000)
+
+    def fitting(rows: int) -> Job:
+        path = f"{folder}/{rows}.csv"
+        simulate_log(units=rows // 20, prior_cv=0.3).round(4).to_csv(path, index=False)
+        return partial(fit, path, failure_at=0.4)
+
+    cases: list[tuple[str, Callable[[int], Job], int]] = [
+        ("levels, solve and exact score", lambda n: exact_score(failure_level=n), 20),
+        ("intervals, exact score", lambda n: exact_score(n_intervals=n), 300),
+        ("rows, vector env", lambda n: stepping(gym.make_vec("CBP-v0", n)), 256),
+        (
+            "episodes, simulated score",
+            lambda n: partial(evaluate, OptimalPolicy("CBP-v0"), "CBP-v0", method="simulation", episodes=n),
+            20_000,
+        ),
+        ("machines, step", fleet_step, 10),
+        ("machines, step", fleet_step, 100),
+        ("rows of a log, fit", fitting, 100_000),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        for what, make, size in cases:
+            small, large = make(size), make(10 * size)
+            short, long = seconds(small, large, rounds=2 if make is fitting else 5)
+            peak = peak_bytes(large)
+            yield under(f"Time at 10× {size:,} {what}", long / short, 12, "×")
+            yield under(f"Memory at 10× {size:,} {what}", peak / peak_bytes(small), 12, "×")
+    yield under("fit, a million rows", long, 30, " s")
+    yield under("Memory of that fit", peak / 1e9, 2, " GB")
+
+
+PARTS = {part.__name__: part for part in (environments, episodes, solvers, scoring, start_up, scaling)}
+
+if __name__ == "__main__":
+    if unknown_parts := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Unknown part {unknown_parts.pop()!r}. Choose from: {', '.join(PARTS)}.")
+    print("| What | Measured | Target |\n|---|---|---|")
+    for part_name in sys.argv[1:] or PARTS:
+        for line in PARTS[part_name]():
+            print(f"| {' | '.join(line)} |", flush=True)
