@@ -1,0 +1,83 @@
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import minari
+import numpy as np
+import pandas as pd
+import pytest
+
+from cbp_agents import load, pretrained
+from cbp_agents.catalogue import WEIGHTS
+from cbp_agents.comparing import leaderboard
+from cbp_agents.zoo import ppo, sac
+from cbp_baselines import evaluate
+from cbp_gym.registry import IDS
+
+RESULTS = Path(__file__).parents[2] / "agents" / "results"
+ENTRIES = [
+    entry for entry in json.loads((RESULTS / "leaderboard.json").read_text())["entries"] if entry["settings"] == "tuned"
+]
+
+
+@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: f"{entry['learner']}-{entry['id']}")
+def test_a_shipped_agent_scores_the_leaderboards_figure(entry):
+    model = pretrained(entry["learner"], entry["id"])
+    score = evaluate(model, entry["id"])
+    assert model.cbp_training["seed"] == entry["median_seed"]
+    assert [score.gap, score.skill] == pytest.approx([entry["gap_median"], entry["skill_median"]], abs=2e-3)
+
+
+def test_the_shipped_agents_are_the_entries_and_small():
+    assert {folder.name for folder in WEIGHTS.iterdir()} == {f"{entry['learner']}-{entry['id']}" for entry in ENTRIES}
+    assert sum(path.stat().st_size for path in WEIGHTS.rglob("*.*")) < 5e6
+
+
+def test_the_leaderboard_comes_from_todays_settings():
+    stored = pd.read_csv(RESULTS / "runs.csv", dtype={"digest": str})
+    assert stored[["id", "learner", "settings", "seed", "digest"]].to_dict("records") == leaderboard.planned_runs()
+
+
+def test_the_interquartile_mean_weighs_each_id_alike():
+    found = leaderboard.interquartile_mean([np.full(5, -9.0), np.full(3, 1.0), np.full(5, 2.0), np.full(3, 9.0)])
+    assert found == {"interquartile_mean": 1.5, "low": 1.5, "high": 1.5}
+
+
+def test_the_command_reports_a_failure_resumes_and_publishes_the_median(cbp, monkeypatch):
+    plan, settings, broken = leaderboard.planned_runs()[:3], leaderboard._settings, [1]
+
+    def flaky(policy, env):
+        return 1 / 0 if policy.cbp_training["seed"] in broken else evaluate(policy, env)
+
+    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
+    monkeypatch.setattr(leaderboard, "_settings", lambda *entry: replace(settings(*entry), steps=1, n_envs=8))
+    monkeypatch.setattr(leaderboard, "evaluate", flaky)
+    assert cbp("leaderboard", "--json")["entries"][0]["failures"] == 1
+    broken.clear()
+    Path("checkout/agents/cbp_agents").mkdir(parents=True)
+    assert "interquartile mean" in cbp("leaderboard", "--publish", "checkout").stdout
+    gaps = pd.read_csv("checkout/agents/results/runs.csv")["gap"]
+    assert evaluate(load("checkout/agents/cbp_agents/weights/ppo-CBP-v0"), "CBP-v0").gap == pytest.approx(gaps.median())
+
+
+def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():
+    assert set(ppo.hyperparams) == set(sac.hyperparams) == set(IDS)
+    assert ppo.hyperparams["CBP-v0"]["n_timesteps"] == pytest.approx(
+        pretrained("ppo", "CBP-v0").num_timesteps, rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [["CBP-v0", "optimal", "--set", "n_rates=3"], ["CBP-Unknown-v0", "certainty-equivalent"], ["CBP-Fleet-v0", "sac"]],
+)
+def test_minari_loads_a_data_set_and_replays_it_in_the_recovered_env(request_, cbp):
+    dataset = minari.load_dataset(cbp("dataset", *request_, "--episodes", 5, "--json")["dataset_id"])
+    env = dataset.recover_environment()
+    assert dataset.total_episodes == 5
+    for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(5)), strict=True):
+        first = env.reset(seed=int(metadata["seed"]))[0]
+        observations, rewards, ends, *_ = zip(*map(env.step, episode.actions), strict=True)
+        assert np.array_equal([first, *observations], episode.observations)
+        assert np.array_equal(rewards, episode.rewards) and np.array_equal(ends, episode.terminations)
+    assert "already holds" in cbp("dataset", *request_, status=2).stderr

@@ -1,0 +1,150 @@
+import math
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+from cbp_baselines import sweep
+from cbp_baselines.studies.instances import learning_instance
+from cbp_baselines.studies.testbeds import STUDIES
+from cbp_gym import InputError
+
+GRID = {
+    "failure_level": [3, 5],
+    "revenue_power": [0.5],
+    "wear_power": [2],
+    "prior_cv": [0.5, 1],
+    "reoptimizations": [0, 2],
+}
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as started:
+        yield started
+
+
+def test_one_process_two_and_a_cluster_give_identical_rows(cluster):
+    ways = {"one": {}, "two": {"jobs": 2}, "dask": {"scheduler": cluster.scheduler_address}}
+    for name, way in ways.items():
+        assert len(sweep(learning_instance, GRID, out=name, **way)) == 8
+    assert len({Path(name, "results.csv").read_bytes() for name in ways}) == 1
+
+
+def test_a_lost_dask_worker_changes_no_row(cluster, tmp_path):
+    def square(x):
+        if x == 5 and not (tmp_path / "lost").exists():
+            (tmp_path / "lost").touch()
+            os._exit(1)
+        return x * x
+
+    rows = sweep(square, {"x": range(12)}, scheduler=cluster.scheduler_address)
+    assert (tmp_path / "lost").exists()
+    assert rows.to_dict("list") == {"x": list(range(12)), "value": [x * x for x in range(12)]}
+
+
+def test_a_killed_run_resumes_to_the_same_rows():
+    Path("job.py").write_text(
+        "import os, sys\nfrom cbp_baselines import sweep\n"
+        "def third(x):\n    print(x, flush=True)\n"
+        "    if x == 6 and 'KILL' in os.environ:\n        os.kill(os.getpid(), 9)\n    return {'y': x / 3}\n"
+        "sweep(third, {'x': range(12)}, out=sys.argv[1])"
+    )
+
+    def run(out, **variables):
+        return subprocess.run(
+            [sys.executable, "job.py", out], capture_output=True, text=True, env=os.environ | variables
+        )
+
+    assert run("killed", KILL="1").returncode == -signal.SIGKILL
+    assert run("killed").stdout.split() == [str(x) for x in range(6, 12)]
+    run("whole")
+    assert Path("killed/results.csv").read_bytes() == Path("whole/results.csv").read_bytes()
+
+
+def test_a_failure_is_reported_and_tried_again_while_the_rest_are_kept():
+    calls, broken = [], [2]
+
+    def inverse(x):
+        calls.append(x)
+        return {"error": 1 / (x - broken[0])}
+
+    with pytest.warns(UserWarning, match=r"(?s)1 of 3.*\{'x': 2\}: ZeroDivisionError"):
+        rows = sweep(inverse, {"x": [1, 2, 3]}, out="out")
+    assert rows["failure"].notna().tolist() == [False, True, False]
+    broken[0] = 0
+    assert sweep(inverse, {"x": [1, 2, 3]}, out="out").to_dict("list") == {"x": [1, 2, 3], "error": [-1, 0.5, 1]}
+    assert calls == [1, 2, 3, 2]
+
+
+@pytest.mark.parametrize(("function", "grid"), [(lambda x: x + 1, {"x": [1, 3]}), (lambda x: x + 2, {"x": [1, 2]})])
+def test_another_sweeps_folder_is_left_alone(function, grid):
+    sweep(lambda x: x + 1, {"x": [1, 2]}, out="out")
+    with pytest.raises(InputError, match="another sweep"):
+        sweep(function, grid, out="out")
+    assert pd.read_csv("out/results.csv")["value"].tolist() == [2, 3]
+
+
+def test_a_damaged_piece_is_computed_again():
+    first = sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out")
+    next(Path("out/pieces").iterdir()).write_text("{")
+    assert sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out").equals(first)
+
+
+def test_text_stays_text_in_the_table():
+    rows = sweep(lambda name: {"echo": name, "number": -1}, {"name": ["=1+1", "@home"]}, out="out")
+    assert rows["echo"].tolist() == ["=1+1", "@home"]
+    assert Path("out/results.csv").read_text().splitlines()[1:] == ["'=1+1,'=1+1,-1", "'@home,'@home,-1"]
+
+
+@pytest.mark.parametrize("grid", [{"x": 3}, {"x": []}, {"x": "abc"}, [1, 2], {"x": range(10**4), "y": range(10**4)}])
+def test_a_bad_grid_is_refused(grid):
+    with pytest.raises(InputError, match="grid"):
+        sweep(abs, grid)
+
+
+def test_an_unreachable_scheduler_is_named():
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # Held, and never listening.
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(InputError, match=f"No Dask scheduler answers at {address}"):
+            sweep(abs, {"x": [1]}, scheduler=address, out="out")
+    assert not Path("out").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "instances", "profit", "gain"),
+    [("static", 3750, (21.38, 0.02), (50.42, 0.5)), ("interval", 1875, (1.83, 0.01), (21.39, 0.2))],
+)
+def test_a_study_gives_the_papers_table_and_the_stored_one(name, instances, profit, gain, cbp):
+    summary = cbp("study", name, "--out", "out", "--json")
+    assert (summary["instances"], summary["failures"]) == (instances, 0)
+    assert summary["mean_profit"] == pytest.approx(profit[0], abs=profit[1])
+    assert summary["mean"] == pytest.approx(gain[0], abs=gain[1])
+    assert "inferred" in summary["settings"]
+    stored = pd.read_csv(Path(__file__).parents[2] / "baselines" / "results" / f"{name}.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("out/table.csv"), stored, rtol=1e-3)
+    assert stored["mean_profit"].to_numpy() == pytest.approx(stored["paper_mean_profit"].to_numpy(), abs=0.025)
+
+
+def test_the_learning_studys_hardest_instance_is_the_papers():
+    hardest = {"prior_cv": 2**0.5, "preventive_cost": 3, "horizon": 20, "failure_level": 10, "max_rate": 1}
+    row = learning_instance(reoptimizations=1, wear_power=2, revenue_power=1, **hardest)
+    assert row["regret_error"] < 0.1
+    assert row["regret"] == pytest.approx(11.63, abs=0.5)
+    assert math.prod(map(len, STUDIES["learning"].grid.values())) == 4050
+
+
+def test_the_figures_show_the_gains_that_the_paper_quotes(cbp):
+    written = cbp("study", "figures", "--out", "out", "--json")["figures"]
+    assert len(written) == 11 and all(Path(path).read_bytes().startswith(b"\x89PNG") for path in written)
+    lifetime, robustness = (pd.read_csv(f"out/{name}/results.csv") for name in ("lifetime", "robustness"))
+    assert lifetime["gain"].max() > 180 and lifetime["gain"].min() < 30
+    assert lifetime["interval_gain"].max() > 25 and lifetime["interval_gain"].min() < 10
+    assert robustness.query("revenue_power > wear_power")["regret"].abs().max() < 0.1

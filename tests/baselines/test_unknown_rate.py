@@ -1,0 +1,137 @@
+import gymnasium as gym
+import numba
+import numpy as np
+import pytest
+
+from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OptimalPolicy, OraclePolicy, evaluate, solve
+from cbp_gym import InputError, make
+
+ID = "CBP-Unknown-v0"
+
+
+def test_reference_values():
+    fixed = evaluate(FixedRatePolicy(ID), ID)
+    assert [fixed.oracle, fixed.optimum, fixed.value] == pytest.approx([12.0966, 11.9017, 9.1884], abs=2e-4)
+    assert FixedRatePolicy(ID).rate == pytest.approx(0.6181, abs=1e-4)
+    assert solve(ID).error < 1e-3
+
+
+@pytest.mark.parametrize(("count", "value"), [(0, 11.552), (1, 11.638), (4, 11.759), (29, 11.861)])
+def test_certainty_equivalent_reference_values(count, value):
+    env = make(ID, n_intervals=600)
+    assert evaluate(CertaintyEquivalentPolicy(env, count), env).value == pytest.approx(value, abs=0.01)
+
+
+@pytest.mark.parametrize("cv", [0.01, 0.3, 1, 3])
+@pytest.mark.parametrize("powers", [(0.5, 2), (2, 0.5), (1, 1), (0.5, 0.75)])
+def test_the_error_holds_against_a_finer_solve(cv, powers):
+    env = make(ID, prior_cv=cv, revenue={"power": powers[0]}, wear={"power": powers[1]})
+    usual = solve(env)
+    fine = solve(env, tolerance=max(usual.error / 8, 1e-6))
+    assert abs(usual.value - fine.value) + fine.error < usual.error <= 1e-3
+
+
+@numba.njit
+def explicit_upwind(shape, revenue, wear, cells):
+    """A second method for four levels and a horizon of 5: even grids, explicit steps, and a search over rates."""
+    values, width, steps = np.full((5, 2 * cells), -1.0), 5 / cells, 2 * cells
+    values[4] = -5
+    for _ in range(steps):
+        for x in range(4):
+            for i in range(3 * cells // 2):  # Well past the exposure that can be reached.
+                price = (shape + x) / (shape + i * width) * (values[x, i] - values[x + 1, i])
+                price -= (values[x, i + 1] - values[x, i]) / width
+                best = 0.0
+                for k in range(revenue.size):
+                    best = max(best, revenue[k] - price * wear[k])
+                values[x, i] += 5 / steps * best
+    return values[0, 0]
+
+
+@pytest.mark.parametrize("cv", [0.3, 1.5])
+@pytest.mark.parametrize("powers", [(0.5, 2), (2, 0.5)])
+def test_the_bayes_optimum_agrees_with_a_second_method(cv, powers):
+    rates = np.linspace(0, 1, 9)
+    coarse, fine = (explicit_upwind(cv**-2, rates ** powers[0], rates ** powers[1], cells) for cells in (1000, 2000))
+    curves = {"revenue": {"power": powers[0]}, "wear": {"power": powers[1]}}
+    solution = solve(make(ID, prior_cv=cv, failure_level=4, horizon=5, n_rates=9, **curves))
+    assert solution.value == pytest.approx(2 * fine - coarse, abs=solution.error)
+
+
+@pytest.mark.parametrize("cv", [1e-3, 1e-9])
+def test_a_tiny_cv_is_the_known_rate(cv):
+    env, known = make(ID, prior_cv=cv), solve("CBP-v0")
+    score = evaluate(FixedRatePolicy(env), env)
+    assert [score.optimum, score.oracle, score.value] == pytest.approx([known.value, known.value, 10.448704], abs=1e-4)
+    assert solve(env).value_at(6, [2, 9], 3) == pytest.approx(known.value_at(6, [2, 9]), abs=1e-3)
+
+
+def test_a_later_state_is_a_fresh_problem_with_the_posterior_as_its_prior():
+    fresh = solve(make(ID, prior_mean=5 / 3.5, prior_cv=5**-0.5, failure_level=6, horizon=8))
+    assert solve(ID).value_at(4, 8, 2.5) == pytest.approx(fresh.value, abs=1e-3)
+    assert solve(ID).rate(4, 8, 2.5) == pytest.approx(fresh.rate(0, 8), abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", [OptimalPolicy, CertaintyEquivalentPolicy, OraclePolicy, FixedRatePolicy])
+def test_scores_agree_with_the_real_env(kind, real_episodes):
+    envs = gym.make_vec(ID, 200_000, observe_base_rate=kind is OraclePolicy)
+    returns, score = real_episodes(kind(envs), envs)[0], evaluate(kind(ID), ID)
+    assert returns.mean() == pytest.approx(score.value, abs=3.5 * returns.std() / returns.size**0.5)
+
+
+def test_the_optimal_policy_loses_little_and_the_oracle_gains():
+    assert 0 < evaluate(OptimalPolicy(ID), ID).gap < 0.1
+    oracle = evaluate(OraclePolicy(ID), ID)
+    assert oracle.gap < -1 and oracle.skill > 1 and 0 < oracle.oracle_gap < 0.05
+
+
+def test_policies_are_ordered_on_random_problems(random_machine):
+    random = np.random.default_rng(1)
+    for _ in range(12):
+        env = make(ID, prior_mean=random.uniform(0.3, 3), prior_cv=random.uniform(0.1, 2), **random_machine(random))
+        bayes, fixed = solve(env), evaluate(FixedRatePolicy(env), env)
+        heuristic = evaluate(CertaintyEquivalentPolicy(env, int(random.integers(9))), env, episodes=4000)
+        assert fixed.value - bayes.error <= bayes.value <= fixed.oracle + bayes.error + 2e-4
+        assert heuristic.value <= bayes.value + bayes.error + 4 * heuristic.error
+
+
+@pytest.mark.parametrize("n_rates", [None, 5])
+@pytest.mark.parametrize("build", [OraclePolicy, lambda env: CertaintyEquivalentPolicy(env, 6)])
+def test_the_compiled_loop_equals_predict(build, n_rates):
+    env = make(ID, observe_base_rate=True, n_rates=n_rates, max_rate=1.5)
+    policy = build(env)
+    by_predict = type("Outsider", (), {"predict": staticmethod(policy.predict)})()
+    compiled, general = (evaluate(each, env, episodes=500) for each in (policy, by_predict))
+    assert [compiled.value, compiled.error, compiled.cost] == pytest.approx(
+        [general.value, general.error, general.cost], abs=1e-5
+    )
+
+
+def test_the_estimate_is_frozen_within_phases_that_miss_the_decision_times():
+    envs, policy, state = gym.make_vec(ID, 16), CertaintyEquivalentPolicy(ID, 6), None
+    observations, info = envs.reset(seed=0)
+    phases, estimates = np.full(16, -1), np.zeros(16)
+    for _ in range(120):
+        now = np.minimum((15 - info["time_left"]) * 7 // 15, 6)
+        fresh = (now != phases) | (info["time_left"] == 15)
+        phases, estimates = now, np.where(fresh, info["posterior_shape"] / info["posterior_rate"], estimates)
+        actions, state = policy.predict(observations, state)
+        assert state[1] == pytest.approx(estimates, rel=1e-5)
+        observations, *_, info = envs.step(actions)
+
+
+def test_the_table_gives_the_known_rate_policy():
+    env = make(ID, observe_base_rate=True)
+    for rate in (0.02, 0.77, 130):
+        action = OraclePolicy(env).predict(env.reset(options={"level": 7, "time_left": 9, "base_rate": rate})[0])[0]
+        assert (action[0] + 1) / 2 == pytest.approx(solve(make("CBP-v0", base_rate=rate)).rate(7, 8.75), rel=2e-3)
+
+
+def test_misuse_says_what_to_do():
+    observation = make(ID).reset(options={"time_left": 7})[0]
+    with pytest.raises(InputError, match="observe_base_rate=True"):
+        OraclePolicy(ID).predict(observation)
+    with pytest.raises(InputError, match=r"action, state = policy.predict\(observation, state\)"):
+        CertaintyEquivalentPolicy(ID).predict(observation)
+    with pytest.raises(InputError, match="react_to_shocks"):
+        OptimalPolicy(make(ID, react_to_shocks=False))

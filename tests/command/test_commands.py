@@ -1,0 +1,157 @@
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from cbp_agents import pretrained
+from cbp_baselines.plant.made_up_log import simulate_log
+from cbp_gym.registry import IDS
+
+POLICIES = """
+import numpy as np
+def good(seen):
+    print("chatter")
+    return -seen[:, :1]
+def raises(seen):
+    raise RuntimeError("<b>boom</b>")
+def nan(seen):
+    return np.full((len(seen), 1), np.nan)
+def flat(seen):
+    return seen[:, 0]
+"""
+
+
+def test_list_gives_every_id_and_marks_the_bounds(cbp):
+    listed = cbp("list", "--json")["envs"]
+    assert [each["id"] for each in listed] == list(IDS)
+    assert [each["optimum_is_bound"] for each in listed] == [False] * 6 + [True] * 2
+
+
+def test_solve_takes_settings_and_writes_nothing_for_json_alone(cbp):
+    assert cbp("solve", "CBP-v0", "--set", "base_rate=4", "--json")["value"] == pytest.approx(7.8910736, abs=1e-6)
+    assert list(Path().iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("name", "optimum"), [("CBP-v0", 11.5263), ("CBP-Unknown-v0", 11.9017), ("CBP-Fleet-v0", -3.5411)]
+)
+def test_solve_writes_the_policy(name, optimum, cbp):
+    assert "policy.png" in cbp("solve", name, "--out", "out").stdout
+    assert pd.read_csv("out/policy.csv")["value"][0] == pytest.approx(optimum, abs=1e-4)
+
+
+def test_a_trained_agent_scores_the_same_from_its_folder_and_from_a_zip(cbp):
+    trained = cbp("train", "CBP-v0", "--algo", "ppo", "--steps", 1, "--out", "agent", "--json")
+    assert cbp("evaluate", "CBP-v0", "agent", "--json")["value"] == trained["value"]
+    pretrained("sac", "CBP-v0").save("model.zip")
+    assert (
+        cbp("evaluate", "CBP-v0", "model.zip", "--json")["value"] == cbp("evaluate", "CBP-v0", "sac", "--json")["value"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "references"),
+    [
+        ("CBP-v0", ["fixed-rate", "optimal"]),
+        ("CBP-Unknown-v0", ["fixed-rate", "certainty-equivalent", "optimal", "oracle"]),
+        ("CBP-FleetAsym-v0", ["fixed-rate", "price", "optimal"]),
+    ],
+)
+def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp):
+    result = cbp("benchmark", name, "--steps", 1, "--seed", 3, "--seeds", 2, "--out", "out", "--json")
+    expected = [(each, None) for each in references] + [("ppo", 3), ("ppo", 4), ("sac", 3), ("sac", 4)]
+    assert [(row["name"], row["seed"]) for row in result["policies"]] == expected
+    assert json.loads(Path("out/results.json").read_text())["policies"] == result["policies"]
+    assert Path("out/sac-seed-4/agent.json").exists()
+    page = Path("out/report.html").read_text("utf-8")
+    assert "The gap over training" in page and ("Learning the base rate" in page) == ("Unknown" in name)
+
+
+def test_a_gap_to_a_bound_is_marked(cbp):
+    printed = cbp("benchmark", "CBP-Fleet10-v0", "--pretrained", "--out", "out").stdout
+    assert all(
+        "gap to bound" in text and "4 machines" in text
+        for text in (printed, Path("out/report.html").read_text("utf-8"))
+    )
+
+
+def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):
+    Path("mine.py").write_text(POLICIES)
+    names = [f"mine.py:{name}" for name in ("good", "raises", "nan", "flat", "absent")]
+    rows = cbp("benchmark", "--algo", "none", *(f"--policy={name}" for name in names), "--json")["policies"][2:]
+    assert rows[0]["value"] == pytest.approx(10.4873864, abs=1e-6)
+    assert [row["name"] for row in rows] == names
+    assert all(cause in row["failure"] for row, cause in zip(rows[1:], ("boom", "NaN", "shape", "absent"), strict=True))
+
+
+@pytest.mark.parametrize("width", [400, 1400])
+def test_the_report_opens_offline_and_fits_the_screen(width, cbp, browser):
+    name = "<img src=x onerror=alert(1)>$\\bad{$.py"
+    Path(name).write_text(POLICIES)
+    cbp("benchmark", "--pretrained", "--policy", f"{name}:good", "--policy", f"{name}:raises", "--out", "out")
+    page, events = browser.new_context(offline=True, viewport={"width": width, "height": 800}).new_page(), []
+    for kind in ("console", "pageerror", "dialog"):
+        page.on(kind, lambda event: events.append(event))
+    page.on("request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request))
+    page.goto(Path("out/report.html").resolve().as_uri())
+    assert events == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert (
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.width >= 350)") == [True] * 10
+    )
+    assert f"{name}:good" in page.inner_text("table") and "<b>boom</b>" in page.inner_text(".warning")
+
+
+def test_interval_without_a_best_one_succeeds_with_null(cbp):
+    costs = ["--set", "preventive_cost=40", "--set", "corrective_cost=50"]
+    assert cbp("interval", "CBP-BangBang-v0", *costs, "--json")["horizon"] is None
+    assert "No interval is best" in cbp("interval", "CBP-BangBang-v0", *costs).stdout
+
+
+def test_from_a_log_to_advice(cbp):
+    simulate_log(prior_cv=0.5).replace("pump-01", "<script>x</script>").to_csv("log.csv", index=False)
+    fit = ["fit", "log.csv", "--failure-at", 0.4, "--set", "horizon=900", "--out", "out"]
+    found = cbp(*fit, "--json")
+    assert found["wear_power_interval"][0] < 2 < found["wear_power_interval"][1]
+    assert "<script>" not in Path("out/fit.html").read_text("utf-8")
+    assert "--overwrite" in cbp(*fit, status=2).stderr
+    assert "revenue, preventive_cost, corrective_cost" in cbp(*fit, "--overwrite").stdout
+    state = ["--log", "log.csv", "--unit-name", "pump-02", "--wear", 0.2, "--time-left", 400]
+    assert 0 < cbp("advise", "out/scenario.toml", *state, "--out", "out", "--json")["rate"] <= 1.2
+    table = pd.read_csv("out/policy.csv")
+    assert table["extrapolated"].equals(table["rate"].between(0, 0.4, inclusive="neither"))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("solve CBP-v1", "Did you mean 'CBP-v0'"),
+        ("solve missing.toml", "Cannot read"),
+        ("solve CBP-v0 --set horizon", "key=value"),
+        ("solve CBP-v0 --set horizon=NaN", "horizon"),
+        ("solve CBP-v0 --tolerance 0", "tolerance"),
+        ("solve CBP-Fleet100-v0", "upper_bound"),
+        ("solve CBP-v0 --out file/below", "file/below"),
+        ("evaluate CBP-v0 optimum", "Did you mean 'optimal'"),
+        ("evaluate CBP-v0 oracle", "unknown base rate"),
+        ("evaluate CBP-v0 optimal --method exactly", "Did you mean 'exact'"),
+        ("train CBP-v0 --algo dqn", "ppo, sac"),
+        ("benchmark --pretrained --steps 5", "no effect"),
+        ("study statik", "Did you mean 'static'"),
+        ("advise CBP-v0 --wear much --time-left 1", "--wear"),
+        ("fit file --failure-at 1", "empty"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_status_2(arguments, message, cbp):
+    Path("file").touch()
+    result = cbp(*arguments.split(), "--json", status=2)
+    assert result.stdout == "" and message in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_without_the_train_extra_the_references_are_scored_and_the_extra_named(python):
+    printed = python(
+        "import sys\nsys.modules.update(torch=None, stable_baselines3=None)\n"
+        "sys.argv[1:] = ['benchmark']\nfrom cbp_cli import main\nmain()"
+    )
+    assert "optimal" in printed and 'pip install ".[train]"' in printed

@@ -1,0 +1,138 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from cbp_cli import app
+from cbp_gym.registry import IDS
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture(params=list(IDS))
+def env_id(request):
+    return request.param
+
+
+@pytest.fixture
+def cbp():
+    """Run the command. With --json and status 0 it gives the document, and otherwise the result."""
+
+    def run(*arguments, status=0):
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return json.loads(result.stdout) if "--json" in arguments and status == 0 else result
+
+    return run
+
+
+@pytest.fixture
+def python():
+    """Run a script in a new process, and give what it prints."""
+
+    def run(code, **variables):
+        with open("script.py", "w") as script:  # noqa: PTH123
+            script.write(code)
+        done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, env=os.environ | variables)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture
+def play():
+    """Play an episode of a single env, and give its observations, rewards and infos."""
+
+    def run(env, seed=None, action=0.6, options=None):
+        observation, info = env.reset(seed=seed, options=options)
+        observations, rewards, infos, terminated = [observation], [], [info], False
+        while not terminated:
+            chosen = action(observation) if callable(action) else np.full(env.action_space.shape, action, np.float32)
+            observation, reward, terminated, truncated, info = env.step(chosen)
+            assert truncated is False
+            observations.append(observation)
+            rewards.append(reward)
+            infos.append(info)
+        return np.array(observations), rewards, infos
+
+    return run
+
+
+@pytest.fixture
+def real_episodes():
+    """Play one episode in each row of a vector env, and give the returns and the last info of each."""
+
+    def run(policy, envs, seed=0):
+        observations, info = envs.reset(seed=seed)
+        returns, running, state = np.zeros(envs.num_envs), np.ones(envs.num_envs, bool), None
+        last = {key: value.copy() for key, value in info.items()}
+        while running.any():
+            actions, state = policy.predict(observations, state)
+            observations, rewards, terminated, _, info = envs.step(actions)
+            returns += rewards * running
+            for key in last:
+                last[key][running] = info[key][running]
+            running &= ~terminated
+        return returns, last
+
+    return run
+
+
+@pytest.fixture
+def random_machine():
+    """Draw the arguments that all single machines take."""
+
+    def curve(random, top, is_revenue):
+        kind = random.integers(5)
+        if kind == 0:
+            rates = np.r_[0, np.sort(random.uniform(0, top, 3)), top]
+            return {"points": np.c_[rates, np.r_[0, random.uniform(0.05, 1, 4).cumsum()]].tolist()}
+        if kind == 1 and is_revenue:
+            return {
+                "demand": random.uniform(0, 1.2) * top,
+                "penalty": random.uniform(0.3, 2),
+                "bonus": random.uniform(0, 0.5),
+            }
+        return {"power": random.choice([0.5, 1, 2, random.uniform(0.3, 3)]), "scale": random.uniform(0.5, 2)}
+
+    def draw(random):
+        top, levels = random.uniform(0.5, 2), int(random.integers(1, 16))
+        costs = random.uniform(0, 1, levels + 1).cumsum() + 4 * (np.arange(levels + 1) == levels)
+        return {
+            "failure_level": levels,
+            "horizon": random.uniform(2, 20),
+            "max_rate": top,
+            "revenue": curve(random, top, True),
+            "wear": curve(random, top, False),
+            "corrective_cost": random.uniform(1, 12),
+            "maintenance_cost": costs.tolist() if random.random() < 0.3 else None,
+            "n_rates": int(random.integers(2, 8)) if random.random() < 0.15 else None,
+        }
+
+    return draw
+
+
+@pytest.fixture
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if path is None and not os.environ.get("CI"):
+        pytest.skip("Chromium is not on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-gpu"]
+        yield playwright.chromium.launch(executable_path=path, args=quiet)

@@ -1,0 +1,92 @@
+import ast
+import os
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# Each package may import only those before it.
+PACKAGES = [ROOT / folder for folder in ("cbp_gym", "baselines/cbp_baselines", "agents/cbp_agents", "scripts/cbp_cli")]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imports(folder):
+    nodes = [node for path in folder.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
+    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_imports_point_one_way(place):
+    assert {name.split(".")[0] for name in imports(PACKAGES[place])}.isdisjoint(
+        later.name for later in PACKAGES[place + 1 :]
+    )
+
+
+def test_no_solver_enters_training():
+    assert {name for name in imports(PACKAGES[2] / "learning") if "baselines." in name and "cbp" in name} <= {
+        "cbp_baselines.report.progress"
+    }
+    assert "cbp_baselines" not in imports(PACKAGES[2] / "learning")
+
+
+@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
+def test_importing_a_package_loads_nothing_heavy(package, python):
+    heavy = "{'numba', 'torch', 'pandas', 'matplotlib', 'scipy'}"
+    assert python(f"import sys, {package.name}\nprint({heavy} & set(sys.modules))") == "set()\n"
+
+
+@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
+def test_every_public_name_is_there(package):
+    module = __import__(package.name)
+    assert all(callable(getattr(module, name)) for name in module.__all__)
+
+
+def examples(page):
+    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
+    """Python blocks share one namespace, and `print(...)  # text` must print that text. A block that starts with
+    `# name.py` is saved as that file. In a console block, `$` starts a command, and other lines are its output.
+    """
+    names = {"__name__": "example"}
+    for kind, code in examples(page):
+        if kind == "console":
+            for command, shown in re.findall(r"^\$ cbp (.*)\n((?:[^$].*\n)*)", code.replace("\\\n", ""), re.M):
+                printed = cbp(*shlex.split(command, comments=True))
+                for line in shown.splitlines():
+                    assert " ".join(line.split()) in " ".join(printed.stdout.split())
+        elif saved := re.match(r"# (\w+\.py)\n", code):
+            Path(saved[1]).write_text(code, "utf-8")
+        else:
+            exec(code, names)
+            printed = capsys.readouterr().out
+            for shown in re.findall(r"^print\(.*\)  # (-?\d[\d.]*\d|True|False)", code, re.M):
+                assert shown in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_readmes_first_example_runs_from_the_wheel(tmp_path, python):
+    build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    assert {path.name for path in Path("site").iterdir() if "dist-info" not in path.name} == {
+        each.name for each in PACKAGES
+    }
+    assert all(Path("site", path).exists() for path in ("cbp_baselines/report/page.html", "cbp_gym/examples/pump.toml"))
+    first = next(code for kind, code in examples(PAGES[0]) if kind == "python")
+    site = os.fspath(tmp_path / "site")
+    assert site in python(f"{first}\nimport cbp_gym\nprint(cbp_gym.__file__)", PYTHONPATH=site)
