@@ -1,6 +1,7 @@
 """A problem as the flat array that the kernel reads."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -29,7 +30,9 @@ def pack_each(items: Sequence[T], pack: Callable[[T], Array]) -> tuple[Array, Ar
     return np.concatenate(parts), starts[which]
 
 
+@lru_cache(maxsize=16)
 def pack_problem(problem: Problem) -> Array:
+    """Batches share the result, and nothing writes to it."""
     head = np.zeros(kernel.COSTS)
     curves, starts = pack_each([problem.revenue, *problem.wear], pack_curve)
     starts = starts + head.size + len(problem.costs) + 3 * problem.machines

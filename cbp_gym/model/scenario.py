@@ -69,8 +69,21 @@ class Scenario:
 
     def to_toml(self) -> str:
         arguments = {name: value for name, value in self.plain_arguments.items() if value is not None}
-        tables = {name: dict(table) for name, table in (("units", self.units), ("fit", self.fit)) if table}
-        return tomli_w.dumps({"format_version": FORMAT_VERSION, "id": self.id, **arguments, **tables})
+        parts = {"": {"format_version": FORMAT_VERSION, "id": self.id, **arguments}}
+        parts |= {f"\n[{name}]\n": dict(table) for name, table in (("units", self.units), ("fit", self.fit)) if table}
+        return "".join(
+            heading + "".join(f"{key} = {_inline(value)}\n" for key, value in table.items())
+            for heading, table in parts.items()
+        )
+
+
+def _inline(value: Any) -> str:
+    """A value on one line. Left alone, tomli-w makes each curve a table, which swallows any key added below it."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_inline(each)}' for key, each in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()
 
 
 def _holds_function(value: Any) -> bool:

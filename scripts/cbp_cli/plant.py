@@ -156,7 +156,7 @@ def _advice_lines(advice: "Advice") -> list[str]:
         f"Run at rate {numbers(advice.rate)} now (wear level {numbers(advice.level)}).",
         f"Expected profit, maintenance included: {advice.expected_profit:,.6g}{money}",
         f"Risk of failure before the maintenance{each}: {advice.failure_probability:.1%}",
-        f"Gain over the best fixed rate ({numbers(advice.fixed_rate)}): {advice.gain:,.4g}{money}",
+        f"Gain over the best fixed rate ({numbers(advice.fixed_rate)}): {advice.gain:,.6g}{money}",
         *estimate,
         *(f"Warning: {text}" for text in advice.warnings),
     ]

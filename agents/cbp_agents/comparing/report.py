@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from matplotlib.figure import Figure
+import numpy as np
 
 from cbp_agents.comparing.benchmark import Benchmark, Entry
 from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, table_notes
@@ -21,7 +21,8 @@ from cbp_baselines.scoring.matching import match
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.model.variants import Fleet, UnknownRate
 
-_PATHS = 3
+_SAMPLED = 10
+_PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
 
 
 @dataclass(frozen=True)
@@ -65,23 +66,23 @@ def _short(entry: Entry) -> str:
 
 
 def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
-    problem, figures = benchmark.scenario.problem, []
+    problem, figures = benchmark.scenario.problem, {}
     for each in shown:
         grid = each.is_memoryless and _attempt(each.entry, partial(policy_grid, each.actor.problem, each.actor.rates))
         if grid:
-            figures.append((plots.policy_figure({_short(each.entry): grid}), f"The rates of {each.entry.label}"))
+            figures[f"The rates of {each.entry.label}"] = plots.policy_figure({_short(each.entry): grid})
     text = "The rate at each wear level and time. Policies may differ at no cost where an episode seldom comes."
     if figures:
         yield Section("Policies", [f"{text} {slice_caption(problem)}"], figures=figures)
 
 
 def _regret(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
-    problem, figures = benchmark.scenario.problem, []
+    problem, figures = benchmark.scenario.problem, {}
     if isinstance(problem, Fleet) or "base_rate" in problem.observation_names:
         return
     for each in shown[1:]:
         if found := _attempt(each.entry, partial(regret_map, each.entry.policy, benchmark.scenario)):
-            figures.append((plots.regret_figure(_short(each.entry), found), f"Where {each.entry.label} loses profit"))
+            figures[f"Where {each.entry.label} loses profit"] = plots.regret_figure(_short(each.entry), found)
     text = "The cells of a map sum to the policy's regret. Red cells are run too fast, and blue ones too slowly."
     if figures:
         yield Section("Where the profit is lost", [text], figures=figures)
@@ -97,53 +98,41 @@ def _training(benchmark: Benchmark) -> Iterator[Section]:
         e.name: e.score.gap for e in entries if e.score and e.name in ("fixed-rate", "certainty-equivalent", "optimal")
     }
     label = "gap to bound (%)" if any(entry.score and entry.score.optimum_is_bound for entry in trained) else "gap (%)"
-    figures = []
+    figures = {}
     for name in dict.fromkeys(entry.name for entry in trained):
         curves = {entry.label: entry.curve for entry in trained if entry.name == name}
         figure = plots.training_figure(
             curves, {} if smaller else floors, "gap on the smaller fleet (%)" if smaller else label
         )
-        figures.append((figure, f"The gap of {name} over training"))
-    text = "The table reports the last policy, never the best along the way. Gaps under 0.001% are drawn there."
+        figures[f"The gap of {name} over training"] = figure
+    text = "The table reports the last policy, never the best along the way. The axis stops at 0.001%."
     yield Section("The gap over training", [text], figures=figures)
 
 
 def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     problem = benchmark.scenario.problem
-    count = 1 if isinstance(problem, Fleet) else _PATHS
-    samples = {each.entry.label: _attempt(each.entry, partial(sample_episodes, each.actor, count, 0)) for each in shown}
-    paths = {_short(each.entry): samples[each.entry.label][0] for each in shown if samples[each.entry.label]}
-    figures: list[tuple[Figure, str]] = []
-    if isinstance(problem, Fleet):
-        figures = [
-            (plots.paths_figure(problem, {name: ones[0]}, name), f"An episode of {name}")
-            for name, ones in paths.items()
-        ]
-    else:
-        for row in range(count):
-            episodes = {name: ones[row] for name, ones in paths.items()}
-            figures.append(
-                (
-                    plots.paths_figure(problem, episodes, f"Episode {row + 1}"),
-                    f"Each policy in episode {row + 1}",
-                )
-            )
     text = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
+    count = 1 if isinstance(problem, Fleet) else _SAMPLED
+    samples = {_short(each.entry): _attempt(each.entry, partial(sample_episodes, each.actor, count, 0)) for each in shown}
+    paths = {name: sample[0] for name, sample in samples.items() if sample}
+    if isinstance(problem, Fleet):
+        figures = {f"An episode of {name}": plots.paths_figure(problem, {name: paths[name][0]}, name) for name in paths}
+        yield Section("Sample paths", [text], figures=figures)
+        return
+    reference, (episodes, base_rates) = next(iter(samples.items()))
+    rows = {f"Episode {n}": row for n, row in enumerate(np.argsort(base_rates, kind="stable")[_PATHS], 1)}
+    figures = {
+        f"{title}, under each policy": plots.paths_figure(problem, {name: paths[name][row] for name in paths}, title)
+        for title, row in rows.items()
+    }
     yield Section("Sample paths", [text], figures=figures)
     if isinstance(problem, UnknownRate):
-        first = shown[0].entry.label
-        figures = [
-            (
-                plots.posterior_figure(problem, episode, rate, f"Episode {row + 1}"),
-                f"The posterior in episode {row + 1}",
-            )
-            for row, (episode, rate) in enumerate(zip(*samples[first], strict=True))
-        ]
-        yield Section(
-            "Learning the base rate",
-            [f"The posterior along those episodes, under the {first} policy."],
-            figures=figures,
-        )
+        figures = {
+            f"{title}: the posterior": plots.posterior_figure(problem, episodes[row], base_rates[row], title)
+            for title, row in rows.items()
+        }
+        text = f"The posterior along those episodes, under the {reference} policy."
+        yield Section("Learning the base rate", [text], figures=figures)
 
 
 def render_report(benchmark: Benchmark) -> str:

@@ -105,11 +105,11 @@ def render_fit(found: Fit, source: str) -> str:
         else "The log does not show that the units differ."
     )
     shown = found.rows["unit"].astype(str).unique()
-    figures = [
-        (_paths(found), "Each unit's wear against the fitted mean"),
-        (_speeds(found), "The speed of wear by production rate"),
-        (_surprises(found), "Prediction errors against the wear"),
-    ]
+    figures = {
+        "Each unit's wear against the fitted mean": _paths(found),
+        "The speed of wear by production rate": _speeds(found),
+        "Prediction errors against the wear": _surprises(found),
+    }
     text = f"The first figure shows up to {_MOST_UNITS} units. Prediction errors should scatter evenly around 0."
     sections = [
         Section(

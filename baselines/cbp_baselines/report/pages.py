@@ -1,8 +1,8 @@
 """Self-contained HTML pages: a title, then sections of text, a table and figures. All text is escaped."""
 
 import base64
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import jinja2
 from matplotlib.figure import Figure
@@ -13,12 +13,12 @@ from cbp_gym import __version__
 
 @dataclass(frozen=True)
 class Section:
-    """`table` starts with its header. `figures` pairs each figure with a description for screen readers."""
+    """`table` starts with its header. `figures` are keyed by a description for screen readers."""
 
     heading: str
     text: Sequence[str] = ()
     table: Sequence[Sequence[str]] = ()
-    figures: Sequence[tuple[Figure, str]] = ()
+    figures: Mapping[str, Figure] = field(default_factory=dict)
     warnings: Sequence[str] = ()
 
 

@@ -90,7 +90,7 @@ def training_figure(
     for (name, gap), style in zip(floors.items(), ("--", ":", "-."), strict=False):
         axis.axhline(max(gap, 1e-3), color="0.3", linestyle=style, linewidth=1, label=literal(name))
     axis.set(xlabel="training steps (millions)", ylabel=label, yscale="log")
-    figure.legend(fontsize="small", loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(fontsize="small", loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -97,7 +97,7 @@ def integrate(
         arrives = time + 1.01 * step >= breaks[piece]
         taken = breaks[piece] - time if arrives else step
         for stage in range(6):
-            _combine(values, slopes, _STAGES[stage], stage + 1, taken, trial)
+            _combine(values, slopes, stage, taken, trial)
             drift(terms, piece, trial, slopes[stage + 1])
         quartic = table[steps]
         _fit_quartic(values, trial, slopes, taken, quartic)
@@ -133,12 +133,13 @@ def _grown(times: Array, table: Array, capacity: int) -> tuple[Array, Array]:
 
 
 @inlined
-def _combine(values: Array, slopes: Array, weights: Array, stages: int, step: float, out: Array) -> None:
+def _combine(values: Array, slopes: Array, stage: int, step: float, out: Array) -> None:
     for i in range(values.size):
-        change = 0.0
-        for stage in range(stages):
-            change += weights[stage] * slopes[stage, i]
-        out[i] = values[i] + step * change
+        out[i] = values[i]
+    for earlier in range(stage + 1):
+        weight = step * _STAGES[stage, earlier]
+        for i in range(values.size):
+            out[i] += weight * slopes[earlier, i]
 
 
 @inlined

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbp_baselines.solvers.integrator import Trajectory, integrate, integrate_within
 from cbp_baselines.solvers.solution import Solution
-from cbp_baselines.solvers.wear_price import Frontier, best_revenue_and_wear, machine_frontier
+from cbp_baselines.solvers.wear_price import Frontier, machine_frontier, to_best_profits
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.model.problem import Problem, State
@@ -20,9 +20,8 @@ def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
     worth = worths[piece]
     gain = base_rate / worth
     for level in range(values.size - 1):
-        price = gain * (values[level] - values[level + 1])
-        revenue, wear = best_revenue_and_wear(frontier, 0, price)
-        out[level] = worth * (revenue - price * wear)
+        out[level] = gain * (values[level] - values[level + 1])
+    to_best_profits(frontier, out, values.size - 1, worth)
     out[values.size - 1] = worth * idle_revenue
 
 

@@ -73,6 +73,19 @@ def best_revenue_and_wear(packed: Array, at: int, price: float) -> tuple[float, 
 
 
 @inlined
+def to_best_profits(packed: Array, prices: Array, count: int, worth: float) -> None:
+    """Replace the first `count` prices by `worth·max_s(r − p·f)`."""
+    if packed[0] == 2:  # Bang-bang needs no search, and then the loop is vectorised.
+        idle, revenue, wear = packed[5], packed[6], packed[8]
+        for i in range(count):
+            prices[i] = worth * max(idle, revenue - prices[i] * wear)
+        return
+    for i in range(count):
+        revenue, wear = best_revenue_and_wear(packed, 0, prices[i])
+        prices[i] = worth * (revenue - prices[i] * wear)
+
+
+@inlined
 def implicit_value(
     packed: Array, at: int, base: float, weight: float, gain: float, offset: float, guess: float
 ) -> float:
