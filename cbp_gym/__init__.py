@@ -1,7 +1,8 @@
 """Condition-based production as Gymnasium environments. Importing this package registers the ids."""
 
 from cbp_gym.errors import InputError
-from cbp_gym.registry import make, parallel_env, register_all
+from cbp_gym.making import make, parallel_env
+from cbp_gym.registry import register_all
 
 __all__ = ["InputError", "make", "parallel_env"]
 __version__ = "0.1.0"

@@ -1,14 +1,8 @@
 """The ids. Once released, an id's dynamics, spaces and defaults never change."""
 
-import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
-
-from cbp_gym.errors import require_extra
-
-if TYPE_CHECKING:
-    from cbp_gym.envs.parallel import ParallelFleetEnv
 
 
 def _large_fleet(machines: int) -> dict[str, Any]:
@@ -48,22 +42,3 @@ def register_all() -> None:
                 vector_entry_point=f"cbp_gym.envs.vector:{variant}VectorEnv",
                 kwargs=arguments,
             )
-
-
-def make(id_or_path: str | os.PathLike[str], **arguments: Any) -> gym.Env[Any, Any]:
-    """Make the environment of an id or a scenario file. `arguments` override those of either."""
-    from cbp_gym.model.scenario import open_scenario
-
-    render_mode = arguments.pop("render_mode", None)
-    scenario = open_scenario(id_or_path).with_arguments(arguments)
-    env = gym.make(scenario.id, render_mode=render_mode, **scenario.plain_arguments)
-    vars(env.unwrapped)["scenario"] = scenario
-    return env
-
-
-def parallel_env(id: str | os.PathLike[str] = "CBP-Fleet-v0", **arguments: Any) -> "ParallelFleetEnv":
-    """Make a PettingZoo parallel env of a fleet, with one agent a machine and a shared reward."""
-    require_extra("multiagent", "pettingzoo")
-    from cbp_gym.envs.parallel import ParallelFleetEnv
-
-    return ParallelFleetEnv(make(id, **arguments).unwrapped)
