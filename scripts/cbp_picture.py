@@ -13,4 +13,6 @@ if __name__ == "__main__":
     optimal = OptimalPolicy("CBP-v0")
     policies = {"optimal": optimal, "learned by PPO": pretrained("ppo", "CBP-v0")}
     grids = {name: policy_grid(optimal.problem, Actor(each, optimal.problem).rates) for name, each in policies.items()}
-    files.write_file(Path(__file__).parents[1] / "docs" / "policy.png", plots.to_png(plots.policy_figure(grids), dpi=90))
+    files.write_file(
+        Path(__file__).parents[1] / "docs" / "policy.png", plots.to_png(plots.policy_figure(grids), dpi=90)
+    )

@@ -54,6 +54,13 @@ def _peak(solution: Solution, low: float, high: float) -> tuple[float, float]:
     return float(horizons[best]), float(rates[best])
 
 
+def _wearless_revenue(problem: Problem) -> float:
+    rates = np.linspace(0, problem.max_rate, problem.n_rates) if problem.n_rates else None
+    allowed = (wear.knots if rates is None else rates for wear in problem.wear)
+    total = sum(each[wear(each) == 0].max() for wear, each in zip(problem.wear, allowed, strict=True))
+    return float(problem.revenue(total))
+
+
 def _search(problem: Problem) -> tuple[Solution, tuple[float, float] | str]:
     """Widen the horizon until the profit rate has peaked inside it, or is seen never to peak."""
     span = 2 * problem.failure_level / problem.top_intensity
@@ -73,16 +80,13 @@ def _search(problem: Problem) -> tuple[Solution, tuple[float, float] | str]:
         if best == 0:
             span *= 1e-4
             continue
-        # The rate peaks where the profit's tangent passes through the origin. These are the intercepts of three
-        # chords, ever further out. If they settle below 0, no tangent ever does.
-        profits = _profits(solution, span / 2.0 ** np.arange(3, -1, -1))
-        early, middle, late = 2 * profits[:-1] - profits[1:]
-        settling = late - middle <= max(0.6 * (middle - early), 6 * solution.error)
-        if settling and late + 3 * abs(late - middle) + 6 * solution.error < 0:
-            return (
-                solution,
-                "The profit rate rises with the interval for ever: production never repays a maintenance.",
-            )
+        # In the long run the profit rate tends to the revenue that costs no wear, so it has a peak only if the
+        # profit ever rises above that. It never does if its lead is negative, and has all but stopped growing.
+        ends = span / np.array([4.0, 2.0, 1.0])
+        early, middle, late = _profits(solution, ends) - _wearless_revenue(problem) * ends
+        settling = late - middle <= max(0.6 * (middle - early), 4 * solution.error)
+        if settling and late + 3 * abs(late - middle) + 4 * solution.error < 0:
+            return solution, "The profit rate rises with the interval for ever: production never repays a maintenance."
         span *= 4
     return solution, f"The profit rate has no peak at any interval up to {solution.problem.horizon:.3g}."
 

@@ -190,9 +190,9 @@ class Problem:
 
     @cached_property
     def money(self) -> float:
-        """The size of a machine's profits: the most that it can earn, lose or be charged."""
+        """The size of a machine's optimal profit. A failure that dwarfs it is avoided, so counts for little."""
         extremes = np.abs(self.revenue([0.0, self.machines * self.max_rate])).max()
-        return max(float(extremes) * self.horizon / self.machines, self.costs[-1]) or 1.0
+        return max(float(extremes) * self.horizon / self.machines, self.costs[0], 1e-3 * self.costs[-1]) or 1.0
 
     @cached_property
     def in_continuous_time(self) -> Self:

@@ -1,5 +1,6 @@
 """`cbp examples`, `fit` and `advise`."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -138,8 +139,11 @@ def advise(
     advice = cbp_baselines.advise(scenario, wear=readings, time_left=time_left, log=log, unit_name=unit_name, **form)
     lines = _advice_lines(advice)
     if out:
-        write_csv(out / "policy.csv", operator_table(scenario), digits=6)
-        lines.append(f"Policy table: {out / 'policy.csv'}")
+        try:
+            write_csv(out / "policy.csv", operator_table(scenario), digits=6)
+            lines.append(f"Policy table: {out / 'policy.csv'}")
+        except InputError as error:
+            warnings.warn(f"No policy table. {error}", stacklevel=1)
     return Output(advice.to_dict(), lines)
 
 

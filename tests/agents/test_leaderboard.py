@@ -72,7 +72,7 @@ def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():
     [["CBP-v0", "optimal", "--set", "n_rates=3"], ["CBP-Unknown-v0", "certainty-equivalent"], ["CBP-Fleet-v0", "sac"]],
 )
 def test_minari_loads_a_data_set_and_replays_it_in_the_recovered_env(request_, cbp):
-    dataset = minari.load_dataset(cbp("dataset", *request_, "--episodes", 5, "--json")["dataset_id"])
+    dataset = minari.load_dataset(cbp("dataset", *request_, "--episodes", 5, "--out", "minari", "--json")["dataset_id"])
     env = dataset.recover_environment()
     assert dataset.total_episodes == 5
     for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(5)), strict=True):

@@ -39,7 +39,7 @@ def test_the_adapter_equals_dummy_vec_env(name, arguments):
     assert data_equivalence(tuple(ours.reset_infos), tuple(dummy.reset_infos), exact=True)
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 800_000), ("sac", 200_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 800_000), ("sac", 400_000)])
 def test_a_short_training_clearly_beats_the_fixed_rate(algo, steps):
     assert evaluate(train(algo, "CBP-v0", steps=steps), "CBP-v0").skill > 0.6
 
@@ -85,6 +85,19 @@ def test_wrappers_are_honoured_or_refused():
 def test_a_bad_request_is_refused(algo, arguments, options, message):
     with pytest.raises(InputError, match=message):
         train(algo, make("CBP-v0", **arguments), **options)
+
+
+def test_users_options_and_action_wrappers_train_and_score():
+    rescaled = gym.wrappers.RescaleAction(make("CBP-v0"), np.float32(0), np.float32(1))
+    requests = [
+        ("sac", rescaled, {}),
+        ("ppo", "CBP-v0", {"policy_kwargs": {"optimizer_class": torch.optim.RMSprop}}),
+        *((algo, "CBP-Fleet-v0", {"use_sde": True}) for algo in QUICK),
+    ]
+    for algo, env, options in requests:
+        assert evaluate(train(algo, env, **QUICK[algo], **options), env).gap > 0
+    with pytest.raises(InputError, match="ClipAction"):
+        train("ppo", gym.wrappers.ClipAction(make("CBP-v0")))
 
 
 def test_a_reloaded_agent_acts_identically_in_a_new_process_without_pickle(python):

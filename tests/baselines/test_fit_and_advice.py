@@ -100,9 +100,9 @@ def test_it_warns_of_a_vague_power_and_of_wear_that_speeds_up():
         "say little about the power"
         in fit(simulate_log(units=5, readings=8, wear_power=0.6), failure_at=0.4).warnings[0]
     )
-    log = simulate_log()
-    assert "speeds up" in " ".join(fit(log.assign(wear=np.expm1(4 * log.wear)), failure_at=4).warnings)
-    assert fit(log, failure_at=0.4).warnings == []
+    for log in map(simulate_log, range(5)):
+        assert "speeds up" in " ".join(fit(log.assign(wear=log.wear + 3 * log.wear**2), failure_at=1).warnings)
+        assert fit(log, failure_at=0.4).warnings == []
 
 
 def test_capping_the_levels_keeps_the_speed_of_wear():
@@ -142,6 +142,14 @@ def test_a_units_own_log_sets_the_posterior():
     advice = advise("CBP-Unknown-v0", time_left=8, log="own.csv")
     assert (advice.level, advice.posterior_mean) == (4, pytest.approx(5 / 4))
     assert advice.rate == pytest.approx(solve("CBP-Unknown-v0").rate(4, 8, 3), abs=2e-3)
+
+
+def test_a_stale_reading_and_a_replacement_are_pointed_out():
+    Path("own.csv").write_text("time,rate,wear\n0,,0\n5,1,9\n6,1,0\n8,1,2\n12,1,\n")
+    advice = advise("CBP-Unknown-v0", time_left=8, log="own.csv")
+    assert (advice.level, advice.posterior_mean) == (2, pytest.approx(3 / 3))
+    assert "replaced at line 4" in advice.warnings[0] and "has run since" in advice.warnings[1]
+    assert advise("CBP-Unknown-v0", wear=3, time_left=8, log="own.csv").posterior_mean == pytest.approx(4 / 7)
 
 
 def test_a_fleet_with_a_failed_machine_is_advised_as_the_other_alone():

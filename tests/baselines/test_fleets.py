@@ -71,7 +71,7 @@ def test_an_equal_bonus_and_penalty_split_the_fleet():
 def test_sharing_the_demand_matches_brute_force(n_rates):
     random = np.random.default_rng(0)
     for _ in range(60):
-        size = int(random.integers(1, 4))
+        size = int(random.integers(1, 6 if n_rates else 4))
         fleet = random_fleet(random, size, n_rates=n_rates).unwrapped.problem
         grid = np.array(list(itertools.product(np.linspace(0, 1, n_rates or 31), repeat=size)))
         if n_rates is None:  # Let each machine in turn fill the demand exactly.
@@ -82,6 +82,15 @@ def test_sharing_the_demand_matches_brute_force(n_rates):
         ours = fleet.revenue(rates.sum(axis=1)) - (prices * fleet.wear_at(rates)).sum(axis=1)
         brute = (fleet.revenue(grid.sum(axis=1)) - prices @ fleet.wear_at(grid).T).max(axis=1)
         assert (ours >= brute - 1e-9).all() and (ours <= brute + (1e-9 if n_rates else 0.02)).all()
+
+
+@pytest.mark.parametrize(("power", "n_rates", "rates"), [(0.5, None, [0, 0, 0.5, 1, 1, 1]), (1, 1001, None)])
+def test_tied_machines_need_few_branches(power, n_rates, rates):
+    demand = 3.5 if rates else 3.50049
+    fleet = make(ID, base_rates=[1] * 6, demand=demand, wear={"power": power}, n_rates=n_rates).unwrapped.problem
+    found = shared_rates(build_market(fleet, 1e-10), np.full((1, 6), 0.6), np.ones((1, 6), bool), 2000 if rates else 0)
+    assert found.sum() == pytest.approx(3.5)
+    assert rates is None or sorted(found[0]) == pytest.approx(rates)
 
 
 def test_symmetry_changes_no_value():

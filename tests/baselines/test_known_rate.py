@@ -124,6 +124,10 @@ def test_no_more_wear_for_the_same_revenue():
     assert solution.rate(LEVELS, TIMES).max() == solution.rate(0, 0) == 0.6
 
 
+def test_a_huge_failure_cost_leaves_the_error_small():
+    assert solve(make("CBP-v0", corrective_cost=1e4)).error < 1e-6
+
+
 def test_solve_is_cached_and_ignores_the_stepping():
     assert solve(make("CBP-v0", n_intervals=3, react_to_shocks=False, random_start=1)) is solve("CBP-v0")
 
@@ -147,6 +151,9 @@ def test_reference_intervals(name, expected):
     [
         ("CBP-v0", {"preventive_cost": 40, "corrective_cost": 50}),
         ("CBP-v0", {"preventive_cost": 1e-3}),
+        ("CBP-v0", {"revenue": {"demand": 0.2}}),
+        ("CBP-v0", {"revenue": {"demand": 0.2}, "preventive_cost": 40, "corrective_cost": 50}),
+        ("CBP-Fleet-v0", {"demand": 0.8}),
         ("CBP-Unknown-v0", {}),
         ("CBP-Fleet-v0", {}),
     ],

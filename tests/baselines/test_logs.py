@@ -86,6 +86,10 @@ def test_workbooks_and_data_frames_read_as_the_clean_file(table):
     assert_clean(read(table))
 
 
+def test_compact_hours_are_dates():
+    assert read(dated("%Y%m%d%H", spacing=7).to_csv(index=False)).rows["time"].max() == 24 * 7
+
+
 def test_a_change_of_the_clocks_is_no_change_of_time():
     table = dated(None)
     local = (table["time"] + pd.Timedelta(days=60)).dt.tz_localize("UTC").dt.tz_convert("Europe/Amsterdam")
@@ -157,6 +161,31 @@ def test_a_replacement_starts_a_new_unit(clock_runs_on):
     log = read(merged)
     assert log.rows["life"].tolist() == np.repeat(range(4), 25).tolist()
     assert log.rows["wear"].tolist() == CLEAN["wear"].tolist()
+
+
+@pytest.mark.parametrize("rows", [slice(None, 77), slice(23, None), slice(None, None, -1)])
+def test_a_restarting_clock_is_followed_through_short_lives_and_newest_first(rows):
+    table = CLEAN.assign(time=CLEAN["time"].where(~CLEAN.index.isin([23, 24]) | (rows.start is None), [1, 0] * 50))
+    log = read(table.assign(unit="one")[rows])
+    assert log.rows["wear"].tolist() == CLEAN[rows].sort_index()["wear"].tolist()
+    assert log.rows["life"].nunique() == 4
+
+
+@pytest.mark.parametrize("wrong", [0, 5.0])
+def test_a_lone_wrong_reading_is_named_and_is_no_replacement(wrong):
+    log = read(CLEAN.assign(wear=CLEAN["wear"].mask(CLEAN.index == 45, wrong)))
+    assert log.rows["life"].nunique() == 4 and log.rows["wear"].isna().sum() == 1
+    assert "line 46" in log.warnings[0]
+
+
+def test_unit_names_that_differ_in_case_are_one_unit():
+    assert_clean(read(CLEAN.assign(unit=CLEAN["unit"].mask(CLEAN.index % 25 == 7, CLEAN["unit"].str.upper()))))
+
+
+def test_a_wild_rate_and_an_offset_in_the_wear_get_warnings():
+    assert "line 8" in read(CLEAN.assign(rate=CLEAN["rate"].mask(CLEAN.index == 7, 80))).warnings[0]
+    log = read(CLEAN.assign(unit="one", time=range(100), wear=CLEAN["wear"] + 5))
+    assert log.rows["life"].nunique() == 4 and "offset" in log.warnings[0]
 
 
 def test_heavy_noise_is_no_replacement():

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 
-from cbp_baselines import sweep
+from cbp_baselines import best_interval, solve, sweep
 from cbp_baselines.studies.instances import learning_instance
 from cbp_baselines.studies.testbeds import STUDIES
-from cbp_gym import InputError
+from cbp_gym import InputError, make
 
 GRID = {
     "failure_level": [3, 5],
@@ -51,7 +51,7 @@ def test_a_lost_dask_worker_changes_no_row(cluster, tmp_path):
 
 def test_a_killed_run_resumes_to_the_same_rows():
     Path("job.py").write_text(
-        "import os, sys\nfrom cbp_baselines import sweep\n"
+        "import os, sys\nfrom cbp_baselines import best_interval, solve, sweep\n"
         "def third(x):\n    print(x, flush=True)\n"
         "    if x == 6 and 'KILL' in os.environ:\n        os.kill(os.getpid(), 9)\n    return {'y': x / 3}\n"
         "sweep(third, {'x': range(12)}, out=sys.argv[1])"
@@ -79,7 +79,9 @@ def test_a_failure_is_reported_and_tried_again_while_the_rest_are_kept():
         rows = sweep(inverse, {"x": [1, 2, 3]}, out="out")
     assert rows["failure"].notna().tolist() == [False, True, False]
     broken[0] = 0
-    assert sweep(inverse, {"x": [1, 2, 3]}, out="out").to_dict("list") == {"x": [1, 2, 3], "error": [-1, 0.5, 1]}
+    with pytest.warns(UserWarning, match="reads broken, calls, which changed"):
+        rows = sweep(inverse, {"x": [1, 2, 3]}, out="out")
+    assert rows.to_dict("list") == {"x": [1, 2, 3], "error": [-1, 0.5, 1]}
     assert calls == [1, 2, 3, 2]
 
 
@@ -89,6 +91,17 @@ def test_another_sweeps_folder_is_left_alone(function, grid):
     with pytest.raises(InputError, match="another sweep"):
         sweep(function, grid, out="out")
     assert pd.read_csv("out/results.csv")["value"].tolist() == [2, 3]
+
+
+def test_envs_are_told_apart_by_their_problem():
+    def optimum_of(env):
+        return lambda scale: scale * solve(env).value
+
+    for _ in range(2):
+        assert sweep(optimum_of(make("CBP-v0")), {"scale": [1]}, out="bound")["value"][0] == solve("CBP-v0").value
+        assert len(sweep(best_interval, {"env": [make("CBP-v0")]}, out="in grid")) == 1
+    with pytest.raises(InputError, match="another sweep"):
+        sweep(optimum_of(make("CBP-Base-v0")), {"scale": [1]}, out="bound")
 
 
 def test_a_damaged_piece_is_computed_again():

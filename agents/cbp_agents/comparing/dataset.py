@@ -93,7 +93,8 @@ def write_dataset(
     episodes = checks.whole("episodes", episodes, 1, max(min(MAX_ENTRIES // entries, checks.MAX_ROWS), 1))
     if not re.fullmatch(r"([\w-]{2,}/)*[\w-]+-v\d+", dataset_id, re.ASCII):
         raise InputError(f"{dataset_id!r} is not a Minari id. Write it as namespace/name-v0.")
-    root = root or Path(os.environ.get(_ROOT_VARIABLE, Path.home() / ".minari" / "datasets"))
+    # Minari joins a relative root onto itself.
+    root = (root or Path(os.environ.get(_ROOT_VARIABLE, Path.home() / ".minari" / "datasets"))).resolve()
     if (root / dataset_id).exists():
         raise InputError(f"{root / dataset_id} already holds a data set. Choose another --id, or remove it.")
     actor = match(policy, unwrap(scenario))

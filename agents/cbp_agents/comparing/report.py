@@ -113,7 +113,9 @@ def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     problem = benchmark.scenario.problem
     text = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
     count = 1 if isinstance(problem, Fleet) else _SAMPLED
-    samples = {_short(each.entry): _attempt(each.entry, partial(sample_episodes, each.actor, count, 0)) for each in shown}
+    samples = {
+        _short(each.entry): _attempt(each.entry, partial(sample_episodes, each.actor, count, 0)) for each in shown
+    }
     paths = {name: sample[0] for name, sample in samples.items() if sample}
     if isinstance(problem, Fleet):
         figures = {f"An episode of {name}": plots.paths_figure(problem, {name: paths[name][0]}, name) for name in paths}

@@ -136,6 +136,7 @@ def _rebuild(description: dict[str, Any], weights: dict[str, torch.Tensor]) -> B
         gamma=description["gamma"],
         device="cpu",
         _init_setup_model=False,
+        **({"target_entropy": -1.0} if algo == "sac" else {}),  # SAC would ask the env for it.
     )
     model.observation_space = _build_space(description["observation_space"])
     model.action_space, model.n_envs = _build_space(description["action_space"]), 1

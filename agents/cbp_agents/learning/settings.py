@@ -30,11 +30,16 @@ class Settings:
 
     def changed(self, policy_kwargs: dict[str, Any] | None = None, **changes: Any) -> "Settings":
         own = {name: changes.pop(name) for name in vars(self) if name in changes}
-        network = {**self.sb3.get("policy_kwargs", {}), **(policy_kwargs or {})}
+        given = policy_kwargs or {}
+        # Another optimiser does not take Adam's arguments.
+        reset: dict[str, Any] = {"optimizer_kwargs": {}} if "optimizer_class" in given else {}
+        network = {**self.sb3.get("policy_kwargs", {}), **reset, **given}
         return replace(self, **own, sb3={**self.sb3, **changes, "policy_kwargs": network})
 
     def reward_scale(self, problem: Problem) -> float:
-        return self.reward_size / (problem.money * problem.machines) if self.reward_size else 1.0
+        return (
+            self.reward_size / (max(problem.money, problem.costs[-1]) * problem.machines) if self.reward_size else 1.0
+        )
 
 
 # Steps are cheap and noisy, so PPO takes many, reuses each little, and leans on its critic. Random starts let

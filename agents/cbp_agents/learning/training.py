@@ -58,11 +58,16 @@ def train(
         if name not in accepted:
             raise unknown_name("argument", name, [*train.__kwdefaults__, *accepted])  # type: ignore[misc]
     # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
-    shared = "policy" not in sb3_arguments and not shaping_wrappers(unwrapped)
+    wrappers = shaping_wrappers(unwrapped)
+    shared = not ("policy" in sb3_arguments or sb3_arguments.get("use_sde") or wrappers)
     practice = practice_problem(unwrapped.problem) if shared and not unwrapped.wrappers else unwrapped.problem
     settings = tuned(algo, practice) if shared else tuned(algo, practice).changed(policy="MlpPolicy")
     if sb3_arguments.get("use_sde") or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
         settings = replace(settings, noise=None)
+    if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in wrappers):
+        settings = replace(settings, reach=1.0)  # Only the env's own range is known to clip.
+    for name in {"batch_size", "n_steps"} & set(sb3_arguments):
+        checks.whole(name, sb3_arguments[name], 1, 10**9)
     if random_start is None:
         random_start = unwrapped.problem.random_start or settings.random_start
     if log_dir is not None:
@@ -86,6 +91,11 @@ def train_with(
             raise InputError(
                 "Cannot train under NormalizeObservation: each copy of the env would keep statistics of its own, "
                 "and the model none. Remove it, since observations already lie in [-1, 1]."
+            )
+        if isinstance(wrapper.action_space, gym.spaces.Box) and not wrapper.action_space.is_bounded():
+            raise InputError(
+                f"Cannot train under {type(wrapper).__name__}: Stable-Baselines3 needs bounded actions. "
+                "Remove it, since the env clips actions itself."
             )
     practice = replace(practice, random_start=settings.random_start)
     started = time.process_time()

@@ -1,9 +1,8 @@
 """Share a demand among machines with given prices of wear: maximise `R(Σs) − Σ pᵢ·fᵢ(sᵢ)`.
 
 At a price of output `μ`, each machine answers alone, as if its revenue were `μ·s`. For convex wear, the `μ`
-in `[bonus, penalty]` that clears the demand gives the optimum. Concave wear or a finite set of rates makes
-supply jump, so that clearing leaves a machine between two of its answers. Branching on that machine's range
-closes the gap.
+in `[bonus, penalty]` that clears the demand gives the optimum. Concave wear makes supply jump, so
+that clearing leaves a machine between two of its answers. Branching on that machine's range closes the gap.
 """
 
 from typing import NamedTuple
@@ -22,7 +21,7 @@ _CONVEX, _CONCAVE, _NEITHER = range(3)
 # The columns of `Market.machines`.
 _FRONTIER, _CURVE, _SHAPE = range(3)
 # The lines of the work array. Pending ranges follow them, two lines each.
-_LOW, _HIGH, _SHORT, _AMPLE, _TRIAL, _MIXED, _MIXED_WEAR, BEST, _PENDING = range(9)
+_LOW, _HIGH, _LOW_WEAR, _HIGH_WEAR, _SHORT, _AMPLE, _TRIAL, _MIXED, _MIXED_WEAR, BEST, _PENDING = range(11)
 _MAX_PENDING = 200
 
 
@@ -56,47 +55,50 @@ def build_market(fleet: Fleet, accuracy: float) -> Market:
 
 @compiled
 def work_array(machines: int, max_branches: int) -> Array:
-    return np.empty((_PENDING + 2 * min(max_branches + 1, _MAX_PENDING), machines))
+    return np.empty((_PENDING + 2 * min(3 * max_branches + 1, _MAX_PENDING), machines))
 
 
 @inlined
 def _wear(packed: Array, at: int, rate: float) -> float:
+    if rate == 0:
+        return 0.0
     if packed[at] == 0 and packed[at + 1] == 2:
         return float(packed[at + 2] * rate * rate)
     return curve_at(packed, at, rate)
 
 
-@compiled
+@inlined
 def _supply(packed: Array, machines: Array, prices: Array, work: Array, line: int, worth: float) -> tuple[float, float]:
     """Write each machine's answer to a price of output. Returns the total rate and the total cost of wear."""
     total, cost = 0.0, 0.0
     for i in range(prices.size):
-        rate, high, curve = work[_LOW, i], work[_HIGH, i], machines[i, _CURVE]
-        if worth > 0 and high > rate:
-            if machines[i, _SHAPE] != _CONCAVE:
+        rate, high = work[_LOW, i], work[_HIGH, i]
+        if machines[i, _SHAPE] == _CONCAVE:
+            wear = work[_LOW_WEAR, i]
+            if worth > 0 and worth * (high - rate) >= prices[i] * (work[_HIGH_WEAR, i] - wear):
+                rate, wear = high, work[_HIGH_WEAR, i]
+        else:
+            if worth > 0 and high > rate:
                 rate = min(max(best_rate(packed, machines[i, _FRONTIER], prices[i] / worth), rate), high)
-            elif worth * (high - rate) >= prices[i] * (_wear(packed, curve, high) - _wear(packed, curve, rate)):
-                rate = high
+            wear = _wear(packed, machines[i, _CURVE], rate)
         work[line, i] = rate
         total += rate
-        cost += prices[i] * _wear(packed, curve, rate)
+        cost += prices[i] * wear
     return total, cost
 
 
 @compiled
-def _clear(market: Market, prices: Array, work: Array) -> float:
+def _clear(market: Market, demand: float, prices: Array, work: Array) -> float:
     """Clear the demand within the current ranges. Returns an upper bound on the profit there.
 
     Leaves one supply at or under the demand in `_SHORT`, and one at or over it in `_AMPLE`; or the same supply
     in both, where the price of output sits at an end of its range.
     """
-    packed, machines, demand, low, high = (
-        market.packed,
-        market.machines,
-        market.demand,
-        market.bonus,
-        market.penalty,
-    )
+    packed, machines, low, high = market.packed, market.machines, market.bonus, market.penalty
+    for i in range(prices.size):
+        if machines[i, _SHAPE] == _CONCAVE:
+            work[_LOW_WEAR, i] = _wear(packed, machines[i, _CURVE], work[_LOW, i])
+            work[_HIGH_WEAR, i] = _wear(packed, machines[i, _CURVE], work[_HIGH, i])
     ample, ample_cost = _supply(packed, machines, prices, work, _AMPLE, high)
     if ample <= demand:
         for i in range(prices.size):
@@ -127,10 +129,10 @@ def _clear(market: Market, prices: Array, work: Array) -> float:
 
 
 @inlined
-def _mix(market: Market, work: Array) -> None:
+def _mix(market: Market, demand: float, work: Array) -> None:
     """Meet the demand between the two supplies: convex machines in proportion, then the others one by one."""
     size, step = work.shape[1], market.rate_step
-    need, room = market.demand, 0.0
+    need, room = demand, 0.0
     for i in range(size):
         need -= work[_SHORT, i]
         if market.machines[i, _SHAPE] == _CONVEX and step == 0:
@@ -157,48 +159,75 @@ def _profit(market: Market, prices: Array, work: Array, line: int) -> float:
     return (market.bonus if surplus > 0 else market.penalty) * surplus - cost
 
 
+@inlined
+def _round_and_pick(market: Market, prices: Array, work: Array) -> int:
+    """Write the allowed rates nearest to the mix. Returns the machine that the mix flatters most, or −1."""
+    step, split, widest = market.rate_step, -1, 0.0
+    for i in range(prices.size):
+        rate = work[_MIXED, i]
+        work[_TRIAL, i] = np.rint(rate / step) * step if step > 0 else rate
+        gap = prices[i] * (_wear(market.packed, market.machines[i, _CURVE], rate) - work[_MIXED_WEAR, i])
+        if gap > widest:
+            split, widest = i, gap
+    return split
+
+
+@compiled
+def _push(work: Array, pending: int, machine: int, low: float, high: float) -> int:
+    """Add the current ranges to the pending ones, with another for one machine."""
+    top = _PENDING + 2 * pending
+    if top + 2 > work.shape[0]:
+        return pending
+    for i in range(work.shape[1]):
+        work[top, i], work[top + 1, i] = work[_LOW, i], work[_HIGH, i]
+    work[top, machine], work[top + 1, machine] = low, high
+    return pending + 1
+
+
+@inlined
+def _branch(market: Market, work: Array, pending: int, split: int) -> int:
+    """Of the machines with concave wear, at most one runs strictly between 0 and the maximum."""
+    low, high, cut, taken = work[_LOW, split], work[_HIGH, split], work[_TRIAL, split], False
+    if market.machines[split, _SHAPE] == _CONCAVE and high - low == market.max_rate:
+        for i in range(work.shape[1]):
+            taken |= market.machines[i, _SHAPE] == _CONCAVE and 0 < work[_HIGH, i] - work[_LOW, i] < market.max_rate
+        pending = _push(work, _push(work, pending, split, low, low), split, high, high)
+    if taken or not low < cut < high:
+        return pending
+    return _push(work, _push(work, pending, split, low, cut), split, cut, high)
+
+
 @compiled
 def share_demand(market: Market, prices: Array, working: Array, work: Array, max_branches: int) -> float:
     """Leave the best rates in `work[BEST]`, and return their profit.
 
     It is within `market.accuracy` of the optimum unless `max_branches` runs out first.
     """
-    size, step = prices.size, market.rate_step
-    for i in range(size):
-        work[_PENDING, i], work[_PENDING + 1, i] = 0.0, market.max_rate if working[i] else 0.0
-    best, pending, branches = -np.inf, 1, 0
-    while pending:
-        pending -= 1
-        top = _PENDING + 2 * pending
-        for i in range(size):
-            work[_LOW, i], work[_HIGH, i] = work[top, i], work[top + 1, i]
-        bound = _clear(market, prices, work)
-        if bound <= best + market.accuracy:
-            continue
-        _mix(market, work)
-        split, widest = -1, 0.0
-        for i in range(size):
-            rate = work[_MIXED, i]
-            if step > 0:
-                work[_TRIAL, i] = np.rint(rate / step) * step
-                gap = abs(rate - work[_TRIAL, i]) - 1e-9 * step
-            else:
-                work[_TRIAL, i] = rate
-                gap = prices[i] * (_wear(market.packed, market.machines[i, _CURVE], rate) - work[_MIXED_WEAR, i])
-            if gap > widest:
-                split, widest = i, gap
-        profit = _profit(market, prices, work, _TRIAL)
-        if profit > best:
-            best = profit
-            for i in range(size):
-                work[BEST, i] = work[_TRIAL, i]
-        if split >= 0 and bound > best + market.accuracy and branches < max_branches and top + 4 <= work.shape[0]:
-            cut = work[_MIXED, split]
-            below = np.floor(cut / step) * step if step > 0 else cut
-            for i in range(size):
-                work[top + 2, i], work[top + 3, i] = work[_LOW, i], work[_HIGH, i]
-            work[top + 1, split], work[top + 2, split] = below, below + step
-            pending, branches = pending + 2, branches + 1
+    step, best = market.rate_step, -np.inf
+    # With a finite set of rates, the total is a multiple of the step. Clearing the multiple just under the demand,
+    # and then the one just over, keeps every mix on the allowed rates.
+    for side in range(2 if step > 0 else 1):
+        target = (np.floor(market.demand / step) + side) * step if step > 0 else market.demand
+        at_target = (market.bonus if side else market.penalty) * (target - market.demand)
+        for i in range(prices.size):
+            work[_PENDING, i], work[_PENDING + 1, i] = 0.0, market.max_rate if working[i] else 0.0
+        pending, branches = 1, 0
+        while pending:
+            pending -= 1
+            for i in range(prices.size):
+                work[_LOW, i], work[_HIGH, i] = work[_PENDING + 2 * pending, i], work[_PENDING + 2 * pending + 1, i]
+            bound = _clear(market, target, prices, work) + at_target
+            if bound <= best + market.accuracy:
+                continue
+            _mix(market, target, work)
+            split = _round_and_pick(market, prices, work)
+            profit = _profit(market, prices, work, _TRIAL)
+            if profit > best:
+                best = profit
+                for i in range(prices.size):
+                    work[BEST, i] = work[_TRIAL, i]
+            if split >= 0 and bound > best + market.accuracy and branches < max_branches:
+                pending, branches = _branch(market, work, pending, split), branches + 1
     return best
 
 

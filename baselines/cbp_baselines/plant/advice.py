@@ -99,7 +99,7 @@ def advise(
             raise InputError(
                 "A unit's log only tells an unknown base rate, and this scenario's is known. Give the wear."
             )
-        last, exposure, warnings = _history(problem, scenario, log, unit_name, log_format)
+        last, exposure, warnings = _history(problem, scenario, log, unit_name, log_format, wear is not None)
         wear = last if wear is None else wear
     if wear is None:
         raise InputError("Give the wear, or for an unknown base rate the unit's own log.")
@@ -147,7 +147,7 @@ def _level(scenario: Scenario, wear: Any) -> int:
     top, fit = scenario.problem.failure_level, scenario.fit
     if not fit:
         return checks.whole("wear, which counts levels here,", wear, 0, top)
-    wear = checks.number("wear", wear)
+    wear = max(checks.number("wear", wear, -5 * fit.get("reading_noise", 0)), 0)  # Noise can read below 0.
     return top if wear >= fit["failure_at"] else min(math.floor(wear / fit["shock_size"] + 0.5), top - 1)
 
 
@@ -157,7 +157,7 @@ def _outside_seen(scenario: Scenario, rates: Array) -> Array:
 
 
 def _history(
-    problem: UnknownRate, scenario: Scenario, log: Any, name: str | None, options: dict[str, Any]
+    problem: UnknownRate, scenario: Scenario, log: Any, name: str | None, options: dict[str, Any], wear_is_given: bool
 ) -> tuple[float, float, list[str]]:
     """The last reading and the exposure of the unit's current life, and warnings."""
     names = {("wear_column" if key == "wear" else key): key for key in vars(LogFormat())}
@@ -172,13 +172,20 @@ def _history(
     units = read.rows["unit"].astype(str)
     if name is None and units.nunique() > 1:
         raise InputError(f"The log holds {units.nunique():,} units. Name the one to advise with --unit-name.")
-    if name is not None and str(name) not in set(units):
+    named = units.str.casefold() == str(name).casefold()
+    if name is not None and not named.any():
         raise unknown_name("unit", name, units.unique()[:30])
-    rows = read.rows if name is None else read.rows[units == str(name)]
+    rows = read.rows if name is None else read.rows[named]
     life = rows[rows["life"] == rows["life"].iloc[-1]]
     seen = life["wear"].dropna().clip(lower=0)
     if seen.empty:
         raise InputError("The unit's log has no wear reading. Add one.")
+    warnings = list(read.warnings)
+    if len(life) < len(rows):
+        warnings.append(f"The unit is taken to have been replaced at line {life['line'].iloc[0]} of the log.")
+    if not wear_is_given and seen.index[-1] != life.index[-1]:
+        life = life.loc[: seen.index[-1]]
+        warnings.append(f"The last reading is on line {life['line'].iloc[-1]}: the unit has run since.")
     periods = life.loc[seen.index[0] :].iloc[1:].query("elapsed > 0")
     if periods["rate"].isna().any():
         raise InputError(
@@ -191,7 +198,7 @@ def _history(
     exposure = _level(scenario, first) / problem.prior_mean + float(
         problem.wear[0](periods["rate"]) @ periods["elapsed"]
     )
-    return last, exposure, read.warnings
+    return last, exposure, warnings
 
 
 def _remaining(problem: Problem, level: int, time_left: float, exposure: float | None) -> Problem:

@@ -89,12 +89,11 @@ def _speeds(found: Fit) -> Figure:
 
 def _surprises(found: Fit) -> Figure:
     figure, (axis,) = plots.panels()
-    read = found.rows.dropna(subset="wear")
-    rows = read.assign(before=read["wear"].shift()).dropna(subset="surprise")
+    rows = found.rows.dropna(subset="surprise")
     rows = rows.iloc[:: len(rows) // _MOST_POINTS + 1]
-    axis.plot(rows["before"], rows["surprise"], ".", color="0.3", markersize=3)
+    axis.plot(rows["predicted"], rows["surprise"], ".", color="0.3", markersize=3)
     axis.axhline(0, color=plots.COLOURS[0])
-    axis.set(xlabel="wear at the reading before", ylabel="prediction error, in SDs")
+    axis.set(xlabel="predicted wear", ylabel="prediction error, in SDs")
     return figure
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from cbp_baselines.plant.estimation import estimate
 from cbp_baselines.plant.likelihood import CV_SQUARED, NOISE_VARIANCE, POWER, SHOCK, Readings
 from cbp_baselines.plant.logs.lives import Log, LogFormat, read_log
+from cbp_baselines.plant.trend import trend_z
 from cbp_gym import files
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
@@ -34,7 +35,7 @@ class Fit:
 
     `scenario` goes wherever an env goes, and is None where the estimated power is not a valid one. `defaults`
     names the arguments that no log can tell and that were not given. `rows` holds the log as it was read, with
-    each row's `exposure` and each reading's standardised `surprise`.
+    each row's `exposure` and each reading's `predicted` value and standardised `surprise`.
     """
 
     wear_power: float | None
@@ -150,10 +151,15 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
         raise InputError(
             f"Only {predicted.sum()} readings follow a period with a known rate. A fit needs {MIN_READINGS}."
         )
-    best = estimate(readings, log_reference, fits_power=curve is None)
+    with np.errstate(all="ignore"):  # The search tries wild parameters, and turns back from them.
+        best = estimate(readings, log_reference, fits_power=curve is None)
     values, ends = best.parameters.tolist(), best.intervals
     errors, variances = readings.innovations(best.parameters)
-    surprise = errors / np.sqrt(variances)
+    rows = rows.assign(
+        exposure=elapsed * np.exp(values[POWER] * (log_rate + log_reference)),
+        predicted=(readings.wear - errors) * wear_scale,
+        surprise=errors / np.sqrt(variances),
+    )
     shock_size = values[SHOCK] * wear_scale
 
     def base_rate(logarithm: float) -> float:
@@ -173,7 +179,7 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
         failure_level=min(max(round(failure_at / shock_size), 1), MAX_FITTED_LEVELS),
         failure_at=failure_at,
         rates_seen=seen,
-        trend_z=_trend(surprise[predicted], (readings.wear - errors)[predicted]),
+        trend_z=trend_z(rows),
         units=int(rows["life"][predicted].nunique()),
         rows_read=log.rows_read,
         time_unit=log.time_unit,
@@ -183,18 +189,12 @@ def _estimate(log: Log, curve: Curve | None, failure_at: float, seen: Range) -> 
         warnings=log.warnings
         + ["The search for the best fit did not settle, so treat it with care."] * (not best.converged),
         scenario=None,
-        rows=rows.assign(exposure=elapsed * np.exp(values[POWER] * (log_rate + log_reference)), surprise=surprise),
+        rows=rows,
     )
 
 
 def _mapped(ends: Range, function: Any) -> Range:
     return float(function(ends[0])), float(function(ends[1]))
-
-
-def _trend(surprise: Any, wear: Any) -> float:
-    """The z-score of the surprises' slope against the predicted wear."""
-    terms = (wear - wear.mean()) * surprise
-    return float(terms.sum() / (math.sqrt(terms @ terms) or 1.0))
 
 
 def _scenario(found: Fit, arguments: dict[str, Any]) -> Scenario | None:

@@ -145,14 +145,18 @@ def _totals(problem: Problem, flow: Flow) -> Array:
     return np.array([(flow.mass * flow.revenue).sum(), final @ costs, final @ failed])
 
 
+def _rounding(problem: Problem, cost: float) -> float:
+    """What it may matter that actions are float32."""
+    return 1e-8 * (problem.money * problem.machines + cost)
+
+
 def follow(actor: Actor) -> tuple[Outcome, list[tuple[float, Flow]]]:
     """The policy's outcome, and the flows and weights whose sum gave it."""
     problem = actor.problem
-    rounding = 1e-8 * problem.money * problem.machines  # Actions are float32.
     if not problem.react_to_shocks:
         flow = _periodic_flow(problem, *_ask(actor, 1))
         revenue, cost, failure = _totals(problem, flow).tolist()
-        return Outcome(revenue, cost, failure, rounding), [(1.0, flow)]
+        return Outcome(revenue, cost, failure, _rounding(problem, cost)), [(1.0, flow)]
     usual = 32 if problem.n_intervals <= 100 else 16
     cells = max(each for each in (8, 16, usual) if each == 8 or _grid_size(problem, each) <= MAX_GRID / 2)
     while True:
@@ -167,5 +171,5 @@ def follow(actor: Actor) -> tuple[Outcome, list[tuple[float, Flow]]]:
             break
         cells *= 2
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()
-    outcome = Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + rounding)
+    outcome = Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + _rounding(problem, cost))
     return outcome, [(4 / 3, flows[0]), (-1 / 3, flows[1])]

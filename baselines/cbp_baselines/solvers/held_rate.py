@@ -118,7 +118,7 @@ def _revenue_and_cost(problem: Problem, rates: Array) -> tuple[Array, Array, Arr
 def machine_outcome(problem: Problem, rates: Array) -> Outcome:
     revenue, cost, shocks = _revenue_and_cost(problem, rates)
     failure = reach_probability(problem, problem.failure_level, shocks)
-    return Outcome(revenue.item(), cost.item(), failure.item(), 1e-10 * problem.money)
+    return Outcome(revenue.item(), cost.item(), failure.item(), 1e-10 * (problem.money + cost.item()))
 
 
 def best_machine_rate(problem: Problem) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from cbp_baselines.plant.logs.columns import Columns, MissingColumnError, read_columns
 from cbp_baselines.plant.logs.dates import DATE_ORDERS, SECONDS, holds_dates, parse_dates
 from cbp_baselines.plant.logs.numbers import DECIMAL_MARKS, Parsed, distinct, parse_numbers
-from cbp_gym.arrays import Array
+from cbp_baselines.plant.logs.replacements import clock_runs, lone_readings, oldest_first, replacements
 from cbp_gym.errors import InputError, unknown_name
 
 _MOST_UNREADABLE = 0.2  # of a column's filled cells
@@ -52,12 +52,12 @@ class Log:
 
 
 def _unit_names(cells: Any) -> pd.Categorical:
+    """Names that differ only in case are one unit, under the spelling that comes first."""
     codes, names = distinct(cells)
-    texts = [
-        None if name is None else str(int(name) if isinstance(name, float) and name.is_integer() else name)
-        for name in names
-    ]
-    return pd.Categorical(texts)[codes]
+    spellings: dict[str, str] = {}
+    texts = [str(int(name) if isinstance(name, float) and name.is_integer() else name) for name in names]
+    merged = [spellings.setdefault(text.casefold(), text) for text in texts]
+    return pd.Categorical([None if name is None else text for name, text in zip(names, merged, strict=True)])[codes]
 
 
 def _parse(columns: Columns, form: LogFormat) -> tuple[dict[str, Parsed], str | None]:
@@ -115,13 +115,18 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
     rows = without(rows, "rows with no time", rows["time"].isna())
     if rows["wear"].isna().all():
         raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
-    rows = rows.sort_values("unit", kind="stable")
-    rows = rows.assign(life=_clock_runs(rows), rate=rows["rate"].where(rows["rate"] >= 0))
+    rows = oldest_first(rows)
+    rows = rows.assign(life=clock_runs(rows), rate=rows["rate"].where(rows["rate"] >= 0))
     rows = without(rows, "repeated rows", rows.duplicated(["life", "time", "rate", "wear"]))
     backwards = int((rows.groupby("life")["time"].diff() < 0).sum())
     # At one moment, the worn reading comes before that of its replacement.
     rows = rows.sort_values(["life", "time", "wear", "rate"], ascending=[True, True, False, True])
-    rows = rows.assign(life=((rows["life"].diff() != 0) | _replacements(rows)).cumsum() - 1)
+    lone = lone_readings(rows)
+    if lone.any():
+        lines = ", ".join(map(str, rows["line"][lone][:10]))
+        warnings.append(f"{lone.sum():,} lone readings far from their neighbours count as empty: line {lines}.")
+    rows = rows.assign(wear=rows["wear"].mask(lone))
+    rows = rows.assign(life=((rows["life"].diff() != 0) | replacements(rows)).cumsum() - 1)
     earlier = rows.groupby("life")["wear"].shift()
     rows = without(rows, "readings stuck after failure", (earlier >= failure_at) & (rows["wear"] == earlier))
     rows = rows.assign(elapsed=rows.groupby("life")["time"].diff().fillna(0.0)).reset_index(drop=True)
@@ -135,37 +140,20 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
     }
     counts = ({reason: count for reason, count in each.items() if count} for each in (left_out, kept))
-    return Log(rows, columns.lines.size, next(counts), next(counts), warnings, time_unit)
+    return Log(rows, columns.lines.size, next(counts), next(counts), warnings + _doubts(rows, failure_at), time_unit)
 
 
-def _clock_runs(rows: pd.DataFrame) -> Array:
-    """Number the units, and within one each replacement that sets its clock back along with its wear.
-
-    That takes a unit whose rows, in the file's order, form long rising runs that each start again from the
-    beginning. Anything else is one run with rows out of order.
-    """
-    first = rows["unit"].cat.codes.diff() != 0
-    back = (rows["time"].diff() < 0) & ~first
-    runs = rows.assign(run=(first | back).cumsum(), unit=rows["unit"].cat.codes).groupby("run")
-    shape = runs.agg(unit=("unit", "first"), size=("time", "size"), start=("time", "first"), end=("time", "last"))
-    shape = shape.assign(low=runs["wear"].first(), high=runs["wear"].last(), total=runs["wear"].sum())
-    before = shape.groupby("unit").shift()
-    overlaps = (shape["start"] <= before["start"] + 0.2 * (before["end"] - before["start"])) & (
-        shape["end"] > before["start"]
-    )
-    anew = overlaps & (shape["low"] < before["high"] / 2) & (shape["total"] != before["total"])
-    plausible = (shape["size"] >= 4) & (anew | before["size"].isna())
-    restarts = rows["unit"].cat.codes.map(plausible.groupby(shape["unit"]).all())
-    return np.asarray((first | (back & restarts)).cumsum())
-
-
-def _replacements(rows: pd.DataFrame) -> pd.Series:
-    """The readings that fall to under half of the one before, by more than noise explains."""
-    read = rows.dropna(subset="wear")
-    change = read.groupby("life")["wear"].diff()
-    halved = (change < 0) & (read["wear"] < (read["wear"] - change) / 2)
-    falls = change[(change < 0) & ~halved]
-    spread = 1.48 * (change - change.median()).abs().median() if change.count() else 0.0
-    noise = min(spread, 2 * float(np.sqrt((falls**2).mean()))) if len(falls) >= 3 else 0.0
-    threshold = max(4.5 * noise, 0.1 * read["wear"].quantile(0.95))
-    return (halved & (-change > threshold)).reindex(rows.index, fill_value=False)
+def _doubts(rows: pd.DataFrame, failure_at: float) -> list[str]:
+    """Signs that the log does not mean what it is read as."""
+    texts, running = [], rows[(rows["rate"] > 0) & (rows["elapsed"] > 0)]
+    if len(running) and running["rate"].max() > 5 * running["rate"].quantile(0.9):
+        line = running["line"][running["rate"].idxmax()]
+        texts.append(f"The rate on line {line} is far above all others, and sets max_rate. Check it.")
+    if rows.duplicated(["life", "time"]).mean() > 0.1:
+        texts.append(
+            "Many readings of a unit share one time. If its clock restarts at each replacement, give each part "
+            "a name of its own."
+        )
+    if rows["life"].nunique() > 2 and rows["wear"].quantile(0.02) > 0.3 * failure_at:
+        texts.append("No reading is near 0. Wear must count from 0 for a new unit, so subtract any offset.")
+    return texts
