@@ -60,7 +60,7 @@ def versus(what: str, ours: Job, peer: Job, target: float, work: float = 1.0, ro
     """`work` is how much our job does for each unit that the peer's does."""
     own, theirs = seconds(ours, peer, rounds=rounds)
     ratio = work * theirs / own
-    return what, f"{ratio:.1f}×", f"at least {target:g}×" + " MISSED" * (ratio < target)
+    return what, f"{ratio:.3g}×", f"at least {target:g}×" * (target > 0) + " MISSED" * (ratio < target)
 
 
 def under(what: str, figure: float, limit: float, unit: str) -> Line:
@@ -141,19 +141,19 @@ def gymnax_episodes(rows: int, steps: int) -> Job:
 def episodes() -> Iterator[Line]:
     if not installed("gymnax"):
         return
-    unknown = cbp_gym.make("CBP-Unknown-v0", observe_base_rate=True)
-    for policy in (OraclePolicy(unknown), CertaintyEquivalentPolicy(unknown)):
-        actor, control = Actor(policy, policy.problem), solve(policy.problem)
-        for rows in (256, 4096):
+    shown = cbp_gym.make("CBP-Unknown-v0", observe_base_rate=True)
+    policies = {
+        "the Oracle": (OraclePolicy(shown), 1),
+        "certainty equivalence": (CertaintyEquivalentPolicy(shown), 1),
+        "the optimal policy, through predict": (OptimalPolicy("CBP-v0"), 0),
+    }
+    for rows in (256, 4096):
+        peer = gymnax_episodes(rows, 200)
+        for name, (policy, target) in policies.items():
+            actor = Actor(policy, policy.problem)
             steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
-            ours = partial(simulate, actor, control, rows, 0)
-            yield versus(
-                f"Episodes of {policy.name} / gymnax, {rows} rows",
-                ours,
-                gymnax_episodes(rows, 200),
-                1,
-                steps / (200 * rows),
-            )
+            ours = partial(simulate, actor, solve(policy.problem), rows, 0)
+            yield versus(f"Episodes of {name} / gymnax, {rows} rows", ours, peer, target, steps / (200 * rows), 30)
 
 
 def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:

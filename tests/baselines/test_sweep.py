@@ -1,5 +1,6 @@
 import math
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -11,7 +12,7 @@ import pytest
 from distributed import LocalCluster
 
 from cbp_baselines import best_interval, solve, sweep
-from cbp_baselines.studies.instances import learning_instance
+from cbp_baselines.studies.instances import learning_instance, static_instance
 from cbp_baselines.studies.testbeds import STUDIES
 from cbp_gym import InputError, make
 
@@ -108,6 +109,13 @@ def test_a_damaged_piece_is_computed_again():
     first = sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out")
     next(Path("out/pieces").iterdir()).write_text("{")
     assert sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out").equals(first)
+
+
+def test_a_stored_sweep_of_format_1_is_read_and_not_run_again():
+    shutil.copytree(Path(__file__).parents[1] / "data" / "sweep_format_1", "out")
+    rows = sweep(static_instance, {"revenue_power": [0.5], "wear_power": [2], "corrective_cost": [5]}, out="out")
+    assert rows["profit"][0] == pytest.approx(11.5263488, abs=1e-6)
+    assert rows["mark"][0] == "only in the stored piece"
 
 
 def test_text_stays_text_in_the_table():

@@ -48,11 +48,7 @@ def _choose(fleet: Fleet) -> ReferencePolicy:
     episodes = default_episodes(fleet)
     best, best_value = _SharingPolicy(fleet, bound), -np.inf
     for lift in _LIFTS:
-        prices = (
-            FleetBound(fleet, bound.worths + lift * (bound.worths.max(initial=fleet.penalty) - bound.worths))
-            if lift
-            else bound
-        )
+        prices = FleetBound(fleet, bound.worths + lift * (fleet.penalty - bound.worths).clip(0)) if lift else bound
         candidate = _SharingPolicy(fleet, prices)
         value = simulate(Actor(candidate, fleet), bound, max(episodes // 8, 2), _CHOICE_SEED).value
         if value > best_value:

@@ -6,6 +6,7 @@ from typing import Any
 
 from cbp_baselines.optimum import solve, yardstick
 from cbp_baselines.policies.fixed import FixedRatePolicy
+from cbp_baselines.policies.price import PricePolicy
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.actor import Actor
 from cbp_baselines.scoring.matching import match
@@ -80,7 +81,7 @@ def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int |
     unwrapped = unwrap(env)
     problem, actor = unwrapped.problem, match(policy, unwrapped)
     count, seed = count_episodes(actor, episodes), checks.whole("seed", seed, 0, 2**64 - 1)
-    held = getattr(policy, "chosen", policy)
+    held = policy.chosen if type(policy) is PricePolicy else policy
     if type(held) is FixedRatePolicy and method in ("auto", "exact"):
         method, outcome = "exact", held.outcome(problem)
     elif (method := choose_method(actor, method)) == "exact":
