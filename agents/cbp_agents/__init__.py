@@ -11,13 +11,7 @@ if TYPE_CHECKING:
 __all__ = ["load", "make_vec_env", "pretrained", "save", "train"]
 
 # Each name loads on first use, so that the benchmark can score the reference policies without torch.
-_HOMES = {
-    "load": "saving",
-    "pretrained": "saving",
-    "save": "saving",
-    "train": "training",
-    "make_vec_env": "vec_env",
-}
+_HOMES = {"load": "saving", "pretrained": "saving", "save": "saving", "train": "training", "make_vec_env": "vec_env"}
 
 
 def __getattr__(name: str) -> Any:

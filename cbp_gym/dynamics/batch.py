@@ -142,11 +142,7 @@ class Batch:
     def row_info(self, row: int) -> dict[str, Any]:
         levels, rates = self._shown
         if self._is_fleet:
-            return {
-                "level": levels[row].copy(),
-                "time_left": self.time_left.item(row),
-                "rate": rates[row].copy(),
-            }
+            return {"level": levels[row].copy(), "time_left": self.time_left.item(row), "rate": rates[row].copy()}
         info = {"level": levels.item(row), "time_left": self.time_left.item(row), "rate": rates.item(row)}
         if self._prior:
             info["posterior_shape"] = info["level"] + self._prior[0]

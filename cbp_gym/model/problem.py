@@ -115,15 +115,7 @@ class Problem:
         costs: dict[str, Any] = {"maintenance_cost": list(self.costs)}
         if self.has_two_costs:
             costs = {"preventive_cost": self.costs[0], "corrective_cost": self.costs[-1]}
-        shared = (
-            "failure_level",
-            "horizon",
-            "max_rate",
-            "n_intervals",
-            "react_to_shocks",
-            "n_rates",
-            "random_start",
-        )
+        shared = ("failure_level", "horizon", "max_rate", "n_intervals", "react_to_shocks", "n_rates", "random_start")
         return {**self._own_arguments(), **costs, **{name: getattr(self, name) for name in shared}}
 
     @property
@@ -212,11 +204,7 @@ def _parse_costs(given: Mapping[str, Any], failure_level: int) -> tuple[float, .
         return (preventive,) * failure_level + (corrective,)
     size = failure_level + 1
     entries = checks.listed(
-        "maintenance_cost",
-        given["maintenance_cost"],
-        size,
-        size,
-        "costs, one a level from 0 to failure_level",
+        "maintenance_cost", given["maintenance_cost"], size, size, "costs, one a level from 0 to failure_level"
     )
     costs = tuple(checks.number(f"maintenance_cost[{level}]", cost) for level, cost in enumerate(entries))
     for level in range(failure_level):

@@ -56,10 +56,7 @@ class Scenario:
             return self
         fit = dict(self.fit)
         if "defaults" in fit:
-            given = {
-                *arguments,
-                *(("preventive_cost", "corrective_cost") * ("maintenance_cost" in arguments)),
-            }
+            given = {*arguments, *(("preventive_cost", "corrective_cost") * ("maintenance_cost" in arguments))}
             fit["defaults"] = [name for name in fit["defaults"] if name not in given]
         merged = {**self.arguments, **arguments}
         if merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments:

@@ -26,8 +26,7 @@ def _scores(scenario: "Scenario", entries: Sequence["Entry"]) -> list[str | Tabl
 def benchmark(
     env: Env = "CBP-v0",
     algos: Annotated[
-        list[str] | None,
-        Option("--algo", help="ppo, sac, or none. Repeatable. By default all that are tuned."),
+        list[str] | None, Option("--algo", help="ppo, sac, or none. Repeatable. By default all that are tuned.")
     ] = None,
     seed: Seed = 0,
     seeds: Annotated[int, Option(min=1, max=1000, help="Train this many seeds, from --seed on.")] = 1,
@@ -111,13 +110,7 @@ def evaluate(
 
     scenario = open_env(env, settings)
     entry = scored(
-        policy,
-        "user",
-        partial(find_policy, policy, scenario),
-        scenario,
-        method=method,
-        episodes=episodes,
-        seed=seed,
+        policy, "user", partial(find_policy, policy, scenario), scenario, method=method, episodes=episodes, seed=seed
     )
     if entry.failure:
         raise InputError(f"Cannot score {policy}. {entry.failure}")

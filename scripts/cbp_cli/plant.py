@@ -75,14 +75,7 @@ def fit(
     if out:
         refuse_to_overwrite(out / "scenario.toml", overwrite)
     form = _given(
-        time=time,
-        rate=rate,
-        wear=wear,
-        unit=unit,
-        dates=dates,
-        decimal=decimal,
-        sheet=sheet,
-        time_unit=time_unit,
+        time=time, rate=rate, wear=wear, unit=unit, dates=dates, decimal=decimal, sheet=sheet, time_unit=time_unit
     )
     found = cbp_baselines.fit(log, failure_at=failure_at, arguments=parse_settings(settings), **form)
     page, out = render_fit(found, log.name), out_folder(out, "fit", log.name)
@@ -103,12 +96,10 @@ def advise(
     env: Env,
     time_left: Annotated[float, Option(help="The time to the maintenance.")],
     wear: Annotated[
-        list[str] | None,
-        Option(help="In the log's units if fitted, else in levels. A fleet takes a list: 3,7."),
+        list[str] | None, Option(help="In the log's units if fitted, else in levels. A fleet takes a list: 3,7.")
     ] = None,
     log: Annotated[
-        Path | None,
-        Option(help="For an unknown rate, the unit's own log. --wear defaults to its last reading."),
+        Path | None, Option(help="For an unknown rate, the unit's own log. --wear defaults to its last reading.")
     ] = None,
     unit_name: Annotated[str | None, Option(help="The unit to advise, in a log of several.")] = None,
     time: Time = None,

@@ -13,10 +13,7 @@ def _table(records: list[dict[str, Any]], form: str) -> Table:
     def cell(value: Any) -> str:
         return ("" if value != value else format(value, form)) if isinstance(value, float) else str(value)
 
-    return [
-        [name.replace("_", " ") for name in records[0]],
-        *([*map(cell, record.values())] for record in records),
-    ]
+    return [[name.replace("_", " ") for name in records[0]], *([*map(cell, record.values())] for record in records)]
 
 
 def study(
@@ -48,12 +45,7 @@ def study(
     heading += f" The {summary['measure']} is in per cent."
     return Output(
         summary,
-        [
-            heading,
-            _table(summary["table"], ".2f"),
-            f"Rows: {out / 'results.csv'}",
-            f"Table: {out / 'table.csv'}",
-        ],
+        [heading, _table(summary["table"], ".2f"), f"Rows: {out / 'results.csv'}", f"Table: {out / 'table.csv'}"],
     )
 
 

@@ -86,9 +86,7 @@ def scored(name: str, kind: str, make: Callable[[], Any], scenario: Scenario, **
             if kind != "user":
                 raise
             entry = Entry(
-                name,
-                kind,
-                failure=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}",
+                name, kind, failure=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             )
     notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
     if entry.training.get("machines_in_training", scenario.problem.machines) < scenario.problem.machines:

@@ -75,13 +75,7 @@ def _minari_root(root: str) -> Iterator[None]:
 
 
 def write_dataset(
-    scenario: Scenario,
-    policy: Any,
-    policy_name: str,
-    episodes: int,
-    seed: int,
-    dataset_id: str,
-    root: Path | None,
+    scenario: Scenario, policy: Any, policy_name: str, episodes: int, seed: int, dataset_id: str, root: Path | None
 ) -> dict[str, Any]:
     """Write the data set under `root`, by default Minari's own folder. It appears whole or not at all."""
     require_extra("offline", "minari", "h5py", "PIL")

@@ -101,17 +101,11 @@ def interquartile_mean(by_id: list[Any]) -> dict[str, float]:
 
     def of(samples: list[Any]) -> Any:
         return stats.trim_mean(
-            np.hstack([np.repeat(each, 4 * common // each.shape[-1], axis=-1) for each in samples]),
-            0.25,
-            axis=-1,
+            np.hstack([np.repeat(each, 4 * common // each.shape[-1], axis=-1) for each in samples]), 0.25, axis=-1
         )
 
     low, high = np.percentile(of([random.choice(skills, (_RESAMPLES, len(skills))) for skills in by_id]), [2.5, 97.5])
-    return {
-        "interquartile_mean": float(of([np.asarray(skills) for skills in by_id])),
-        "low": low,
-        "high": high,
-    }
+    return {"interquartile_mean": float(of([np.asarray(skills) for skills in by_id])), "low": low, "high": high}
 
 
 def _across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
@@ -157,8 +151,7 @@ def run_leaderboard(
             if entry["settings"] == "tuned" and entry["failures"] < entry["seeds"]:
                 model = load(_agent_folder(out, entry["id"], entry["learner"], "tuned", int(entry["median_seed"])))
                 save(
-                    model,
-                    weights_folder(publish / "agents" / "cbp_agents" / "weights", entry["learner"], entry["id"]),
+                    model, weights_folder(publish / "agents" / "cbp_agents" / "weights", entry["learner"], entry["id"])
                 )
         for name in _RESULT_FILES:
             with files.staged(publish / "agents" / "results" / name) as scratch:

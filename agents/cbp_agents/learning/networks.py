@@ -38,10 +38,7 @@ class _ActorAndCritic(nn.Module):
     def __init__(self, width: int, depth: int, activation: type[nn.Module]) -> None:
         super().__init__()
         self.latent_dim_pi = self.latent_dim_vf = width
-        self.actor, self.critic = (
-            MachineLayers(width, depth, activation),
-            MachineLayers(width, depth, activation),
-        )
+        self.actor, self.critic = (MachineLayers(width, depth, activation), MachineLayers(width, depth, activation))
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_actor(observations), self.forward_critic(observations)

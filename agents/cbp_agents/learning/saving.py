@@ -169,12 +169,7 @@ def load_zip(path: Path) -> BaseAlgorithm:
     try:
         with zipfile.ZipFile(path) as archive:
             stored = json.loads(archive.read("data"))
-        signs = {
-            "clip_range": sb3.PPO,
-            "target_entropy": sb3.SAC,
-            "policy_delay": sb3.TD3,
-            "exploration_rate": sb3.DQN,
-        }
+        signs = {"clip_range": sb3.PPO, "target_entropy": sb3.SAC, "policy_delay": sb3.TD3, "exploration_rate": sb3.DQN}
         kind: Any = next((kind for key, kind in signs.items() if key in stored), sb3.A2C)
         model: BaseAlgorithm = kind.load(path, device="cpu")
     except Exception as error:

@@ -103,10 +103,7 @@ class LearnerView(VecEnvWrapper):
         self._clip = None
         if reach != 1 and isinstance(own, gym.spaces.Box):
             middle, half = (own.high + own.low) / 2, (own.high - own.low) / 2
-            self._clip, own = (
-                (own.low, own.high),
-                gym.spaces.Box(middle - reach * half, middle + reach * half),
-            )
+            self._clip, own = ((own.low, own.high), gym.spaces.Box(middle - reach * half, middle + reach * half))
         super().__init__(venv, action_space=own)
         self._reward_scale = np.float32(reward_scale)
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)

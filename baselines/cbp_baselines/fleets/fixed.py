@@ -68,9 +68,7 @@ def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
     if slack > 0 and fleet.penalty > fleet.bonus:
         most = max(float(shocks.max()), 1.0)
         edges = held_rate.shock_panels(
-            fleet.failure_level,
-            max((fleet.failure_level - levels.max()) / 16, 0.1) / fleet.machines**0.5,
-            most,
+            fleet.failure_level, max((fleet.failure_level - levels.max()) / 16, 0.1) / fleet.machines**0.5, most
         )
         edges = edges.clip(0, most) / most
         times, weights = (each.ravel() for each in held_rate.gauss_nodes(edges[:-1], edges[1:]))

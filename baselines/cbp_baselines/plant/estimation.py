@@ -169,9 +169,6 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool) -> Esti
     lower[SHOCK], upper[SHOCK] = by_rate[SHOCK] - 60, by_rate[SHOCK] + 60
     rate_interval = _interval(_Surface(readings, lower, upper, with_shock_size), by_rate, free, SHOCK, life, True)
     open_ended = rate_interval[1] >= upper[SHOCK] or intervals[SHOCK][0] <= _LOWER[SHOCK]
-    intervals[SHOCK] = (
-        0.0 if intervals[SHOCK][0] <= _LOWER[SHOCK] else intervals[SHOCK][0],
-        intervals[SHOCK][1],
-    )
+    intervals[SHOCK] = (0.0 if intervals[SHOCK][0] <= _LOWER[SHOCK] else intervals[SHOCK][0], intervals[SHOCK][1])
     rate_interval = (rate_interval[0], math.inf if open_ended else rate_interval[1])
     return Estimate(best, intervals, float(by_rate[SHOCK]), rate_interval, converged)

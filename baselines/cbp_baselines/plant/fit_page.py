@@ -69,19 +69,10 @@ def _speeds(found: Fit) -> Figure:
     bands = rows["rate"] if rows["rate"].nunique() <= 8 else pd.qcut(rows["rate"], 8, duplicates="drop")
     sums = rows.groupby(bands, observed=True)[["output", "rise", "fitted", "elapsed"]].sum()
     means = sums.div(sums["elapsed"], axis=0)
-    axis.plot(
-        means["output"],
-        means["fitted"],
-        color=plots.COLOURS[0],
-        marker="_",
-        label="fitted, for the mean unit",
-    )
+    axis.plot(means["output"], means["fitted"], color=plots.COLOURS[0], marker="_", label="fitted, for the mean unit")
     axis.plot(means["output"], means["rise"], "o", color="0.3", label="seen, all units pooled")
     axis.set(
-        xlabel="production rate",
-        ylabel="wear per unit of time",
-        xlim=(0, None),
-        ylim=(0, 1.2 * axis.get_ylim()[1]),
+        xlabel="production rate", ylabel="wear per unit of time", xlim=(0, None), ylim=(0, 1.2 * axis.get_ylim()[1])
     )
     axis.legend(fontsize="small")
     return figure
@@ -112,17 +103,12 @@ def render_fit(found: Fit, source: str) -> str:
     text = f"The first figure shows up to {_MOST_UNITS} units. Prediction errors should scatter evenly around 0."
     sections = [
         Section(
-            "Estimates",
-            table=estimates_table(found),
-            warnings=[*found.warnings, *defaults_sentence(found.defaults)],
+            "Estimates", table=estimates_table(found), warnings=[*found.warnings, *defaults_sentence(found.defaults)]
         ),
         Section("The data against the fit", [text], figures=figures),
         Section(
             "The log",
-            [
-                *counts_lines(found),
-                f"Units: {', '.join(shown[:_MOST_UNITS])}{', …' * (len(shown) > _MOST_UNITS)}",
-            ],
+            [*counts_lines(found), f"Units: {', '.join(shown[:_MOST_UNITS])}{', …' * (len(shown) > _MOST_UNITS)}"],
         ),
     ]
     return render_page(f"Wear fitted to {source}", verdict, sections)

@@ -34,10 +34,7 @@ class _SharingPolicy(ReferencePolicy):
         # The margin sends ties to the larger rate.
         prices = self._prices.wear_prices(state.level, self._midpoint(state)) * (1 - 1e-4)
         return shared_rates(
-            self._market,
-            prices,
-            np.ascontiguousarray(state.level < self.problem.failure_level),
-            self._branches,
+            self._market, prices, np.ascontiguousarray(state.level < self.problem.failure_level), self._branches
         )
 
 
@@ -55,10 +52,7 @@ def _choose(fleet: Fleet) -> ReferencePolicy:
             best, best_value = candidate, value
         elif fleet.machines > 12:
             break
-    fixed, checked = (
-        FixedRatePolicy(fleet),
-        simulate(Actor(best, fleet), bound, max(episodes // 4, 6), _CHECK_SEED),
-    )
+    fixed, checked = (FixedRatePolicy(fleet), simulate(Actor(best, fleet), bound, max(episodes // 4, 6), _CHECK_SEED))
     return best if checked.value - 4 * checked.error > fixed.outcome().value else fixed
 
 

@@ -24,10 +24,7 @@ class Section:
 
 def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("cbp_baselines.report", "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
+        loader=jinja2.PackageLoader("cbp_baselines.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     templates.filters["base64_png"] = lambda figure: base64.b64encode(to_png(figure, dpi=170)).decode()
     return templates.get_template("page.html").render(title=title, lead=lead, sections=sections, version=__version__)

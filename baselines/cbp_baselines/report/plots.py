@@ -41,12 +41,7 @@ def to_png(figure: Figure, dpi: int = 150) -> bytes:
 
 def _draw_map(axis: Axes, cells: Array, horizon: float, top: int, label: str, **colours: Any) -> None:
     image = axis.imshow(
-        cells,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=(horizon, 0, -0.5, top - 0.5),
-        **colours,
+        cells, origin="lower", aspect="auto", interpolation="nearest", extent=(horizon, 0, -0.5, top - 0.5), **colours
     )
     axis.set(xlabel="time left", ylabel="wear level")
     axis.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -80,13 +75,7 @@ def training_figure(
     figure, (axis,) = panels()
     for number, (name, points) in enumerate(curves.items()):
         steps, gaps = np.array(points).T
-        axis.plot(
-            steps / 1e6,
-            gaps.clip(1e-3),
-            marker=".",
-            color=COLOURS[number % len(COLOURS)],
-            label=literal(name),
-        )
+        axis.plot(steps / 1e6, gaps.clip(1e-3), marker=".", color=COLOURS[number % len(COLOURS)], label=literal(name))
     for (name, gap), style in zip(floors.items(), ("--", ":", "-."), strict=False):
         axis.axhline(max(gap, 1e-3), color="0.3", linestyle=style, linewidth=1, label=literal(name))
     axis.set(xlabel="training steps (millions)", ylabel=label, yscale="log")

@@ -40,10 +40,7 @@ def _states(problem: Problem, levels: Array, times: Array) -> State:
         return State(level, time_left)
     exposure = np.minimum(level[:, 0] / problem.prior_mean, problem.max_exposure)
     return State(
-        level,
-        time_left,
-        exposure,
-        np.full(time_left.size, problem.prior_mean) if problem.observe_base_rate else None,
+        level, time_left, exposure, np.full(time_left.size, problem.prior_mean) if problem.observe_base_rate else None
     )
 
 
@@ -61,10 +58,7 @@ def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
 
     An unknown rate adds exposures: 11 evenly spaced ones, or the prior's mean rate for the Oracle.
     """
-    is_fleet, learns = (
-        isinstance(problem, Fleet),
-        isinstance(problem, UnknownRate) and not problem.observe_base_rate,
-    )
+    is_fleet, learns = (isinstance(problem, Fleet), isinstance(problem, UnknownRate) and not problem.observe_base_rate)
     side, copies = problem.failure_level + is_fleet, 11 if learns else 1
     if side**problem.machines * problem.n_intervals * copies > MAX_TABLE_ROWS:
         raise InputError(

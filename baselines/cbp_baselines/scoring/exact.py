@@ -138,10 +138,7 @@ def _periodic_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
 def _totals(problem: Problem, flow: Flow) -> Array:
     """The revenue, the cost and the failure probability."""
     levels, final = _joint_levels(problem), flow.levels[-1]
-    costs, failed = (
-        np.array(problem.costs)[levels].sum(axis=1),
-        (levels == problem.failure_level).mean(axis=1),
-    )
+    costs, failed = (np.array(problem.costs)[levels].sum(axis=1), (levels == problem.failure_level).mean(axis=1))
     return np.array([(flow.mass * flow.revenue).sum(), final @ costs, final @ failed])
 
 

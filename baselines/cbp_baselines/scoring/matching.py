@@ -106,12 +106,7 @@ def _frozen_map(wrapper: Any, rows: int) -> Mapper:
     """The wrapper's map of a batch, on a copy whose statistics no longer move."""
     if hasattr(wrapper, "normalize_obs"):
         return lambda observations: wrapper.normalize_obs(observations)
-    bases = (
-        gym.ObservationWrapper,
-        gym.ActionWrapper,
-        vector.VectorObservationWrapper,
-        vector.VectorActionWrapper,
-    )
+    bases = (gym.ObservationWrapper, gym.ActionWrapper, vector.VectorObservationWrapper, vector.VectorActionWrapper)
     base = next((each for each in bases if isinstance(wrapper, each)), None)
     normalises = hasattr(wrapper, "update_running_mean")
     if base is None or (type(wrapper).step is not base.step and not normalises):

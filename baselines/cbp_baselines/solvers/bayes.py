@@ -52,10 +52,7 @@ def _sweep(
                     # ∂V/∂log(β + E) = ahead − own·V. The last cell learns no more.
                     own, ahead = 0.0, 0.0
                     if i < cells - 1:
-                        own, ahead = (
-                            1.5 / log_step,
-                            (2 * now[level, i + 1] - 0.5 * now[level, i + 2]) / log_step,
-                        )
+                        own, ahead = (1.5 / log_step, (2 * now[level, i + 1] - 0.5 * now[level, i + 2]) / log_step)
                     elif i < cells:
                         own, ahead = 1 / log_step, now[level, i + 1] / log_step
                     gain = (shape + level + own) / beliefs[i]
@@ -127,12 +124,7 @@ class BayesSolution(Solution):
         times = self._time_unit * np.expm1(self._time_range * nodes)
         paces = (times + self._time_unit) * self._time_range / cells
         beliefs = problem.prior_rate * np.exp(self._belief_range * nodes)
-        model = (
-            self._frontier.packed,
-            np.array(problem.costs),
-            float(problem.revenue(0.0)),
-            problem.prior_shape,
-        )
+        model = (self._frontier.packed, np.array(problem.costs), float(problem.revenue(0.0)), problem.prior_shape)
         return _sweep(*model, beliefs, self._belief_range / cells, times, paces, cells // kept)
 
     def _position(self, state: State, table: Array) -> tuple[Array, Array]:

@@ -13,11 +13,11 @@ TIME_NODES = 128
 
 
 def tabulate(trajectory: Trajectory, base_rate: float) -> Array:
-    """The price of wear by time node and level. It is 0 at the failure level."""
+    """The price of wear by level and time node. It is 0 at the failure level."""
     times = trajectory.times[-1] * np.linspace(0, 1, TIME_NODES + 1) ** 2
     levels = np.arange(trajectory.table.shape[2])
     values = trajectory.at(np.broadcast_to(levels, (times.size, levels.size)), times)
-    return np.asarray(-base_rate * np.diff(values, append=values[:, -1:]))
+    return np.ascontiguousarray(-base_rate * np.diff(values, append=values[:, -1:]).T)
 
 
 @inlined
@@ -32,5 +32,5 @@ def time_cell(share_left: float) -> tuple[int, float]:
 def price_at(prices: Array, machine: int, cell: int, share: float, level: int) -> float:
     # Unsigned indices spare numba its check for negative ones.
     m, x = np.uint64(machine), np.uint64(level)
-    low = prices[m, np.uint64(cell), x]
-    return float(low + share * (prices[m, np.uint64(cell + 1), x] - low))
+    low = prices[m, x, np.uint64(cell)]
+    return float(low + share * (prices[m, x, np.uint64(cell + 1)] - low))

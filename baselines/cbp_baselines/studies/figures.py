@@ -42,10 +42,7 @@ _STATICS = {
     "statics_lifetime": ("lifetime", [*_FIXED_RATE_PANELS, "fixed_failure", "fixed_cost"]),
     "statics_powers": ("powers", [*_FIXED_RATE_PANELS, "optimal_cost", "fixed_cost"]),
     "interval_lifetime": ("lifetime", ["interval_gain", "interval_ratio"]),
-    "interval_powers": (
-        "powers",
-        ["interval_gain", "interval_ratio", "best_revenue_rate", "sequential_revenue_rate"],
-    ),
+    "interval_powers": ("powers", ["interval_gain", "interval_ratio", "best_revenue_rate", "sequential_revenue_rate"]),
 }
 
 

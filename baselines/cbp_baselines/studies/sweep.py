@@ -176,7 +176,6 @@ def _tabulate(instances: list[Row], done: _Finished) -> pd.DataFrame:
         table["failure_of_sweep" if "failure" in table else "failure"] = pd.Series(failures)
         listed = "".join(f"\n  {instances[index]}: {reason}" for index, reason in list(failures.items())[:5])
         warnings.warn(
-            f"{len(failures):,} of {len(rows):,} instances failed, and the rest are kept:{listed}",
-            stacklevel=3,
+            f"{len(failures):,} of {len(rows):,} instances failed, and the rest are kept:{listed}", stacklevel=3
         )
     return table

@@ -124,13 +124,7 @@ def run_study(
     """Run or resume a study in `out`, write `table.csv` and `summary.json` there, and return the summary."""
     study = STUDIES[name]
     grid = {**study.grid, **study.printed} if as_printed else study.grid
-    rows = sweep(
-        study.instance,
-        grid,
-        out=out,
-        jobs=jobs,
-        scheduler=scheduler,
-    )
+    rows = sweep(study.instance, grid, out=out, jobs=jobs, scheduler=scheduler)
     if study.measure not in rows:
         raise InputError(f"Every instance failed. {out / 'results.csv'} holds the reasons.")
     table = by_parameter(study, rows)

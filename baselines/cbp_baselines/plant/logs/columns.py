@@ -101,11 +101,7 @@ def _too_long() -> InputError:
 def _from_text(text: str, wanted: Mapping[str, str]) -> Columns:
     head = [line[:100_000] for line in itertools.islice(io.StringIO(text[:10_000_000]), _HEADER_WITHIN)]
     candidates = [
-        (
-            _matches(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)), wanted),
-            -skip,
-            delimiter,
-        )
+        (_matches(next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)), wanted), -skip, delimiter)
         for delimiter in _DELIMITERS
         for skip, line in enumerate(head)
     ]
