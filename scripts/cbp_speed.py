@@ -36,9 +36,10 @@ from cbp_baselines import (
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_baselines.scoring.actor import Actor
 from cbp_baselines.scoring.episodes import sample_episodes
-from cbp_baselines.scoring.simulation import simulate
+from cbp_baselines.scoring.simulation import scoring_batch, simulate
 from cbp_baselines.solvers.wear_price import build_frontier
 from cbp_gym.arrays import Array
+from cbp_gym.dynamics.kernel import step
 from cbp_gym.envs.unwrapping import problem_of
 
 Job = Callable[[], object]
@@ -127,12 +128,12 @@ def gymnax_episodes(rows: int, steps: int) -> Job:
     env, parameters = gymnax.make("CartPole-v1")
 
     def episode(key: Any) -> Any:
-        def step(carry: Any, step_key: Any) -> Any:
+        def advance(carry: Any, step_key: Any) -> Any:
             observation, state, total = carry
             observation, state, reward, *_ = env.step(step_key, state, (observation[2] > 0).astype(int), parameters)
             return (observation, state, total + reward), None
 
-        return jax.lax.scan(step, (*env.reset(key, parameters), 0.0), jax.random.split(key, steps))[0][2]
+        return jax.lax.scan(advance, (*env.reset(key, parameters), 0.0), jax.random.split(key, steps))[0][2]
 
     run, keys = jax.jit(jax.vmap(episode)), jax.random.split(jax.random.key(0), rows)
     return lambda: run(keys).block_until_ready()
@@ -154,6 +155,27 @@ def episodes() -> Iterator[Line]:
             steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
             ours = partial(simulate, actor, solve(policy.problem), rows, 0)
             yield versus(f"Episodes of {name} / gymnax, {rows} rows", ours, peer, target, steps / (200 * rows), 30)
+        yield from episode_profile(OraclePolicy(shown), rows, peer)
+
+
+def episode_profile(policy: OraclePolicy, rows: int, peer: Job) -> Iterator[Line]:
+    """Where the compiled loop's time goes, by running ever more of it."""
+    actor, control = Actor(policy, policy.problem), solve(policy.problem)
+    steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
+
+    def set_up(then_step: bool) -> None:
+        batch, actions = scoring_batch(policy.problem, rows, 0), np.full((rows, 1), 0.5, np.float32)
+        batch.reset()
+        control.head_starts(batch.state())
+        while then_step and not batch.ended.all():
+            step(batch.model, batch.reals, batch.counts, batch.ended, actions, np.empty((0, 3), np.float32), False)
+
+    jobs = partial(set_up, False), partial(set_up, True), partial(simulate, actor, control, rows, 0)
+    *ours, theirs = seconds(*jobs, peer, rounds=30)
+    parts = ("set-up and drawing base rates", "the dynamics", "policy and noise removal")
+    for part, spent in zip(parts, np.diff([0, *ours]), strict=True):
+        yield f"A step of the Oracle, {rows} rows: {part}", f"{1e9 * spent / steps:.0f} ns", ""
+    yield f"A step of gymnax, {rows} rows", f"{1e9 * theirs / (200 * rows):.0f} ns", ""
 
 
 def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:

@@ -29,15 +29,20 @@ def _sources(function: Callable[..., Any]) -> frozenset[str]:
     return _kernel_files[own]
 
 
-def compiled(function: F) -> F:
+def compiled(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk where a folder is writable."""
     # numba keys its cache on the function's name and its own file alone. With the callees' files in the
     # name, a change to one of them cannot leave stale code behind.
     function.__qualname__ += f"_{sum(map(_checksum, _sources(function))):x}"
     try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+
+
+def borrowing(function: F) -> F:
+    """`compiled`, for a kernel that makes and returns no array. It skips numba's atomic reference counts."""
+    return compiled(function, _nrt=False)
 
 
 def inlined(function: F) -> F:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cbp_baselines.solvers.wear_price import Frontier, best_rate, build_frontier
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
 from cbp_gym.dynamics.kernel import curve_at
 from cbp_gym.dynamics.packing import pack_curve, pack_each
 from cbp_gym.model.curves import Curve, Power
@@ -87,7 +87,7 @@ def _supply(packed: Array, machines: Array, prices: Array, work: Array, line: in
     return total, cost
 
 
-@compiled
+@borrowing
 def _clear(market: Market, demand: float, prices: Array, work: Array) -> float:
     """Clear the demand within the current ranges. Returns an upper bound on the profit there.
 
@@ -150,7 +150,7 @@ def _mix(market: Market, demand: float, work: Array) -> None:
         work[_MIXED_WEAR, i] = at_short + share * (_wear(market.packed, curve, short + jump) - at_short)
 
 
-@compiled
+@borrowing
 def _profit(market: Market, prices: Array, work: Array, line: int) -> float:
     surplus, cost = -market.demand, 0.0
     for i in range(prices.size):
@@ -172,7 +172,7 @@ def _round_and_pick(market: Market, prices: Array, work: Array) -> int:
     return split
 
 
-@compiled
+@borrowing
 def _push(work: Array, pending: int, machine: int, low: float, high: float) -> int:
     """Add the current ranges to the pending ones, with another for one machine."""
     top = _PENDING + 2 * pending
@@ -197,7 +197,7 @@ def _branch(market: Market, work: Array, pending: int, split: int) -> int:
     return _push(work, _push(work, pending, split, low, cut), split, cut, high)
 
 
-@compiled
+@borrowing
 def share_demand(market: Market, prices: Array, working: Array, work: Array, max_branches: int) -> float:
     """Leave the best rates in `work[BEST]`, and return their profit.
 

@@ -12,31 +12,35 @@ from cbp_baselines.solvers.wear_price import best_rate
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.compiler import borrowing
 from cbp_gym.dynamics.kernel import BASE_RATE, EXPOSURE, LEVEL, PER_MACHINE, REWARD, SPAN, TICK, TIME_LEFT, WEAR, step
+
+_Arrays = tuple[Array, Array, Array, Array]
 
 
 def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
     """Each row's profit with the luck taken out. The policy estimates once in each of `phases`; 0 is the Oracle."""
-    return _play(batch.model, batch.reals, batch.counts, batch.ended, table.prices, table.frontier.packed, phases)
+    columns = batch.reals.shape[1] + 1  # Padded as the batch is, and with room for the queue.
+    reals, counts, actions = np.zeros((7, columns)), np.full((3, columns), -1), np.zeros((batch.rows, 1), np.float32)
+    state = (batch.model, batch.reals, batch.counts, batch.ended)
+    _play(state, (reals, counts, actions, np.empty((0, 3), np.float32)), table.prices, table.frontier.packed, phases)
+    return np.asarray(reals[0, : batch.rows])
 
 
-@compiled
-def _play(
-    model: Array, reals: Array, counts: Array, ended: Array, prices: Array, frontier: Array, phases: int
-) -> Array:
+@borrowing
+def _play(state: _Arrays, work: _Arrays, prices: Array, frontier: Array, phases: int) -> None:
+    (model, reals, counts, ended), (numbers, wholes, actions, unobserved) = state, work
+    profits, first, last, planned, price = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
+    true_node, acting_node, levels, phase, queue = numbers[5], numbers[6], wholes[0], wholes[1], wholes[2]
     rows, interval, per_horizon = ended.size, model[kernel.INTERVAL], 1 / model[kernel.HORIZON]
     shape, prior_rate = model[kernel.PRIOR_SHAPE], model[kernel.PRIOR_RATE]
     per_mean, gain, shift = prior_rate / shape, 1 / model[kernel.ACTION_GAIN], model[kernel.ACTION_SHIFT]
     per_max_rate = 1 / model[kernel.MAX_RATE]
-    actions, unobserved = np.zeros((rows, 1), np.float32), np.empty((0, 3), np.float32)
-    profits, first, last, planned, price = np.zeros((5, rows))
-    levels, phase = np.full(rows, -1), np.full(rows, -1)
-    true_node, acting_node = np.empty(rows), np.empty(rows)
     for row in range(rows):
         true_node[row] = acting_node[row] = rate_node(reals[PER_MACHINE + BASE_RATE, row] * per_mean)
     running = rows
     while running:
+        shocks = 0
         for row in range(rows):
             if ended[row]:
                 continue
@@ -47,13 +51,17 @@ def _play(
                 phase[row], acting_node[row] = current, rate_node(estimate * per_mean)
             price[row] = table_price(prices, acting_node[row], level, time_cell((now + decision) / 2 * per_horizon))
             # Without a shock, this step begins where the last one was planned to end.
-            first[row] = last[row]
-            if level != levels[row]:
-                first[row] = table_price(prices, true_node[row], level, time_cell(now * per_horizon))
+            first[row], queue[shocks] = last[row], row
+            shocks += level != levels[row]
             last[row] = table_price(prices, true_node[row], level, time_cell(decision * per_horizon))
             levels[row], planned[row] = level, now - decision
+        for row in queue[:shocks]:
+            first[row] = table_price(
+                prices, true_node[row], levels[row], time_cell(reals[TIME_LEFT, row] * per_horizon)
+            )
         for row in range(rows):
-            actions[row, 0] = (best_rate(frontier, 0, price[row]) * per_max_rate - shift) * gain
+            if not ended[row]:
+                actions[row, 0] = (best_rate(frontier, 0, price[row]) * per_max_rate - shift) * gain
         running -= step(model, reals, counts, ended, actions, unobserved, False)
         for row in range(rows):
             # A price is the base rate times a shock's cost.
@@ -64,4 +72,3 @@ def _play(
                 first[row] * per_rate, last[row] * per_rate, intensity * planned[row], intensity * span, shocked
             )
             profits[row] += reals[REWARD, row] + luck
-    return profits

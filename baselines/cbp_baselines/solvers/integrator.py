@@ -14,7 +14,7 @@ import numpy as np
 
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
 
 MAX_TABLE_BYTES = 1_500_000_000
 _STAGES = np.array(
@@ -61,7 +61,7 @@ class Trajectory:
 
 def integrate_within(run: Run, states: int, tolerance: float) -> Trajectory:
     max_steps = min(MAX_TABLE_BYTES // (32 * states), 2_000_000)
-    allowance = tolerance / 60
+    allowance = tolerance / 50
     for _ in range(8):
         times, table, defect = run(allowance, max_steps)
         if not np.isfinite(defect):
@@ -84,7 +84,7 @@ def integrate(
     """Follow `drift(terms, piece, values, out)` from time 0, through the pieces that end at `breaks`."""
     size = start.size
     times, table = np.zeros(128), np.empty((128, 4, size))
-    slopes, values, trial, probe = np.empty((8, size)), start.copy(), np.empty(size), np.empty(size)
+    slopes, values, trial, probe = np.zeros((8, size)), start.copy(), np.empty(size), np.empty(size)
     time, step, steps, total, piece, entering = 0.0, first_step, 0, 0.0, 0, True
     for _ in range(4 * max_steps):
         if piece == breaks.size or steps == max_steps:
@@ -107,15 +107,18 @@ def integrate(
                 probe[i] = _quartic_at(values[i], trial[i], quartic[1, i], quartic[2, i], quartic[3, i], share)
             drift(terms, piece, probe, slopes[7])
             defect = max(defect, _defect(quartic, trial, slopes[7], taken, share))
-        if defect <= allowance:
+            if defect > allowance:
+                break
+        # A refused step has most likely met a kink, where the defect falls more slowly with the step.
+        room = allowance / (defect + 1e-300)
+        step = taken * (min(0.85 * room**0.2, 4.0) if room >= 1 else max(0.85 * room**0.35, 0.1))
+        if room >= 1:
             time, total, steps = breaks[piece] if arrives else time + taken, total + defect, steps + 1
             times[steps] = time
             for i in range(size):
                 values[i], slopes[0, i] = trial[i], slopes[6, i]
             if arrives:
                 piece, entering = piece + 1, True
-                continue
-        step = taken * min(max(0.85 * (allowance / (defect + 1e-300)) ** 0.2, 0.2), 4.0)
     for i in range(size):
         table[steps, 0, i] = values[i]
     return times[: steps + 1], table[: steps + 1], total if piece == breaks.size else np.inf
@@ -132,17 +135,16 @@ def _grown(times: Array, table: Array, capacity: int) -> tuple[Array, Array]:
     return more_times, larger
 
 
-@inlined
+@borrowing
 def _combine(values: Array, slopes: Array, stage: int, step: float, out: Array) -> None:
     for i in range(values.size):
-        out[i] = values[i]
-    for earlier in range(stage + 1):
-        weight = step * _STAGES[stage, earlier]
-        for i in range(values.size):
-            out[i] += weight * slopes[earlier, i]
+        change = 0.0
+        for earlier in range(6):  # Later stages weigh 0, and a fixed count lets the loop unroll.
+            change += _STAGES[stage, earlier] * slopes[earlier, i]
+        out[i] = values[i] + step * change
 
 
-@inlined
+@borrowing
 def _fit_quartic(values: Array, ends: Array, slopes: Array, step: float, out: Array) -> None:
     for i in range(values.size):
         change, bend = ends[i] - values[i], 0.0
@@ -159,16 +161,16 @@ def _quartic_at(start: float, end: float, a: float, b: float, c: float, share: f
     return start + share * (end - start + (1 - share) * (a + share * (b + (1 - share) * c)))
 
 
-@inlined
+@borrowing
 def _defect(quartic: Array, ends: Array, drifts: Array, step: float, share: float) -> float:
     """The largest defect at this share of the step, times the step."""
     a, b, c = 1 - 2 * share, share * (2 - 3 * share), 2 * share * (1 - share) * (1 - 2 * share)
-    largest = 0.0
+    largest = total = 0.0
     for i in range(ends.size):
         slope = ends[i] - quartic[0, i] + a * quartic[1, i] + b * quartic[2, i] + c * quartic[3, i]
         miss = abs(slope - step * drifts[i])
-        largest = max(largest, miss) if miss == miss else np.inf
-    return largest
+        largest, total = max(largest, miss), total + miss
+    return largest if total == total else np.inf
 
 
 @compiled

@@ -8,13 +8,13 @@ from cbp_baselines.solvers.integrator import Trajectory, integrate, integrate_wi
 from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.solvers.wear_price import Frontier, machine_frontier, to_best_profits
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.compiler import borrowing, compiled
 from cbp_gym.model.problem import Problem, State
 
 _Terms = tuple[Array, float, float, Array]
 
 
-@compiled
+@borrowing
 def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
     frontier, base_rate, idle_revenue, worths = terms
     worth = worths[piece]
@@ -43,7 +43,7 @@ def solve_machine(
     """One machine's values, where revenue is multiplied by `worths[k]` in the k-th equal part of the time left."""
     terms = (frontier.packed, float(base_rate), idle_revenue, np.array(worths, float))
     start = -np.array(problem.costs)
-    breaks = np.arange(1, len(worths) + 1) * (problem.horizon / len(worths))
+    breaks = np.array([problem.horizon * (piece + 1) / len(worths) for piece in range(len(worths))])
     first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
     return integrate_within(
         lambda allowance, most: _run(terms, start, breaks, first_step, allowance, most), start.size, tolerance

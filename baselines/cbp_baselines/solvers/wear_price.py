@@ -17,6 +17,7 @@ from cbp_gym.model.problem import Problem
 # A packed frontier starts with its number of corners. Their slopes, rates, revenues and wears follow.
 # With 0 corners it is the closed form for two power curves, and these entries follow.
 _TOP_PRICE, _TOP_RATE, _TOP_REVENUE, _TOP_WEAR, _RATE_POWER, _REVENUE_POWER, _POWER_RATIO = range(1, 8)
+_ClosedForm = tuple[float, float, float, float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +55,27 @@ def _corner(packed: Array, at: int, price: float) -> int:
 def best_rate(packed: Array, at: int, price: float) -> float:
     size = int(packed[at])
     if size:
-        return float(packed[_corner(packed, at, price) + size])
-    if price <= packed[at + _TOP_PRICE]:
-        return float(packed[at + _TOP_RATE])
-    return float(packed[at + _TOP_RATE] * _raised(packed[at + _TOP_PRICE] / price, packed[at + _RATE_POWER]))
+        rate = packed[_corner(packed, at, price) + size]
+    else:
+        rate, top_price, power = packed[at + _TOP_RATE], packed[at + _TOP_PRICE], packed[at + _RATE_POWER]
+        if price > top_price:
+            rate *= _raised(top_price / price, power)
+    return float(rate)
+
+
+@inlined
+def _closed_form(packed: Array, at: int) -> _ClosedForm:
+    top = packed[at + _TOP_PRICE], packed[at + _TOP_REVENUE], packed[at + _TOP_WEAR]
+    return top[0], top[1], top[2], packed[at + _REVENUE_POWER], packed[at + _POWER_RATIO]
+
+
+@inlined
+def _closed_answer(form: _ClosedForm, price: float) -> tuple[float, float]:
+    top_price, revenue, wear, power, ratio = form
+    if price > top_price:
+        revenue *= _raised(top_price / price, power)
+        wear = revenue * ratio / price  # r′ = p·f′ gives ν·r = p·γ·f.
+    return revenue, wear
 
 
 @inlined
@@ -66,23 +84,25 @@ def best_revenue_and_wear(packed: Array, at: int, price: float) -> tuple[float, 
     if size:
         corner = _corner(packed, at, price)
         return packed[corner + 2 * size], packed[corner + 3 * size]
-    if price <= packed[at + _TOP_PRICE]:
-        return packed[at + _TOP_REVENUE], packed[at + _TOP_WEAR]
-    revenue = packed[at + _TOP_REVENUE] * _raised(packed[at + _TOP_PRICE] / price, packed[at + _REVENUE_POWER])
-    return revenue, revenue * packed[at + _POWER_RATIO] / price  # r′ = p·f′ gives ν·r = p·γ·f.
+    return _closed_answer(_closed_form(packed, at), price)
 
 
 @inlined
 def to_best_profits(packed: Array, prices: Array, count: int, worth: float) -> None:
-    """Replace the first `count` prices by `worth·max_s(r − p·f)`."""
-    if packed[0] == 2:  # Bang-bang needs no search, and then the loop is vectorised.
+    """Replace the first `count` prices by `worth·max_s(r − p·f)`. The usual frontiers are read only once."""
+    if packed[0] == 0:
+        form = _closed_form(packed, 0)
+        for i in range(count):
+            revenue, wear = _closed_answer(form, prices[i])
+            prices[i] = worth * (revenue - prices[i] * wear)
+    elif packed[0] == 2:
         idle, revenue, wear = packed[5], packed[6], packed[8]
         for i in range(count):
             prices[i] = worth * max(idle, revenue - prices[i] * wear)
-        return
-    for i in range(count):
-        revenue, wear = best_revenue_and_wear(packed, 0, prices[i])
-        prices[i] = worth * (revenue - prices[i] * wear)
+    else:
+        for i in range(count):
+            revenue, wear = best_revenue_and_wear(packed, 0, prices[i])
+            prices[i] = worth * (revenue - prices[i] * wear)
 
 
 @inlined
