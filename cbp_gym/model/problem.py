@@ -176,6 +176,11 @@ class Problem:
         return self.costs[0] == self.costs[-2]
 
     @cached_property
+    def idle_revenue(self) -> float:
+        """What a stopped or failed machine earns per unit of time."""
+        return float(self.revenue(0.0))
+
+    @cached_property
     def top_intensity(self) -> float:
         """The largest shock intensity of any machine, at its (mean) base rate."""
         return float((self.wear_at(np.full(self.machines, self.max_rate)) * self.base_rates).max())

@@ -56,7 +56,7 @@ def leaderboard(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Train every entry of the leaderboard, in about 80 CPU-minutes. The same command resumes."""
+    """Train every entry of the leaderboard, in about 100 CPU-minutes. The same command resumes."""
     from cbp_agents.comparing.leaderboard import run_leaderboard
 
     out = out or Path("runs") / "leaderboard"

@@ -117,7 +117,7 @@ _TUNED = {
 }
 # A fleet's step costs in proportion to its machines, so its budget counts both.
 _MACHINE_STEPS = {"ppo": 40_000_000, "sac": 4_000_000}
-# Stable-Baselines3 as it comes, for about as much CPU time as the tuned settings take.
+# Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
 SB3_DEFAULTS = {"ppo": Settings(steps=150_000), "sac": Settings(steps=8_000)}
 
 

@@ -220,7 +220,7 @@ def _remaining(problem: Problem, level: int, time_left: float, exposure: float |
 
 def _plan_machine(rest: Problem) -> _Plan:
     if rest.failure_level == 0:
-        idle = float(rest.revenue(0.0)) * rest.horizon - rest.costs[0]
+        idle = rest.idle_revenue * rest.horizon - rest.costs[0]
         return _Plan(np.zeros(1), idle, 1.0, np.zeros(1), idle)
     policy, fixed, solution = OptimalPolicy(rest), FixedRatePolicy(rest), solve(rest)
     actor, now = Actor(policy, rest), State(np.zeros((1, 1), np.int64), np.array([rest.horizon]), np.zeros(1))

@@ -130,7 +130,7 @@ def _periodic_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
         levels[k + 1] = levels[k] @ periodic_moves(problem, held[k])
     shocks = problem.base_rates[0] * problem.interval * problem.wear[0](held)
     running = poisson_uptime(np.maximum(top - np.arange(top + 1), 1)[:, None], shocks)
-    idle = problem.revenue(0.0)
+    idle = problem.idle_revenue
     revenue = problem.interval * (idle + (problem.revenue(held) - idle) * running)
     return Flow(time_left, rates, levels[:-1, :, None], problem.interval * running, revenue, np.zeros(0), levels)
 

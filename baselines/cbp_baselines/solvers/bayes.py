@@ -124,7 +124,7 @@ class BayesSolution(Solution):
         times = self._time_unit * np.expm1(self._time_range * nodes)
         paces = (times + self._time_unit) * self._time_range / cells
         beliefs = problem.prior_rate * np.exp(self._belief_range * nodes)
-        model = (self._frontier.packed, np.array(problem.costs), float(problem.revenue(0.0)), problem.prior_shape)
+        model = (self._frontier.packed, np.array(problem.costs), problem.idle_revenue, problem.prior_shape)
         return _sweep(*model, beliefs, self._belief_range / cells, times, paces, cells // kept)
 
     def _position(self, state: State, table: Array) -> tuple[Array, Array]:

@@ -110,7 +110,7 @@ def maximise_rates(problem: Problem, profit: Callable[[Array], Array], size: int
 
 def _revenue_and_cost(problem: Problem, rates: Array) -> tuple[Array, Array, Array]:
     shocks = problem.base_rates[0] * problem.wear[0](rates) * problem.horizon
-    idle = problem.revenue(0.0)
+    idle = problem.idle_revenue
     revenue = problem.horizon * (idle + (problem.revenue(rates) - idle) * uptime(problem, shocks))
     return revenue, expected_cost(problem, shocks), shocks
 

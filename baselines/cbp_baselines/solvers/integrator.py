@@ -66,7 +66,7 @@ def integrate_within(run: Run, states: int, tolerance: float) -> Trajectory:
         times, table, defect = run(allowance, max_steps)
         if not np.isfinite(defect):
             break
-        error = defect + 4e-16 * times.size * float(np.abs(table[-1, 0]).max())
+        error = defect + 4e-16 * times.size * max(map(abs, table[-1, 0].tolist()))
         if error <= tolerance:
             return Trajectory(times, table, error)
         allowance *= (0.7 * tolerance / error) ** 1.25

@@ -54,9 +54,8 @@ class KnownRateSolution(Solution):
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem = problem
         self.frontier = machine_frontier(problem, tolerance)
-        idle_revenue = float(problem.revenue(0.0))
         self.trajectory = solve_machine(
-            problem, self.frontier, problem.base_rates[0], idle_revenue, [1], 0.95 * tolerance
+            problem, self.frontier, problem.base_rates[0], problem.idle_revenue, [1], 0.95 * tolerance
         )
         self.value = float(self.trajectory.table[-1, 0, 0])
         self.error = self.trajectory.error + self.frontier.error * problem.horizon

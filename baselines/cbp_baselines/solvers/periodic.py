@@ -14,7 +14,7 @@ def periodic_rates(problem: Problem) -> Array:
     shocks = (problem.base_rates[0] * problem.wear[0](rates) * span)[:, None]
     # Values are kept relative to a failed machine's, so paths that fail drop out of the sums.
     earned = (
-        span * (problem.revenue(rates) - problem.revenue(0.0))[:, None] * poisson_uptime(top - np.arange(top), shocks)
+        span * (problem.revenue(rates) - problem.idle_revenue)[:, None] * poisson_uptime(top - np.arange(top), shocks)
     )
     counts = np.arange(min(top, int(shocks.max() + 10 * np.sqrt(shocks.max()) + 30)))
     chances = shock_probabilities(counts, shocks)

@@ -141,7 +141,7 @@ def machine_frontier(problem: Problem, tolerance: float) -> Frontier:
 @lru_cache(maxsize=64)
 def build_frontier(revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float) -> Frontier:
     if n_rates is None and isinstance(revenue, Power) and isinstance(wear, Power):
-        top_revenue, top_wear = float(revenue(max_rate)), float(wear(max_rate))
+        top_revenue, top_wear = revenue.scale * max_rate**revenue.power, wear.scale * max_rate**wear.power
         ratio, spread = revenue.power / wear.power, wear.power - revenue.power
         if spread <= 0:
             return Frontier(np.array([2, np.inf, top_revenue / top_wear, 0, max_rate, 0, top_revenue, 0, top_wear]))
