@@ -2,6 +2,7 @@
 
 import json
 import math
+import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -157,7 +158,10 @@ def render_report(benchmark: Benchmark) -> str:
         *_training(benchmark),
         *_paths(benchmark, shown),
     ]
-    arguments = [[name, f"{json.dumps(value):.70}"] for name, value in scenario.problem.to_arguments().items()]
+    arguments = [
+        [name, textwrap.shorten(json.dumps(value), 70, placeholder=" …")]
+        for name, value in scenario.problem.to_arguments().items()
+    ]
     units = [[f"unit of {name}", unit] for name, unit in scenario.units.items()]
     sections.append(Section("The problem", table=[["argument", "value"], *arguments, *units]))
     return render_page(f"Benchmark on {scenario.id}", optimum_sentence(scenario.problem), sections)

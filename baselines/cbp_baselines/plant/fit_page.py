@@ -30,8 +30,8 @@ def counts_lines(found: Fit) -> list[str]:
     times = f" Time is in {found.time_unit}." if found.time_unit else ""
     return [
         f"Read {found.rows_read:,} rows, and fitted {found.units:,} units.{times}",
-        *(f"Left out: {count:,} {reason}." for reason, count in found.left_out.items()),
-        *(f"Found {count:,} {reason}." for reason, count in found.kept.items()),
+        *(f"Left out {reason}: {count:,}" for reason, count in found.left_out.items()),
+        *(f"Found {reason}: {count:,}" for reason, count in found.kept.items()),
     ]
 
 
