@@ -179,6 +179,11 @@ def test_normalisation_is_frozen_and_the_env_is_untouched(build):
     assert env.obs_rms.count == count
 
 
+class RarelyBlind(gym.ObservationWrapper):
+    def observation(self, observation):
+        return observation * (self.np_random.random() > 1e-6)
+
+
 class Peeking(gym.ObservationWrapper):
     def observation(self, observation):
         return observation * self.unwrapped._batch.time_left[0]
@@ -192,6 +197,7 @@ class Peeking(gym.ObservationWrapper):
         (lambda: wrappers.StickyAction(make(ID), 0.02), "StickyAction"),
         (lambda: gym.make(ID, max_episode_steps=5), "TimeLimit"),
         (lambda: VecFrameStack(make_vec_env(ID, 2), 2), "VecFrameStack"),
+        (lambda: RarelyBlind(make(ID)), "RarelyBlind"),
         (lambda: Peeking(make(ID)), "Peeking"),
     ],
 )

@@ -109,7 +109,7 @@ def _frozen_map(wrapper: Any, rows: int) -> Mapper:
     bases = (gym.ObservationWrapper, gym.ActionWrapper, vector.VectorObservationWrapper, vector.VectorActionWrapper)
     base = next((each for each in bases if isinstance(wrapper, each)), None)
     normalises = hasattr(wrapper, "update_running_mean")
-    if base is None or (type(wrapper).step is not base.step and not normalises):
+    if base is None or not (normalises or (type(wrapper).step is base.step and type(wrapper).reset is base.reset)):
         raise _refusal(wrapper, "it does more than map each observation or action")
     if normalises and rows > 1:
         raise _refusal(wrapper, "each env of the vector keeps other statistics")
@@ -143,7 +143,11 @@ def _check_pure(wrapper: Any, method: str, space: gym.Space[Any]) -> None:
     still, moving = _frozen_copy(wrapper), _frozen_copy(wrapper)
     while only_records(moving.env):
         moving.env = moving.env.env
+    luck = still.np_random.bit_generator.state
     expected = [copy.deepcopy(getattr(still, method)(copy.deepcopy(sample))) for sample in samples]
+    # Rare noise can hide from a few samples, but not from the env's generator.
+    if still.np_random.bit_generator.state != luck:
+        raise _refusal(wrapper, "it draws random numbers")
     moving.action_space.seed(0)
     moving.reset(seed=0)
     for sample, mapped in zip(samples[::-1], expected[::-1], strict=True):
