@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -92,12 +93,7 @@ class FleetSolution(Solution):
         levels = self._joint.all()
         terms = (self._market, self._base_rates, self._joint.after_shock(levels))
         start, breaks = -np.array(fleet.costs)[levels].sum(axis=1), np.array([fleet.horizon])
-        first_step = fleet.horizon / (10 + 30 * fleet.horizon * fleet.top_intensity)
-        self._trajectory = integrate_within(
-            lambda allowance, most: _run(terms, start, breaks, first_step, allowance, most),
-            start.size,
-            0.99 * tolerance,
-        )
+        self._trajectory = integrate_within(partial(_run, terms, start, breaks), fleet, start.size, 0.99 * tolerance)
         self.value = float(self._trajectory.table[-1, 0, 0])
         self.error = self._trajectory.error + accuracy * fleet.horizon
 

@@ -15,6 +15,7 @@ import numpy as np
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
+from cbp_gym.model.problem import Problem
 
 MAX_TABLE_BYTES = 1_500_000_000
 _STAGES = np.array(
@@ -40,8 +41,8 @@ _QUARTIC = np.array(
 )
 _PROBES = (0.2, 0.5, 0.8)
 
-# Takes the defect allowed a step and the most steps; gives the times, the table and the defect's integral.
-Run = Callable[[float, int], tuple[Array, Array, float]]
+# From the first step, the defect allowed a step and the most steps, to the times, the table and the total defect.
+Run = Callable[[float, float, int], tuple[Array, Array, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +60,12 @@ class Trajectory:
         return _interpolate(self.times, self.table, states, time_left)
 
 
-def integrate_within(run: Run, states: int, tolerance: float) -> Trajectory:
+def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) -> Trajectory:
+    first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
     max_steps = min(MAX_TABLE_BYTES // (32 * states), 2_000_000)
     allowance = tolerance / 50
     for _ in range(8):
-        times, table, defect = run(allowance, max_steps)
+        times, table, defect = run(first_step, allowance, max_steps)
         if not np.isfinite(defect):
             break
         error = defect + 4e-16 * times.size * max(map(abs, table[-1, 0].tolist()))

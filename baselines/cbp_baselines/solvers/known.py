@@ -1,6 +1,7 @@
 """One machine with a known base rate: `∂J(x)/∂t = max_s [r(s) − p·f(s)]`, with `p = λ·(J(x) − J(x+1))`."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -44,10 +45,7 @@ def solve_machine(
     terms = (frontier.packed, float(base_rate), idle_revenue, np.array(worths, float))
     start = -np.array(problem.costs)
     breaks = np.array([problem.horizon * (piece + 1) / len(worths) for piece in range(len(worths))])
-    first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
-    return integrate_within(
-        lambda allowance, most: _run(terms, start, breaks, first_step, allowance, most), start.size, tolerance
-    )
+    return integrate_within(partial(_run, terms, start, breaks), problem, start.size, tolerance)
 
 
 class KnownRateSolution(Solution):
