@@ -15,6 +15,7 @@ import cbp_gym
 from cbp_baselines import FixedRatePolicy
 from cbp_baselines.optimum import yardstick
 from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.matching import match
 from cbp_gym.dynamics.batch import Batch, derive_seed
 from cbp_gym.envs.unwrapping import unwrap
@@ -37,14 +38,11 @@ def _episodes(actor: Actor, first_seed: int, count: int) -> Iterator[dict[str, A
     """Episode `i` is the single env's first with `first_seed + i`, so Minari's stored seed replays it."""
     batch = Batch(actor.problem, count)
     batch.seed(first_seed)
-    shown, memory = batch.reset(), None
-    observations, infos, rewards, lengths = [shown], [batch.info()], [], np.zeros(count, int)
-    actions: list[Any] = []
-    while not batch.ended.all():
-        lengths += ~batch.ended
-        action, memory = actor.act(shown, memory, starting=not actions)
-        observations.append(batch.advance(action))
-        shown = np.where(batch.ended[:, None], shown, observations[-1])
+    observations, infos, lengths = [batch.reset()], [batch.info()], np.zeros(count, int)
+    actions, rewards = [], []
+    for running, action, latest in play_out(actor, batch, observations[0]):
+        lengths += running
+        observations.append(latest)
         actions.append(action.reshape(count, *action_shape(actor.problem)))
         rewards.append(batch.reward.copy())
         infos.append(batch.info())
