@@ -21,13 +21,15 @@ class EpisodeOverError(ResetNeeded, RuntimeError):
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name outside `known`, with the nearest one as a suggestion."""
-    by_lower = {each.lower(): each for each in known}
-    near = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
-    hint = f" Did you mean {by_lower[near[0]]!r}?" if near else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(by_lower.values())}.")
+    by_lowercase = {each.lower(): each for each in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lowercase, n=1)
+    hint = f" Did you mean {by_lowercase[nearest[0]]!r}?" if nearest else ""
+    choices = ", ".join(by_lowercase.values())
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {choices}.")
 
 
 def require_extra(extra: str, *modules: str) -> None:
+    """Raise `MissingExtraError` unless all `modules`, which the package's `extra` installs, can be found."""
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise MissingExtraError(

@@ -17,6 +17,9 @@ from cbp_gym.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+_MAX_JSON_BYTES = 200_000_000
+_SNIFFED_BYTES = 1000  # The encoding is guessed from this many at the start.
+
 
 @contextmanager
 def staged(path: PathLike) -> Iterator[Path]:
@@ -33,6 +36,7 @@ def staged(path: PathLike) -> Iterator[Path]:
 
 
 def write_file(path: PathLike, content: str | bytes) -> None:
+    """Write the whole file or nothing: an interruption leaves an earlier file as it was."""
     with staged(path) as scratch, scratch.open("wb") as file:
         file.write(content.encode() if isinstance(content, str) else content)
         file.flush()
@@ -49,7 +53,9 @@ def plain(value: Any) -> Any:
         return [plain(each) for each in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def to_json(document: Any) -> str:
@@ -57,9 +63,11 @@ def to_json(document: Any) -> str:
 
 
 def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """The file's content. A file that is unreadable, or larger than `max_bytes`, is an `InputError`."""
     try:
         with Path(path).open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > max_bytes
+            # A pipe reports no size, so one byte past the limit is read to tell.
             content = b"" if too_large else file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
@@ -68,19 +76,24 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return content
 
 
+def _guess_encoding(content: bytes) -> str:
+    head = content[:_SNIFFED_BYTES]
+    # UTF-32 comes first, since its little-endian byte order mark begins with that of UTF-16.
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Without a mark, UTF-16 shows in the zero that is the high byte of each ASCII character.
+    if head.count(0) > len(head) // 4:
+        zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+        return "utf-16-le" if zeros_come_second else "utf-16-be"
+    return "utf-8-sig"
+
+
 def decode_text(content: bytes) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
-    head = content[:1000]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        text = content.decode(encoding)
+        text = content.decode(_guess_encoding(content))
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -98,7 +111,8 @@ def check_format(document: Any, newest: int, source: PathLike) -> None:
 
 
 def read_json(path: PathLike, newest: int) -> dict[str, Any]:
-    text = decode_text(read_bytes(path, 200_000_000))
+    """A stored JSON document, whose `format_version` is at most `newest`."""
+    text = decode_text(read_bytes(path, _MAX_JSON_BYTES))
     try:
         document: dict[str, Any] = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -1,4 +1,7 @@
-"""Checks on single arguments, and the limits on size."""
+"""Checks on single arguments, and the limits on size.
+
+Each check returns its value as a plain Python type, or raises an `InputError` that calls the argument `name`.
+"""
 
 import numbers
 import reprlib
@@ -20,8 +23,14 @@ LARGEST = 1e15
 SMALLEST = 1e-15
 
 
+def _is_real_between(value: Any, low: float, high: float) -> bool:
+    """Both ends are included. NaN lies in no range, and a bool is not taken for a number."""
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return is_real and low <= value <= high
+
+
 def number(name: str, value: Any, low: float = 0.0, high: float = LARGEST) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= value <= high:  # type: ignore[operator]
+    if not _is_real_between(value, low, high):
         kind = "a positive, finite number" if low > 0 else "a finite number"
         raise InputError(f"{name} must be {kind} from {low:g} to {high:g}, not {reprlib.repr(value)}.")
     return float(value)
@@ -32,8 +41,8 @@ def positive(name: str, value: Any, high: float = LARGEST) -> float:
 
 
 def whole(name: str, value: Any, low: int, high: int) -> int:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and low <= value <= high and value == int(value)):
+    """A whole number, which may be written as a float such as 3.0."""
+    if not (_is_real_between(value, low, high) and value == int(value)):
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {reprlib.repr(value)}.")
     return int(value)
 
@@ -49,6 +58,7 @@ def is_list(value: Any) -> bool:
 
 
 def listed(name: str, value: Any, shortest: int, longest: int, holding: str) -> list[Any]:
+    """A list of `shortest` to `longest` entries, themselves unchecked. `holding` describes them in the message."""
     if not is_list(value):
         raise InputError(f"{name} must be a list of {holding}, not {reprlib.repr(value)}.")
     if not shortest <= len(value) <= longest:
