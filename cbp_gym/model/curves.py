@@ -1,7 +1,11 @@
-"""Revenue and wear as functions of the production rate."""
+"""Revenue and wear as functions of the production rate, which the paper calls s.
+
+A curve takes rates of any shape, and gives values of that shape. Its `knots`, of shape (knots,), are the rates at
+which it may have a kink, and `to_argument()` is the dict that parses back to it.
+"""
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,12 +16,19 @@ from numpy.typing import ArrayLike
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
+from cbp_gym.model.sampling import sample_function
 
-# A function is sampled until straight lines miss it by less than this share of its range. Wear is
-# multiplied by a price that grows as the rate falls, so small values get a tighter, relative bound.
-_SAMPLING_ERROR = 5e-9
-_RELATIVE_SAMPLING_ERROR = 2e-7
-_FORMS = {"power": ("power", "scale"), "points": ("points",), "demand": ("demand", "penalty", "bonus")}
+# The keys that each form of curve may have. A form is named by its one required key.
+_Forms = Mapping[str, tuple[str, ...]]
+_WEAR_FORMS: _Forms = {"power": ("power", "scale"), "points": ("points",)}
+_REVENUE_FORMS: _Forms = {**_WEAR_FORMS, "demand": ("demand", "penalty", "bonus")}
+
+_MIN_POWER = 0.01
+_MAX_POWER = 20
+_MIN_WEAR_AT_MAX_RATE = 1e-30
+_MAX_VALUE_AT_MAX_RATE = 1e30
+_SAG_ROUNDING = 1e-13  # A point this close to a line, as a share of the range, lies on it.
+_FALL_ROUNDING = 1e-14  # A fall this small, as a share of the largest value, is levelled and not refused.
 
 
 @dataclass(frozen=True)
@@ -43,7 +54,9 @@ class Power:
         return np.zeros(1)
 
     def to_argument(self) -> dict[str, Any]:
-        return {"power": self.power} if self.scale == 1 else {"power": self.power, "scale": self.scale}
+        if self.scale == 1:
+            return {"power": self.power}
+        return {"power": self.power, "scale": self.scale}
 
 
 @dataclass(frozen=True)
@@ -67,17 +80,21 @@ class Points:
     @cached_property
     def _sag(self) -> Array:
         """How far each inner point lies below the line through its neighbours, as a share of the range."""
-        s, y = self.knots, self._values
-        chord = y[:-2] + (y[2:] - y[:-2]) * (s[1:-1] - s[:-2]) / (s[2:] - s[:-2])
-        return np.asarray((chord - y[1:-1]) / max(y[-1] - y[0], 1e-300))
+        rates = self.knots
+        values = self._values
+        rise = values[2:] - values[:-2]  # (points − 2,), from the left neighbour to the right one
+        run = rates[2:] - rates[:-2]
+        chord = values[:-2] + rise * (rates[1:-1] - rates[:-2]) / run
+        value_range = max(values[-1] - values[0], 1e-300)  # A flat curve must not divide by 0.
+        return np.asarray((chord - values[1:-1]) / value_range)
 
     @property
     def is_convex(self) -> bool:
-        return bool((self._sag >= -1e-13).all())
+        return bool((self._sag >= -_SAG_ROUNDING).all())
 
     @property
     def is_concave(self) -> bool:
-        return bool((self._sag <= 1e-13).all())
+        return bool((self._sag <= _SAG_ROUNDING).all())
 
     def to_argument(self) -> dict[str, Any]:
         return {"points": [list(point) for point in zip(self.rates, self.values, strict=True)]}
@@ -89,28 +106,45 @@ Curve = Power | Points
 def demand_curve(demand: float, penalty: float, bonus: float, top: float) -> Points:
     """`bonus·(s − demand)⁺ − penalty·(demand − s)⁺` on `[0, top]`."""
     rates = sorted({0.0, min(demand, top), top})
-    return Points(tuple(rates), tuple((bonus if s > demand else penalty) * (s - demand) for s in rates))
+    values = []
+    for rate in rates:
+        slope = bonus if rate > demand else penalty
+        values.append(slope * (rate - demand))
+    return Points(tuple(rates), tuple(values))
 
 
 def parse_revenue(value: Any, max_rate: float) -> Curve:
-    curve = _parse("revenue", value, max_rate, _FORMS)
+    """The revenue per unit of time: increasing on `[0, max_rate]`, and at most 0 at rate 0."""
+    curve = _parse("revenue", value, max_rate, _REVENUE_FORMS)
     if curve(0.0) > 0:
         raise InputError(f"revenue must be at most 0 at rate 0, not {curve(0.0):g}: a stopped machine earns nothing.")
     return curve
 
 
 def parse_wear(name: str, value: Any, max_rate: float) -> Curve:
-    curve = _parse(name, value, max_rate, {form: _FORMS[form] for form in ("power", "points")})
+    """The factor on the base rate of shocks: increasing on `[0, max_rate]`, from 0 to a positive value."""
+    curve = _parse(name, value, max_rate, _WEAR_FORMS)
     if curve(0.0) != 0:
         raise InputError(f"{name} must be 0 at rate 0, not {curve(0.0):g}: a stopped machine does not wear.")
-    if curve(max_rate) < 1e-30:
+    if curve(max_rate) < _MIN_WEAR_AT_MAX_RATE:
         raise InputError(f"{name} must be positive at max_rate: give an increasing curve.")
     return curve
 
 
-def _parse(name: str, value: Any, max_rate: float, forms: Mapping[str, tuple[str, ...]]) -> Curve:
+def _parse(name: str, value: Any, max_rate: float, forms: _Forms) -> Curve:
+    """The curve of a user's argument, which is a function of the rate or a dict in one of `forms`."""
     if callable(value):
-        return _through(name, *_sample(name, value, max_rate), max_rate)
+        rates, values = sample_function(name, value, max_rate)
+        return _curve_through(name, rates, values, max_rate)
+    form = _form_of(name, value, forms)
+    if form == "power":
+        return _parse_power(name, value, max_rate)
+    if form == "demand":
+        return _parse_demand(name, value, max_rate)
+    return _parse_points(name, value, max_rate)
+
+
+def _form_of(name: str, value: Any, forms: _Forms) -> str:
     if not isinstance(value, Mapping) or not value:
         raise InputError(
             f'{name} must be a curve such as {{"power": 2}} or {{"points": [[0, 0], [1, 1]]}}, '
@@ -120,30 +154,39 @@ def _parse(name: str, value: Any, max_rate: float, forms: Mapping[str, tuple[str
     for key in value:
         if key not in known:
             raise unknown_name(f"key of {name}:", key, known)
-    form = next((form for form in forms if form in value), None)
-    if form is None or not set(value) <= set(forms[form]):
-        choices = "; or ".join(", ".join(keys) for keys in forms.values())
-        raise InputError(f"{name} has the keys {', '.join(value)}, which make no curve. Give {choices}.")
-    if form == "power":
-        curve = Power(
-            checks.number(f"{name} power", value["power"], 0.01, 20),
-            checks.positive(f"{name} scale", value.get("scale", 1)),
-        )
-        with np.errstate(over="ignore"):
-            checks.number(f"{name} at max_rate", float(curve(max_rate)), 0, 1e30)
-        return curve
-    if form == "demand":
-        terms = {"penalty": 1, "bonus": 0, **value}
-        demand, penalty, bonus = (checks.number(f"{name} {key}", terms[key]) for key in forms[form])
-        return demand_curve(demand, penalty, bonus, max_rate)
-    points = checks.listed(f"{name} points", value["points"], 2, checks.MAX_POINTS, "[rate, value] pairs")
+    for form, keys in forms.items():
+        if form in value and set(value) <= set(keys):
+            return form
+    choices = "; or ".join(", ".join(keys) for keys in forms.values())
+    raise InputError(f"{name} has the keys {', '.join(value)}, which make no curve. Give {choices}.")
+
+
+def _parse_power(name: str, given: Mapping[str, Any], max_rate: float) -> Power:
+    power = checks.number(f"{name} power", given["power"], _MIN_POWER, _MAX_POWER)
+    scale = checks.positive(f"{name} scale", given.get("scale", 1))
+    curve = Power(power, scale)
+    with np.errstate(over="ignore"):
+        checks.number(f"{name} at max_rate", float(curve(max_rate)), 0, _MAX_VALUE_AT_MAX_RATE)
+    return curve
+
+
+def _parse_demand(name: str, given: Mapping[str, Any], max_rate: float) -> Points:
+    demand = checks.number(f"{name} demand", given["demand"])
+    penalty = checks.number(f"{name} penalty", given.get("penalty", 1))
+    bonus = checks.number(f"{name} bonus", given.get("bonus", 0))
+    return demand_curve(demand, penalty, bonus, max_rate)
+
+
+def _parse_points(name: str, given: Mapping[str, Any], max_rate: float) -> Points:
+    points = checks.listed(f"{name} points", given["points"], 2, checks.MAX_POINTS, "[rate, value] pairs")
     pairs = [checks.listed(f"A point of {name}", point, 2, 2, "a rate and a value") for point in points]
     rates = [checks.number(f"A rate of {name}", rate) for rate, _ in pairs]
-    values = [checks.number(f"A value of {name}", y, -checks.LARGEST) for _, y in pairs]
-    return _through(name, np.array(rates), np.array(values), max_rate)
+    values = [checks.number(f"A value of {name}", value, -checks.LARGEST) for _, value in pairs]
+    return _curve_through(name, np.array(rates), np.array(values), max_rate)
 
 
-def _through(name: str, rates: Array, values: Array, max_rate: float) -> Points:
+def _curve_through(name: str, rates: Array, values: Array, max_rate: float) -> Points:
+    """The increasing curve through `rates` and `values`, both of shape (points,), cut off at `max_rate`."""
     if (np.diff(rates) <= 0).any():
         raise InputError(f"The points of {name} must be sorted by rate, with no rate twice.")
     if rates[0] != 0 or rates[-1] < max_rate:
@@ -151,39 +194,10 @@ def _through(name: str, rates: Array, values: Array, max_rate: float) -> Points:
             f"The points of {name} cover the rates {rates[0]:g} to {rates[-1]:g}. "
             f"They must cover 0 to max_rate ({max_rate:g})."
         )
-    falls = np.flatnonzero(np.diff(values) < -1e-14 * np.abs(values).max())
+    falls = np.flatnonzero(np.diff(values) < -_FALL_ROUNDING * np.abs(values).max())
     if falls.size:
         raise InputError(f"{name} must be increasing, but it falls after rate {rates[falls[0]]:g}.")
-    kept = np.append(rates[rates < max_rate], max_rate)
-    return Points(tuple(kept.tolist()), tuple(np.interp(kept, rates, np.maximum.accumulate(values)).tolist()))
-
-
-def _sample(name: str, function: Callable[[float], float], max_rate: float) -> tuple[Array, Array]:
-    def at(rates: Array) -> Array:
-        try:
-            values = np.array([float(function(rate)) for rate in rates.tolist()])
-        except Exception as error:
-            raise InputError(f"{name} must map each rate from 0 to max_rate to a number: {error!r}.") from error
-        bad = ~(np.abs(values) <= checks.LARGEST)
-        if bad.any():
-            raise InputError(f"{name} must be finite, but is {values[bad][0]} at rate {rates[bad][0]:g}.")
-        return values
-
-    rates = np.linspace(0, max_rate, 257)
-    values = at(rates)
-    span = np.ptp(values)
-    unsettled = np.arange(256)
-    while unsettled.size:
-        left, right = rates[unsettled], rates[unsettled + 1]
-        middles = (left + right) / 2
-        found = at(middles)
-        allowed = np.clip(_RELATIVE_SAMPLING_ERROR * np.abs(found - values[0]), 1e-13 * span, _SAMPLING_ERROR * span)
-        miss = np.abs(found - (values[unsettled] + values[unsettled + 1]) / 2)
-        split = (miss > allowed + 1e-15 * np.abs(found)) & (right - left > 1e-13 * right + 1e-30 * max_rate)
-        at_index = unsettled[split] + 1
-        rates, values = np.insert(rates, at_index, middles[split]), np.insert(values, at_index, found[split])
-        if rates.size > checks.MAX_POINTS:
-            raise InputError(f"{name} is too rough to sample in {checks.MAX_POINTS:,} points. Give it as points.")
-        inserted = at_index + np.arange(at_index.size)
-        unsettled = np.sort(np.concatenate([inserted - 1, inserted]))
-    return rates, values
+    levelled = np.maximum.accumulate(values)
+    kept_rates = np.append(rates[rates < max_rate], max_rate)
+    kept_values = np.interp(kept_rates, rates, levelled)
+    return Points(tuple(kept_rates.tolist()), tuple(kept_values.tolist()))
