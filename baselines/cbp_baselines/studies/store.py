@@ -18,50 +18,71 @@ Row = dict[str, Any]
 
 
 class SweepStore:
+    """Claims the folder `out` for a sweep, or reopens it if the same function and grid began it."""
+
     def __init__(self, out: files.PathLike, function: Callable[..., Any], instances: list[Row]) -> None:
-        self._folder = Path(out)
-        manifest = self._folder / "sweep.json"
-        own: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "function": fingerprint.name(function),
-            "code": fingerprint.digest(function),
-            "instances": len(instances),
-            "grid": fingerprint.digest(instances),
-            "variables": fingerprint.variables(function),
-        }
-        if manifest.exists():
-            stored = files.read_json(manifest, FORMAT_VERSION)
-            differs = [key for key in ("function", "code", "grid") if stored.get(key) != own[key]]
-            if differs:
-                raise InputError(
-                    f"{out} holds another sweep's results, with a different {differs[0]} ({stored.get('instances')} "
-                    f"instances of {stored.get('function')}). Choose another folder, or remove that one."
-                )
-            changed = [name for name, held in stored.get("variables", {}).items() if held != own["variables"].get(name)]
-            if changed:
-                warnings.warn(
-                    f"The function reads {', '.join(changed)}, which changed since {out} was begun. Its stored rows "
-                    "are reused, so choose another folder if they depend on that.",
-                    stacklevel=3,
-                )
-        elif (self._folder / "results.csv").exists() or (self._folder / "pieces").exists() or self._folder.is_file():
+        folder = Path(out)
+        self._pieces = folder / "pieces"
+        self._results = folder / "results.csv"
+        manifest_path = folder / "sweep.json"
+        manifest = _manifest(function, instances)
+        if manifest_path.exists():
+            stored = files.read_json(manifest_path, FORMAT_VERSION)
+            _refuse_another_sweep(out, stored, manifest)
+            _warn_of_changed_variables(out, stored, manifest)
+        elif self._results.exists() or self._pieces.exists() or folder.is_file():
             raise InputError(f"{out} holds results of unknown origin. Choose another folder, or remove them.")
         else:
-            files.write_file(manifest, files.to_json(own))
+            files.write_file(manifest_path, files.to_json(manifest))
 
     def load(self) -> dict[int, Row]:
+        """The stored results, by each instance's place in the grid."""
         rows: dict[int, Row] = {}
-        for path in sorted((self._folder / "pieces").glob("*.json")):
+        for path in sorted(self._pieces.glob("*.json")):
             try:
-                rows |= {int(index): dict(row) for index, row in files.read_json(path, FORMAT_VERSION)["rows"].items()}
+                piece = files.read_json(path, FORMAT_VERSION)
+                rows |= {int(index): dict(row) for index, row in piece["rows"].items()}
             except (InputError, KeyError, TypeError, ValueError, AttributeError):
                 continue  # A damaged piece is computed again.
         return rows
 
     def add(self, rows: dict[int, Row]) -> None:
+        """Store `rows` as one piece, named by its first instance."""
         if rows:
             piece = json.dumps({"format_version": FORMAT_VERSION, "rows": rows})
-            files.write_file(self._folder / "pieces" / f"{min(rows):07}.json", piece)
+            files.write_file(self._pieces / f"{min(rows):07}.json", piece)
 
     def finish(self, table: pd.DataFrame) -> None:
-        write_csv(self._folder / "results.csv", table)
+        write_csv(self._results, table)
+
+
+def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, Any]:
+    """The content of `sweep.json`."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "function": fingerprint.name(function),
+        "code": fingerprint.digest(function),
+        "instances": len(instances),
+        "grid": fingerprint.digest(instances),
+        "variables": fingerprint.variables(function),
+    }
+
+
+def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    for key in ("function", "code", "grid"):
+        if stored.get(key) != current[key]:
+            raise InputError(
+                f"{out} holds another sweep's results, with a different {key} ({stored.get('instances')} "
+                f"instances of {stored.get('function')}). Choose another folder, or remove that one."
+            )
+
+
+def _warn_of_changed_variables(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
+    stored_digests = stored.get("variables", {})
+    changed = [name for name, digest in stored_digests.items() if digest != current["variables"].get(name)]
+    if changed:
+        warnings.warn(
+            f"The function reads {', '.join(changed)}, which changed since {out} was begun. Its stored rows "
+            "are reused, so choose another folder if they depend on that.",
+            stacklevel=4,  # Past `SweepStore` and `sweep`, to the user's call.
+        )
