@@ -1,4 +1,7 @@
-"""What tells one sweep from another: digests of its function and its grid that hold from one process to the next."""
+"""What tells one sweep from another: digests of its function and its grid that hold from one process to the next.
+
+Users' sweep folders store these digests, so what goes into one, and in which order, must not change.
+"""
 
 import functools
 import hashlib
@@ -17,16 +20,23 @@ from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
-_ENVS = (gym.Env, gym.vector.VectorEnv, Scenario, Problem)
-_FIXED = (int, float, str, bytes, tuple, Path, type(None), ReferencePolicy, *_ENVS)
-_CHANGING = (list, dict, set, np.ndarray)
+_DIGEST_LENGTH = 24
+_POLICY_SETTINGS = ("rate", "rule", "reoptimizations")
+_ENV_TYPES = (gym.Env, gym.vector.VectorEnv, Scenario, Problem)
+# What a function reads from outside its arguments. Another value of a fixed type makes it another sweep, while a
+# change in a container only earns a warning.
+_FIXED_TYPES = (int, float, str, bytes, tuple, Path, type(None), ReferencePolicy, *_ENV_TYPES)
+_CONTAINER_TYPES = (list, dict, set, np.ndarray)
 
 
 def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, default=_described, skipkeys=True).encode()).hexdigest()[:24]
+    """A hash of `value` as JSON, with a description in place of each part that JSON cannot hold."""
+    text = json.dumps(value, default=_describe, skipkeys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
 def name(function: Any) -> str:
+    """The qualified name of a function, of the one inside a partial, or of a callable object's class."""
     if isinstance(function, functools.partial):
         return name(function.func)
     return str(getattr(function, "__qualname__", type(function).__qualname__))
@@ -34,56 +44,82 @@ def name(function: Any) -> str:
 
 def variables(function: Any) -> dict[str, str]:
     """A digest of each container that the function reads. It may hold settings, or just a cache or a count."""
-    return {key: joblib.hash(repr(value)) for key, value in _bound(function).items() if isinstance(value, _CHANGING)}
+    outside = _outside_values(function)
+    return {key: joblib.hash(repr(value)) for key, value in outside.items() if isinstance(value, _CONTAINER_TYPES)}
 
 
-def _described(value: Any) -> Any:
+def _describe(value: Any) -> Any:
+    """A stand-in for a value that JSON cannot hold. `json.dumps` comes back here for any such part of it."""
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, ReferencePolicy):
-        settings = [getattr(value, each, None) for each in ("rate", "rule", "reoptimizations")]
+        settings = [getattr(value, setting, None) for setting in _POLICY_SETTINGS]
         return [value.name, value.problem, *settings]
-    if isinstance(value, _ENVS):
-        try:
-            env = unwrap(value)
-        except InputError:
-            return str(value)
-        return [env.problem.to_arguments(), [type(wrapper).__name__ for wrapper in env.wrappers]]
+    if isinstance(value, _ENV_TYPES):
+        return _describe_env(value)
     if callable(value):
-        code = _code(value.__code__) if isinstance(value, FunctionType) and not _is_ours(value) else None
-        return [name(value), code, {key: each for key, each in _bound(value).items() if isinstance(each, _FIXED)}]
+        return _describe_callable(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    return str(value) if isinstance(value, Path) else joblib.hash(value)
+    if isinstance(value, Path):
+        return str(value)
+    return joblib.hash(value)
 
 
-def _is_ours(function: Any) -> bool:
-    """The package's own functions go by name alone, so that their results stay readable across releases."""
-    return str(getattr(function, "__module__", "")).startswith(("cbp_baselines.", "cbp_agents."))
+def _describe_env(env: Any) -> Any:
+    try:
+        unwrapped = unwrap(env)
+    except InputError:
+        return str(env)
+    arguments = unwrapped.problem.to_arguments()
+    wrapper_names = [type(wrapper).__name__ for wrapper in unwrapped.wrappers]
+    return [arguments, wrapper_names]
 
 
-def _bound(function: Any) -> dict[str, Any]:
-    """The values that a function reads from outside its arguments."""
+def _describe_callable(function: Any) -> list[Any]:
+    code = None
+    if isinstance(function, FunctionType) and not _goes_by_name(function):
+        code = _describe_code(function.__code__)
+    fixed_values = {key: value for key, value in _outside_values(function).items() if isinstance(value, _FIXED_TYPES)}
+    return [name(function), code, fixed_values]
+
+
+def _describe_code(code: CodeType) -> list[Any]:
+    """The bytecode with its names and constants. The file and the line numbers are left out, so code may move."""
+    constants = [_describe_constant(constant) for constant in code.co_consts]
+    return [code.co_code.hex(), code.co_names, constants]
+
+
+def _describe_constant(constant: Any) -> Any:
+    if isinstance(constant, CodeType):
+        return _describe_code(constant)
+    if isinstance(constant, frozenset):
+        return sorted(map(repr, constant))  # A set's own order differs from one process to the next.
+    return repr(constant)
+
+
+def _goes_by_name(function: Any) -> bool:
+    """These packages' functions go by name alone, so that their results stay readable across releases."""
+    module = str(getattr(function, "__module__", ""))
+    return module.startswith(("cbp_baselines.", "cbp_agents."))
+
+
+def _outside_values(function: Any) -> dict[str, Any]:
+    """The values that a function reads from outside its arguments. For a method or an object, its attributes."""
     if isinstance(function, functools.partial):
-        return _bound(function.func)
-    if _is_ours(function):
+        return _outside_values(function.func)
+    if _goes_by_name(function):
         return {}
     if not isinstance(function, FunctionType):
-        return dict(getattr(getattr(function, "__self__", function), "__dict__", {}))
+        owner = getattr(function, "__self__", function)
+        return dict(getattr(owner, "__dict__", {}))
+
     code = function.__code__
-    cells = (cell.cell_contents for cell in function.__closure__ or ())
-    return {
-        **{each: function.__globals__[each] for each in code.co_names if each in function.__globals__},
-        **dict(zip(code.co_freevars, cells, strict=True)),
-        **dict(zip(code.co_varnames[: code.co_argcount][::-1], (function.__defaults__ or ())[::-1], strict=False)),
-        **(function.__kwdefaults__ or {}),
-    }
-
-
-def _code(code: CodeType) -> Any:
-    def constant(value: Any) -> Any:
-        if isinstance(value, CodeType):
-            return _code(value)
-        return sorted(map(repr, value)) if isinstance(value, frozenset) else repr(value)
-
-    return [code.co_code.hex(), code.co_names, [*map(constant, code.co_consts)]]
+    global_values = {key: function.__globals__[key] for key in code.co_names if key in function.__globals__}
+    cell_contents = [cell.cell_contents for cell in function.__closure__ or ()]
+    closure_values = dict(zip(code.co_freevars, cell_contents, strict=True))
+    # Defaults belong to the last parameters, so the two are paired from the end.
+    parameters = code.co_varnames[: code.co_argcount]
+    defaults = dict(zip(reversed(parameters), reversed(function.__defaults__ or ()), strict=False))
+    keyword_defaults = function.__kwdefaults__ or {}
+    return {**global_values, **closure_values, **defaults, **keyword_defaults}
