@@ -18,7 +18,18 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Study:
-    """`grid` holds the settings that match the paper's tables, and `printed` where its inputs differ from them."""
+    """A full factorial study of the paper.
+
+    Attributes:
+        instance: Computes the results of one instance from its arguments.
+        grid: The settings that match the paper's tables.
+        printed: The inputs that the paper prints, where they differ from `grid`.
+        inferred: That difference, in words.
+        measure: The column of results that the table summarizes.
+        spread: The statistic that the paper gives beside the measure's mean: "sd" or "max".
+        profit: The column of results whose mean the paper gives as the profit.
+        paper: The paper's own table.
+    """
 
     instance: Callable[..., Any]
     grid: dict[str, list[Any]]
@@ -31,7 +42,8 @@ class Study:
 
 
 _POWERS = [0.5, 0.75, 1, 4 / 3, 2]
-_PRINTED_POWERS = dict.fromkeys(("wear_power", "revenue_power"), [0.5, 0.75, 1, 1.33, 2])  # noqa: RUF024
+_ROUNDED_POWERS = [0.5, 0.75, 1, 1.33, 2]
+_PRINTED_POWERS = {"wear_power": _ROUNDED_POWERS, "revenue_power": _ROUNDED_POWERS}
 _MACHINES: dict[str, list[Any]] = {
     "base_rate": [0.5, 0.75, 1, 1.25, 1.5],
     "preventive_cost": [1, 2, 3],
@@ -96,23 +108,23 @@ def _statistics(study: Study, rows: pd.DataFrame) -> dict[str, float]:
 
 
 def by_parameter(study: Study, rows: pd.DataFrame) -> pd.DataFrame:
-    """The appendix's table, with the paper's figures beside ours."""
+    """The appendix's table, with the paper's figures beside ours: a line for each value of each parameter."""
     lines = []
-    for parameter, printed in study.paper.items():
+    for parameter, paper_rows in study.paper.items():
         groups = [(None, rows)] if parameter == "all" else rows.groupby(parameter)
-        for (value, group), (mean, spread, profit) in zip(groups, printed, strict=True):
+        for (value, group), paper in zip(groups, paper_rows, strict=True):
             ours = _statistics(study, group)
             lines.append(
                 {
                     "parameter": parameter,
                     "value": value,
                     "mean": ours["mean"],
-                    "paper_mean": mean,
+                    "paper_mean": paper.mean,
                     "median": ours["median"],
                     study.spread: ours[study.spread],
-                    f"paper_{study.spread}": spread,
+                    f"paper_{study.spread}": paper.spread,
                     "mean_profit": ours["mean_profit"],
-                    "paper_mean_profit": profit,
+                    "paper_mean_profit": paper.mean_profit,
                 }
             )
     return pd.DataFrame(lines)
@@ -123,7 +135,12 @@ def run_study(
 ) -> dict[str, Any]:
     """Run or resume a study in `out`, write `table.csv` and `summary.json` there, and return the summary."""
     study = STUDIES[name]
-    grid = {**study.grid, **study.printed} if as_printed else study.grid
+    if as_printed:
+        grid = {**study.grid, **study.printed}
+        settings = "as printed in the paper"
+    else:
+        grid = study.grid
+        settings = f"inferred from the paper's tables: {study.inferred}"
     rows = sweep(study.instance, grid, out=out, jobs=jobs, scheduler=scheduler)
     if study.measure not in rows:
         raise InputError(f"Every instance failed. {out / 'results.csv'} holds the reasons.")
@@ -132,11 +149,12 @@ def run_study(
         "format_version": FORMAT_VERSION,
         "study": name,
         "measure": study.measure,
-        "settings": "as printed in the paper" if as_printed else f"inferred from the paper's tables: {study.inferred}",
+        "settings": settings,
         **_statistics(study, rows),
         "failures": int(rows[study.measure].isna().sum()),
-        **({"max_standard_error": rows["regret_error"].max()} if "regret_error" in rows else {}),
     }
+    if "regret_error" in rows:
+        summary["max_standard_error"] = rows["regret_error"].max()
     write_csv(out / "table.csv", table, digits=6)
     files.write_file(out / "summary.json", files.to_json(summary))
     return {**summary, "table": table.to_dict("records")}
