@@ -1,4 +1,7 @@
-"""What falls over the course of training."""
+"""Schedules for the learning rate and the exploration noise.
+
+Stable-Baselines3's saved files and rl-zoo3's configs name these classes, so they must stay in this module.
+"""
 
 from dataclasses import dataclass
 
@@ -21,13 +24,15 @@ class FallingNoise(BaseCallback):
 
     def __init__(self, start: float, end: float) -> None:
         super().__init__()
-        self._start, self._end = start, end
+        self._start = start
+        self._end = end
 
     def _on_rollout_start(self) -> None:
         log_std = getattr(self.model.policy, "log_std", None)
         if isinstance(log_std, Tensor):
-            done = self.model.num_timesteps / self.locals["total_timesteps"]
-            log_std.requires_grad_(False).fill_(self._start + (self._end - self._start) * done)
+            progress = self.model.num_timesteps / self.locals["total_timesteps"]
+            log_std.requires_grad_(False)
+            log_std.fill_(self._start + (self._end - self._start) * progress)
 
     def _on_step(self) -> bool:
-        return True
+        return True  # Training goes on.

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from cbp_baselines.report.plots import to_png
 from cbp_gym import __version__
 
+_FIGURE_DPI = 170
+
 
 @dataclass(frozen=True)
 class Section:
@@ -22,9 +24,18 @@ class Section:
     warnings: Sequence[str] = ()
 
 
+def _base64_png(figure: Figure) -> str:
+    return base64.b64encode(to_png(figure, dpi=_FIGURE_DPI)).decode()
+
+
 def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
+    """The page's HTML, with its figures embedded. `lead` is the paragraph under the title."""
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("cbp_baselines.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("cbp_baselines.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    templates.filters["base64_png"] = lambda figure: base64.b64encode(to_png(figure, dpi=170)).decode()
-    return templates.get_template("page.html").render(title=title, lead=lead, sections=sections, version=__version__)
+    templates.filters["base64_png"] = _base64_png
+    page = templates.get_template("page.html")
+    return page.render(title=title, lead=lead, sections=sections, version=__version__)

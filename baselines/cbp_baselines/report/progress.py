@@ -10,10 +10,12 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 @contextmanager
 def progress_bar(label: str, total: float, done: int = 0) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done so far."""
-    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     bar = Progress(
         TextColumn("{task.description}", markup=False),
-        *columns,
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        TimeRemainingColumn(),
         console=Console(stderr=True),
         refresh_per_second=2,
         redirect_stdout=False,
