@@ -23,15 +23,19 @@ Steps = Annotated[int | None, Option("--steps", min=1, help="Training steps, in 
 Jobs = Annotated[int, Option("--jobs", help="The number of processes, or -1 for one a core.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
 
+_PYTHON_TO_JSON = {"True": "true", "False": "false", "None": "null"}
+
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """The arguments that `--set KEY=JSON` flags give. Python's True, False and None are understood too."""
     from cbp_gym.errors import InputError
 
     arguments = {}
     for setting in settings or []:
         key, _, value = setting.partition("=")
+        as_json = _PYTHON_TO_JSON.get(value, value)
         try:
-            arguments[key.strip()] = json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+            arguments[key.strip()] = json.loads(as_json)
         except (ValueError, RecursionError):
             raise InputError(
                 f"--set {setting:.80} is not key=value with the value in JSON. Write --set base_rate=4, "
@@ -41,6 +45,7 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 
 
 def open_env(env: str, settings: list[str] | None) -> "Scenario":
+    """The scenario of an id or a file, with the `--set` flags applied."""
     from cbp_gym.model.scenario import open_scenario
 
     scenario = open_scenario(env).with_arguments(parse_settings(settings))
@@ -51,8 +56,9 @@ def open_env(env: str, settings: list[str] | None) -> "Scenario":
 def out_folder(out: Path | None, job: str, subject: str) -> Path:
     """`out`, checked before any work goes into it; or else a new folder, which leaves earlier runs alone."""
     if out is None:
-        folders = (Path("runs") / f"{job}-{Path(subject).stem}-{number}" for number in itertools.count(1))
+        prefix = f"{job}-{Path(subject).stem}"
+        folders = (Path("runs") / f"{prefix}-{number}" for number in itertools.count(1))
         out = next(folder for folder in folders if not folder.exists())
     out.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out).close()
+    tempfile.TemporaryFile(dir=out).close()  # Raises if the folder cannot be written to.
     return out

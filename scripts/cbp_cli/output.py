@@ -6,11 +6,18 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
+if TYPE_CHECKING:
+    import rich.table
+
 Table = Sequence[Sequence[str]]
+
+_MISTAKE_STATUS = 2
+# So wide that rich never shortens a table. A narrow terminal may fold a line, but no figure is ever cut short.
+_CONSOLE_WIDTH = 10_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,8 @@ class Output:
 
 
 def command(function: Callable[..., Output]) -> Callable[..., None]:
+    """Make a command of a function that returns an `Output`. The function must have the option `as_json`."""
+
     @functools.wraps(function)
     def run(**options: Any) -> None:
         from cbp_gym.errors import InputError, MissingExtraError
@@ -30,39 +39,57 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
         try:
             # Whatever a user's policy or a library prints must not end up in the JSON.
             with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-                warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)  # type: ignore[assignment,misc,unused-ignore]
+                warnings.showwarning = _show_warning
                 output = function(**options)
         except (InputError, MissingExtraError, OSError) as error:
-            is_file = isinstance(error, OSError) and error.filename
-            print(f"Error: {error}{'. Check the path and its permissions.' if is_file else ''}", file=sys.stderr)
-            raise typer.Exit(2) from None
+            _show_error(error)
+            raise typer.Exit(_MISTAKE_STATUS) from None
         if options["as_json"]:
             sys.stdout.write(to_json(output.document))
         else:
-            _print(output.blocks)
+            _print_blocks(output.blocks)
 
     return run
 
 
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """The message alone, without Python's category, file and line."""
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _show_error(error: Exception) -> None:
+    message = f"Error: {error}"
+    if isinstance(error, OSError) and error.filename:
+        message += ". Check the path and its permissions."
+    print(message, file=sys.stderr)
+
+
 def _printable(text: str) -> str:
-    return "".join(each if each.isprintable() or each == "\n" else "?" for each in text)
+    """`text` with "?" for control characters, which a terminal would act on."""
+    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 
-def _print(blocks: Sequence[str | Table]) -> None:
-    from rich import box, table
+def _print_blocks(blocks: Sequence[str | Table]) -> None:
     from rich.console import Console
 
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="replace")
-    # A narrow terminal may fold a line, but no figure is ever cut short.
-    console = Console(markup=False, emoji=False, highlight=False, width=10_000)
+        sys.stdout.reconfigure(errors="replace")  # The terminal's encoding may lack some characters.
+    console = Console(markup=False, emoji=False, highlight=False, width=_CONSOLE_WIDTH)
     for block in blocks:
         if isinstance(block, str):
             console.print(_printable(block))
-            continue
-        grid = table.Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for place, name in enumerate(block[0]):
-            grid.add_column(name, justify="right" if place else "left")
-        for row in block[1:]:
-            grid.add_row(*map(_printable, row))
-        console.print(grid)
+        else:
+            console.print(_rich_table(block))
+
+
+def _rich_table(table: Table) -> "rich.table.Table":
+    import rich.box
+    import rich.table
+
+    header, *rows = table
+    drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for column, name in enumerate(header):
+        drawn.add_column(name, justify="left" if column == 0 else "right")
+    for row in rows:
+        drawn.add_row(*map(_printable, row))
+    return drawn

@@ -24,27 +24,35 @@ _WEAR_COLUMN = "The column of wear readings.  [default: wear]"
 
 
 def _given(**options: Any) -> dict[str, Any]:
+    """The options that the user gave, so that the others keep the library's defaults."""
     return {name: value for name, value in options.items() if value is not None}
 
 
 def examples(out: Out = None, as_json: Json = False) -> Output:
     """Write three commented scenario files and a made-up wear log."""
-    import cbp_gym
-    from cbp_baselines.plant.made_up_log import simulate_log
     from cbp_gym import InputError, files
 
-    contents = {
-        path.name: path.read_bytes() for path in sorted((Path(cbp_gym.__file__).parent / "examples").glob("*.toml"))
-    }
+    examples_by_name = _example_files()
+    out = out_folder(out, "examples", "cbp")
+    contents = {out / name: content for name, content in examples_by_name.items()}
+    # All are checked first, so that a refusal writes nothing.
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(f"{path} already exists with other content. Choose another --out.")
+    for path, content in contents.items():
+        files.write_file(path, content)
+    return Output({"files": list(contents)}, [str(path) for path in contents])
+
+
+def _example_files() -> dict[str, bytes]:
+    import cbp_gym
+    from cbp_baselines.plant.made_up_log import simulate_log
+
+    shipped = Path(cbp_gym.__file__).parent / "examples"
+    contents = {path.name: path.read_bytes() for path in sorted(shipped.glob("*.toml"))}
     log = simulate_log(units=12, readings=15, prior_cv=0.4).round(3)
     contents["wear_log.csv"] = log.to_csv(index=False, lineterminator="\n").encode()
-    out = out_folder(out, "examples", "cbp")
-    for name, content in contents.items():
-        if (out / name).exists() and (out / name).read_bytes() != content:
-            raise InputError(f"{out / name} already exists with other content. Choose another --out.")
-    for name, content in contents.items():
-        files.write_file(out / name, content)
-    return Output({"files": [out / name for name in contents]}, [str(out / name) for name in contents])
+    return contents
 
 
 def fit(
@@ -74,22 +82,27 @@ def fit(
 
     if out:
         refuse_to_overwrite(out / "scenario.toml", overwrite)
-    form = _given(
+    log_format = _given(
         time=time, rate=rate, wear=wear, unit=unit, dates=dates, decimal=decimal, sheet=sheet, time_unit=time_unit
     )
-    found = cbp_baselines.fit(log, failure_at=failure_at, arguments=parse_settings(settings), **form)
-    page, out = render_fit(found, log.name), out_folder(out, "fit", log.name)
-    scenario = out / "scenario.toml"
-    blocks: list[str | Table] = [*counts_lines(found), estimates_table(found)]
-    blocks += [f"Warning: {text}" for text in (*found.warnings, *defaults_sentence(found.defaults))]
-    if found.scenario:
-        found.save(scenario, overwrite=overwrite)
-        blocks.append(f"Scenario ({found.scenario.id}): {scenario}")
-    elif scenario.exists():
-        blocks.append(f"Warning: {scenario} is from an earlier fit.")
-    files.write_file(out / "fit.html", page)
-    written = {"scenario": scenario if found.scenario else None, "page": out / "fit.html"}
-    return Output({**found.to_dict(), **written}, [*blocks, f"Page: {out / 'fit.html'}"])
+    fitted = cbp_baselines.fit(log, failure_at=failure_at, arguments=parse_settings(settings), **log_format)
+    page = render_fit(fitted, log.name)
+    blocks: list[str | Table] = [*counts_lines(fitted), estimates_table(fitted)]
+    blocks += [f"Warning: {text}" for text in (*fitted.warnings, *defaults_sentence(fitted.defaults))]
+
+    out = out_folder(out, "fit", log.name)
+    scenario_path = out / "scenario.toml"
+    page_path = out / "fit.html"
+    if fitted.scenario:
+        fitted.save(scenario_path, overwrite=overwrite)
+        blocks.append(f"Scenario ({fitted.scenario.id}): {scenario_path}")
+    elif scenario_path.exists():
+        blocks.append(f"Warning: {scenario_path} is from an earlier fit.")
+    files.write_file(page_path, page)
+    blocks.append(f"Page: {page_path}")
+
+    written = {"scenario": scenario_path if fitted.scenario else None, "page": page_path}
+    return Output({**fitted.to_dict(), **written}, blocks)
 
 
 def advise(
@@ -120,38 +133,55 @@ def advise(
     from cbp_gym import InputError
 
     scenario = open_env(env, settings)
-    try:
-        readings = [float(part) for part in ",".join(wear).strip("[] ").split(",")] if wear else None
-    except ValueError:
-        raise InputError(
-            f"--wear takes a number with a decimal point, or for a fleet a list such as 3,7, not {wear}."
-        ) from None
-    form = _given(time=time, rate=rate, wear_column=wear_column, unit=unit, dates=dates, decimal=decimal, sheet=sheet)
-    advice = cbp_baselines.advise(scenario, wear=readings, time_left=time_left, log=log, unit_name=unit_name, **form)
+    readings = _parse_readings(wear) if wear else None
+    log_format = _given(
+        time=time, rate=rate, wear_column=wear_column, unit=unit, dates=dates, decimal=decimal, sheet=sheet
+    )
+    advice = cbp_baselines.advise(
+        scenario, wear=readings, time_left=time_left, log=log, unit_name=unit_name, **log_format
+    )
     lines = _advice_lines(advice)
     if out:
+        table_path = out / "policy.csv"
         try:
-            write_csv(out / "policy.csv", operator_table(scenario), digits=6)
-            lines.append(f"Policy table: {out / 'policy.csv'}")
+            write_csv(table_path, operator_table(scenario), digits=6)
+            lines.append(f"Policy table: {table_path}")
         except InputError as error:
             warnings.warn(f"No policy table. {error}", stacklevel=1)
     return Output(advice.to_dict(), lines)
 
 
-def _advice_lines(advice: "Advice") -> list[str]:
-    def numbers(values: Any) -> str:
-        return ", ".join(f"{each:.4g}" for each in (values if isinstance(values, list) else [values]))
+def _parse_readings(wear: list[str]) -> list[float]:
+    """The numbers in `--wear 3,7`, `--wear [3,7]` or `--wear 3 --wear 7`."""
+    from cbp_gym import InputError
 
-    money = f" {advice.units.get('money', '')}".rstrip()
-    each = ", for the mean machine" * isinstance(advice.rate, list)
-    estimate = (
-        [] if advice.posterior_mean is None else [f"This unit's base rate is estimated at {advice.posterior_mean:.4g}."]
-    )
-    return [
-        f"Run at rate {numbers(advice.rate)} now (wear level {numbers(advice.level)}).",
-        f"Expected profit, maintenance included: {advice.expected_profit:,.6g}{money}",
-        f"Risk of failure before the maintenance{each}: {advice.failure_probability:.1%}",
-        f"Gain over the best fixed rate ({numbers(advice.fixed_rate)}): {advice.gain:,.6g}{money}",
-        *estimate,
-        *(f"Warning: {text}" for text in advice.warnings),
+    parts = ",".join(wear).strip("[] ").split(",")
+    try:
+        return [float(part) for part in parts]
+    except ValueError:
+        raise InputError(
+            f"--wear takes a number with a decimal point, or for a fleet a list such as 3,7, not {wear}."
+        ) from None
+
+
+def _format_numbers(values: Any) -> str:
+    """One machine's number, or a fleet's list of them."""
+    if not isinstance(values, list):
+        values = [values]
+    return ", ".join(f"{value:.4g}" for value in values)
+
+
+def _advice_lines(advice: "Advice") -> list[str]:
+    currency = f" {advice.units.get('money', '')}".rstrip()
+    is_fleet = isinstance(advice.rate, list)
+    whose_risk = ", for the mean machine" if is_fleet else ""
+    lines = [
+        f"Run at rate {_format_numbers(advice.rate)} now (wear level {_format_numbers(advice.level)}).",
+        f"Expected profit, maintenance included: {advice.expected_profit:,.6g}{currency}",
+        f"Risk of failure before the maintenance{whose_risk}: {advice.failure_probability:.1%}",
+        f"Gain over the best fixed rate ({_format_numbers(advice.fixed_rate)}): {advice.gain:,.6g}{currency}",
     ]
+    if advice.posterior_mean is not None:
+        lines.append(f"This unit's base rate is estimated at {advice.posterior_mean:.4g}.")
+    lines += [f"Warning: {text}" for text in advice.warnings]
+    return lines

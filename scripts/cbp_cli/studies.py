@@ -1,5 +1,6 @@
 """`cbp study` and `leaderboard`."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,12 +9,32 @@ from typer import Argument, Option
 from cbp_cli.options import Jobs, Json, Out, Scheduler
 from cbp_cli.output import Output, Table
 
+_LEADERBOARD_COLUMNS = (
+    "id",
+    "learner",
+    "settings",
+    "gap_median",
+    "gap_min",
+    "gap_max",
+    "skill_median",
+    "optimum_is_bound",
+    "cpu_seconds",
+    "failures",
+)
 
-def _table(records: list[dict[str, Any]], form: str) -> Table:
-    def cell(value: Any) -> str:
-        return ("" if value != value else format(value, form)) if isinstance(value, float) else str(value)
 
-    return [[name.replace("_", " ") for name in records[0]], *([*map(cell, record.values())] for record in records)]
+def _cell(value: Any, float_format: str) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if math.isnan(value) else format(value, float_format)
+
+
+def _table(records: list[dict[str, Any]], float_format: str) -> Table:
+    header = [name.replace("_", " ") for name in records[0]]
+    table = [header]
+    for record in records:
+        table.append([_cell(value, float_format) for value in record.values()])
+    return table
 
 
 def study(
@@ -30,9 +51,13 @@ def study(
     from cbp_baselines.studies.testbeds import STUDIES, run_study
     from cbp_gym.errors import InputError, unknown_name
 
-    if name not in (*STUDIES, "figures"):
-        raise unknown_name("study", name, [*STUDIES, "figures"])
-    out = out or Path("runs") / f"study-{name}{'-as-printed' * as_printed}"
+    known = [*STUDIES, "figures"]
+    if name not in known:
+        raise unknown_name("study", name, known)
+    if out is None:
+        suffix = "-as-printed" if as_printed else ""
+        out = Path("runs") / f"study-{name}{suffix}"
+
     if name == "figures":
         if as_printed:
             raise InputError("The figures already use the printed inputs. Drop --as-printed.")
@@ -40,13 +65,14 @@ def study(
 
         written = run_figures(out, jobs, scheduler)
         return Output(written, [str(path) for path in written["figures"]])
+
     summary = run_study(name, out, as_printed, jobs, scheduler)
-    heading = f"{summary['instances']:,} instances, with settings {summary['settings']}."
-    heading += f" The {summary['measure']} is in per cent."
-    return Output(
-        summary,
-        [heading, _table(summary["table"], ".2f"), f"Rows: {out / 'results.csv'}", f"Table: {out / 'table.csv'}"],
+    heading = (
+        f"{summary['instances']:,} instances, with settings {summary['settings']}. "
+        f"The {summary['measure']} is in per cent."
     )
+    table = _table(summary["table"], ".2f")
+    return Output(summary, [heading, table, f"Rows: {out / 'results.csv'}", f"Table: {out / 'table.csv'}"])
 
 
 def leaderboard(
@@ -61,17 +87,11 @@ def leaderboard(
 
     out = out or Path("runs") / "leaderboard"
     board = run_leaderboard(out, jobs, scheduler, publish)
-    shown = (
-        "id",
-        "learner",
-        "settings",
-        "gap_median",
-        "gap_min",
-        "gap_max",
-        "skill_median",
-        "optimum_is_bound",
-        "cpu_seconds",
-        "failures",
-    )
-    entries = [{name: entry[name] for name in shown} for entry in board["entries"]]
-    return Output(board, [_table(entries, ".3f"), _table(board["skill_across_ids"], ".3f"), f"Results: {out}"])
+    entries = [_shown_columns(entry) for entry in board["entries"]]
+    entries_table = _table(entries, ".3f")
+    skill_table = _table(board["skill_across_ids"], ".3f")
+    return Output(board, [entries_table, skill_table, f"Results: {out}"])
+
+
+def _shown_columns(entry: dict[str, Any]) -> dict[str, Any]:
+    return {column: entry[column] for column in _LEADERBOARD_COLUMNS}
