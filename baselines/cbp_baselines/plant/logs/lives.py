@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs.columns import Columns, MissingColumnError, read_columns
+from cbp_baselines.plant.logs import doubts
+from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text
+from cbp_baselines.plant.logs.columns import Columns, read_columns
 from cbp_baselines.plant.logs.dates import DATE_ORDERS, SECONDS, holds_dates, parse_dates
-from cbp_baselines.plant.logs.numbers import DECIMAL_MARKS, Parsed, distinct, parse_numbers
-from cbp_baselines.plant.logs.replacements import clock_runs, lone_readings, oldest_first, replacements
+from cbp_baselines.plant.logs.header import MissingColumnError
+from cbp_baselines.plant.logs.numbers import DECIMAL_MARKS, parse_numbers
+from cbp_baselines.plant.logs.replacements import lives_by_clock, lone_readings, oldest_first, replacements
 from cbp_gym.errors import InputError, unknown_name
-
-_MOST_UNREADABLE = 0.2  # of a column's filled cells
-_SPREADSHEET_DAYS = (36_526, 54_789)  # The years 2000 to 2049.
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,32 @@ class LogFormat:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for name, choices in (("dates", DATE_ORDERS), ("decimal", DECIMAL_MARKS)):
-            if getattr(self, name) not in (None, *choices):
-                raise unknown_name(f"value of {name}:", getattr(self, name), choices)
+        if self.dates not in (None, *DATE_ORDERS):
+            raise unknown_name("value of dates:", self.dates, DATE_ORDERS)
+        if self.decimal not in (None, *DECIMAL_MARKS):
+            raise unknown_name("value of decimal:", self.decimal, DECIMAL_MARKS)
+
+    def column_names(self) -> dict[str, str]:
+        """The name of each column to read, by its role."""
+        names = {"time": self.time, "rate": self.rate, "wear": self.wear}
+        if self.unit:
+            names["unit"] = self.unit
+        return names
 
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """`rows` is sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `wear` and `line`.
+    """A log as it was read.
 
-    `rate` held for the `elapsed` time since the life's previous row, and is NaN where unknown. `wear` is NaN
-    where a row only adds exposure. `left_out` and `kept` count rows by what was found in them.
+    Attributes:
+        rows: Sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `wear` and `line`. `rate` held for
+            the `elapsed` time since the life's previous row, and is NaN where unknown. `wear` is NaN where a row
+            only adds exposure.
+        rows_read: The number of rows before any was left out.
+        left_out: What was left out, counted by reason.
+        kept: What was unusual but kept, counted by kind.
+        warnings: Sentences on what to doubt.
+        time_unit: The name of the unit of time, where it is known.
     """
 
     rows: pd.DataFrame
@@ -51,109 +66,111 @@ class Log:
     time_unit: str | None
 
 
-def _unit_names(cells: Any) -> pd.Categorical:
-    """Names that differ only in case are one unit, under the spelling that comes first."""
-    codes, names = distinct(cells)
-    spellings: dict[str, str] = {}
-    texts = [str(int(name) if isinstance(name, float) and name.is_integer() else name) for name in names]
-    merged = [spellings.setdefault(text.casefold(), text) for text in texts]
-    return pd.Categorical([None if name is None else text for name, text in zip(names, merged, strict=True)])[codes]
+def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool = False) -> Log:
+    """Read a DataFrame or a file. With `optional_unit`, a log without the unit's column is a log of one unit."""
+    try:
+        columns = read_columns(log, form.column_names(), form.sheet)
+    except MissingColumnError as error:
+        if optional_unit and error.role == "unit":
+            return read_log(log, replace(form, unit=None), failure_at)
+        raise
+    rows_read = columns.lines.size
+    if not rows_read:
+        raise InputError("The log has a header and no readings. It needs a row a reading.")
+
+    parsed, time_unit = _parse(columns, form)
+    warnings = []
+    for role, column in parsed.items():
+        warnings += doubts.unreadable_cells(role, column, columns)
+    if time_unit is None:
+        warnings += doubts.spreadsheet_dates(parsed["time"].values)
+    units = _unit_names(columns.cells["unit"] if form.unit else ["the unit"] * rows_read)
+    values = {role: column.values for role, column in parsed.items()}
+    rows = pd.DataFrame({"unit": units, **values, "line": columns.lines})
+
+    left_out: dict[str, int] = {}
+    rows = _leave_out(rows, rows["unit"].isna(), "rows with no unit", left_out)
+    rows = _leave_out(rows, rows["time"].isna(), "rows with no time", left_out)
+    if rows["wear"].isna().all():
+        raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
+    rows, out_of_order = _sort(rows, left_out)
+    lone = lone_readings(rows)
+    warnings += doubts.lone_readings(rows["line"][lone])
+    rows = rows.assign(wear=rows["wear"].mask(lone))
+    rows = _split_into_lives(rows, failure_at, left_out)
+
+    warnings += doubts.misread_signs(rows, failure_at)
+    readings = rows.dropna(subset="wear").groupby("life")["wear"]
+    left_out["empty wear cells (their running time still counts)"] = int(rows["wear"].isna().sum())
+    left_out["periods with no valid rate"] = int((rows["rate"].isna() & (rows["elapsed"] > 0)).sum())
+    left_out["units with a single reading"] = int((readings.size() == 1).sum())
+    kept = {
+        "falling readings, kept as noise": int((readings.diff() < 0).sum()),
+        "rows out of order, sorted by time": out_of_order,
+        "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
+    }
+    return Log(rows, rows_read, _without_zeros(left_out), _without_zeros(kept), warnings, time_unit)
 
 
 def _parse(columns: Columns, form: LogFormat) -> tuple[dict[str, Parsed], str | None]:
-    cells, dated = columns.cells, holds_dates(columns.cells["time"])
-    roles = ("rate", "wear") if dated else ("time", "rate", "wear")
-    parsed = parse_numbers({role: cells[role] for role in roles}, columns.lines, columns.delimiter, form.decimal)
-    if not dated:
-        return parsed, form.time_unit
-    unit = form.time_unit or "hours"
-    if unit not in SECONDS:
-        raise unknown_name("time unit for timestamps:", unit, SECONDS)
-    moments = parse_dates(cells["time"], columns.lines, form.dates)
-    since_first = moments.values - np.fmin.reduce(moments.values)
-    return {**parsed, "time": Parsed(since_first / SECONDS[unit], moments.unreadable)}, unit
+    """The time, the rate and the wear as numbers, and the unit of time. Timestamps count from the earliest."""
+
+    def as_numbers(*roles: str) -> dict[str, Parsed]:
+        cells = {role: columns.cells[role] for role in roles}
+        return parse_numbers(cells, columns.lines, columns.delimiter, form.decimal)
+
+    if not holds_dates(columns.cells["time"]):
+        return as_numbers("time", "rate", "wear"), form.time_unit
+    parsed = as_numbers("rate", "wear")
+    time_unit = form.time_unit or "hours"
+    if time_unit not in SECONDS:
+        raise unknown_name("time unit for timestamps:", time_unit, SECONDS)
+    seconds = parse_dates(columns.cells["time"], columns.lines, form.dates)
+    earliest = np.fmin.reduce(seconds.values)  # Passes over NaN.
+    parsed["time"] = Parsed((seconds.values - earliest) / SECONDS[time_unit], seconds.unreadable)
+    return parsed, time_unit
 
 
-def _unreadable(role: str, column: Parsed, columns: Columns) -> list[str]:
-    count = int(column.unreadable.sum())
-    if not count:
-        return []
-    first = int(column.unreadable.argmax())
-    cell = pd.Series(columns.cells[role], dtype=object).iloc[first]
-    found = f"{count:,} {role} cells cannot be read, such as {str(cell)[:40]!r} on line {columns.lines[first]}"
-    if count > max(_MOST_UNREADABLE * (count + np.isfinite(column.values).sum()), 2):
-        raise InputError(f"{found}. Write plain numbers{' or whole dates' * (role == 'time')}, or check --{role}.")
-    return [f"{found}. They count as empty."]
+def _unit_names(cells: Any) -> pd.Categorical:
+    """Names that differ only in case are one unit, under the spelling that comes first."""
+    distinct = DistinctCells(cells)
+    first_spellings: dict[str, str] = {}
+    names = []
+    for cell in distinct.cells:
+        text = cell_text(cell)
+        spelling = first_spellings.setdefault(text.casefold(), text)
+        names.append(None if cell is None else spelling)
+    return pd.Categorical(names)[distinct.codes]
 
 
-def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool = False) -> Log:
-    wanted = {role: getattr(form, role) for role in ("time", "rate", "wear", "unit") if role != "unit" or form.unit}
-    try:
-        columns = read_columns(log, wanted, form.sheet)
-    except MissingColumnError as error:
-        if not (optional_unit and error.role == "unit"):
-            raise
-        return read_log(log, replace(form, unit=None), failure_at)
-    if not columns.lines.size:
-        raise InputError("The log has a header and no readings. It needs a row a reading.")
-    parsed, time_unit = _parse(columns, form)
-    warnings = [text for role, column in parsed.items() for text in _unreadable(role, column, columns)]
-    times = pd.Series(parsed["time"].values).dropna()
-    if time_unit is None and len(times) and times.between(*_SPREADSHEET_DAYS).all():
-        warnings.append("The times look like a spreadsheet's dates. If so, they count days: pass --time-unit days.")
-    units = _unit_names(columns.cells["unit"] if form.unit else ["the unit"] * columns.lines.size)
-    rows = pd.DataFrame(
-        {"unit": units, **{role: column.values for role, column in parsed.items()}, "line": columns.lines}
-    )
-    left_out: dict[str, int] = {}
-
-    def without(table: pd.DataFrame, reason: str, dropped: Any) -> pd.DataFrame:
-        left_out[reason] = int(dropped.sum())
-        return table[~dropped]
-
-    rows = without(rows, "rows with no unit", rows["unit"].isna())
-    rows = without(rows, "rows with no time", rows["time"].isna())
-    if rows["wear"].isna().all():
-        raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
+def _sort(rows: pd.DataFrame, left_out: dict[str, int]) -> tuple[pd.DataFrame, int]:
+    """The rows without repeats, by `life` as the clocks tell it and then by time; and how many were out of order."""
     rows = oldest_first(rows)
-    rows = rows.assign(life=clock_runs(rows), rate=rows["rate"].where(rows["rate"] >= 0))
-    rows = without(rows, "repeated rows", rows.duplicated(["life", "time", "rate", "wear"]))
-    backwards = int((rows.groupby("life")["time"].diff() < 0).sum())
+    valid_rates = rows["rate"].where(rows["rate"] >= 0)
+    rows = rows.assign(life=lives_by_clock(rows), rate=valid_rates)
+    rows = _leave_out(rows, rows.duplicated(["life", "time", "rate", "wear"]), "repeated rows", left_out)
+    out_of_order = int((rows.groupby("life")["time"].diff() < 0).sum())
     # At one moment, the worn reading comes before that of its replacement.
     rows = rows.sort_values(["life", "time", "wear", "rate"], ascending=[True, True, False, True])
-    lone = lone_readings(rows)
-    if lone.any():
-        lines = ", ".join(map(str, rows["line"][lone][:10]))
-        warnings.append(f"{lone.sum():,} lone readings far from their neighbours count as empty: line {lines}.")
-    rows = rows.assign(wear=rows["wear"].mask(lone))
-    rows = rows.assign(life=((rows["life"].diff() != 0) | replacements(rows)).cumsum() - 1)
-    earlier = rows.groupby("life")["wear"].shift()
-    rows = without(rows, "readings stuck after failure", (earlier >= failure_at) & (rows["wear"] == earlier))
-    rows = rows.assign(elapsed=rows.groupby("life")["time"].diff().fillna(0.0)).reset_index(drop=True)
-    read = rows.dropna(subset="wear").groupby("life")["wear"]
-    left_out["empty wear cells (their running time still counts)"] = int(rows["wear"].isna().sum())
-    left_out["periods with no valid rate"] = int((rows["rate"].isna() & (rows["elapsed"] > 0)).sum())
-    left_out["units with a single reading"] = int((read.size() == 1).sum())
-    kept = {
-        "falling readings, kept as noise": int((read.diff() < 0).sum()),
-        "rows out of order, sorted by time": backwards,
-        "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
-    }
-    counts = ({reason: count for reason, count in each.items() if count} for each in (left_out, kept))
-    return Log(rows, columns.lines.size, next(counts), next(counts), warnings + _doubts(rows, failure_at), time_unit)
+    return rows, out_of_order
 
 
-def _doubts(rows: pd.DataFrame, failure_at: float) -> list[str]:
-    """Signs that the log does not mean what it is read as."""
-    texts, running = [], rows[(rows["rate"] > 0) & (rows["elapsed"] > 0)]
-    if len(running) and running["rate"].max() > 5 * running["rate"].quantile(0.9):
-        line = running["line"][running["rate"].idxmax()]
-        texts.append(f"The rate on line {line} is far above all others, and sets max_rate. Check it.")
-    if rows.duplicated(["life", "time"]).mean() > 0.1:
-        texts.append(
-            "Many readings of a unit share one time. If its clock restarts at each replacement, give each part "
-            "a name of its own."
-        )
-    if rows["life"].nunique() > 2 and rows["wear"].quantile(0.02) > 0.3 * failure_at:
-        texts.append("No reading is near 0. Wear must count from 0 for a new unit, so subtract any offset.")
-    return texts
+def _split_into_lives(rows: pd.DataFrame, failure_at: float, left_out: dict[str, int]) -> pd.DataFrame:
+    """Start a new `life` at each replacement that the wear shows, and add each row's `elapsed` time."""
+    starts_life = (rows["life"].diff() != 0) | replacements(rows)
+    rows = rows.assign(life=starts_life.cumsum() - 1)
+    previous_wear = rows.groupby("life")["wear"].shift()
+    stuck = (previous_wear >= failure_at) & (rows["wear"] == previous_wear)
+    rows = _leave_out(rows, stuck, "readings stuck after failure", left_out)
+    elapsed = rows.groupby("life")["time"].diff().fillna(0.0)
+    return rows.assign(elapsed=elapsed).reset_index(drop=True)
+
+
+def _leave_out(rows: pd.DataFrame, dropped: pd.Series, reason: str, left_out: dict[str, int]) -> pd.DataFrame:
+    """The other rows. The dropped ones are counted in `left_out`."""
+    left_out[reason] = int(dropped.sum())
+    return rows[~dropped]
+
+
+def _without_zeros(counts: dict[str, int]) -> dict[str, int]:
+    return {reason: count for reason, count in counts.items() if count}

@@ -3,122 +3,110 @@
 import math
 import numbers
 import re
-import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cbp_baselines.plant.logs.cells import DistinctCells, Parsed
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
 DECIMAL_MARKS = ("point", "comma")
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "missing",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    ".",
-    "\\n",
-}
-_SPELLINGS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|\d+)(?:[{sign}]\d*)?|[{sign}]\d+)(?:[eE][+-]?\d+)?",
-        re.ASCII,
-    )
-    for mark, sign, group in (("point", ".", ","), ("comma", ",", "."))
-}
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+"  # 1,234 or 1 234 or 1'234
+    with_whole_part = rf"(?:{grouped}|\d+)(?:[{decimal}]\d*)?"
+    fraction_only = rf"[{decimal}]\d+"
+    exponent = r"[eE][+-]?\d+"
+    return re.compile(rf"[+-]?(?:{with_whole_part}|{fraction_only})(?:{exponent})?", re.ASCII)
+
+
+_NUMBER = {"point": _number_pattern(decimal=".", thousands=","), "comma": _number_pattern(decimal=",", thousands=".")}
+# Drops the separators of thousands, and makes the decimal mark a point.
 _TO_PYTHON = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", ".", ". '’")}
-_PLAIN = str.maketrans("−", "-", "\u200b\ufeff\u200e\u200f")
 
 
-@dataclass(frozen=True)
-class Parsed:
-    """`values` is NaN where a cell is empty or `unreadable`."""
-
-    values: Array
-    unreadable: Array
-
-
-def tidy(cell: Any) -> Any:
-    """A cell without stray spaces, or None if it is empty or a usual word for that."""
+def _read_number(cell: Any, mark: str) -> float:
+    """A tidy cell's value under this decimal mark, or NaN."""
     if not isinstance(cell, str):
-        return cell
-    text = (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_PLAIN)).strip()
-    if text[:1] in ("'", "="):  # How spreadsheets force a cell to stay text.
-        text = text.lstrip("'=").strip('"')
-    return None if text.lower() in _MISSING else text
+        if isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
+            return float(cell)  # type: ignore[arg-type]
+        return math.nan
+    if cell.endswith((")", "-")):  # Accountants write a negative number as (5) or 5-.
+        cell = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", cell)
+    digits = cell.removesuffix("%").rstrip()
+    if not _NUMBER[mark].fullmatch(digits):
+        return math.nan
+    value = float(digits.translate(_TO_PYTHON[mark]))
+    is_percentage = digits != cell
+    return value / 100 if is_percentage else value
 
 
-def distinct(cells: Any) -> tuple[Array, list[Any]]:
-    """Each cell's place among the distinct tidy cells. The last of those is None."""
-    codes, uniques = pd.factorize(pd.Series(cells, dtype=object))
-    return codes, [*map(tidy, uniques), None]
+class _TextColumn:
+    """A column read under both decimal marks.
 
-
-def _read(cell: Any, mark: str) -> float:
-    if isinstance(cell, str):
-        if cell.endswith((")", "-")):  # How accountants write a negative number.
-            cell = re.sub(r"^\((.*)\)$|^(.*)-$", r"-\1\2", cell)
-        text = cell.removesuffix("%").rstrip()
-        if _SPELLINGS[mark].fullmatch(text):
-            return float(text.translate(_TO_PYTHON[mark])) / (1 if len(text) == len(cell) else 100)
-    elif isinstance(cell, numbers.Number) and not isinstance(cell, bool | complex):
-        return float(cell)  # type: ignore[arg-type]
-    return math.nan
-
-
-class _Column:
-    """A column read under both marks. A cell that only one can read is evidence for it."""
+    Attributes:
+        distinct: The column's distinct cells.
+        with_point: Each one's value under a decimal point, or NaN.
+        with_comma: Each one's value under a decimal comma, or NaN.
+        evidence: Each mark that alone can read some cell.
+        ambiguous: The indices of the distinct cells that have another value under each mark.
+    """
 
     def __init__(self, cells: Any) -> None:
-        self.codes, self.cells = distinct(cells)
-        self.point, self.comma = (np.array([_read(cell, mark) for cell in self.cells]) for mark in DECIMAL_MARKS)
-        by_point, by_comma = np.isfinite(self.point), np.isfinite(self.comma)
-        self.evidence = {
-            mark for mark, only in (("point", by_point > by_comma), ("comma", by_comma > by_point)) if only.any()
-        }
-        self.doubtful = np.flatnonzero(by_point & by_comma & (self.point != self.comma))
+        self.distinct = DistinctCells(cells)
+        self.with_point = np.array([_read_number(cell, "point") for cell in self.distinct.cells])
+        self.with_comma = np.array([_read_number(cell, "comma") for cell in self.distinct.cells])
+        point_reads = np.isfinite(self.with_point)
+        comma_reads = np.isfinite(self.with_comma)
+        self.evidence: set[str] = set()
+        if (point_reads & ~comma_reads).any():
+            self.evidence.add("point")
+        if (comma_reads & ~point_reads).any():
+            self.evidence.add("comma")
+        self.ambiguous = np.flatnonzero(point_reads & comma_reads & (self.with_point != self.with_comma))
 
-    def under(self, mark: str) -> Parsed:
-        first, second = (self.point, self.comma) if mark == "point" else (self.comma, self.point)
-        values = np.where(np.isfinite(first), first, np.where(np.isfinite(second), second, np.nan))
-        filled = np.array([cell is not None for cell in self.cells])
-        return Parsed(values[self.codes], (filled & np.isnan(values))[self.codes])
+    def has_ambiguous_comma(self) -> bool:
+        return any("," in self.distinct.cells[index] for index in self.ambiguous)
+
+    def ambiguity_error(self, role: str, lines: Array) -> InputError:
+        index = self.ambiguous[0]
+        line = lines[np.argmax(self.distinct.codes == index)]
+        return InputError(
+            f"The {role} {self.distinct.cells[index]!r} on line {line} could be {self.with_point[index]:g} or "
+            f"{self.with_comma[index]:g}. Pass --decimal point or --decimal comma."
+        )
+
+    def parsed(self, mark: str) -> Parsed:
+        """The column under `mark`. A cell that only the other mark can read is read under that one."""
+        preferred = self.with_point if mark == "point" else self.with_comma
+        other = self.with_comma if mark == "point" else self.with_point
+        fallback = np.where(np.isfinite(other), other, np.nan)
+        return self.distinct.to_rows(np.where(np.isfinite(preferred), preferred, fallback))
 
 
 def parse_numbers(columns: Mapping[str, Any], lines: Array, delimiter: str, decimal: str | None) -> dict[str, Parsed]:
     """Read each column. Where 1,234 could be either, the column's other cells decide, and then the file's."""
-    parsed, texts = {}, {}
+    parsed = {}
+    text_columns = {}
     for role, cells in columns.items():
-        if isinstance(cells, pd.Series) and cells.dtype.kind in "fiu":
+        if isinstance(cells, pd.Series) and cells.dtype.kind in "fiu":  # Floats or integers.
             values = cells.to_numpy(float, na_value=np.nan)
-            parsed[role] = Parsed(np.where(np.isinf(values), np.nan, values), np.isinf(values))
+            infinite = np.isinf(values)
+            parsed[role] = Parsed(np.where(infinite, np.nan, values), unreadable=infinite)
         else:
-            texts[role] = _Column(cells)
-    elsewhere = set().union(*(column.evidence for column in texts.values()))
-    for role, column in texts.items():
-        marks = {decimal} if decimal else column.evidence or elsewhere
-        if not marks and delimiter != ";" and not any("," in column.cells[place] for place in column.doubtful):
+            text_columns[role] = _TextColumn(cells)
+
+    file_evidence = set().union(*(column.evidence for column in text_columns.values()))
+    for role, column in text_columns.items():
+        marks = {decimal} if decimal else (column.evidence or file_evidence)
+        # Without evidence 1.234 has a decimal point, except between semicolons, which go with decimal commas.
+        if not marks and delimiter != ";" and not column.has_ambiguous_comma():
             marks = {"point"}
-        if len(marks) != 1 and column.doubtful.size:
-            place = column.doubtful[0]
-            raise InputError(
-                f"The {role} {column.cells[place]!r} on line {lines[np.argmax(column.codes == place)]} could be "
-                f"{column.point[place]:g} or {column.comma[place]:g}. Pass --decimal point or --decimal comma."
-            )
-        parsed[role] = column.under(min(marks, default="point"))
+        if len(marks) != 1 and column.ambiguous.size:
+            raise column.ambiguity_error(role, lines)
+        parsed[role] = column.parsed(min(marks, default="point"))  # One mark is left, or the choice changes nothing.
     return parsed
