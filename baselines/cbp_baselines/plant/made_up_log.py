@@ -16,17 +16,25 @@ def simulate_log(
     shock_size: float = 0.02,
     reading_noise: float = 0.01,
 ) -> pd.DataFrame:
-    """Each unit is read when new and then every `spacing`, and runs at a random rate from 0.4 to 1.2 between."""
+    """A log with a row a reading, and the columns `unit`, `time`, `rate` and `wear`.
+
+    Each unit is read when new and then every `spacing`, and runs at a random rate from 0.4 to 1.2 between.
+    """
     random = np.random.default_rng(seed)
-    own_rates = base_rate * (random.gamma(prior_cv**-2, prior_cv**2, units) if prior_cv else np.ones(units))
+    # Each unit's base rate is the mean one times a Gamma factor with mean 1.
+    factors = random.gamma(prior_cv**-2, prior_cv**2, units) if prior_cv else np.ones(units)
+    base_rates = base_rate * factors  # (units,)
     rates = random.uniform(0.4, 1.2, (units, readings)).round(2)
-    rates[:, 0] = 0
-    shocks = random.poisson(own_rates[:, None] * rates**wear_power * spacing).cumsum(axis=1)
+    rates[:, 0] = 0  # A new unit has not run yet.
+    expected_shocks = base_rates[:, None] * rates**wear_power * spacing
+    levels = random.poisson(expected_shocks).cumsum(axis=1)  # (units, readings)
+    wear = shock_size * levels + random.normal(0, reading_noise, levels.shape)
+    names = [f"pump-{number + 1:02}" for number in range(units)]
     return pd.DataFrame(
         {
-            "unit": np.repeat([f"pump-{number + 1:02}" for number in range(units)], readings),
+            "unit": np.repeat(names, readings),
             "time": np.tile(spacing * np.arange(readings), units),
             "rate": rates.ravel(),
-            "wear": (shock_size * shocks + random.normal(0, reading_noise, shocks.shape)).ravel(),
+            "wear": wear.ravel(),
         }
     )
