@@ -34,12 +34,12 @@ from cbp_baselines import (
     upper_bound,
 )
 from cbp_baselines.plant.made_up_log import simulate_log
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.simulation import scoring_batch, simulate
 from cbp_baselines.solvers.wear_price import build_frontier
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.kernel import step
+from cbp_gym.dynamics.kernel import advance
 from cbp_gym.envs.unwrapping import problem_of
 
 Job = Callable[[], object]
@@ -151,26 +151,26 @@ def episodes() -> Iterator[Line]:
     for rows in (256, 4096):
         peer = gymnax_episodes(rows, 200)
         for name, (policy, target) in policies.items():
-            actor = Actor(policy, policy.problem)
-            steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
-            ours = partial(simulate, actor, solve(policy.problem), rows, 0)
+            adapted = AdaptedPolicy(policy, policy.problem)
+            steps = sum(len(episode.time) - 1 for episode in sample_episodes(adapted, rows, 0)[0])
+            ours = partial(simulate, adapted, solve(policy.problem), rows, 0)
             yield versus(f"Episodes of {name} / gymnax, {rows} rows", ours, peer, target, steps / (200 * rows), 30)
         yield from episode_profile(OraclePolicy(shown), rows, peer)
 
 
 def episode_profile(policy: OraclePolicy, rows: int, peer: Job) -> Iterator[Line]:
     """Where the compiled loop's time goes, by running ever more of it."""
-    actor, control = Actor(policy, policy.problem), solve(policy.problem)
-    steps = sum(len(episode.time) - 1 for episode in sample_episodes(actor, rows, 0)[0])
+    adapted, control = AdaptedPolicy(policy, policy.problem), solve(policy.problem)
+    steps = sum(len(episode.time) - 1 for episode in sample_episodes(adapted, rows, 0)[0])
 
     def set_up(then_step: bool) -> None:
         batch, actions = scoring_batch(policy.problem, rows, 0), np.full((rows, 1), 0.5, np.float32)
         batch.reset()
         control.head_starts(batch.state())
         while then_step and not batch.ended.all():
-            step(batch.model, batch.reals, batch.counts, batch.ended, actions, np.empty((0, 3), np.float32), False)
+            advance(batch.packed, batch.reals, batch.counts, batch.ended, actions, False)
 
-    jobs = partial(set_up, False), partial(set_up, True), partial(simulate, actor, control, rows, 0)
+    jobs = partial(set_up, False), partial(set_up, True), partial(simulate, adapted, control, rows, 0)
     *ours, theirs = seconds(*jobs, peer, rounds=30)
     parts = ("set-up and drawing base rates", "the dynamics", "policy and noise removal")
     for part, spent in zip(parts, np.diff([0, *ours]), strict=True):

@@ -11,8 +11,10 @@ from cbp_baselines.solvers.held_rate import poisson_uptime
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import KnownRate, UnknownRate
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 _MAX_WIDENINGS = 12
 _SEARCHED = np.concatenate([np.geomspace(1e-7, 0.01, 40, endpoint=False), np.linspace(0.01, 1, 200)])

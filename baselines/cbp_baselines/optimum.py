@@ -3,11 +3,13 @@
 from functools import lru_cache
 
 from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.solution import Solution, UnsolvableError, Yardstick, scaled_tolerance
+from cbp_baselines.solvers.solution import Solution, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet, KnownRate, UnknownRate
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
@@ -20,7 +22,7 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     problem = problem_of(env).in_continuous_time
     if tolerance is None:
         return _solve(problem, scaled_tolerance(problem, 1e-6 if isinstance(problem, KnownRate) else 1e-3))
-    return _solve(problem, checks.number("tolerance", tolerance, 1e-12 * problem.money, checks.LARGEST))
+    return _solve(problem, checks.number("tolerance", tolerance, 1e-12 * problem.profit_scale, checks.LARGEST))
 
 
 @lru_cache(maxsize=8)
@@ -52,7 +54,7 @@ def upper_bound(env: EnvLike) -> float:
     return solution.value + solution.error
 
 
-def yardstick(problem: Problem) -> Yardstick:
+def optimum_or_bound(problem: Problem) -> ValueFunction:
     """The optimum, or the bound of a fleet that cannot be solved."""
     try:
         return solve(problem)

@@ -5,23 +5,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
-from cbp_gym.dynamics.packing import pack_problem
-from cbp_gym.dynamics.starts import Start
+from cbp_gym.dynamics.compiler import uncompiled
+from cbp_gym.dynamics.episodes import allocate, view_episodes
+from cbp_gym.dynamics.packed_model import pack_problem
+from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
-from cbp_gym.model.actions import check_actions, not_finite
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import check_actions, not_finite
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
 
-_FLOAT32 = np.dtype(np.float32)
-
-
-def observation_space(problem: Problem) -> spaces.Box:
-    return spaces.Box(-1, 1, (len(problem.observation_names),), np.float32)
+FLOAT32 = np.dtype(np.float32)
+_ENCODED_AT_ONCE = 65_536
 
 
 def derive_seed(seed: int, purpose: int) -> int:
@@ -31,132 +30,141 @@ def derive_seed(seed: int, purpose: int) -> int:
 
 
 class Batch:
-    """`rows` episodes of one problem.
+    """`rows` episodes of one problem. Its arrays are live views, which the next step overwrites.
 
-    The public arrays are live views that the next step overwrites. `level` and `rate` have a column a machine.
+    Attributes:
+        level, rate, wear: As in `Episodes`, but of shape (rows, machines).
+        time_left, exposure, duration, reward: As in `Episodes`, shape (rows,).
+        base_rate: The first machine's, shape (rows,).
+        ended: Which rows have no running episode, shape (rows,).
+        endings: How many episodes the last step ended.
+        packed, reals, counts: The flat arrays that the kernels take.
     """
 
     def __init__(self, problem: Problem, rows: int) -> None:
-        most = min(checks.MAX_ROWS, checks.MAX_CELLS // problem.machines)
+        most_rows = min(checks.MAX_ROWS, checks.MAX_CELLS // problem.machines)
         self.problem = problem
-        self.rows = checks.whole("The number of envs", rows, 1, most)
-        self.model = pack_problem(problem)
-        # Lines a power of two apart would all fall into the same cache sets.
-        columns = self.rows + 24 * (self.rows >= 64)
-        self.reals = np.zeros((kernel.PER_MACHINE + kernel.MACHINE_LINES * problem.machines, columns))
-        self.counts = np.zeros((kernel.LEVEL + problem.machines, columns), np.int64)
+        self.rows = checks.whole("The number of envs", rows, 1, most_rows)
+        self.packed = pack_problem(problem)
+        self.reals, self.counts = allocate(self.rows, problem.machines)
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
-        self._observation_shape = (self.rows, len(problem.observation_names))
-        self._action_shape = None if problem.n_rates else (self.rows, problem.machines)
-        self._is_fleet = isinstance(problem, Fleet)
-        self._prior = (problem.prior_shape, problem.prior_rate) if isinstance(problem, UnknownRate) else None
-        self._make_views()
+        self._observation_shape = (self.rows, problem.layout.width)
+        # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
+        self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
+        self._attach()
         self.seed(secrets.randbits(64))
 
-    def _make_views(self) -> None:
-        reals = self.reals[:, : self.rows]
-        self.time_left = reals[kernel.TIME_LEFT]
-        self.exposure = reals[kernel.EXPOSURE]
-        self.reward = reals[kernel.REWARD]
-        self.span = reals[kernel.SPAN]
-        self.base_rate = reals[kernel.PER_MACHINE + kernel.BASE_RATE]
-        self.rate = reals[kernel.PER_MACHINE + kernel.RATE :: kernel.MACHINE_LINES].T
-        self.wear = reals[kernel.PER_MACHINE + kernel.WEAR :: kernel.MACHINE_LINES].T
-        self.level = self.counts[kernel.LEVEL :, : self.rows].T
-        self._shown = (self.level, self.rate) if self._is_fleet else (self.level[:, 0], self.rate[:, 0])
+    def _attach(self) -> None:
+        """Find the kernels, and name the parts of the flat arrays."""
+        self._observe, self._step = kernels_of(self.problem)
+        episodes = uncompiled(view_episodes)(self.reals, self.counts, self.rows)
+        rows = slice(self.rows)
+        self.level = episodes.level.T[rows]
+        self.rate = episodes.rate.T[rows]
+        self.wear = episodes.wear.T[rows]
+        self.time_left = episodes.time_left[rows]
+        self.exposure = episodes.exposure[rows]
+        self.duration = episodes.duration[rows]
+        self.reward = episodes.reward[rows]
+        self.base_rate = episodes.base_rate[0, rows]
+        self._later_intervals = episodes.later_intervals[rows]
+        self._seeds = episodes.seed[rows]
+        self._episode_numbers = episodes.episode[rows]
+        self._info: list[tuple[str, Array]] = []
+        for key in self.problem.layout.info:
+            column = getattr(episodes, key).T[rows]
+            if column.ndim == 2 and not self.problem.machine_shape:
+                column = column[:, 0]
+            self._info.append((key, column))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_observe", "_step")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Copying and pickling turn views into arrays of their own.
         vars(self).update(state)
-        self._make_views()
+        self._attach()  # Copying and pickling turn views into arrays of their own.
 
     def seed(self, seeds: int | Sequence[int | None]) -> None:
-        """Make each row's next episode the first of its seed. One seed counts up along the rows."""
-        lines = self.counts[:, : self.rows]
-        if not checks.is_list(seeds):
-            lines[kernel.SEED] = (_wrap(seeds) + np.arange(self.rows, dtype=np.uint64)).view(np.int64)
-            lines[kernel.EPISODE] = -1
-            return
-        given = checks.listed("seed", seeds, self.rows, self.rows, "seeds, one an env")
-        wrapped = {row: _wrap(seed) for row, seed in enumerate(given) if seed is not None}
-        lines[kernel.SEED, list(wrapped)] = np.array(list(wrapped.values()), np.uint64).view(np.int64)
-        lines[kernel.EPISODE, list(wrapped)] = -1
+        """Make each row's next episode the first of its seed. One seed counts up along the rows; None skips a row."""
+        rows: Array | slice
+        if checks.is_list(seeds):
+            given = checks.listed("seed", seeds, self.rows, self.rows, "seeds, one an env")
+            rows = np.flatnonzero([seed is not None for seed in given])
+            wrapped = np.array([_wrap(seed) for seed in given if seed is not None], np.uint64)
+        else:
+            rows = slice(None)
+            wrapped = _wrap(seeds) + np.arange(self.rows, dtype=np.uint64)
+        self._seeds[rows] = wrapped.view(np.int64)
+        self._episode_numbers[rows] = -1
 
     def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
-        """Begin the next episode of the masked rows, and return every row's observation."""
+        """Begin the next episode of the rows in `mask` (rows,), and return all observations, shape (rows, width)."""
         mask = np.ones(self.rows, bool) if mask is None else mask.copy()
         if start is not None:
-            self.level[mask], self.time_left[mask], self.exposure[mask] = (
-                start.levels,
-                start.time_left,
-                start.exposure,
-            )
-        kernel.reset(self.model, self.reals, self.counts, mask, start is not None)
+            self.level[mask] = start.levels
+            self.time_left[mask] = start.time_left
+            self.exposure[mask] = start.exposure
+        kernel.reset(self.packed, self.reals, self.counts, mask, start is not None)
         if start is not None and start.base_rate is not None:
             self.base_rate[mask] = start.base_rate
         self.ended[mask] = False
         return self.observe()
 
     def observe(self) -> Array:
-        observations = np.empty(self._observation_shape, _FLOAT32)
-        kernel.observe(self.model, self.reals, self.counts, observations)
+        observations = np.empty(self._observation_shape, FLOAT32)
+        self._observe(self.packed, self.reals, self.counts, observations)
         return observations
 
     def step(self, actions: Any, restart: bool = False) -> Array:
-        """Advance the running rows. Ended rows begin anew if `restart`, and otherwise stand still."""
-        usual = type(actions) is np.ndarray and actions.dtype is _FLOAT32 and actions.shape == self._action_shape
+        """Advance the running rows, and observe. Ended rows begin anew if `restart`, and otherwise stand still."""
+        usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == self._unchecked_shape
         if not (usual and actions.flags.carray):
             actions = check_actions(self.problem, actions, (self.rows,), self.ended)
         return self.advance(actions, restart)
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
-        """`step`, for actions that are already a C-ordered float32 array of rows × machines."""
-        observations = np.empty(self._observation_shape, _FLOAT32)
-        self.endings = kernel.step(self.model, self.reals, self.counts, self.ended, checked, observations, restart)
-        if self.endings < 0:
+        """`step`, for actions that are already a C-ordered float32 array of shape (rows, machines)."""
+        observations = np.empty(self._observation_shape, FLOAT32)
+        self.endings = self._step(self.packed, self.reals, self.counts, self.ended, checked, observations, restart)
+        if self.endings == kernel.NOT_FINITE:
             raise not_finite()
         return observations
 
     def next_decision(self) -> Array:
         """The time left at each row's next evenly spaced decision time."""
-        return np.asarray(self.reals[kernel.TICK, : self.rows] * self.problem.interval)
+        return np.asarray(self._later_intervals * self.problem.interval)
 
     def state(self) -> State:
-        """A copy of what the observations show, at full precision."""
-        problem = self.problem
-        if not isinstance(problem, UnknownRate):
-            return State(self.level.copy(), self.time_left.copy())
-        base_rate = self.base_rate.copy() if problem.observe_base_rate else None
-        return State(self.level.copy(), self.time_left.copy(), self.exposure.copy(), base_rate)
+        """A copy of what an agent could know, at full precision."""
+        exposure = self.exposure.copy() if self.problem.prior else None
+        base_rate = self.base_rate.copy() if self.problem.shows_drawn_rate else None
+        return State(self.level.copy(), self.time_left.copy(), exposure, base_rate)
+
+    # The info in three forms. These are plain loops because each runs once a step, and a comprehension costs a call.
 
     def info(self) -> dict[str, Array]:
-        """The info of every row, as a new array a key."""
-        level, rate = self._shown
-        info = {"level": level.copy(), "time_left": self.time_left.copy(), "rate": rate.copy()}
-        if self._prior:
-            info["posterior_shape"] = level + self._prior[0]
-            info["posterior_rate"] = self.exposure + self._prior[1]
+        """The info of all rows, as a new array a key."""
+        info = {}
+        for key, column in self._info:
+            info[key] = column.copy()
         return info
 
     def row_info(self, row: int) -> dict[str, Any]:
-        levels, rates = self._shown
-        if self._is_fleet:
-            return {"level": levels[row].copy(), "time_left": self.time_left.item(row), "rate": rates[row].copy()}
-        info = {"level": levels.item(row), "time_left": self.time_left.item(row), "rate": rates.item(row)}
-        if self._prior:
-            info["posterior_shape"] = info["level"] + self._prior[0]
-            info["posterior_rate"] = self.exposure.item(row) + self._prior[1]
+        """The info of one row, in Python numbers. A fleet has an array where each machine has a value."""
+        info = {}
+        for key, column in self._info:
+            info[key] = column.item(row) if column.ndim == 1 else column[row].copy()
         return info
 
-    def row_infos(self) -> list[dict[str, Any]]:
-        """`row_info` of every row, built faster."""
-        info = self.info()
-        columns = [list(column) if column.ndim > 1 else column.tolist() for column in info.values()]
-        infos = [{"level": x, "time_left": t, "rate": s} for x, t, s in zip(*columns[:3], strict=True)]
-        for key, column in zip(list(info)[3:], columns[3:], strict=True):
-            for row, value in zip(infos, column, strict=True):
-                row[key] = value
+    def row_infos(self, shared: dict[str, Any]) -> list[dict[str, Any]]:
+        """`row_info` of every row, each with the items of `shared` added."""
+        template = dict.fromkeys(self.problem.layout.info) | shared
+        infos = list(map(dict.copy, [template] * self.rows))
+        for key, column in self._info:
+            values = column.tolist() if column.ndim == 1 else column.copy()
+            for info, value in zip(infos, values, strict=True):
+                info[key] = value
         return infos
 
 
@@ -167,16 +175,16 @@ def _wrap(seed: Any) -> np.uint64:
 
 
 def encode(problem: Problem, state: State) -> Array:
-    """The observations that an env shows in these states."""
-    size, chunk = state.time_left.size, 65_536
+    """The observations that an env shows in these states, shape (rows, width)."""
     parts = []
-    for first in range(0, size, chunk):
-        rows = slice(first, first + chunk)
-        batch = Batch(problem, min(chunk, size - first))
-        batch.level[:], batch.time_left[:] = state.level[rows], state.time_left[rows]
-        if state.exposure is not None:
-            batch.exposure[:] = state.exposure[rows]
-        if state.base_rate is not None:
-            batch.base_rate[:] = state.base_rate[rows]
+    for first in range(0, state.time_left.size, _ENCODED_AT_ONCE):
+        part = state.select(slice(first, first + _ENCODED_AT_ONCE))
+        batch = Batch(problem, part.time_left.size)
+        batch.level[:] = part.level
+        batch.time_left[:] = part.time_left
+        if part.exposure is not None:
+            batch.exposure[:] = part.exposure
+        if part.base_rate is not None:
+            batch.base_rate[:] = part.base_rate
         parts.append(batch.observe())
     return np.concatenate(parts)

@@ -7,12 +7,66 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Serial, since OpenMP threads kill forked children. No fast-math, so every batch size rounds alike.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# numba has no public way to skip its atomic reference counts, which cost more than a short kernel's own work.
+_NO_REFERENCE_COUNTS = {"_nrt": False}
+# For each file that holds a kernel: itself, and the files of the kernels that it imports, however deep.
 _kernel_files: dict[str, frozenset[str]] = {}
+
+
+def compiled(function: F, **options: Any) -> F:
+    """Compile on first use, and cache on disk where a folder is writable."""
+    # numba keys its cache on the function's name and its own file alone. With the callees' files in the
+    # name, a change to one of them cannot leave stale code behind.
+    function.__qualname__ += f"_{_checksum_of_sources(function):x}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+
+
+def borrowing(function: F) -> F:
+    """`compiled`, for a kernel that makes and returns no array. It skips numba's reference counts."""
+    return compiled(function, **_NO_REFERENCE_COUNTS)
+
+
+def inlined(function: F) -> F:
+    """Compile into each caller, which saves a call and the reference counts of its arrays."""
+    _sources(function)
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def uncompiled(kernel: F) -> F:
+    """The Python function behind a kernel, which runs on NumPy arrays with no compilation."""
+    return cast(F, getattr(kernel, "py_func", kernel))
+
+
+def borrowing_around(callee: Callable[..., Any], closure: F) -> F:
+    """`borrowing`, for a closure that calls the plain function `callee`, which is compiled into it.
+
+    Only this package's callees are cached on disk: a change to anyone else's could go unnoticed.
+    """
+    _inline_when_called(callee)
+    if not callee.__module__.startswith("cbp_gym."):
+        return cast(F, numba.njit(**_OPTIONS, **_NO_REFERENCE_COUNTS)(closure))
+    closure.__qualname__ = f"{closure.__name__}_{callee.__qualname__}_{_checksum_of_sources(callee):x}"
+    return borrowing(closure)
+
+
+@cache
+def _inline_when_called(function: Callable[..., Any]) -> None:
+    # A closure over a compiled function would miss numba's cache in every process. One over a plain function hits.
+    # LLVM does the inlining here: numba's own would take writes through a named view for dead code, and drop them.
+    register_jitable(forceinline=True, error_model="numpy", **_NO_REFERENCE_COUNTS)(function)
+
+
+def _checksum_of_sources(function: Callable[..., Any]) -> int:
+    return sum(_checksum(file) for file in _sources(function))
 
 
 @cache
@@ -21,31 +75,12 @@ def _checksum(file: str) -> int:
 
 
 def _sources(function: Callable[..., Any]) -> frozenset[str]:
-    """The files of this kernel and of every kernel that its module can reach."""
+    """The file of this kernel, and those of all kernels that its module imports by name."""
     own = function.__code__.co_filename
-    imported = (getattr(value, "py_func", None) for value in list(function.__globals__.values()))
-    reached = (_kernel_files.get(each.__code__.co_filename, ()) for each in imported if each is not None)
-    _kernel_files[own] = frozenset({own}.union(*reached))
+    files = {own}
+    for value in list(function.__globals__.values()):
+        imported = getattr(value, "py_func", None)
+        if imported is not None:
+            files |= _kernel_files.get(imported.__code__.co_filename, frozenset())
+    _kernel_files[own] = frozenset(files)
     return _kernel_files[own]
-
-
-def compiled(function: F, **options: Any) -> F:
-    """Compile on first use, and cache on disk where a folder is writable."""
-    # numba keys its cache on the function's name and its own file alone. With the callees' files in the
-    # name, a change to one of them cannot leave stale code behind.
-    function.__qualname__ += f"_{sum(map(_checksum, _sources(function))):x}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
-
-
-def borrowing(function: F) -> F:
-    """`compiled`, for a kernel that makes and returns no array. It skips numba's atomic reference counts."""
-    return compiled(function, _nrt=False)
-
-
-def inlined(function: F) -> F:
-    """Compile into each caller, which saves a call and the reference counts of its arrays."""
-    _sources(function)
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))

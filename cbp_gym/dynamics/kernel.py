@@ -1,295 +1,256 @@
 """The compiled step: the only place where state advances.
 
-A numba call pays for each array that it takes, so the problem is packed into one array, `model`, and the
-state into two, `reals` and `counts`. These have a line a quantity and a column an episode (a "row" of the
-batch). The step is a series of passes along those lines, which the compiler turns into SIMD code. Only the
-rows with a shock or an ending take a scalar path.
+A machine takes a shock when its accumulated intensity passes an exponential draw, so shock times are exact. The step
+is a series of passes along the rows, which the compiler turns into SIMD code. Only the rows with a shock or an ending
+take a scalar path. The entry points take the flat arrays of `packed_model` and `episodes`.
 """
-
-import math
 
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics import luck
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.draws import START_STREAM, draw_exponential, draw_gamma, draw_uniform, episode_key
+from cbp_gym.dynamics.episodes import Episodes, view_episodes
+from cbp_gym.dynamics.packed_curves import apply_curve, curve_at
+from cbp_gym.dynamics.packed_model import Model, revenue_curve, view_model, wear_curve
+from cbp_gym.model.problem import later_intervals
+from cbp_gym.model.spaces import rate_of_action
 
-# The head of `model`. The costs follow it, then (base rate, shown base rate, wear curve) for each machine.
-(FAILURE_LEVEL, HORIZON, INTERVAL, MAX_RATE, ACTION_GAIN, ACTION_SHIFT, REACTS, RANDOM_START) = range(8)
-(IS_FLEET, PRIOR_SHAPE, PRIOR_RATE, MAX_EXPOSURE, REVENUE, MACHINES, COSTS) = range(8, 15)
-# The lines of `reals`. TICK numbers the next decision time, counting down to 0 at the maintenance.
-TIME_LEFT, TICK, EXPOSURE, REWARD, SPAN, OUTPUT, PER_MACHINE = range(7)
-# Then these for each machine. BUDGET is the intensity still to accumulate before its next shock.
-RATE, WEAR, BASE_RATE, BUDGET, WAIT, MACHINE_LINES = range(6)
-# The lines of `counts`, with a level a machine from LEVEL on. QUEUE lists the rows for a scalar path.
-SEED, EPISODE, KEY, QUEUE, LEVEL = range(5)
+NOT_FINITE = -1
+# The counters of the start stream. The machines' levels count up from the last.
+_IS_RANDOM_DRAW, _TIME_DRAW, _EXPOSURE_DRAW, _FIRST_LEVEL_DRAW = range(4)
+
+_later_intervals = inlined(later_intervals)
+_rate_of_action = inlined(rate_of_action)
 
 
 @inlined
-def curve_at(model: Array, at: int, rate: float) -> float:
-    """A packed curve: (0, power, scale), or the number of points, their rates and their values."""
-    size = int(model[at])
-    if size == 0:
-        return float(model[at + 2] * rate ** model[at + 1])
-    low, high = at + 1, at + size
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if model[middle] <= rate:
-            low = middle
+def _draw_start(model: Model, episodes: Episodes, row: int) -> None:
+    """New machines and the whole horizon; or in a `random_start` share of episodes, a uniform state."""
+    key = episodes.key[row]
+    is_random = model.random_start > 0 and draw_uniform(key, START_STREAM, _IS_RANDOM_DRAW) < model.random_start
+    share_left = draw_uniform(key, START_STREAM, _TIME_DRAW) if is_random else 1.0
+    episodes.time_left[row] = share_left * model.horizon
+    episodes.exposure[row] = (1 - share_left) * model.max_exposure * draw_uniform(key, START_STREAM, _EXPOSURE_DRAW)
+    for machine in range(model.machines):
+        share_worn = draw_uniform(key, START_STREAM, _FIRST_LEVEL_DRAW + machine) if is_random else 0.0
+        episodes.level[machine, row] = int(share_worn * model.failure_level)
+
+
+@inlined
+def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool) -> None:
+    episodes.episode[row] += 1
+    key = int(episode_key(episodes.seed[row], episodes.episode[row]))
+    episodes.key[row] = key
+    if not keep_state:
+        _draw_start(model, episodes, row)
+    episodes.later_intervals[row] = _later_intervals(episodes.time_left[row], model.interval)
+    episodes.reward[row] = 0.0
+    for machine in range(model.machines):
+        level = episodes.level[machine, row]
+        episodes.rate[machine, row] = 0.0
+        episodes.hazard_left[machine, row] = draw_exponential(key, machine, level)
+        if model.has_prior:
+            # From the posterior, since the episode may start with a history.
+            draw = draw_gamma(key, model.prior_shape + level)
+            episodes.base_rate[machine, row] = draw / (model.prior_rate + episodes.exposure[row])
         else:
-            high = middle
-    share = (rate - model[low]) / (model[high] - model[low])
-    return float(model[low + size] + share * (model[high + size] - model[low + size]))
+            episodes.base_rate[machine, row] = model.base_rates[machine]
 
 
-@inlined
-def _apply_curve(model: Array, at: int, reals: Array, source: int, target: int, rows: int) -> None:
-    power, scale = model[at + 1] if model[at] == 0 else 0.0, model[at + 2]
-    if power == 2:
-        for row in range(rows):
-            reals[target, row] = scale * (reals[source, row] * reals[source, row])
-    elif power == 1:
-        for row in range(rows):
-            reals[target, row] = scale * reals[source, row]
-    elif power == 0.5:
-        for row in range(rows):
-            reals[target, row] = scale * math.sqrt(reals[source, row])
-    else:
-        for row in range(rows):
-            reals[target, row] = curve_at(model, at, reals[source, row])
-
-
-@inlined
-def _machine_entry(model: Array, machine: int) -> int:
-    return COSTS + int(model[FAILURE_LEVEL]) + 1 + 3 * machine
-
-
-@inlined
-def _begin(model: Array, reals: Array, counts: Array, row: int) -> None:
-    """Draw the luck for the levels, time and exposure that the row holds."""
-    key = counts[KEY, row]
-    reals[TICK, row] = max(np.ceil(reals[TIME_LEFT, row] / model[INTERVAL] - 1e-9) - 1, 0.0)
-    reals[REWARD, row] = 0.0
-    for machine in range(int(model[MACHINES])):
-        line, level = PER_MACHINE + MACHINE_LINES * machine, counts[LEVEL + machine, row]
-        reals[line + RATE, row] = 0.0
-        reals[line + BUDGET, row] = luck.exponential(key, machine, level)
-        if model[PRIOR_SHAPE] > 0:
-            draw = luck.gamma(key, model[PRIOR_SHAPE] + level)
-            reals[line + BASE_RATE, row] = draw / (model[PRIOR_RATE] + reals[EXPOSURE, row])
-        else:
-            reals[line + BASE_RATE, row] = model[_machine_entry(model, machine)]
-
-
-@inlined
-def _next_episode(model: Array, reals: Array, counts: Array, row: int, chosen: bool) -> None:
-    counts[EPISODE, row] += 1
-    key = counts[KEY, row] = int(luck.episode_key(counts[SEED, row], counts[EPISODE, row]))
-    if not chosen:
-        anywhere = model[RANDOM_START] > 0 and luck.uniform(key, luck.START_STREAM, 0) < model[RANDOM_START]
-        share_left = luck.uniform(key, luck.START_STREAM, 1) if anywhere else 1.0
-        reals[TIME_LEFT, row] = share_left * model[HORIZON]
-        reals[EXPOSURE, row] = (1 - share_left) * model[MAX_EXPOSURE] * luck.uniform(key, luck.START_STREAM, 2)
-        for machine in range(int(model[MACHINES])):
-            share = luck.uniform(key, luck.START_STREAM, 3 + machine) if anywhere else 0.0
-            counts[LEVEL + machine, row] = int(share * model[FAILURE_LEVEL])
-    _begin(model, reals, counts, row)
-
-
-@compiled
-def reset(model: Array, reals: Array, counts: Array, mask: Array, chosen: bool) -> None:
-    """Begin the masked rows' next episode: in the state that they hold if `chosen`, else in the usual way."""
-    for row in range(mask.size):
+@borrowing
+def reset(packed: Array, reals: Array, counts: Array, mask: Array, keep_state: bool) -> None:
+    """Begin the next episode of the rows in `mask` (rows,). With `keep_state`, in the state that they hold."""
+    model = view_model(packed)
+    episodes = view_episodes(reals, counts, mask.size)
+    for row in range(episodes.rows):
         if mask[row]:
-            _next_episode(model, reals, counts, row, chosen)
+            _begin_episode(model, episodes, row, keep_state)
 
 
 @inlined
-def _observe(model: Array, reals: Array, counts: Array, out: Array) -> None:
-    rows, width = out.shape
-    top, level_gain, time_gain = model[FAILURE_LEVEL], 2 / model[FAILURE_LEVEL], 2 / model[HORIZON]
-    if model[IS_FLEET]:
-        for row in range(rows):
-            for machine in range(width // 3):
-                level = counts[LEVEL + machine, row]
-                out[row, 3 * machine] = level * level_gain - 1
-                out[row, 3 * machine + 1] = 1 / max(top - level, 1.0)
-                out[row, 3 * machine + 2] = model[_machine_entry(model, machine) + 1]
-            out[row, width - 1] = reals[TIME_LEFT, row] * time_gain - 1
-        return
-    flat = out.reshape(-1)
-    # Each width has its own loop, because only a constant stride is vectorised.
-    if width == 3:
-        for row in range(rows):
-            level = counts[LEVEL, row]
-            flat[3 * row] = level * level_gain - 1
-            flat[3 * row + 1] = reals[TIME_LEFT, row] * time_gain - 1
-            flat[3 * row + 2] = np.float32(1) / np.float32(max(top - level, 1.0))
-        return
-    shape, rate, exposure_gain = model[PRIOR_SHAPE], model[PRIOR_RATE], 1 / model[MAX_EXPOSURE]
-    mean = shape / rate
-    for row in range(rows):
-        level, exposure = counts[LEVEL, row], reals[EXPOSURE, row]
-        out[row, 0] = level * level_gain - 1
-        out[row, 1] = reals[TIME_LEFT, row] * time_gain - 1
-        out[row, 2] = np.float32(1) / np.float32(max(top - level, 1.0))
-        out[row, 3] = min(exposure * exposure_gain, 1.0)
-        out[row, 4] = (shape + level) / (shape + level + mean * (rate + exposure))
-    if width == 6:
-        for row in range(rows):
-            out[row, 5] = reals[PER_MACHINE + BASE_RATE, row] / (reals[PER_MACHINE + BASE_RATE, row] + mean)
-
-
-@compiled
-def observe(model: Array, reals: Array, counts: Array, out: Array) -> None:
-    _observe(model, reals, counts, out)
+def _actions_are_finite(actions: Array, ended: Array) -> bool:
+    """Whether each running row's action is finite. The first pass has no branch, and nearly always settles it."""
+    machines = actions.shape[1]
+    entries = actions.reshape(-1)
+    all_finite = True
+    for entry in range(entries.size):
+        all_finite &= abs(entries[entry]) < np.inf
+    if not all_finite:
+        all_finite = True
+        for entry in range(entries.size):
+            all_finite &= abs(entries[entry]) < np.inf or ended[entry // machines]
+    return all_finite
 
 
 @inlined
-def _hold_rates(model: Array, reals: Array, counts: Array, idle: Array, actions: Array) -> None:
-    """Set each machine's rate and wear, and how long each row holds them."""
-    rows, machines = actions.shape
-    flat = actions.reshape(-1)
-    top, interval, max_rate = int(model[FAILURE_LEVEL]), model[INTERVAL], model[MAX_RATE]
-    gain, shift, reacts = model[ACTION_GAIN], model[ACTION_SHIFT], model[REACTS] != 0
-    for row in range(rows):
-        span = reals[TIME_LEFT, row] - reals[TICK, row] * interval
-        reals[SPAN, row] = 0.0 if idle[row] else span
-        reals[OUTPUT, row] = 0.0
-    for machine in range(machines):
-        line = PER_MACHINE + MACHINE_LINES * machine
-        if machines == 1:
-            for row in range(rows):
-                reals[line + RATE, row] = flat[row]
-        else:
-            for row in range(rows):
-                reals[line + RATE, row] = actions[row, machine]
-        for row in range(rows):
-            rate = min(max(reals[line + RATE, row] * gain + shift, 0.0), 1.0) * max_rate
-            rate = 0.0 if idle[row] | (counts[LEVEL + machine, row] >= top) else rate
-            reals[line + RATE, row] = rate
-            reals[OUTPUT, row] += rate
-        _apply_curve(model, int(model[_machine_entry(model, machine) + 2]), reals, line + RATE, line + WEAR, rows)
-        for row in range(rows):
-            wait = reals[line + BUDGET, row] / (reals[line + BASE_RATE, row] * reals[line + WEAR, row])
-            reals[line + WAIT, row] = wait
-            reals[SPAN, row] = min(reals[SPAN, row], wait) if reacts else reals[SPAN, row]
+def _set_rates(model: Model, episodes: Episodes, machine: int, actions: Array, ended: Array) -> None:
+    """Set one machine's rate and wear. It is off if it has failed, or if its episode has ended."""
+    rates = episodes.rate[machine]
+    if model.machines == 1:
+        entries = actions.reshape(-1)  # Only a constant stride is vectorised.
+        for row in range(episodes.rows):
+            rates[row] = entries[row]
+    else:
+        for row in range(episodes.rows):
+            rates[row] = actions[row, machine]
+    for row in range(episodes.rows):
+        rate = _rate_of_action(rates[row], model.action_low, model.action_high, model.max_rate)
+        is_off = ended[row] | (episodes.level[machine, row] >= model.failure_level)
+        rate = 0.0 if is_off else rate
+        rates[row] = rate
+        episodes.output[row] += rate
+    apply_curve(wear_curve(model, machine), rates, episodes.wear[machine], episodes.rows)
 
 
 @inlined
-def _pass_time(model: Array, reals: Array, rows: int) -> None:
-    interval = model[INTERVAL]
-    _apply_curve(model, int(model[REVENUE]), reals, OUTPUT, REWARD, rows)
-    for row in range(rows):
-        span, time_left, tick = reals[SPAN, row], reals[TIME_LEFT, row], reals[TICK, row]
-        decision = tick * interval
-        arrived = (span > 0) & ((span >= time_left - decision) | (time_left - span <= decision))
-        reals[TIME_LEFT, row] = decision if arrived else time_left - span
-        reals[TICK, row] = tick - 1 if arrived else tick
-        reals[REWARD, row] *= span
-    if model[PRIOR_SHAPE] > 0:
-        for row in range(rows):
-            reals[EXPOSURE, row] += reals[PER_MACHINE + WEAR, row] * reals[SPAN, row]
+def _hold_rates(model: Model, episodes: Episodes, actions: Array, ended: Array) -> None:
+    """Set the rates, and how long they hold: to the next decision time or, if the policy reacts, the first shock."""
+    for row in range(episodes.rows):
+        to_decision = episodes.time_left[row] - episodes.later_intervals[row] * model.interval
+        episodes.duration[row] = 0.0 if ended[row] else to_decision
+        episodes.output[row] = 0.0
+    for machine in range(model.machines):
+        _set_rates(model, episodes, machine, actions, ended)
+        for row in range(episodes.rows):
+            intensity = episodes.base_rate[machine, row] * episodes.wear[machine, row]
+            time_to_shock = episodes.hazard_left[machine, row] / intensity
+            episodes.time_to_shock[machine, row] = time_to_shock
+            duration = episodes.duration[row]
+            episodes.duration[row] = min(duration, time_to_shock) if model.react_to_shocks else duration
 
 
 @inlined
-def _take_shocks(model: Array, reals: Array, counts: Array, machine: int, rows: int) -> None:
-    line, top = PER_MACHINE + MACHINE_LINES * machine, int(model[FAILURE_LEVEL])
-    for row in range(rows):
-        span = reals[SPAN, row]
-        left = reals[line + BUDGET, row] - reals[line + BASE_RATE, row] * reals[line + WEAR, row] * span
-        reals[line + BUDGET, row] = 0.0 if reals[line + WAIT, row] == span else left
+def _pass_time(model: Model, episodes: Episodes) -> None:
+    """Earn the revenue, and move the clock and the exposure."""
+    apply_curve(revenue_curve(model), episodes.output, episodes.reward, episodes.rows)
+    for row in range(episodes.rows):
+        duration = episodes.duration[row]
+        time_left = episodes.time_left[row]
+        later = episodes.later_intervals[row]
+        decision = later * model.interval
+        # Rounding can make either test fail alone. Arriving sets the clock to the decision time exactly.
+        arrived = (duration > 0) & ((duration >= time_left - decision) | (time_left - duration <= decision))
+        episodes.time_left[row] = decision if arrived else time_left - duration
+        episodes.later_intervals[row] = later - 1 if arrived else later
+        episodes.reward[row] *= duration
+    if model.has_prior:
+        for row in range(episodes.rows):
+            episodes.exposure[row] += episodes.wear[0, row] * episodes.duration[row]
+
+
+@inlined
+def _take_shocks(model: Model, episodes: Episodes, machine: int) -> None:
+    """Spend one machine's hazard, and raise its level wherever that runs out."""
+    hazard_left = episodes.hazard_left[machine]
+    for row in range(episodes.rows):
+        duration = episodes.duration[row]
+        intensity = episodes.base_rate[machine, row] * episodes.wear[machine, row]
+        unspent = hazard_left[row] - intensity * duration
+        # A step that this shock ended spends all of the hazard, whatever the rounding.
+        hazard_left[row] = 0.0 if episodes.time_to_shock[machine, row] == duration else unspent
+    # The queue is filled without a branch. Unsigned indices spare numba its check for negative ones.
     queued = np.uint64(0)
-    for row in range(rows):
-        counts[QUEUE, queued] = row
-        queued += np.uint64(reals[line + BUDGET, row] <= 0)
+    for row in range(episodes.rows):
+        episodes.queue[queued] = row
+        queued += np.uint64(hazard_left[row] <= 0)
     for place in range(int(queued)):
-        hit = np.uint64(counts[QUEUE, place])
-        level, budget = counts[LEVEL + machine, hit], reals[line + BUDGET, hit]
-        while budget <= 0:
-            level += 1
-            if level < top:
-                budget += luck.exponential(counts[KEY, hit], machine, level)
-            else:
-                # WAIT now says how long the machine ran before it failed.
-                intensity = reals[line + BASE_RATE, hit] * reals[line + WEAR, hit]
-                reals[line + WAIT, hit] = reals[SPAN, hit] + budget / intensity
-                budget = 1.0
-        counts[LEVEL + machine, hit], reals[line + BUDGET, hit] = level, budget
-
-
-@compiled
-def _stop_at_failures(model: Array, reals: Array, counts: Array, rows: int) -> None:
-    """Under periodic inspection, take back the output of machines that failed inside the step."""
-    machines = int(model[MACHINES])
-    ran, rates = np.empty(machines), np.empty(machines)
-    for row in range(rows):
-        failures = 0
-        for machine in range(machines):
-            line = PER_MACHINE + MACHINE_LINES * machine
-            if counts[LEVEL + machine, row] >= model[FAILURE_LEVEL] and reals[line + RATE, row] > 0:
-                place = failures
-                while place > 0 and ran[place - 1] > reals[line + WAIT, row]:
-                    ran[place], rates[place] = ran[place - 1], rates[place - 1]
-                    place -= 1
-                ran[place], rates[place] = reals[line + WAIT, row], reals[line + RATE, row]
-                failures += 1
-        output = reals[OUTPUT, row]
-        for place in range(failures):
-            rest = reals[SPAN, row] - ran[place]
-            reals[REWARD, row] -= rest * curve_at(model, int(model[REVENUE]), output)
-            output = max(output - rates[place], 0.0)
-            if model[IS_FLEET]:
-                reals[REWARD, row] += rest * curve_at(model, int(model[REVENUE]), output)
-            else:
-                reals[TIME_LEFT, row] = min(reals[TIME_LEFT, row] + rest, model[HORIZON])
-                reals[EXPOSURE, row] -= rest * reals[PER_MACHINE + WEAR, row]
+        _raise_level(model, episodes, machine, np.uint64(episodes.queue[place]))
 
 
 @inlined
-def _end_episodes(model: Array, reals: Array, counts: Array, ended: Array, restart: bool) -> int:
-    last_level = int(model[FAILURE_LEVEL]) + int(model[IS_FLEET])  # A fleet runs on after a failure.
+def _raise_level(model: Model, episodes: Episodes, machine: int, row: np.uint64) -> None:
+    """Under periodic inspection one step can hold many shocks, and the failure."""
+    level = episodes.level[machine, row]
+    hazard_left = episodes.hazard_left[machine, row]
+    while hazard_left <= 0:
+        level += 1
+        if level < model.failure_level:
+            hazard_left += draw_exponential(episodes.key[row], machine, level)
+        else:
+            intensity = episodes.base_rate[machine, row] * episodes.wear[machine, row]
+            episodes.time_to_shock[machine, row] = episodes.duration[row] + hazard_left / intensity
+            hazard_left = 1.0  # Never spent, since a failed machine is off.
+    episodes.level[machine, row] = level
+    episodes.hazard_left[machine, row] = hazard_left
+
+
+@inlined
+def _queue_failures(model: Model, episodes: Episodes, row: int) -> int:
+    """Queue the machines of this row that failed in this step, earliest first. Returns how many they are."""
+    failed = episodes.queue
+    count = 0
+    for machine in range(model.machines):
+        if episodes.level[machine, row] >= model.failure_level and episodes.rate[machine, row] > 0:
+            failure_time = episodes.time_to_shock[machine, row]
+            place = count
+            while place > 0 and episodes.time_to_shock[failed[place - 1], row] > failure_time:
+                failed[place] = failed[place - 1]
+                place -= 1
+            failed[place] = machine
+            count += 1
+    return count
+
+
+@inlined
+def _stop_at_failures(model: Model, episodes: Episodes) -> None:
+    """Under periodic inspection, take back the output of machines that failed inside the step."""
+    revenue = revenue_curve(model)
+    for row in range(episodes.rows):
+        output = episodes.output[row]
+        for place in range(_queue_failures(model, episodes, row)):
+            machine = episodes.queue[place]
+            downtime = episodes.duration[row] - episodes.time_to_shock[machine, row]
+            episodes.reward[row] -= downtime * curve_at(revenue, output)
+            output = max(output - episodes.rate[machine, row], 0.0)
+            if model.ends_at_failure:
+                # The clock goes back to the failure.
+                episodes.time_left[row] = min(episodes.time_left[row] + downtime, model.horizon)
+                episodes.exposure[row] -= downtime * episodes.wear[machine, row]
+            else:
+                episodes.reward[row] += downtime * curve_at(revenue, output)
+
+
+@inlined
+def _end_episodes(model: Model, episodes: Episodes, ended: Array, restart: bool) -> int:
+    """Charge the maintenance to the episodes that end now, and count them. Restart earlier ones if asked."""
+    ending_level = model.failure_level if model.ends_at_failure else model.failure_level + 1
     queued = np.uint64(0)
-    for row in range(ended.size):
-        counts[QUEUE, queued] = row
-        queued += np.uint64((reals[TIME_LEFT, row] <= 0) | (counts[LEVEL, row] >= last_level))
+    for row in range(episodes.rows):
+        episodes.queue[queued] = row
+        queued += np.uint64((episodes.time_left[row] <= 0) | (episodes.level[0, row] >= ending_level))
     endings = 0
     for place in range(int(queued)):
-        row = counts[QUEUE, place]
+        row = episodes.queue[place]
         if not ended[row]:
             ended[row] = True
             endings += 1
-            reals[REWARD, row] += reals[TIME_LEFT, row] * curve_at(model, int(model[REVENUE]), 0.0)
-            for machine in range(int(model[MACHINES])):
-                reals[REWARD, row] -= model[COSTS + counts[LEVEL + machine, row]]
+            # A failed machine idles for the rest of the horizon.
+            episodes.reward[row] += episodes.time_left[row] * curve_at(revenue_curve(model), 0.0)
+            for machine in range(model.machines):
+                episodes.reward[row] -= model.costs[episodes.level[machine, row]]
         elif restart:
             ended[row] = False
-            _next_episode(model, reals, counts, row, False)
+            _begin_episode(model, episodes, row, False)
     return endings
 
 
-@compiled
-def step(model: Array, reals: Array, counts: Array, ended: Array, actions: Array, out: Array, restart: bool) -> int:
-    """Advance each row that has not ended, and write the observations to `out`.
+@borrowing
+def advance(packed: Array, reals: Array, counts: Array, ended: Array, actions: Array, restart: bool) -> int:
+    """Take one step in each row that has not ended.
 
-    An ended row begins its next episode if `restart`, and otherwise stands still. Returns the number of
-    episodes that ended, or −1, with nothing changed, if a running row's action is not finite.
+    `ended` (rows,) is updated in place, and `actions` has shape (rows, machines). An ended row begins its next
+    episode if `restart`, and otherwise stands still. Returns the number of episodes that ended; or `NOT_FINITE`,
+    with nothing changed, if a running row's action is not finite.
     """
-    rows, machines = actions.shape
-    flat = actions.reshape(-1)
-    finite = True
-    for entry in range(flat.size):
-        finite &= abs(flat[entry]) < np.inf
-    if not finite:
-        for entry in range(flat.size):
-            if not (abs(flat[entry]) < np.inf or ended[entry // machines]):
-                return -1
-    _hold_rates(model, reals, counts, ended, actions)
-    _pass_time(model, reals, rows)
-    for machine in range(machines):
-        _take_shocks(model, reals, counts, machine, rows)
-    if not model[REACTS]:
-        _stop_at_failures(model, reals, counts, rows)
-    endings = _end_episodes(model, reals, counts, ended, restart)
-    _observe(model, reals, counts, out)
-    return endings
+    if not _actions_are_finite(actions, ended):
+        return NOT_FINITE
+    model = view_model(packed)
+    episodes = view_episodes(reals, counts, ended.size)
+    _hold_rates(model, episodes, actions, ended)
+    _pass_time(model, episodes)
+    for machine in range(model.machines):
+        _take_shocks(model, episodes, machine)
+    if not model.react_to_shocks:
+        _stop_at_failures(model, episodes)
+    return _end_episodes(model, episodes, ended, restart)

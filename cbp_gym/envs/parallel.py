@@ -3,15 +3,14 @@
 import copy
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from cbp_gym.arrays import Array
 from cbp_gym.envs.rendering import RENDER_METADATA
-from cbp_gym.envs.single import FleetEnv
 from cbp_gym.errors import EpisodeOverError, InputError
+from cbp_gym.model.spaces import action_space_of
 
 ByAgent = dict[str, Any]
 
@@ -20,12 +19,22 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
     """One agent a machine, `machine_0` and up, all paid the fleet's reward.
 
     Each agent sees the whole fleet, turned so that its own machine comes first: one network can then serve
-    every agent. `state()` is the Gymnasium env's observation. A failed machine's agent stays until the
-    maintenance, where the shared costs fall, and its action is ignored.
+    every agent. A failed machine's agent stays until the maintenance, where the shared costs fall, and its action
+    is ignored.
+
+    Args:
+        env: The fleet's Gymnasium env, with no wrappers. `cbp_gym.parallel_env` makes it from an id and arguments.
+
+    Example:
+        >>> import cbp_gym
+        >>> env = cbp_gym.parallel_env("CBP-Fleet-v0")
+        >>> observations, infos = env.reset(seed=0)
+        >>> env.step({"machine_0": [-1], "machine_1": [-1]})[1]
+        {'machine_0': -0.75, 'machine_1': -0.75}
     """
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
-        if not isinstance(env, FleetEnv):
+    def __init__(self, env: Any) -> None:
+        if not env.problem.layout.per_machine:
             raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env has one machine.")
         self._env = env
         self._state: Array | None = None
@@ -35,58 +44,87 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
         self.possible_agents = [f"machine_{machine}" for machine in range(env.problem.machines)]
         self.agents: list[str] = []
         self.state_space = env.observation_space
-        n_rates = env.problem.n_rates
-        action = spaces.Discrete(n_rates) if n_rates else spaces.Box(-1, 1, (1,), np.float32)
-        self.observation_spaces = {agent: copy.copy(env.observation_space) for agent in self.possible_agents}
+        action = action_space_of(env.problem.n_rates, machine_shape=())
+        observation: spaces.Space[Any] = env.observation_space
+        self.observation_spaces = {agent: copy.copy(observation) for agent in self.possible_agents}
         self.action_spaces = {agent: copy.copy(action) for agent in self.possible_agents}
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
+        """The space of this `agent`'s observations, which is the fleet's."""
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:
+        """The space of this `agent`'s actions, which is a single machine's."""
         return self.action_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[ByAgent, ByAgent]:
+        """Begin an episode.
+
+        Args:
+            seed: As for the Gymnasium env.
+            options: As for the Gymnasium env.
+
+        Returns:
+            The observations and the infos, by agent.
+        """
         self._state, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._share(info)
+        return self._observations(), self._infos(info)
 
     def step(self, actions: ByAgent) -> tuple[ByAgent, ByAgent, ByAgent, ByAgent, ByAgent]:
-        if not self.agents:
-            raise EpisodeOverError("No episode is running: it has ended or not begun. Call reset() before step().")
-        odd = sorted(map(str, set(actions) ^ set(self.agents)))
-        if odd:
-            raise InputError(f"Give one action for each agent. Missing or unknown: {', '.join(odd[:5])}.")
-        for agent, action in actions.items():
-            if np.shape(action) != self.action_spaces[agent].shape:
-                shape = self.action_spaces[agent].shape
-                raise InputError(f"The action of {agent} has shape {np.shape(action)}, and must have shape {shape}.")
-        joint = np.hstack([actions[agent] for agent in self.agents])
-        self._state, reward, terminated, truncated, info = self._env.step(joint)
-        observations, infos = self._share(info)
-        rewards, ends, cuts = (dict.fromkeys(self.agents, value) for value in (reward, terminated, truncated))
+        """Hold the agents' rates until the next decision.
+
+        Args:
+            actions: An action for each agent.
+
+        Returns:
+            The observations, rewards, terminations, truncations and infos, by agent.
+        """
+        self._state, reward, terminated, truncated, info = self._env.step(self._joint_action(actions))
+        result = (
+            self._observations(),
+            dict.fromkeys(self.agents, reward),
+            dict.fromkeys(self.agents, terminated),
+            dict.fromkeys(self.agents, truncated),
+            self._infos(info),
+        )
         if terminated:
             self.agents = []
-        return observations, rewards, ends, cuts, infos
+        return result
 
-    def _share(self, info: dict[str, Any]) -> tuple[ByAgent, ByAgent]:
-        state, observations, infos = self.state(), {}, {}
-        for i, agent in enumerate(self.agents):
-            observations[agent] = np.concatenate([state[3 * i : -1], state[: 3 * i], state[-1:]])
-            infos[agent] = {
-                "level": int(info["level"][i]),
-                "time_left": info["time_left"],
-                "rate": float(info["rate"][i]),
-            }
-        return observations, infos
+    def _joint_action(self, actions: ByAgent) -> Array:
+        if not self.agents:
+            raise EpisodeOverError("No episode is running: it has ended or not begun. Call reset() before step().")
+        unmatched = sorted(map(str, set(actions) ^ set(self.agents)))
+        if unmatched:
+            raise InputError(f"Give one action for each agent. Missing or unknown: {', '.join(unmatched[:5])}.")
+        for agent, action in actions.items():
+            shape = self.action_spaces[agent].shape
+            if np.shape(action) != shape:
+                raise InputError(f"The action of {agent} has shape {np.shape(action)}, and must have shape {shape}.")
+        return np.hstack([actions[agent] for agent in self.agents])
+
+    def _observations(self) -> ByAgent:
+        state = self.state()
+        return {agent: self.problem.layout.turned(state, machine) for machine, agent in enumerate(self.agents)}
+
+    def _infos(self, info: dict[str, Any]) -> ByAgent:
+        """Each agent gets its own machine's entry of an array, and any other value whole."""
+        return {
+            agent: {key: value.item(machine) if isinstance(value, np.ndarray) else value for key, value in info.items()}
+            for machine, agent in enumerate(self.agents)
+        }
 
     def state(self) -> Array:
+        """The Gymnasium env's observation, with the machines in their own order."""
         if self._state is None:
             raise EpisodeOverError("There is no state yet. Call reset() first.")
         return self._state.copy()
 
     def render(self) -> Any:
+        """The Gymnasium env's picture of the episode so far."""
         return self._env.render()
 
     def close(self) -> None:
+        """Close the Gymnasium env."""
         self._env.close()

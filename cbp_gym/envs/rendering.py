@@ -9,7 +9,6 @@ from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.errors import EpisodeOverError, unknown_name
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +18,14 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 
 
 @dataclass(frozen=True)
 class Episode:
-    """An entry for the start and one for each step. `rate[k]` held from `time[k − 1]` to `time[k]`."""
+    """An entry for the start and one for each step.
+
+    Attributes:
+        time: The time since the horizon began, shape (entries,).
+        level: Shape (entries, machines).
+        rate: Shape (entries, machines). `rate[k]` held from `time[k − 1]` to `time[k]`.
+        exposure: Shape (entries,).
+    """
 
     time: Array
     level: Array
@@ -36,6 +42,7 @@ class Recorder:
 
     @classmethod
     def for_mode(cls, render_mode: str | None, problem: Problem, rows: int) -> "Recorder | None":
+        """A recorder if the env is to be rendered. Otherwise nothing is kept, which is faster."""
         if render_mode not in (None, *RENDER_METADATA["render_modes"]):
             raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])
         return cls(problem, rows) if render_mode else None
@@ -53,34 +60,44 @@ class Recorder:
     def episode(self, row: int) -> Episode:
         if not self._steps[row]:
             raise EpisodeOverError("There is nothing to render yet. Call reset() first.")
-        return Episode(*map(np.array, zip(*self._steps[row], strict=True)))
+        columns = zip(*self._steps[row], strict=True)
+        return Episode(*map(np.array, columns))
 
     def frame(self, row: int) -> Array:
+        """One row's episode so far, as an RGB image."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
         from matplotlib.figure import Figure
 
-        is_fleet = isinstance(self._problem, Fleet)
         figure = Figure(figsize=(6.4, 4.8), dpi=100)
         figure.subplots_adjust(left=0.12, right=0.97, top=0.97, bottom=0.1)
-        axes = list(figure.subplots(2 + is_fleet, 1, sharex=True))
+        axes = list(figure.subplots(episode_panels(self._problem), 1, sharex=True))
         draw_episode(axes, self._problem, self.episode(row))
         canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
         canvas.draw()
         return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
+def episode_panels(problem: Problem) -> int:
+    """How many axes `draw_episode` needs."""
+    return 2 if problem.shared_demand is None else 3
+
+
 def draw_episode(axes: "list[Axes]", problem: Problem, episode: Episode, **style: Any) -> None:
     """Draw the levels, the rates and, for a fleet, the total against the demand, on an axis each."""
     lines = {"linewidth": 1.6 if problem.machines <= 10 else 0.5, **style}
-    axes[0].step(episode.time, episode.level, where="post", **lines)
-    axes[0].axhline(problem.failure_level, color="0.4", linestyle=":")
-    axes[0].set(ylabel="wear level", ylim=(-0.03 * problem.failure_level, 1.07 * problem.failure_level))
-    held = episode.rate[[min(1, len(episode.rate) - 1), *range(1, len(episode.rate))]]
-    axes[1].step(episode.time, held, where="pre", **lines)
-    axes[1].set(ylabel="rate", ylim=(-0.05 * problem.max_rate, 1.05 * problem.max_rate))
-    if isinstance(problem, Fleet):
-        top = max(problem.demand, problem.machines * problem.max_rate)
-        axes[2].step(episode.time, held.sum(axis=1), where="pre", **{"color": "black", **style})
-        axes[2].axhline(problem.demand, color="0.4", linestyle=":")
-        axes[2].set(ylabel="total rate\n(dots: demand)", ylim=(-0.05 * top, 1.05 * top))
+    level_axis, rate_axis = axes[:2]
+    level_axis.step(episode.time, episode.level, where="post", **lines)
+    level_axis.axhline(problem.failure_level, color="0.4", linestyle=":")
+    level_axis.set(ylabel="wear level", ylim=(-0.03 * problem.failure_level, 1.07 * problem.failure_level))
+    held = episode.rate.copy()
+    if len(held) > 1:
+        held[0] = held[1]  # No rate led up to the start, so the line begins at the first step's.
+    rate_axis.step(episode.time, held, where="pre", **lines)
+    rate_axis.set(ylabel="rate", ylim=(-0.05 * problem.max_rate, 1.05 * problem.max_rate))
+    if problem.shared_demand is not None:
+        total_axis = axes[2]
+        top = max(problem.shared_demand, problem.machines * problem.max_rate)
+        total_axis.step(episode.time, held.sum(axis=1), where="pre", **{"color": "black", **style})
+        total_axis.axhline(problem.shared_demand, color="0.4", linestyle=":")
+        total_axis.set(ylabel="total rate\n(dots: demand)", ylim=(-0.05 * top, 1.05 * top))
     axes[-1].set(xlabel="time", xlim=(0, problem.horizon))

@@ -6,55 +6,66 @@ import gymnasium as gym
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch, observation_space
-from cbp_gym.dynamics.starts import parse_start
+from cbp_gym.dynamics.batch import FLOAT32, Batch
+from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.errors import EpisodeOverError
-from cbp_gym.model.actions import action_space, check_actions
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet, KnownRate, UnknownRate
-
-_FLOAT32 = np.dtype(np.float32)
+from cbp_gym.model.spaces import action_space, check_actions, observation_space
+from cbp_gym.model.starts import parse_start
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 class ProductionEnv(gym.Env[Array, Any]):
-    """Choose production rates for machines that wear faster the harder they run.
+    """Choose production rates for machines that wear faster the harder they run. A subclass names the `variant`.
 
-    - **Action:** a number in [-1, 1] a machine, mapped onto [0, max_rate] and clipped. With `n_rates`, the
-      index of one of that many evenly spaced rates.
-    - **Step:** the rates hold until the next of `n_intervals` decision times or, with `react_to_shocks`,
-      until the next shock. Each shock raises one machine's level by one.
-    - **Observation:** flat, float32 and in [-1, 1]. `observation_names` names the entries.
-    - **Reward:** the step's revenue, less the maintenance cost on the last step. The return is the profit.
-    - **Start:** new machines and the whole horizon, unless `options` holds `level` or `time_left`, or
-      `random_start` picks the episode.
-    - **End:** `terminated` at the maintenance, or when a single machine fails. Never `truncated`.
-    - **Info:** `level`, `time_left` and the applied `rate`, in the problem's units.
-    - **Arguments:** `failure_level`, `horizon`, `max_rate`, `wear`, `preventive_cost`, `corrective_cost`,
-      `maintenance_cost`, `n_intervals`, `react_to_shocks`, `n_rates`, `random_start` and the variant's own.
+    Attributes:
+        problem: The validated arguments.
+        observation_names: The name of each entry of an observation, in order.
     """
 
     metadata: dict[str, Any] = dict(RENDER_METADATA)  # noqa: RUF012 (Gymnasium declares it so)
     variant: ClassVar[type[Problem]]
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        add_manual(cls, {"render_mode": RENDER_MODE})
+
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)
-        self.pose(self.variant.parse(arguments))
+        self.pose(variant_of(self).parse(arguments))
 
     def pose(self, problem: Problem) -> None:
-        """Take on a problem, and drop any running episode."""
+        """Take on a problem, and drop any running episode.
+
+        Args:
+            problem: Another env's `problem`, or a changed copy of this one's.
+        """
         self.problem = problem
         self.observation_names = problem.observation_names
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
         self._batch = Batch(problem, 1)
         self._recorder = Recorder.for_mode(self.render_mode, problem, 1)
-        self._usual_shape = None if problem.n_rates else (problem.machines,)
+        # A float32 action of this shape needs no check outside the kernel. A discrete one always does.
+        self._unchecked_shape = None if problem.n_rates else (problem.machines,)
         self._actions = np.zeros((1, problem.machines), np.float32)
         self._running = False
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        """Begin an episode.
+
+        Args:
+            seed: Fixes this episode and all later ones.
+            options: May choose the start, by `level` and `time_left`. An unknown base rate also takes `exposure`
+                and `base_rate`.
+
+        Returns:
+            The observation, shape (width,), and the info.
+        """
         start = parse_start(self.problem, options)
         if seed is not None:
             self._batch.seed(seed)
@@ -62,14 +73,22 @@ class ProductionEnv(gym.Env[Array, Any]):
         observation = self._batch.reset(start=start)[0]
         self._running = True
         if self._recorder:
-            self._recorder.record(self._batch, np.ones(1, bool))
+            self._recorder.record(self._batch, restarted=np.ones(1, bool))
         return observation, self._batch.row_info(0)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        """Hold the action's rates until the next decision.
+
+        Args:
+            action: An element of `action_space`. A continuous one is clipped to it.
+
+        Returns:
+            The observation, the reward, `terminated`, `truncated` (always False) and the info.
+        """
         if not self._running:
             raise EpisodeOverError("No episode is running: it has ended or not begun. Call reset() before step().")
         batch = self._batch
-        if type(action) is np.ndarray and action.dtype is _FLOAT32 and action.shape == self._usual_shape:
+        if type(action) is np.ndarray and action.dtype is FLOAT32 and action.shape == self._unchecked_shape:
             self._actions[0] = action
             observations = batch.advance(self._actions)
         else:
@@ -80,26 +99,77 @@ class ProductionEnv(gym.Env[Array, Any]):
         return observations[0], batch.reward.item(), not self._running, False, batch.row_info(0)
 
     def render(self) -> Any:
+        """Draw the levels and rates of the episode so far.
+
+        Returns:
+            An RGB image of shape (480, 640, 3), or None without a `render_mode`.
+        """
         return self._recorder.frame(0) if self._recorder else None
 
 
 class KnownRateEnv(ProductionEnv):
-    """One machine with a known `base_rate` and a `revenue` curve. See `ProductionEnv`."""
+    """One machine with a known base rate: `CBP-v0`, `CBP-BangBang-v0` and `CBP-Base-v0`.
+
+    Observation:
+        level: From −1 when new to 1 at failure.
+        time_left: From 1 at the start to −1 at the maintenance.
+        inverse_levels_left: One over the number of shocks to failure.
+
+    Info: `level`, `time_left` and the applied `rate`, in the problem's units.
+
+    Example:
+        >>> env = gym.make("CBP-v0", base_rate=4)
+        >>> observation, info = env.reset(seed=0, options={"level": 5})
+        >>> observation
+        array([0. , 1. , 0.2], dtype=float32)
+        >>> env.step([-1])[4]
+        {'level': 5, 'time_left': 14.5, 'rate': 0.0}
+    """
 
     variant = KnownRate
 
 
 class UnknownRateEnv(ProductionEnv):
-    """One machine whose base rate is drawn at each reset from a Gamma prior. See `ProductionEnv`.
+    """One machine whose base rate is drawn at each reset from a Gamma prior: `CBP-Unknown-v0`.
 
-    Its own arguments are `prior_mean`, `prior_cv`, `observe_base_rate` and `revenue`. The info adds
-    `posterior_shape` and `posterior_rate`, and `options` may hold `exposure` and `base_rate`.
+    Observation:
+        level: From −1 when new to 1 at failure.
+        time_left: From 1 at the start to −1 at the maintenance.
+        inverse_levels_left: One over the number of shocks to failure.
+        exposure: The integral of the wear curve so far, as a share of the most that a horizon holds.
+        posterior_mean: m/(m + prior_mean), where m is the posterior mean of the base rate.
+        base_rate: The drawn rate, scaled alike. Only with `observe_base_rate`.
+
+    Info: `level`, `time_left`, the applied `rate`, `posterior_shape` and `posterior_rate`.
+
+    Example:
+        >>> env = gym.make("CBP-Unknown-v0")
+        >>> observation, info = env.reset(seed=0, options={"level": 3, "exposure": 1})
+        >>> info["posterior_shape"] / info["posterior_rate"]
+        2.0
     """
 
     variant = UnknownRate
 
 
 class FleetEnv(ProductionEnv):
-    """Machines with `base_rates` that share a `demand`, with a `penalty` and a `bonus`. See `ProductionEnv`."""
+    """Machines that share a demand: `CBP-Fleet-v0`, `CBP-FleetAsym-v0`, `CBP-Fleet10-v0` and `CBP-Fleet100-v0`.
+
+    `wear` may be a list with a curve a machine. A failed machine stays off while the others run on.
+
+    Observation:
+        level_i: Machine i's level, from −1 when new to 1 at failure.
+        inverse_levels_left_i: One over its number of shocks to failure.
+        base_rate_i: Its base rate, as a share of the largest.
+        time_left: After all machines' entries. From 1 at the start to −1 at the maintenance.
+
+    Info: `time_left`, and `level` and the applied `rate` with an entry a machine.
+
+    Example:
+        >>> env = gym.make("CBP-Fleet-v0")
+        >>> observation, info = env.reset(seed=0, options={"level": [10, 0]})
+        >>> env.step([1, 1])[4]["rate"]
+        array([0., 1.])
+    """
 
     variant = Fleet

@@ -8,21 +8,40 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch, observation_space
-from cbp_gym.dynamics.starts import parse_start
+from cbp_gym.dynamics.batch import Batch
+from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.actions import action_space
+from cbp_gym.model.arguments import Argument
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet, KnownRate, UnknownRate
+from cbp_gym.model.spaces import action_space, observation_space
+from cbp_gym.model.starts import parse_start
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
+
+_VECTOR_ARGUMENTS = {
+    "num_envs": Argument(1, "The number of rows: episodes that run side by side."),
+    "autoreset_mode": Argument("NextStep", 'When an ended row begins anew: "NextStep", "SameStep" or "Disabled".'),
+    "render_mode": RENDER_MODE,
+}
 
 
 class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of `ProductionEnv` in one compiled step. It behaves as `SyncVectorEnv` over them."""
+    """`num_envs` copies of `ProductionEnv` in one compiled step. It behaves as `SyncVectorEnv` over them.
+
+    Attributes:
+        problem: The validated arguments, which all rows share.
+        observation_names: The name of each entry of an observation, in order.
+    """
 
     metadata: dict[str, Any] = {**RENDER_METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     variant: ClassVar[type[Problem]]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        add_manual(cls, _VECTOR_ARGUMENTS)
 
     def __init__(
         self,
@@ -35,7 +54,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
-        self.problem = self.variant.parse(arguments)
+        self.problem = variant_of(self).parse(arguments)
         self._batch = Batch(self.problem, num_envs)
         self.num_envs = self._batch.rows
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
@@ -46,14 +65,25 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._recorder = Recorder.for_mode(render_mode, self.problem, self.num_envs)
-        self._all, self._none = np.ones(self.num_envs, bool), np.zeros(self.num_envs, bool)
-        self._mask_keys = tuple(f"_{key}" for key in self._batch.info())
-        self._restarts = self.autoreset_mode is AutoresetMode.NEXT_STEP
+        self._all = np.ones(self.num_envs, bool)
+        self._none = np.zeros(self.num_envs, bool)
+        self._mask_keys = tuple(f"_{key}" for key in self.problem.layout.info)
+        self._restarts_on_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
         self._begun = False
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Begin the next episode of every row.
+
+        Args:
+            seed: Row `i` plays the single env's episodes of `seed + i`. Or a list with a seed or None for each row.
+            options: The single env's, for all rows. `reset_mask`, a bool array of shape (num_envs,), limits the
+                reset to some rows.
+
+        Returns:
+            The observations, shape (num_envs, width), and the info, with an array and its mask for each key.
+        """
         start = parse_start(self.problem, options)
         mask = self._reset_mask(options)
         if seed is not None:
@@ -61,18 +91,20 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         observations = self._batch.reset(mask, start)
         self._begun = True
         if self._recorder:
-            self._recorder.record(self._batch, mask, rows=mask)
+            self._recorder.record(self._batch, restarted=mask, rows=mask)
         return observations, self._masked_info(mask)
 
     def _reset_mask(self, options: dict[str, Any] | None) -> Array:
         mask = (options or {}).get("reset_mask", self._all)
-        if not (isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == self._all.shape and mask.any()):
+        is_mask = isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == self._all.shape
+        if not (is_mask and mask.any()):
             raise InputError(f"reset_mask must be a bool array of shape {self._all.shape} with at least one True.")
         if not (self._begun or mask.all()):
             raise EpisodeOverError("The first reset() must reset every env. Call it without reset_mask.")
-        return mask
+        return np.asarray(mask)
 
     def _seed(self, seed: Any, mask: Array) -> None:
+        """Seed the rows in `mask`, and leave the others to their own sequence of episodes."""
         seeds = seed
         if not checks.is_list(seed):
             first = checks.whole("seed", seed, 0, 2**128)
@@ -90,19 +122,29 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         return info | {key: mask.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
+        """Take one step in every row.
+
+        Args:
+            actions: An element of `action_space`, with a line a row.
+
+        Returns:
+            The observations, shape (num_envs, width); the rewards, `terminated` and `truncated`, each of shape
+            (num_envs,); and the info.
+        """
         batch = self._batch
-        if not (self._begun and self._restarts) and batch.ended.any():
+        if not (self._begun and self._restarts_on_next_step) and batch.ended.any():
             raise EpisodeOverError(
                 f"Env {batch.ended.argmax()} has no running episode. Call reset(), with "
                 'options={"reset_mask": ...} to reset only those that ended.'
             )
         if self._recorder:
             restarted = batch.ended.copy()
-            observations = batch.step(actions, self._restarts)
+            observations = batch.step(actions, self._restarts_on_next_step)
             self._recorder.record(batch, restarted)
         else:
-            observations = batch.step(actions, self._restarts)
-        rewards, terminated = batch.reward.copy(), batch.ended.copy()
+            observations = batch.step(actions, self._restarts_on_next_step)
+        rewards = batch.reward.copy()
+        terminated = batch.ended.copy()
         info: dict[str, Any]
         if batch.endings and self.autoreset_mode is AutoresetMode.SAME_STEP:
             observations, info = self._restart_now(observations, terminated)
@@ -113,6 +155,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         return observations, rewards, terminated, self._none.copy(), info
 
     def _restart_now(self, observations: Array, terminated: Array) -> tuple[Array, dict[str, Any]]:
+        """Begin the ended rows anew, and keep their last observation and info in the new info."""
         final_observations = np.full(self.num_envs, None, object)
         for row in np.flatnonzero(terminated):
             final_observations[row] = observations[row].copy()
@@ -124,20 +167,49 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         }
         observations = self._batch.reset(terminated)
         if self._recorder:
-            self._recorder.record(self._batch, terminated, rows=terminated)
+            self._recorder.record(self._batch, restarted=terminated, rows=terminated)
         return observations, final | self._batch.info()
 
     def render(self) -> Any:
+        """Draw each row's episode so far.
+
+        Returns:
+            A tuple with an RGB image a row, or None without a `render_mode`.
+        """
         return tuple(self._recorder.frame(row) for row in range(self.num_envs)) if self._recorder else None
 
 
 class KnownRateVectorEnv(ProductionVectorEnv):
+    """`KnownRateEnv` in a batch.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make_vec("CBP-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 3)
+    """
+
     variant = KnownRate
 
 
 class UnknownRateVectorEnv(ProductionVectorEnv):
+    """`UnknownRateEnv` in a batch. Each row draws its own base rate.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make_vec("CBP-Unknown-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 5)
+    """
+
     variant = UnknownRate
 
 
 class FleetVectorEnv(ProductionVectorEnv):
+    """`FleetEnv` in a batch, with a whole fleet in each row.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make_vec("CBP-Fleet10-v0", num_envs=256).action_space.shape
+        (256, 10)
+    """
+
     variant = Fleet

@@ -1,1 +1,1 @@
-"""The problem as data: curves, validated arguments, the variants and scenario files."""
+"""The problem as data: curves, validated arguments, states, actions, the layout of observations and scenarios."""

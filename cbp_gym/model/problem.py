@@ -1,5 +1,6 @@
 """What every variant shares: machines that wear in shocks until a planned maintenance."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,46 +11,37 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
+from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, parse_costs
 from cbp_gym.model.curves import Curve
+from cbp_gym.model.prior import GammaPrior
+from cbp_gym.model.sensor import Layout, Sensor
+from cbp_gym.model.state import State
 
-# A time this close to a decision time, as a share of the horizon, is that decision time.
-SNAP = 1e-6
-
-_SHARED_DEFAULTS: dict[str, Any] = {
-    "failure_level": 10,
-    "horizon": 15,
-    "max_rate": 1,
-    "wear": {"power": 2},
-    "preventive_cost": 1,
-    "corrective_cost": 5,
-    "maintenance_cost": None,
-    "n_intervals": 30,
-    "react_to_shocks": True,
-    "n_rates": None,
-    "random_start": 0,
-}
-
-
-@dataclass(frozen=True)
-class State:
-    """A batch of states. `level` has a row a state and a column a machine; the rest have an entry a state."""
-
-    level: Array
-    time_left: Array
-    exposure: Array | None = None
-    base_rate: Array | None = None
-
-    def select(self, rows: Array) -> "State":
-        return State(**{name: entries[rows] for name, entries in vars(self).items() if entries is not None})
+_STORED_AS_GIVEN = ("failure_level", "horizon", "max_rate", "n_intervals", "react_to_shocks", "n_rates", "random_start")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Problem:
+class Problem(ABC):
     """Validated arguments. A variant is a subclass, and `parse` is the way in.
 
-    Machine `i` takes shocks at intensity `base_rates[i]·wear[i](s)` (the paper's λ·f(s)) and fails at
-    `failure_level` (ξ). The total rate earns `revenue` (r). At `horizon` (T) each machine pays
-    `costs[level]` (c_m).
+    Other code asks a variant about three separate choices, and never tests its type:
+
+    - what is shown: `sensor`;
+    - how base rates are drawn: `prior`;
+    - how many machines there are: `machine_shape`, `ends_at_failure` and `shared_demand`.
+
+    Attributes:
+        base_rates: Each machine's shocks per unit of time where its wear curve is 1 (the paper's λ).
+        wear: Each machine's wear curve (f). At rate `s` it takes shocks at intensity `base_rate·wear(s)`.
+        revenue: What the machines' total rate earns per unit of time (r).
+        costs: What a machine pays at the maintenance, by level from 0 to failure (c_m).
+        failure_level: The level at which a machine has failed (ξ).
+        horizon: The time to the maintenance (T).
+        max_rate: The largest production rate of a machine.
+        n_intervals: The number of evenly spaced decision times.
+        react_to_shocks: Whether a shock is a decision time too.
+        n_rates: The number of evenly spaced rates that are allowed, or None for any rate.
+        random_start: The share of episodes that begin in a random state.
     """
 
     base_rates: tuple[float, ...]
@@ -64,16 +56,30 @@ class Problem:
     n_rates: int | None
     random_start: float
 
-    own_defaults: ClassVar[dict[str, Any]]
+    # The arguments that this variant adds to the shared ones.
+    own_arguments: ClassVar[dict[str, Argument]] = {}
     # Why an argument of another variant has no place in this one.
-    foreign_arguments: ClassVar[dict[str, str]]
+    foreign_arguments: ClassVar[dict[str, str]] = {}
+    # Whether a failure ends the episode. A fleet runs on with its failed machines off.
+    ends_at_failure: ClassVar[bool] = True
+
+    # From arguments to a problem, and back.
+
+    @classmethod
+    def all_arguments(cls) -> dict[str, Argument]:
+        return {**cls.own_arguments, **SHARED_ARGUMENTS}
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
-        return {**cls.own_defaults, **_SHARED_DEFAULTS}
+        return {name: argument.default for name, argument in cls.all_arguments().items()}
+
+    @property
+    def own_defaults(self) -> dict[str, Any]:
+        return {name: argument.default for name, argument in self.own_arguments.items()}
 
     @classmethod
     def parse(cls, arguments: Mapping[str, Any]) -> Self:
+        """The problem with these arguments, and the defaults for the rest. A bad one raises `InputError`."""
         given = cls.defaults()
         for name in arguments:
             if name in cls.foreign_arguments:
@@ -88,7 +94,7 @@ class Problem:
             failure_level=failure_level,
             horizon=checks.positive("horizon", given["horizon"]),
             max_rate=max_rate,
-            costs=_parse_costs(given, failure_level),
+            costs=parse_costs(given, failure_level),
             n_intervals=checks.whole("n_intervals", given["n_intervals"], 1, checks.MAX_INTERVALS),
             react_to_shocks=checks.flag("react_to_shocks", given["react_to_shocks"]),
             n_rates=None if n_rates is None else checks.whole("n_rates", n_rates, 2, checks.MAX_RATES),
@@ -103,51 +109,105 @@ class Problem:
             )
         return problem
 
-    @classmethod
-    def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _own_arguments(self) -> dict[str, Any]:
-        raise NotImplementedError
-
     def to_arguments(self) -> dict[str, Any]:
         """Plain JSON arguments that `parse` turns back into this problem."""
-        costs: dict[str, Any] = {"maintenance_cost": list(self.costs)}
-        if self.has_two_costs:
-            costs = {"preventive_cost": self.costs[0], "corrective_cost": self.costs[-1]}
-        shared = ("failure_level", "horizon", "max_rate", "n_intervals", "react_to_shocks", "n_rates", "random_start")
-        return {**self._own_arguments(), **costs, **{name: getattr(self, name) for name in shared}}
+        shared = {name: getattr(self, name) for name in _STORED_AS_GIVEN}
+        return {**self._own_to_arguments(), **costs_to_arguments(self.costs, self.has_two_costs), **shared}
+
+    @classmethod
+    @abstractmethod
+    def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
+        """The fields `base_rates`, `wear`, `revenue` and the variant's own, from all arguments."""
+
+    @abstractmethod
+    def _own_to_arguments(self) -> dict[str, Any]:
+        """The inverse of `_parse_own`."""
+
+    # What is shown.
+
+    @abstractmethod
+    def _make_sensor(self) -> Sensor:
+        """What an agent sees of this problem."""
+
+    @cached_property
+    def sensor(self) -> Sensor:
+        return self._make_sensor()
+
+    @property
+    def layout(self) -> Layout:
+        return self.sensor.layout
 
     @property
     def observation_names(self) -> tuple[str, ...]:
-        raise NotImplementedError
-
-    def _decode(self, observations: Array) -> State:
-        raise NotImplementedError
+        return self.layout.names
 
     def decode(self, observations: Array) -> State:
-        """The states that a batch of observations shows."""
-        return self._decode(np.asarray(observations, dtype=float))
+        """The states behind observations of shape (rows, width)."""
+        state = self.sensor.decode(np.asarray(observations, dtype=float))
+        if state is None:
+            raise InputError(
+                f"The observations of {type(self).__name__} hide the state, so a rule of the state cannot act on "
+                "them. Use a policy that takes the observations themselves."
+            )
+        return state
 
-    def _decode_level(self, entries: Array) -> Array:
-        return np.asarray(np.rint((entries + 1) * (self.failure_level / 2)).clip(0, self.failure_level), np.int64)
+    # How base rates are drawn.
 
-    def _decode_time(self, entries: Array) -> Array:
-        ticks = (entries.clip(-1, 1) + 1) * (self.n_intervals / 2)
-        nearest = np.rint(ticks)
-        ticks = np.where(np.abs(ticks - nearest) <= SNAP * self.n_intervals, nearest, ticks)
-        return np.asarray(np.minimum(ticks * self.interval, self.horizon))
+    @property
+    def prior(self) -> GammaPrior | None:
+        """The distribution that each episode draws its base rate from, or None where that rate is known."""
+        return None
+
+    @property
+    def shows_drawn_rate(self) -> bool:
+        """Whether the agent sees the base rate that was drawn, as the Oracle does."""
+        return False
+
+    def usual_state(self, level: Array, time_left: Array) -> State:
+        """The states at `level` (rows, machines) and `time_left` (rows,), with anything else at its usual value."""
+        return State(level, time_left)
+
+    def hazard(self, state: State, wear: Array, duration: Array) -> Array:
+        """Each machine's expected shock intensity, summed over `duration` (rows,) without a shock.
+
+        `wear` holds the values of the wear curves. It and the result have shape (rows, machines).
+        """
+        return np.asarray(wear * duration[:, None] * self.base_rates)
+
+    # How many machines there are.
+
+    @property
+    def machines(self) -> int:
+        return len(self.base_rates)
+
+    @property
+    def machine_shape(self) -> tuple[int, ...]:
+        """The shape of a level or a rate as users give and get it: () for one machine, (machines,) in a fleet."""
+        return ()
+
+    @property
+    def shared_demand(self) -> float | None:
+        """The total rate that a fleet aims for, or None for a machine on its own."""
+        return None
+
+    @property
+    def last_running_level(self) -> int:
+        """The highest level at which an episode goes on."""
+        return self.failure_level - 1 if self.ends_at_failure else self.failure_level
+
+    # Quantities of every variant.
+
+    @property
+    def interval(self) -> float:
+        """The time between two evenly spaced decision times."""
+        return self.horizon / self.n_intervals
 
     def next_decision(self, time_left: Array) -> Array:
         """The time left at the next evenly spaced decision time."""
-        return np.asarray(np.maximum(np.ceil(time_left / self.interval - 1e-9) - 1, 0) * self.interval)
-
-    def hazard(self, state: State, wear: Array, duration: Array) -> Array:
-        """Each machine's expected shock intensity, summed over `duration` without a shock."""
-        return np.asarray(wear * duration[:, None] * self.base_rates)
+        return np.asarray(later_intervals(time_left, self.interval) * self.interval)
 
     def wear_at(self, rates: Array) -> Array:
-        """Each machine's wear curve at its own column of `rates`."""
+        """Each machine's wear curve at its own column of `rates`, shape (..., machines)."""
         if len(self._machines_by_curve) == 1:
             return self.wear[0](rates)
         wear = np.empty(rates.shape)
@@ -163,16 +223,8 @@ class Problem:
         return machines
 
     @property
-    def machines(self) -> int:
-        return len(self.base_rates)
-
-    @property
-    def interval(self) -> float:
-        """The time between two evenly spaced decision times."""
-        return self.horizon / self.n_intervals
-
-    @property
     def has_two_costs(self) -> bool:
+        """Whether every working machine pays the same, preventive cost."""
         return self.costs[0] == self.costs[-2]
 
     @cached_property
@@ -183,13 +235,19 @@ class Problem:
     @cached_property
     def top_intensity(self) -> float:
         """The largest shock intensity of any machine, at its (mean) base rate."""
-        return float((self.wear_at(np.full(self.machines, self.max_rate)) * self.base_rates).max())
+        top_wear = self.wear_at(np.full(self.machines, self.max_rate))
+        return float((top_wear * self.base_rates).max())
 
     @cached_property
-    def money(self) -> float:
+    def profit_scale(self) -> float:
         """The size of a machine's optimal profit. A failure that dwarfs it is avoided, so counts for little."""
-        extremes = np.abs(self.revenue([0.0, self.machines * self.max_rate])).max()
-        return max(float(extremes) * self.horizon / self.machines, self.costs[0], 1e-3 * self.costs[-1]) or 1.0
+        top_revenue = float(np.abs(self.revenue([0.0, self.machines * self.max_rate])).max())
+        return max(top_revenue * self.horizon / self.machines, self.costs[0], 1e-3 * self.costs[-1]) or 1.0
+
+    @property
+    def money(self) -> float:
+        """Another name for `profit_scale`."""
+        return self.profit_scale
 
     @cached_property
     def in_continuous_time(self) -> Self:
@@ -197,22 +255,9 @@ class Problem:
         return replace(self, n_intervals=1, react_to_shocks=True, random_start=0.0)
 
 
-def _parse_costs(given: Mapping[str, Any], failure_level: int) -> tuple[float, ...]:
-    preventive = checks.number("preventive_cost", given["preventive_cost"])
-    corrective = checks.number("corrective_cost", given["corrective_cost"])
-    if given["maintenance_cost"] is None:
-        if corrective < preventive:
-            raise InputError(
-                f"corrective_cost ({corrective:g}) must be at least preventive_cost ({preventive:g}): "
-                "costs increase with wear."
-            )
-        return (preventive,) * failure_level + (corrective,)
-    size = failure_level + 1
-    entries = checks.listed(
-        "maintenance_cost", given["maintenance_cost"], size, size, "costs, one a level from 0 to failure_level"
-    )
-    costs = tuple(checks.number(f"maintenance_cost[{level}]", cost) for level, cost in enumerate(entries))
-    for level in range(failure_level):
-        if costs[level + 1] < costs[level]:
-            raise InputError(f"maintenance_cost must be increasing, but it falls after level {level}.")
-    return costs
+def later_intervals(time_left: Any, interval: float) -> Any:
+    """How many whole intervals follow the one under way. The step compiles this same function.
+
+    The margin makes a time that rounding left just above a decision time count as that time.
+    """
+    return np.maximum(np.ceil(time_left / interval - 1e-9) - 1, 0.0)

@@ -14,12 +14,12 @@ from cbp_gym import files
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import VARIANTS
 from cbp_gym.registry import IDS
 
 FORMAT_VERSION = 1
 MAX_BYTES = 20_000_000
 _OWN_KEYS = ("format_version", "id", "units", "fit")
+_TWO_COSTS = ("preventive_cost", "corrective_cost")
 _UNITS = ("time", "wear", "money")
 _FIT_RANGES = (
     "rates_seen",
@@ -30,7 +30,14 @@ _FIT_KEYS = ("shock_size", "failure_at", "reading_noise", "defaults", *_FIT_RANG
 
 @dataclass(frozen=True)
 class Scenario:
-    """`arguments` are those that override the id's. `units` and `fit` are the file's tables."""
+    """An id with arguments of its own. It goes wherever an env goes.
+
+    Attributes:
+        id: A registered id.
+        arguments: Those that override the id's.
+        units: Names for the units of `time`, `wear` and `money`.
+        fit: What a fit to a wear log found, for reading wear in the log's units.
+    """
 
     id: str
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -39,8 +46,10 @@ class Scenario:
 
     @cached_property
     def problem(self) -> Problem:
-        variant, arguments = IDS[self.id]
-        return VARIANTS[variant].parse({**arguments, **self.arguments})
+        """The validated problem. The first access raises `InputError` for a bad argument."""
+        registration = IDS[self.id]
+        problem: Problem = registration.variant.parse({**registration.arguments, **self.arguments})
+        return problem
 
     @property
     def plain_arguments(self) -> dict[str, Any]:
@@ -52,32 +61,42 @@ class Scenario:
         }
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> "Scenario":
+        """This scenario with `arguments` on top. They no longer count as left at their defaults."""
         if not arguments:
             return self
         fit = dict(self.fit)
         if "defaults" in fit:
-            given = {*arguments, *(("preventive_cost", "corrective_cost") * ("maintenance_cost" in arguments))}
+            given = set(arguments)
+            if "maintenance_cost" in arguments:
+                given.update(_TWO_COSTS)
             fit["defaults"] = [name for name in fit["defaults"] if name not in given]
         merged = {**self.arguments, **arguments}
-        if merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments:
-            for name in {"preventive_cost", "corrective_cost"} & set(arguments):
+        keeps_cost_list = merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments
+        for name in _TWO_COSTS:
+            if keeps_cost_list and name in arguments:
                 raise InputError(f"{name} has no effect beside the scenario's maintenance_cost. Change that list.")
         return replace(self, arguments=merged, fit=fit)
 
     def to_toml(self) -> str:
+        """The text of this scenario's file."""
         arguments = {name: value for name, value in self.plain_arguments.items() if value is not None}
-        parts = {"": {"format_version": FORMAT_VERSION, "id": self.id, **arguments}}
-        parts |= {f"\n[{name}]\n": dict(table) for name, table in (("units", self.units), ("fit", self.fit)) if table}
-        return "".join(
-            heading + "".join(f"{key} = {_inline(value)}\n" for key, value in table.items())
-            for heading, table in parts.items()
-        )
+        text = _lines({"format_version": FORMAT_VERSION, "id": self.id, **arguments})
+        if self.units:
+            text += "\n[units]\n" + _lines(self.units)
+        if self.fit:
+            text += "\n[fit]\n" + _lines(self.fit)
+        return text
+
+
+def _lines(table: Mapping[str, Any]) -> str:
+    return "".join(f"{key} = {_inline(value)}\n" for key, value in table.items())
 
 
 def _inline(value: Any) -> str:
     """A value on one line. Left alone, tomli-w makes each curve a table, which swallows any key added below it."""
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{key} = {_inline(each)}' for key, each in value.items())} }}"
+        pairs = ", ".join(f"{key} = {_inline(each)}" for key, each in value.items())
+        return f"{{ {pairs} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()
@@ -88,6 +107,7 @@ def _holds_function(value: Any) -> bool:
 
 
 def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
+    """The scenario of an id, or that in a TOML file."""
     if isinstance(id_or_path, Scenario):
         return id_or_path
     if not isinstance(id_or_path, str | os.PathLike):
@@ -96,7 +116,8 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
     if name in IDS:
         return _of_id(name)
     path = Path(id_or_path)
-    if path.suffix.lower() != ".toml" and len(path.parts) <= 1 and not path.is_file():
+    looks_like_file = path.suffix.lower() == ".toml" or len(path.parts) > 1 or path.is_file()
+    if not looks_like_file:
         raise unknown_name("id or scenario file", name, IDS)
     return _read(path)
 
@@ -114,6 +135,7 @@ def _read(path: Path) -> Scenario:
         raise InputError(
             f"{path} is not valid TOML: {error}. Write key = value, with a decimal point and straight quotes."
         ) from None
+    # A newer format explains any unknown key, so it is named first. A missing version may be a misspelt key, so last.
     if "format_version" in document:
         files.check_format(document, FORMAT_VERSION, path)
     try:
@@ -126,7 +148,7 @@ def _read(path: Path) -> Scenario:
 
 def _from_document(document: dict[str, Any]) -> Scenario:
     arguments = {key: value for key, value in document.items() if key not in _OWN_KEYS}
-    any_variant = {name: None for variant in VARIANTS.values() for name in variant.defaults()}
+    any_variant = {name: None for registration in IDS.values() for name in registration.variant.defaults()}
     for key in arguments:
         if key not in any_variant:
             raise unknown_name("key", key, [*_OWN_KEYS, *any_variant])
@@ -134,18 +156,20 @@ def _from_document(document: dict[str, Any]) -> Scenario:
         raise InputError('The key id is missing. Add a line such as id = "CBP-v0".')
     if not isinstance(document["id"], str) or document["id"] not in IDS:
         raise unknown_name("id", document["id"], IDS)
-    units, fit = (_table(document, name, keys, any_variant) for name, keys in (("units", _UNITS), ("fit", _FIT_KEYS)))
+    units = _table(document, "units", _UNITS, any_variant)
+    fit = _table(document, "fit", _FIT_KEYS, any_variant)
     for key, unit in units.items():
         if not isinstance(unit, str):
             raise InputError(f"units.{key} must be a name in quotes, not {unit!r}.")
     if fit:
         _check_fit(fit)
     scenario = Scenario(document["id"], arguments, units, fit)
-    _ = scenario.problem
+    _ = scenario.problem  # Refuses a bad argument now, while the message can name the file.
     return scenario
 
 
 def _table(document: dict[str, Any], name: str, keys: tuple[str, ...], arguments: Mapping[str, None]) -> dict[str, Any]:
+    """The table `name`, which may hold only `keys`. TOML puts any argument written below its heading inside it."""
     table = document.get(name, {})
     if not isinstance(table, dict):
         raise InputError(f"{name} must be a table, written [{name}].")

@@ -13,14 +13,14 @@ if TYPE_CHECKING:
 
 def list_ids(as_json: Json = False) -> Output:
     """List the ids and their optima."""
-    from cbp_baselines.optimum import yardstick
+    from cbp_baselines.optimum import optimum_or_bound
     from cbp_baselines.report.progress import progress_bar
     from cbp_gym.registry import IDS
 
     documents, table = [], [["id", "machines", "optimum", ""]]
     with progress_bar("solving", len(IDS)) as show:
         for env_id in IDS:
-            best = yardstick(open_env(env_id, None).problem)
+            best = optimum_or_bound(open_env(env_id, None).problem)
             machines = best.problem.machines
             documents.append(
                 {

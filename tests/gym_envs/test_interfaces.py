@@ -141,7 +141,8 @@ def test_the_env_steps_with_no_writable_cache(python):
         "def refuse(self):\n    raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
         "import gymnasium as gym\nenv = gym.make('cbp_gym:CBP-v0')\nenv.reset()\n"
-        "from cbp_gym.dynamics import kernel\nprint(env.step([-1])[4]['time_left'], type(kernel.step._cache).__name__)"
+        "from cbp_gym.dynamics import kernel\n"
+        "print(env.step([-1])[4]['time_left'], type(kernel.advance._cache).__name__)"
     )
     assert printed == "14.5 NullCache\n"
 

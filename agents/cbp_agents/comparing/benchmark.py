@@ -10,7 +10,7 @@ from typing import Any
 import cbp_agents
 from cbp_agents.comparing.lookup import find_policy, reference_names
 from cbp_baselines import Score, evaluate
-from cbp_baselines.optimum import yardstick
+from cbp_baselines.optimum import optimum_or_bound
 from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario
 
@@ -63,7 +63,7 @@ class Benchmark:
     notices: Sequence[str] = field(default_factory=tuple)
 
     def to_dict(self) -> dict[str, Any]:
-        best = yardstick(self.scenario.problem)
+        best = optimum_or_bound(self.scenario.problem)
         return {
             "format_version": FORMAT_VERSION,
             "id": self.scenario.id,

@@ -13,16 +13,16 @@ import numpy as np
 
 import cbp_gym
 from cbp_baselines import FixedRatePolicy
-from cbp_baselines.optimum import yardstick
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.matching import match
 from cbp_gym.dynamics.batch import Batch, derive_seed
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError, require_extra
 from cbp_gym.model import checks
-from cbp_gym.model.actions import action_shape
 from cbp_gym.model.scenario import Scenario
+from cbp_gym.model.spaces import action_shape
 
 MAX_ENTRIES = 500_000_000  # of all observations together
 _ROOT_VARIABLE = "MINARI_DATASETS_PATH"
@@ -34,20 +34,20 @@ def default_id(scenario: Scenario, policy_name: str) -> str:
     return f"cbp/{scenario.id.removesuffix('-v0').lower()}/{policy}-v0"
 
 
-def _episodes(actor: Actor, first_seed: int, count: int) -> Iterator[dict[str, Any]]:
+def _episodes(adapted: AdaptedPolicy, first_seed: int, count: int) -> Iterator[dict[str, Any]]:
     """Episode `i` is the single env's first with `first_seed + i`, so Minari's stored seed replays it."""
-    batch = Batch(actor.problem, count)
+    batch = Batch(adapted.problem, count)
     batch.seed(first_seed)
     observations, infos, lengths = [batch.reset()], [batch.info()], np.zeros(count, int)
     actions, rewards = [], []
-    for running, action, latest in play_out(actor, batch, observations[0]):
+    for running, action, latest in play_out(adapted, batch, observations[0]):
         lengths += running
         observations.append(latest)
-        actions.append(action.reshape(count, *action_shape(actor.problem)))
+        actions.append(action.reshape(count, *action_shape(adapted.problem)))
         rewards.append(batch.reward.copy())
         infos.append(batch.info())
     seen, paid = np.array(observations), np.array(rewards)
-    taken = np.array(actions, np.int64 if actor.problem.n_rates else np.float32)
+    taken = np.array(actions, np.int64 if adapted.problem.n_rates else np.float32)
     columns = {key: np.array([info[key] for info in infos]) for key in infos[0]}
     for row, steps in enumerate(lengths.tolist()):
         yield {
@@ -89,10 +89,10 @@ def write_dataset(
     root = (root or Path(os.environ.get(_ROOT_VARIABLE, Path.home() / ".minari" / "datasets"))).resolve()
     if (root / dataset_id).exists():
         raise InputError(f"{root / dataset_id} already holds a data set. Choose another --id, or remove it.")
-    actor = match(policy, unwrap(scenario))
-    if actor.problem.observation_names != problem.observation_names:
+    adapted = match(policy, unwrap(scenario))
+    if adapted.problem.observation_names != problem.observation_names:
         raise InputError("The Oracle needs the true rate in the data set's env. Add --set observe_base_rate=true.")
-    played = _episodes(Actor(policy, problem), derive_seed(seed, _DATA) >> 2, episodes)
+    played = _episodes(AdaptedPolicy(policy, problem), derive_seed(seed, _DATA) >> 2, episodes)
     buffers = [EpisodeBuffer(id=number, **episode) for number, episode in enumerate(played)]
     root.mkdir(parents=True, exist_ok=True)
     with (
@@ -108,7 +108,7 @@ def write_dataset(
             algorithm_name=policy_name,
             # With these two, Minari's normalised score is the skill.
             ref_min_score=FixedRatePolicy(problem).outcome().value,
-            ref_max_score=yardstick(problem).value,
+            ref_max_score=optimum_or_bound(problem).value,
             description=f"{episodes} episodes of {policy_name} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
             data_format="hdf5",
         )

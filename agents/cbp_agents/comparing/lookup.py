@@ -11,11 +11,13 @@ from typing import Any
 import cbp_agents
 from cbp_agents.catalogue import LEARNERS
 from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OptimalPolicy, OraclePolicy, PricePolicy
-from cbp_baselines.optimum import yardstick
+from cbp_baselines.optimum import optimum_or_bound
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
-from cbp_gym.model.variants import Fleet, KnownRate, UnknownRate
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 REFERENCES: dict[str, Callable[[Any], Any]] = {
     kind.name: kind for kind in (FixedRatePolicy, CertaintyEquivalentPolicy, PricePolicy, OptimalPolicy, OraclePolicy)
@@ -29,7 +31,7 @@ _BY_VARIANT = {
 
 def reference_names(problem: Problem) -> list[str]:
     """The reference policies that exist for this problem."""
-    has_optimal = (problem.react_to_shocks or isinstance(problem, KnownRate)) and not yardstick(problem).is_bound
+    has_optimal = (problem.react_to_shocks or isinstance(problem, KnownRate)) and not optimum_or_bound(problem).is_bound
     return [name for name in _BY_VARIANT[type(problem)] if name != "optimal" or has_optimal]
 
 

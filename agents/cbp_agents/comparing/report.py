@@ -16,11 +16,12 @@ from cbp_baselines import regret_map
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 from cbp_baselines.report.policy_grid import policy_grid, slice_caption
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.matching import match
 from cbp_gym.envs.unwrapping import unwrap
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 _SAMPLED = 10
 _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
@@ -29,7 +30,7 @@ _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to sh
 @dataclass(frozen=True)
 class _Shown:
     entry: Entry
-    actor: Actor
+    adapted: AdaptedPolicy
     is_memoryless: bool
 
 
@@ -45,10 +46,10 @@ def _shown(benchmark: Benchmark) -> list[_Shown]:
         if entry.kind != "reference":
             others.setdefault(entry.name, entry)
     entries = [best, *(others.values() or [references["fixed-rate"]])]
-    actors = [match(entry.policy, unwrap(benchmark.scenario)) for entry in entries]
+    adapted_policies = [match(entry.policy, unwrap(benchmark.scenario)) for entry in entries]
     return [
-        _Shown(entry, actor, _attempt(entry, actor.is_memoryless) is True)
-        for entry, actor in zip(entries, actors, strict=True)
+        _Shown(entry, adapted, _attempt(entry, adapted.is_memoryless) is True)
+        for entry, adapted in zip(entries, adapted_policies, strict=True)
     ]
 
 
@@ -69,7 +70,9 @@ def _short(entry: Entry) -> str:
 def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     problem, figures = benchmark.scenario.problem, {}
     for each in shown:
-        grid = each.is_memoryless and _attempt(each.entry, partial(policy_grid, each.actor.problem, each.actor.rates))
+        grid = each.is_memoryless and _attempt(
+            each.entry, partial(policy_grid, each.adapted.problem, each.adapted.rates)
+        )
         if grid:
             figures[f"The rates of {each.entry.label}"] = plots.policy_figure({_short(each.entry): grid})
     text = "The rate at each wear level and time. Policies may differ at no cost where an episode seldom comes."
@@ -115,7 +118,7 @@ def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     text = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
     count = 1 if isinstance(problem, Fleet) else _SAMPLED
     samples = {
-        _short(each.entry): _attempt(each.entry, partial(sample_episodes, each.actor, count, 0)) for each in shown
+        _short(each.entry): _attempt(each.entry, partial(sample_episodes, each.adapted, count, 0)) for each in shown
     }
     paths = {name: sample[0] for name, sample in samples.items() if sample}
     if isinstance(problem, Fleet):

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 
 from cbp_agents.comparing.benchmark import Entry
-from cbp_baselines.optimum import yardstick
+from cbp_baselines.optimum import optimum_or_bound
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 def shown(value: float | None, form: str, unit: str = "") -> str:
@@ -14,7 +14,7 @@ def shown(value: float | None, form: str, unit: str = "") -> str:
 
 
 def optimum_sentence(problem: Problem) -> str:
-    best = yardstick(problem)
+    best = optimum_or_bound(problem)
     if best.is_bound:
         return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
     name = "optimum"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet
+from cbp_gym.variants.fleet import Fleet
 
 _SIZES = range(4, 9)
 

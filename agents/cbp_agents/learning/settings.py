@@ -8,7 +8,9 @@ from torch import nn
 from cbp_agents.learning.networks import FleetPPOPolicy, FleetSACPolicy
 from cbp_agents.learning.schedules import FallingRate
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet, KnownRate, UnknownRate
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Settings:
 
     def reward_scale(self, problem: Problem) -> float:
         return (
-            self.reward_size / (max(problem.money, problem.costs[-1]) * problem.machines) if self.reward_size else 1.0
+            self.reward_size / (max(problem.profit_scale, problem.costs[-1]) * problem.machines)
+            if self.reward_size
+            else 1.0
         )
 
 

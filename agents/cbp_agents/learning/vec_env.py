@@ -11,14 +11,14 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch, observation_space
-from cbp_gym.dynamics.starts import parse_start
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
 from cbp_gym.errors import EpisodeOverError, InputError
 from cbp_gym.model import checks
-from cbp_gym.model.actions import action_space
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import action_space, observation_space
+from cbp_gym.model.starts import parse_start
 
 MAX_WRAPPED_ENVS = 4096
 
@@ -44,7 +44,7 @@ class ProductionVecEnv(VecEnv):
             batch.reset(np.array([each == start for each in starts]), start)
         self._reset_seeds()
         self._reset_options()
-        self._begun, self.reset_infos = True, batch.row_infos()
+        self._begun, self.reset_infos = True, batch.row_infos({})
         if self._recorder:
             self._recorder.record(batch, ~batch.ended)
         return batch.observe()
@@ -57,12 +57,14 @@ class ProductionVecEnv(VecEnv):
             raise EpisodeOverError("No episode is running. Call reset() before step().")
         batch = self._batch
         observations = batch.step(self._actions)
-        rewards, dones, infos = batch.reward.astype(np.float32), batch.ended.copy(), batch.row_infos()
-        for info in infos:
-            info["TimeLimit.truncated"] = False
+        rewards, dones, infos = (
+            batch.reward.astype(np.float32),
+            batch.ended.copy(),
+            batch.row_infos({"TimeLimit.truncated": False}),
+        )
         if batch.endings:
             finals, observations = observations, batch.reset(dones)
-            for row in np.flatnonzero(dones).tolist():
+            for row in dones.nonzero()[0].tolist():
                 infos[row]["terminal_observation"] = finals[row]
                 self.reset_infos[row] = batch.row_info(row)
         if self._recorder:

@@ -14,33 +14,35 @@ from scipy import optimize
 from cbp_baselines.fleets.sharing import output_frontier
 from cbp_baselines.solvers.known import solve_machine
 from cbp_baselines.solvers.price_table import price_at, tabulate, time_cell
-from cbp_baselines.solvers.solution import Yardstick, scaled_tolerance
+from cbp_baselines.solvers.solution import Bound, scaled_tolerance
 from cbp_baselines.solvers.wear_price import best_revenue_and_wear, implicit_value
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import Fleet
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
 _PIECES = 30
 
 
 @compiled
 def _value_and_output(
-    frontier: Array, base_rate: float, costs: Array, worths: Array, span: float
+    frontier: Array, base_rate: float, costs: Array, output_prices: Array, span: float
 ) -> tuple[float, Array]:
     """A machine's optimum by implicit Euler steps, and its expected output in each: the optimum's gradient."""
     top = costs.size - 1
-    values, rates, intensities = -costs, np.empty((worths.size, top)), np.empty((worths.size, top))
-    for n in range(worths.size):
-        gain = base_rate / worths[n]
+    values, rates, intensities = -costs, np.empty((output_prices.size, top)), np.empty((output_prices.size, top))
+    for n in range(output_prices.size):
+        gain = base_rate / output_prices[n]
         for level in range(top - 1, -1, -1):
             offset = gain * values[level + 1]
-            values[level] = implicit_value(frontier, 0, values[level], span * worths[n], gain, offset, values[level])
+            values[level] = implicit_value(
+                frontier, 0, values[level], span * output_prices[n], gain, offset, values[level]
+            )
             rates[n, level], wear = best_revenue_and_wear(frontier, 0, gain * values[level] - offset)
             intensities[n, level] = base_rate * wear
-    chances, outputs = np.zeros(top), np.zeros(worths.size)
+    chances, outputs = np.zeros(top), np.zeros(output_prices.size)
     chances[0] = 1.0
-    for n in range(worths.size - 1, -1, -1):
+    for n in range(output_prices.size - 1, -1, -1):
         inflow = 0.0
         for level in range(top):
             chances[level] = (chances[level] + inflow) / (1 + span * intensities[n, level])
@@ -61,10 +63,10 @@ def _look_up(prices: Array, kinds: Array, levels: Array, shares_left: Array) -> 
 
 def _least_worth(fleet: Fleet) -> float:
     """The machines' problems divide by the price of output, so it stays above 0."""
-    return 1e-9 * (fleet.penalty or fleet.money / (fleet.horizon * fleet.max_rate))
+    return 1e-9 * (fleet.penalty or fleet.profit_scale / (fleet.horizon * fleet.max_rate))
 
 
-def best_worths(fleet: Fleet) -> Array:
+def best_output_prices(fleet: Fleet) -> Array:
     """The price of output in each equal part of the time left that gives the lowest bound found."""
     least = max(fleet.bonus, _least_worth(fleet))
     if least >= fleet.penalty:
@@ -77,10 +79,10 @@ def best_worths(fleet: Fleet) -> Array:
     unit = fleet.penalty * fleet.machines * fleet.max_rate * fleet.horizon / _PIECES
 
     def bound_and_gradient(shares: Array) -> tuple[float, Array]:
-        worths = np.repeat(shares * fleet.penalty, steps)
-        bound, surplus = -fleet.demand * span * worths.sum(), np.full(worths.size, -fleet.demand * span)
+        output_prices = np.repeat(shares * fleet.penalty, steps)
+        bound, surplus = -fleet.demand * span * output_prices.sum(), np.full(output_prices.size, -fleet.demand * span)
         for count, frontier, base_rate in kinds:
-            value, outputs = _value_and_output(frontier.packed, base_rate, costs, worths, span)
+            value, outputs = _value_and_output(frontier.packed, base_rate, costs, output_prices, span)
             bound, surplus = bound + count * value, surplus + count * outputs
         return bound / unit, surplus.reshape(_PIECES, steps).sum(axis=1) * fleet.penalty / unit
 
@@ -96,20 +98,18 @@ def best_worths(fleet: Fleet) -> Array:
     return np.asarray((found.x * fleet.penalty).clip(least, fleet.penalty))
 
 
-class FleetBound(Yardstick):
-    """The bound for a path of `worths`. `value` already includes the numerical `error`."""
+class FleetBound(Bound):
+    """The bound for a path of `output_prices`. `value` already includes the numerical `error`."""
 
-    is_bound = True
-
-    def __init__(self, fleet: Fleet, worths: Array) -> None:
-        self.problem, self.worths = fleet, worths
+    def __init__(self, fleet: Fleet, output_prices: Array) -> None:
+        self.problem, self.output_prices = fleet, output_prices
         self._kinds = np.empty(fleet.machines, np.int64)
-        self.value = -fleet.demand * fleet.horizon * float(worths.mean())
+        self.value = -fleet.demand * fleet.horizon * float(output_prices.mean())
         self.error = _least_worth(fleet) * fleet.demand * fleet.horizon
         tolerance, tables = scaled_tolerance(fleet, 1e-5), []
         for number, kind in enumerate(fleet.kinds):
             base_rate, frontier = fleet.base_rates[kind[0]], output_frontier(fleet, fleet.wear[kind[0]])
-            trajectory = solve_machine(fleet, frontier, base_rate, 0.0, worths.tolist(), tolerance)
+            trajectory = solve_machine(fleet, frontier, base_rate, 0.0, output_prices.tolist(), tolerance)
             self.value += len(kind) * float(trajectory.table[-1, 0, 0])
             self.error += len(kind) * trajectory.error
             self._kinds[kind] = number
@@ -126,4 +126,4 @@ class FleetBound(Yardstick):
 
 @lru_cache(maxsize=4)
 def fleet_bound(fleet: Fleet) -> FleetBound:
-    return FleetBound(fleet, best_worths(fleet))
+    return FleetBound(fleet, best_output_prices(fleet))

@@ -12,8 +12,8 @@ from cbp_baselines.solvers.integrator import integrate, integrate_within
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import Fleet
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
 MAX_STATES = 25_000
 MAX_MACHINES = 12
@@ -107,7 +107,7 @@ class FleetSolution(Solution):
     def rates(self, state: State) -> Array:
         prices = np.maximum(self.shock_costs(state) * self._base_rates, 0)
         # Ties go to the largest rates. Shrinking all prices alike leaves the machines' shares as they are.
-        prices *= 1 - min(20 * self.error / self.problem.money, 1e-3)
+        prices *= 1 - min(20 * self.error / self.problem.profit_scale, 1e-3)
         working = np.ascontiguousarray(state.level < self.problem.failure_level)
-        market = self._market._replace(accuracy=1e-12 * self.problem.money / self.problem.horizon)
+        market = self._market._replace(accuracy=1e-12 * self.problem.profit_scale / self.problem.horizon)
         return shared_rates(market, np.ascontiguousarray(prices), working, _ALL_BRANCHES)

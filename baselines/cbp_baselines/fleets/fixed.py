@@ -6,10 +6,10 @@ import numpy as np
 from scipy import optimize
 
 from cbp_baselines.solvers import held_rate
-from cbp_baselines.solvers.held_rate import Outcome
+from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
-from cbp_gym.model.variants import Fleet
+from cbp_gym.variants.fleet import Fleet
 
 _MAX_ENUMERATED = 10
 _LATTICE = 256
@@ -83,7 +83,7 @@ def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
         revenue -= (fleet.penalty - fleet.bonus) * surplus
     cost = float(held_rate.expected_cost(fleet, shocks, levels).sum())
     failure = float(held_rate.reach_probability(fleet, fleet.failure_level - levels, shocks).mean())
-    return Outcome(revenue * fleet.horizon, cost, failure, error + 1e-9 * fleet.money * fleet.machines)
+    return Outcome(revenue * fleet.horizon, cost, failure, error + 1e-9 * fleet.profit_scale * fleet.machines)
 
 
 def _answers(fleet: Fleet, levels: Array, worth: float, toll: float) -> Array:
@@ -128,7 +128,7 @@ def _polished(fleet: Fleet, rates: Array, levels: Array) -> Array:
         return rates
     shares = start / fleet.max_rate
     found = optimize.minimize(
-        lambda x: -fleet_outcome(fleet, fleet.max_rate * x.clip(0, 1)[group], levels).value / fleet.money,
+        lambda x: -fleet_outcome(fleet, fleet.max_rate * x.clip(0, 1)[group], levels).value / fleet.profit_scale,
         shares,
         method="Nelder-Mead",
         options={
@@ -146,7 +146,7 @@ def best_fleet_rates(fleet: Fleet, levels: Array) -> Array:
 
     def value(rates: Array) -> float:
         # Rounding lets the first of equally good candidates win, which is the symmetric one.
-        return round(fleet_outcome(fleet, rates, levels).value / (fleet.money * fleet.machines), 11)
+        return round(fleet_outcome(fleet, rates, levels).value / (fleet.profit_scale * fleet.machines), 11)
 
     candidates = _meeting_demand(fleet, levels)
     candidates += [

@@ -12,10 +12,9 @@ import numpy as np
 from cbp_baselines.solvers.wear_price import Frontier, best_rate, build_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
-from cbp_gym.dynamics.kernel import curve_at
-from cbp_gym.dynamics.packing import pack_curve, pack_each
+from cbp_gym.dynamics.packed_curves import curve_at, pack_curve, pack_each, view_curve
 from cbp_gym.model.curves import Curve, Power
-from cbp_gym.model.variants import Fleet
+from cbp_gym.variants.fleet import Fleet
 
 _CONVEX, _CONCAVE, _NEITHER = range(3)
 # The columns of `Market.machines`.
@@ -62,9 +61,10 @@ def work_array(machines: int, max_branches: int) -> Array:
 def _wear(packed: Array, at: int, rate: float) -> float:
     if rate == 0:
         return 0.0
-    if packed[at] == 0 and packed[at + 1] == 2:
-        return float(packed[at + 2] * rate * rate)
-    return curve_at(packed, at, rate)
+    curve = view_curve(packed, at)
+    if curve.power == 2:
+        return float(curve.scale * rate * rate)
+    return curve_at(curve, rate)
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.fleets.fixed import best_fleet_rates, fleet_outcome
-from cbp_baselines.optimum import solve, yardstick
+from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.plant.fitting import defaults_sentence
 from cbp_baselines.plant.logs.lives import LogFormat, read_log
 from cbp_baselines.policies.fixed import FixedRatePolicy
@@ -16,17 +16,19 @@ from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.policies.price import PricePolicy
 from cbp_baselines.report.policy_grid import policy_table
 from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import default_episodes, simulate
 from cbp_gym import files
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.starts import Start
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.problem import Problem, State
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 @dataclass(frozen=True)
@@ -223,8 +225,8 @@ def _plan_machine(rest: Problem) -> _Plan:
         idle = rest.idle_revenue * rest.horizon - rest.costs[0]
         return _Plan(np.zeros(1), idle, 1.0, np.zeros(1), idle)
     policy, fixed, solution = OptimalPolicy(rest), FixedRatePolicy(rest), solve(rest)
-    actor, now = Actor(policy, rest), State(np.zeros((1, 1), np.int64), np.array([rest.horizon]), np.zeros(1))
-    outcome = simulate(actor, solution, 4000, 0) if exact.obstacle(rest) else exact.follow(actor)[0]
+    adapted, now = AdaptedPolicy(policy, rest), State(np.zeros((1, 1), np.int64), np.array([rest.horizon]), np.zeros(1))
+    outcome = simulate(adapted, solution, 4000, 0) if exact.obstacle(rest) else exact.follow(adapted)[0]
     rates, profit = (
         (solution.rates(now), solution.value) if rest.react_to_shocks else (policy.rates(now), outcome.value)
     )
@@ -232,11 +234,11 @@ def _plan_machine(rest: Problem) -> _Plan:
 
 
 def _plan_fleet(fleet: Fleet, levels: Array, time_left: float, warnings: list[str]) -> _Plan:
-    best, now = yardstick(fleet), State(levels[None], np.array([time_left]))
+    best, now = optimum_or_bound(fleet), State(levels[None], np.array([time_left]))
     solved = fleet.react_to_shocks and not best.is_bound
     policy = OptimalPolicy(fleet) if solved else PricePolicy(fleet)
     outcome = simulate(
-        Actor(policy, fleet), best, default_episodes(fleet), 0, start=Start(tuple(levels.tolist()), time_left)
+        AdaptedPolicy(policy, fleet), best, default_episodes(fleet), 0, start=Start(tuple(levels.tolist()), time_left)
     )
     if solved:
         rates, profit = solve(fleet).rates(now), float(solve(fleet).values(now)[0])

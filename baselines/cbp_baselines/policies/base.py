@@ -8,8 +8,9 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
-from cbp_gym.model.actions import to_actions
-from cbp_gym.model.problem import Problem, State
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import to_actions
+from cbp_gym.model.state import State
 
 
 class ReferencePolicy(ABC):

@@ -7,13 +7,15 @@ import numpy as np
 
 from cbp_baselines.fleets.fixed import best_fleet_rates, fleet_outcome
 from cbp_baselines.policies.base import ReferencePolicy
-from cbp_baselines.solvers.held_rate import Outcome, best_machine_rate, machine_outcome
+from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
+from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import Fleet
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
 
 @lru_cache(maxsize=16)

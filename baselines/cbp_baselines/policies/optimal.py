@@ -10,8 +10,8 @@ from cbp_baselines.solvers.periodic import periodic_rates
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import KnownRate
+from cbp_gym.model.state import State
+from cbp_gym.variants.known_rate import KnownRate
 
 
 class OptimalPolicy(ReferencePolicy):

@@ -9,13 +9,13 @@ from cbp_baselines.fleets.bound import FleetBound, fleet_bound
 from cbp_baselines.fleets.sharing import build_market, shared_rates
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.policies.fixed import FixedRatePolicy
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import default_episodes, simulate
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import Fleet
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
 # How far each candidate moves the bound's prices of output towards the penalty.
 _LIFTS = (0.0, 0.1, 0.25, 0.5, 1.0)
@@ -27,7 +27,7 @@ class _SharingPolicy(ReferencePolicy):
     def __init__(self, fleet: Fleet, prices: FleetBound) -> None:
         super().__init__(fleet)
         self._prices = prices
-        self._market = build_market(fleet, 1e-8 * fleet.money / fleet.horizon)
+        self._market = build_market(fleet, 1e-8 * fleet.profit_scale / fleet.horizon)
         self._branches = 8 if fleet.machines <= 12 else 0
 
     def rates(self, state: State) -> Array:
@@ -45,14 +45,21 @@ def _choose(fleet: Fleet) -> ReferencePolicy:
     episodes = default_episodes(fleet)
     best, best_value = _SharingPolicy(fleet, bound), -np.inf
     for lift in _LIFTS:
-        prices = FleetBound(fleet, bound.worths + lift * (fleet.penalty - bound.worths).clip(0)) if lift else bound
+        prices = (
+            FleetBound(fleet, bound.output_prices + lift * (fleet.penalty - bound.output_prices).clip(0))
+            if lift
+            else bound
+        )
         candidate = _SharingPolicy(fleet, prices)
-        value = simulate(Actor(candidate, fleet), bound, max(episodes // 8, 2), _CHOICE_SEED).value
+        value = simulate(AdaptedPolicy(candidate, fleet), bound, max(episodes // 8, 2), _CHOICE_SEED).value
         if value > best_value:
             best, best_value = candidate, value
         elif fleet.machines > 12:
             break
-    fixed, checked = (FixedRatePolicy(fleet), simulate(Actor(best, fleet), bound, max(episodes // 4, 6), _CHECK_SEED))
+    fixed, checked = (
+        FixedRatePolicy(fleet),
+        simulate(AdaptedPolicy(best, fleet), bound, max(episodes // 4, 6), _CHECK_SEED),
+    )
     return best if checked.value - 4 * checked.error > fixed.outcome().value else fixed
 
 

@@ -9,8 +9,8 @@ from cbp_baselines.policies.base import ReferencePolicy
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import Fleet
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
 
 class RulePolicy(ReferencePolicy):

@@ -11,8 +11,8 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.model.state import State
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 _RIGHT_LOOP = """CertaintyEquivalentPolicy keeps its estimate in `state`, and got none in mid-episode. Pass it on:
 

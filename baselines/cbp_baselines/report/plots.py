@@ -16,7 +16,8 @@ from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
 from cbp_gym.envs.rendering import Episode, draw_episode
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

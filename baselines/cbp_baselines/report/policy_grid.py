@@ -8,8 +8,10 @@ import numpy as np
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 MAX_TABLE_ROWS = 2_000_000
 

@@ -4,30 +4,30 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import scoring_batch
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.rendering import Episode, Recorder
 
 
-def play_out(actor: Actor, batch: Batch, first: Array) -> Iterator[tuple[Array, Array, Array]]:
+def play_out(adapted: AdaptedPolicy, batch: Batch, first: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Step from the `first` observations until all rows end. Yields the rows that moved, actions and observations."""
     shown, memory, starting = first, None, True
     while not batch.ended.all():
         running = ~batch.ended
-        actions, memory = actor.act(shown, memory, starting)
+        actions, memory = adapted.act(shown, memory, starting)
         latest, starting = batch.advance(actions), False
         # An ended row shows its last running observation again, on which any policy is defined.
         shown = np.where(batch.ended[:, None], shown, latest)
         yield running, actions, latest
 
 
-def sample_episodes(actor: Actor, count: int, seed: int) -> tuple[list[Episode], Array]:
+def sample_episodes(adapted: AdaptedPolicy, count: int, seed: int) -> tuple[list[Episode], Array]:
     """`count` episodes, and the base rate of each one's first machine. One seed gives all policies the same luck."""
-    batch, recorder = scoring_batch(actor.problem, count, seed), Recorder(actor.problem, count)
+    batch, recorder = scoring_batch(adapted.problem, count, seed), Recorder(adapted.problem, count)
     first = batch.reset()
     recorder.record(batch, ~batch.ended)
-    for running, _, _ in play_out(actor, batch, first):
+    for running, _, _ in play_out(adapted, batch, first):
         recorder.record(batch, rows=running)
     return [recorder.episode(row) for row in range(count)], batch.base_rate.copy()

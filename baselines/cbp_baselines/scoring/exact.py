@@ -10,12 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbp_baselines.scoring.actor import Actor
-from cbp_baselines.solvers.held_rate import Outcome, poisson_uptime, shock_probabilities
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.solvers.held_rate import poisson_uptime, shock_probabilities
+from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import KnownRate, UnknownRate
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 MAX_GRID = 3_000_000  # joint levels × intervals × cells
 
@@ -57,15 +60,15 @@ def _joint_levels(problem: Problem) -> Array:
     return np.indices((problem.failure_level + 1,) * problem.machines).reshape(problem.machines, -1).T
 
 
-def _ask(actor: Actor, cells: int) -> tuple[Array, Array]:
+def _ask(adapted: AdaptedPolicy, cells: int) -> tuple[Array, Array]:
     """The time left at each interval's nodes above its end, and the policy's rates there."""
-    problem, levels = actor.problem, _joint_levels(actor.problem)
+    problem, levels = adapted.problem, _joint_levels(adapted.problem)
     later = np.arange(problem.n_intervals)[::-1, None]
     time_left = np.minimum((later + np.arange(1, cells + 1) / cells) * problem.interval, problem.horizon)
     # The last joint level has no working machine, and a single machine's policy is never shown it.
     shape = (problem.n_intervals, len(levels) - 1, cells)
     asked = np.broadcast_to(levels[None, :-1, None], (*shape, problem.machines)).reshape(-1, problem.machines)
-    rates = actor.rates(State(asked, np.broadcast_to(time_left[:, None], shape).ravel()))
+    rates = adapted.rates(State(asked, np.broadcast_to(time_left[:, None], shape).ravel()))
     return time_left, np.pad(rates.reshape(*shape, -1), [(0, 0), (0, 1), (0, 0), (0, 0)])
 
 
@@ -144,27 +147,31 @@ def _totals(problem: Problem, flow: Flow) -> Array:
 
 def _rounding(problem: Problem, cost: float) -> float:
     """What it may matter that actions are float32."""
-    return 1e-8 * (problem.money * problem.machines + cost)
+    return 1e-8 * (problem.profit_scale * problem.machines + cost)
 
 
-def follow(actor: Actor) -> tuple[Outcome, list[tuple[float, Flow]]]:
+def follow(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:
     """The policy's outcome, and the flows and weights whose sum gave it."""
-    problem = actor.problem
+    problem = adapted.problem
     if not problem.react_to_shocks:
-        flow = _periodic_flow(problem, *_ask(actor, 1))
+        flow = _periodic_flow(problem, *_ask(adapted, 1))
         revenue, cost, failure = _totals(problem, flow).tolist()
         return Outcome(revenue, cost, failure, _rounding(problem, cost)), [(1.0, flow)]
     usual = 32 if problem.n_intervals <= 100 else 16
     cells = max(each for each in (8, 16, usual) if each == 8 or _grid_size(problem, each) <= MAX_GRID / 2)
     while True:
-        time_left, rates = _ask(actor, cells)
+        time_left, rates = _ask(adapted, cells)
         flows = [_reacting_flow(problem, time_left[:, n - 1 :: n], rates[:, :, n - 1 :: n]) for n in (1, 2, 4)]
         fine, middle, coarse = (_totals(problem, flow) for flow in flows)
         latest, earlier = (float(each[0] - each[1]) for each in (fine - middle, middle - coarse))
         # A policy that jumps in time converges at first order, and only the changes themselves bound that.
         smooth = abs(earlier - 4 * latest) < 0.25 * abs(latest)
         error = abs(earlier - 4 * latest) / 3 + abs(latest) / 20 if smooth else 1.5 * max(abs(latest), abs(earlier) / 2)
-        if error <= 5e-6 * problem.money or cells >= 512 or _grid_size(problem, 2 * cells) * cells > 10 * MAX_GRID:
+        if (
+            error <= 5e-6 * problem.profit_scale
+            or cells >= 512
+            or _grid_size(problem, 2 * cells) * cells > 10 * MAX_GRID
+        ):
             break
         cells *= 2
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()

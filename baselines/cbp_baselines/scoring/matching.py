@@ -14,16 +14,15 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.policies.unknown_rate import OraclePolicy
-from cbp_baselines.scoring.actor import Actor, Mapper
-from cbp_gym.dynamics.batch import observation_space
+from cbp_baselines.scoring.adapter import AdaptedPolicy, Mapper
 from cbp_gym.envs.unwrapping import Unwrapped, only_records, shaping_wrappers
 from cbp_gym.errors import InputError
-from cbp_gym.model.actions import action_space
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.model.spaces import action_space, observation_space
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 
-def match(policy: Any, env: Unwrapped) -> Actor:
+def match(policy: Any, env: Unwrapped) -> AdaptedPolicy:
     if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
         raise InputError(
             f"A policy is an object with predict, or a function of a batch of observations, not {policy!r:.60}."
@@ -33,7 +32,7 @@ def match(policy: Any, env: Unwrapped) -> Actor:
         problem = replace(problem, observe_base_rate=True)
     if isinstance(policy, ReferencePolicy):
         _check_reference(policy, problem)
-        return Actor(policy, problem)
+        return AdaptedPolicy(policy, problem)
     observation_maps: list[Mapper] = []
     action_maps: list[Mapper] = []
     wrappers = shaping_wrappers(env)
@@ -41,7 +40,7 @@ def match(policy: Any, env: Unwrapped) -> Actor:
         maps_actions = isinstance(wrapper, gym.ActionWrapper | vector.VectorActionWrapper)
         (action_maps if maps_actions else observation_maps).append(_frozen_map(wrapper, env.rows))
     _check_model(policy, problem, wrappers)
-    return Actor(policy, problem, observation_maps, action_maps[::-1])
+    return AdaptedPolicy(policy, problem, observation_maps, action_maps[::-1])
 
 
 def _check_reference(policy: ReferencePolicy, problem: Problem) -> None:

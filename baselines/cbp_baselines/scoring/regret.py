@@ -7,7 +7,7 @@ import numpy as np
 
 from cbp_baselines.optimum import solve
 from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.score import choose_method, count_episodes
 from cbp_baselines.scoring.simulation import Step, simulate
@@ -15,7 +15,7 @@ from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
-from cbp_gym.model.variants import Fleet
+from cbp_gym.variants.fleet import Fleet
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +42,20 @@ def regret_map(
     policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0
 ) -> RegretMap:
     """Split a single machine's regret over levels and intervals. The arguments are `evaluate`'s."""
-    actor = match(policy, unwrap(env))
-    problem = actor.problem
+    adapted = match(policy, unwrap(env))
+    problem = adapted.problem
     if isinstance(problem, Fleet):
         raise InputError("regret_map needs a single machine: a fleet's state has a level for each. Use evaluate.")
     if "base_rate" in problem.observation_names:
         raise InputError("regret_map needs a policy that does not see the true base rate. Use evaluate for the Oracle.")
-    solution, method = solve(problem), choose_method(actor, method)
+    solution, method = solve(problem), choose_method(adapted, method)
     if method == "exact":
-        flows = exact.follow(actor)[1]
+        flows = exact.follow(adapted)[1]
         regret, time_spent, excess = np.sum(
-            [weight * _of_flow(solution, actor, flow) for weight, flow in flows], axis=0
+            [weight * _of_flow(solution, adapted, flow) for weight, flow in flows], axis=0
         )
     else:
-        regret, time_spent, excess = _simulated(solution, actor, count_episodes(actor, episodes), seed)
+        regret, time_spent, excess = _simulated(solution, adapted, count_episodes(adapted, episodes), seed)
     excess_rate = np.divide(
         excess, time_spent, out=np.full(excess.shape, np.nan), where=time_spent > 1e-12 * problem.horizon
     )
@@ -63,9 +63,9 @@ def regret_map(
     return RegretMap(regret, excess_rate, time_spent.clip(0), edges, method)
 
 
-def _of_flow(solution: Solution, actor: Actor, flow: exact.Flow) -> Array:
+def _of_flow(solution: Solution, adapted: AdaptedPolicy, flow: exact.Flow) -> Array:
     """A step's regret is the optimal value where it begins, less its revenue and the value where it ends."""
-    problem = actor.problem
+    problem = adapted.problem
     levels = np.arange(problem.failure_level + 1)[:, None]
     ends = problem.next_decision(flow.time_left[:, -1:])
     values = solution.value_at(levels, np.hstack([ends, flow.time_left])[:, None])
@@ -83,8 +83,8 @@ def _of_flow(solution: Solution, actor: Actor, flow: exact.Flow) -> Array:
     return np.array([regret, spent.sum(axis=2), (spent * excess).sum(axis=2)])[..., :-1].transpose(0, 2, 1)
 
 
-def _simulated(solution: Solution, actor: Actor, episodes: int, seed: int) -> Array:
-    problem = actor.problem
+def _simulated(solution: Solution, adapted: AdaptedPolicy, episodes: int, seed: int) -> Array:
+    problem = adapted.problem
     totals = np.zeros((3, problem.failure_level, problem.n_intervals))
 
     def watch(step: Step) -> None:
@@ -99,5 +99,5 @@ def _simulated(solution: Solution, actor: Actor, episodes: int, seed: int) -> Ar
         for total, amounts in zip(totals, (regret, span, span * excess), strict=True):
             np.add.at(total, cells, amounts)
 
-    simulate(actor, solution, episodes, seed, watch)
+    simulate(adapted, solution, episodes, seed, watch)
     return totals / episodes

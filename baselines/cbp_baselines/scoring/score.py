@@ -4,18 +4,18 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from cbp_baselines.optimum import solve, yardstick
+from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.price import PricePolicy
 from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.simulation import MAX_EPISODES, default_episodes, simulate
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 METHODS = ("auto", "exact", "simulation")
 
@@ -54,21 +54,23 @@ def ratio(numerator: float, denominator: float, error: float) -> float:
     return numerator / denominator if abs(denominator) > error else math.nan
 
 
-def choose_method(actor: Actor, method: str) -> str:
+def choose_method(adapted: AdaptedPolicy, method: str) -> str:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     if method == "simulation":
         return method
-    obstacle = exact.obstacle(actor.problem)
-    if obstacle is None and not actor.is_memoryless():
+    obstacle = exact.obstacle(adapted.problem)
+    if obstacle is None and not adapted.is_memoryless():
         obstacle = "the policy has memory or noise"
     if obstacle and method == "exact":
         raise InputError(f'There is no exact score here: {obstacle}. Use method="simulation".')
     return "simulation" if obstacle else "exact"
 
 
-def count_episodes(actor: Actor, episodes: int | None) -> int:
-    return default_episodes(actor.problem) if episodes is None else checks.whole("episodes", episodes, 2, MAX_EPISODES)
+def count_episodes(adapted: AdaptedPolicy, episodes: int | None) -> int:
+    return (
+        default_episodes(adapted.problem) if episodes is None else checks.whole("episodes", episodes, 2, MAX_EPISODES)
+    )
 
 
 def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0) -> Score:
@@ -79,16 +81,16 @@ def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int |
     `seed` apply to a simulation. `env` is never stepped or changed.
     """
     unwrapped = unwrap(env)
-    problem, actor = unwrapped.problem, match(policy, unwrapped)
-    count, seed = count_episodes(actor, episodes), checks.whole("seed", seed, 0, 2**64 - 1)
+    problem, adapted = unwrapped.problem, match(policy, unwrapped)
+    count, seed = count_episodes(adapted, episodes), checks.whole("seed", seed, 0, 2**64 - 1)
     held = policy.chosen if type(policy) is PricePolicy else policy
     if type(held) is FixedRatePolicy and method in ("auto", "exact"):
         method, outcome = "exact", held.outcome(problem)
-    elif (method := choose_method(actor, method)) == "exact":
-        outcome = exact.follow(actor)[0]
+    elif (method := choose_method(adapted, method)) == "exact":
+        outcome = exact.follow(adapted)[0]
     else:
-        outcome = simulate(actor, yardstick(actor.problem), count, seed)
-    best, fixed = yardstick(problem), FixedRatePolicy(problem).outcome()
+        outcome = simulate(adapted, optimum_or_bound(adapted.problem), count, seed)
+    best, fixed = optimum_or_bound(problem), FixedRatePolicy(problem).outcome()
     score = Score(
         value=outcome.value,
         error=outcome.error,

@@ -11,15 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
-from cbp_baselines.scoring.actor import Actor
-from cbp_baselines.scoring.luck import total_bad_luck
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.control_variate import total_bad_luck
 from cbp_baselines.scoring.tabulated import play_tabulated
-from cbp_baselines.solvers.held_rate import Outcome
-from cbp_baselines.solvers.solution import Yardstick
+from cbp_baselines.solvers.outcome import Outcome
+from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch, derive_seed
-from cbp_gym.dynamics.starts import Start
-from cbp_gym.model.problem import Problem, State
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
 
 MAX_EPISODES = 100_000_000
 _SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
@@ -48,7 +49,7 @@ def scoring_batch(problem: Problem, rows: int, seed: int, first_episode: int = 0
     return batch
 
 
-def _step(batch: Batch, actions: Array, control: Yardstick) -> Step:
+def _step(batch: Batch, actions: Array, control: ValueFunction) -> Step:
     problem, before, running = batch.problem, batch.state(), ~batch.ended
     batch.advance(actions)
     after, wear = batch.state(), np.ascontiguousarray(batch.wear)
@@ -58,28 +59,32 @@ def _step(batch: Batch, actions: Array, control: Yardstick) -> Step:
     if before.exposure is not None:
         unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned)
     costs = (control.shock_costs(before), control.shock_costs(unshocked))
-    hazards = (problem.hazard(before, wear, planned), problem.hazard(before, wear, batch.span))
+    hazards = (problem.hazard(before, wear, planned), problem.hazard(before, wear, batch.duration))
     luck = total_bad_luck(*map(np.ascontiguousarray, (*costs, *hazards, after.level > before.level)))
     return Step(before, after, batch.rate, batch.reward + luck, running, batch.ended & running)
 
 
-def _reads_own_table(actor: Actor) -> bool:
+def _reads_own_table(adapted: AdaptedPolicy) -> bool:
     """Whether the compiled loop does what `predict` would, with the value function that the env's view allows."""
-    tabulated = type(actor.policy) in (CertaintyEquivalentPolicy, OraclePolicy)
-    sees_rate = "base_rate" in actor.problem.observation_names
-    return tabulated and sees_rate and actor.problem.react_to_shocks and actor.policy.problem == actor.problem
+    tabulated = type(adapted.policy) in (CertaintyEquivalentPolicy, OraclePolicy)
+    sees_rate = "base_rate" in adapted.problem.observation_names
+    return tabulated and sees_rate and adapted.problem.react_to_shocks and adapted.policy.problem == adapted.problem
 
 
 def _play(
-    actor: Actor, batch: Batch, control: Yardstick, watch: Callable[[Step], None] | None, start: Start | None
+    adapted: AdaptedPolicy,
+    batch: Batch,
+    control: ValueFunction,
+    watch: Callable[[Step], None] | None,
+    start: Start | None,
 ) -> Array:
     observations = batch.reset(start=start)
     profits = -control.head_starts(batch.state())
-    if watch is None and _reads_own_table(actor):
-        return np.asarray(profits + play_tabulated(batch, actor.policy.table, actor.policy.phases))
+    if watch is None and _reads_own_table(adapted):
+        return np.asarray(profits + play_tabulated(batch, adapted.policy.table, adapted.policy.phases))
     finished, memory, starting = batch.ended.copy(), None, True
     while not finished.all():
-        actions, memory = actor.act(observations, memory, starting)
+        actions, memory = adapted.act(observations, memory, starting)
         starting, decision = False, batch.next_decision()
         # The batch always stops at a shock, so that the shock can be priced. Under periodic inspection the
         # policy is not asked there: rows run on to the decision time, and wait for the others.
@@ -89,7 +94,7 @@ def _play(
             finished |= step.ended
             if watch:
                 watch(step)
-            batch.ended |= actor.problem.react_to_shocks or batch.time_left <= decision
+            batch.ended |= adapted.problem.react_to_shocks or batch.time_left <= decision
         batch.ended[:] = finished
         # A finished row shows its last running observation again, on which any policy is defined.
         observations = np.where(finished[:, None], observations, batch.observe())
@@ -118,17 +123,17 @@ class Tally:
 
 
 def simulate(
-    actor: Actor,
-    control: Yardstick,
+    adapted: AdaptedPolicy,
+    control: ValueFunction,
     episodes: int,
     seed: int,
     watch: Callable[[Step], None] | None = None,
     start: Start | None = None,
 ) -> Outcome:
     """`control` must know all that the policy knows: it must see the base rate if the policy does."""
-    problem = replace(actor.problem, react_to_shocks=True, random_start=0.0)
+    problem = replace(adapted.problem, react_to_shocks=True, random_start=0.0)
     chunk, tally = max(min(4096, 65_536 // problem.machines), 1), Tally(problem)
     for first in range(0, episodes, chunk):
         batch = scoring_batch(problem, min(chunk, episodes - first), seed, first)
-        tally.add(_play(actor, batch, control, watch, start), batch.level)
+        tally.add(_play(adapted, batch, control, watch, start), batch.level)
     return tally.outcome()

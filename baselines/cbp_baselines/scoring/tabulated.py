@@ -1,74 +1,151 @@
 """Whole episodes of the two policies that read the rate table, in one compiled loop.
 
-It is `simulation`'s estimator with the Oracle's value function, on the same step and the same luck.
+It is `simulation`'s estimator with the Oracle's value function, on the same step and the same luck. The loop
+restates the certainty-equivalent policy's phases for speed, and a test holds it equal to `predict`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.scoring.luck import bad_luck
+from cbp_baselines.scoring.control_variate import bad_luck
 from cbp_baselines.solvers.oracle import RateTable, rate_node, table_price
 from cbp_baselines.solvers.price_table import time_cell
 from cbp_baselines.solvers.wear_price import best_rate
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics import kernel
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.dynamics.compiler import borrowing
-from cbp_gym.dynamics.kernel import BASE_RATE, EXPOSURE, LEVEL, PER_MACHINE, REWARD, SPAN, TICK, TIME_LEFT, WEAR, step
+from cbp_gym.dynamics.compiler import borrowing, inlined, uncompiled
+from cbp_gym.dynamics.episodes import Episodes, padded, view_episodes
+from cbp_gym.dynamics.kernel import advance
+from cbp_gym.dynamics.packed_model import Model, view_model
+from cbp_gym.model.spaces import action_of_rate
 
-_Arrays = tuple[Array, Array, Array, Array]
+_PROFIT, _TRUE_NODE, _ACTING_NODE, _ACTING_PRICE, _START_PRICE, _END_PRICE, _PLANNED, _REAL_LINES = range(8)
+_LEVEL, _PHASE, _QUEUE, _COUNT_LINES = range(4)
+
+_action_of_rate = inlined(action_of_rate)
+
+
+class _Scratch(NamedTuple):
+    """What the loop keeps of each row. Every array has shape (rows,), padded."""
+
+    profit: Array  # So far, with the luck taken out
+    true_node: Array  # Where the drawn base rate lies in the table
+    acting_node: Array  # Where the rate that the policy believes lies
+    acting_price: Array  # The price of wear that the policy acts on
+    start_price: Array  # The true price of wear at the step's start
+    end_price: Array  # The same at the next decision time
+    planned: Array  # The time from the step's start to that decision time
+    level: Array  # At the step's start
+    phase: Array
+    queue: Array  # The rows whose last step ended in a shock
 
 
 def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
     """Each row's profit with the luck taken out. The policy estimates once in each of `phases`; 0 is the Oracle."""
-    columns = batch.reals.shape[1] + 1  # Padded as the batch is, and with room for the queue.
-    reals, counts, actions = np.zeros((7, columns)), np.full((3, columns), -1), np.zeros((batch.rows, 1), np.float32)
-    state = (batch.model, batch.reals, batch.counts, batch.ended)
-    _play(state, (reals, counts, actions, np.empty((0, 3), np.float32)), table.prices, table.frontier.packed, phases)
-    return np.asarray(reals[0, : batch.rows])
+    columns = padded(batch.rows) + 1  # The queue is written one past its end.
+    scratch_reals = np.zeros((_REAL_LINES, columns))
+    scratch_counts = np.full((_COUNT_LINES, columns), -1)
+    actions = np.zeros((batch.rows, 1), np.float32)
+    state = (batch.packed, batch.reals, batch.counts, batch.ended)
+    _play(*state, scratch_reals, scratch_counts, actions, table.prices, table.frontier.packed, phases)
+    return uncompiled(_view_scratch)(scratch_reals, scratch_counts).profit[: batch.rows]
+
+
+@inlined
+def _view_scratch(reals: Array, counts: Array) -> _Scratch:
+    return _Scratch(
+        profit=reals[_PROFIT],
+        true_node=reals[_TRUE_NODE],
+        acting_node=reals[_ACTING_NODE],
+        acting_price=reals[_ACTING_PRICE],
+        start_price=reals[_START_PRICE],
+        end_price=reals[_END_PRICE],
+        planned=reals[_PLANNED],
+        level=counts[_LEVEL],
+        phase=counts[_PHASE],
+        queue=counts[_QUEUE],
+    )
+
+
+@inlined
+def _node_of(model: Model, base_rate: float) -> float:
+    return rate_node(base_rate * (model.prior_rate / model.prior_shape))
+
+
+@inlined
+def _price(model: Model, prices: Array, node: float, level: int, time_left: float) -> float:
+    return table_price(prices, node, level, time_cell(time_left * (1 / model.horizon)))
+
+
+@inlined
+def _look_up_prices(model: Model, episodes: Episodes, ended: Array, own: _Scratch, prices: Array, phases: int) -> None:
+    """Find the price that each running row acts on, and the true prices at both ends of its coming step."""
+    shocks = 0
+    for row in range(episodes.rows):
+        if ended[row]:
+            continue
+        level = episodes.level[0, row]
+        time_left = episodes.time_left[row]
+        decision = episodes.later_intervals[row] * model.interval
+        elapsed = 1 - time_left * (1 / model.horizon)
+        phase = min(int((elapsed + 1e-12) * phases), phases - 1)
+        if phase != own.phase[row]:
+            posterior_mean = (model.prior_shape + level) / (model.prior_rate + episodes.exposure[row])
+            own.phase[row] = phase
+            own.acting_node[row] = _node_of(model, posterior_mean)
+        own.acting_price[row] = _price(model, prices, own.acting_node[row], level, (time_left + decision) / 2)
+        # Without a shock, this step begins where the last one was planned to end.
+        own.start_price[row] = own.end_price[row]
+        own.queue[shocks] = row
+        shocks += level != own.level[row]
+        own.end_price[row] = _price(model, prices, own.true_node[row], level, decision)
+        own.level[row] = level
+        own.planned[row] = time_left - decision
+    for row in own.queue[:shocks]:
+        own.start_price[row] = _price(model, prices, own.true_node[row], own.level[row], episodes.time_left[row])
+
+
+@inlined
+def _add_profits(episodes: Episodes, own: _Scratch) -> None:
+    for row in range(episodes.rows):
+        base_rate = episodes.base_rate[0, row]
+        duration = episodes.duration[row]
+        intensity = base_rate * episodes.wear[0, row]
+        shocked = (episodes.level[0, row] > own.level[row]) & (duration > 0)
+        # A price is the base rate times a shock's cost.
+        per_rate = 1 / max(base_rate, 1e-300)
+        start_cost = own.start_price[row] * per_rate
+        end_cost = own.end_price[row] * per_rate
+        luck = bad_luck(start_cost, end_cost, intensity * own.planned[row], intensity * duration, shocked)
+        own.profit[row] += episodes.reward[row] + luck
 
 
 @borrowing
-def _play(state: _Arrays, work: _Arrays, prices: Array, frontier: Array, phases: int) -> None:
-    (model, reals, counts, ended), (numbers, wholes, actions, unobserved) = state, work
-    profits, first, last, planned, price = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
-    true_node, acting_node, levels, phase, queue = numbers[5], numbers[6], wholes[0], wholes[1], wholes[2]
-    rows, interval, per_horizon = ended.size, model[kernel.INTERVAL], 1 / model[kernel.HORIZON]
-    shape, prior_rate = model[kernel.PRIOR_SHAPE], model[kernel.PRIOR_RATE]
-    per_mean, gain, shift = prior_rate / shape, 1 / model[kernel.ACTION_GAIN], model[kernel.ACTION_SHIFT]
-    per_max_rate = 1 / model[kernel.MAX_RATE]
-    for row in range(rows):
-        true_node[row] = acting_node[row] = rate_node(reals[PER_MACHINE + BASE_RATE, row] * per_mean)
-    running = rows
+def _play(
+    packed: Array,
+    reals: Array,
+    counts: Array,
+    ended: Array,
+    scratch_reals: Array,
+    scratch_counts: Array,
+    actions: Array,
+    prices: Array,
+    frontier: Array,
+    phases: int,
+) -> None:
+    model = view_model(packed)
+    episodes = view_episodes(reals, counts, ended.size)
+    own = _view_scratch(scratch_reals, scratch_counts)
+    for row in range(episodes.rows):
+        own.true_node[row] = _node_of(model, episodes.base_rate[0, row])
+        own.acting_node[row] = own.true_node[row]
+    running = episodes.rows
     while running:
-        shocks = 0
-        for row in range(rows):
-            if ended[row]:
-                continue
-            level, now, decision = counts[LEVEL, row], reals[TIME_LEFT, row], reals[TICK, row] * interval
-            current = min(int((1 - now * per_horizon + 1e-12) * phases), phases - 1)
-            if current != phase[row]:
-                estimate = (shape + level) / (prior_rate + reals[EXPOSURE, row])
-                phase[row], acting_node[row] = current, rate_node(estimate * per_mean)
-            price[row] = table_price(prices, acting_node[row], level, time_cell((now + decision) / 2 * per_horizon))
-            # Without a shock, this step begins where the last one was planned to end.
-            first[row], queue[shocks] = last[row], row
-            shocks += level != levels[row]
-            last[row] = table_price(prices, true_node[row], level, time_cell(decision * per_horizon))
-            levels[row], planned[row] = level, now - decision
-        for row in queue[:shocks]:
-            first[row] = table_price(
-                prices, true_node[row], levels[row], time_cell(reals[TIME_LEFT, row] * per_horizon)
-            )
-        for row in range(rows):
+        _look_up_prices(model, episodes, ended, own, prices, phases)
+        for row in range(episodes.rows):
             if not ended[row]:
-                actions[row, 0] = (best_rate(frontier, 0, price[row]) * per_max_rate - shift) * gain
-        running -= step(model, reals, counts, ended, actions, unobserved, False)
-        for row in range(rows):
-            # A price is the base rate times a shock's cost.
-            base_rate, span = reals[PER_MACHINE + BASE_RATE, row], reals[SPAN, row]
-            per_rate, intensity = 1 / max(base_rate, 1e-300), base_rate * reals[PER_MACHINE + WEAR, row]
-            shocked = (counts[LEVEL, row] > levels[row]) & (span > 0)
-            luck = bad_luck(
-                first[row] * per_rate, last[row] * per_rate, intensity * planned[row], intensity * span, shocked
-            )
-            profits[row] += reals[REWARD, row] + luck
+                rate = best_rate(frontier, 0, own.acting_price[row])
+                actions[row, 0] = _action_of_rate(rate, model.action_low, model.action_high, model.max_rate)
+        running -= advance(packed, reals, counts, ended, actions, False)
+        _add_profits(episodes, own)

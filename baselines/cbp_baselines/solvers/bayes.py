@@ -14,8 +14,8 @@ from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_baselines.solvers.wear_price import implicit_value, machine_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
-from cbp_gym.model.problem import State
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.model.state import State
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 _MAX_WORK = 1.5e9  # levels × time steps × exposure cells
 _MAX_KEPT = 2e7
@@ -111,7 +111,7 @@ class BayesSolution(Solution):
             change = fine[:, ::every, ::every] - coarse
             latest = float(np.abs(change[0, :, 0]).max())
             # Second order predicts a quarter of the earlier change. Less than that may be luck.
-            self.error = max(latest, earlier / 4) + self._frontier.error * problem.horizon + 1e-9 * problem.money
+            self.error = max(latest, earlier / 4) + self._frontier.error * problem.horizon + 1e-9 * problem.profit_scale
             if self.error <= tolerance:
                 break
             coarse, earlier = fine, latest

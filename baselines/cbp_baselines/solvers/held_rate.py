@@ -1,53 +1,39 @@
 """Closed forms for one machine that holds a rate: its shocks, its uptime and the best such rate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
+from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.variants import UnknownRate
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a policy is expected to earn and pay. In a fleet, the failure probability is the machines' mean."""
-
-    revenue: float
-    cost: float
-    failure_probability: float
-    error: float
-
-    @property
-    def value(self) -> float:
-        return self.revenue - self.cost
-
-
 def _prior_shape(problem: Problem) -> float | None:
     """None where the base rate is known, or as good as known."""
-    return problem.prior_shape if isinstance(problem, UnknownRate) and problem.prior_shape < 1e10 else None
+    prior = problem.prior
+    return prior.shape if prior and prior.shape < 1e10 else None
 
 
 def reach_probability(problem: Problem, level: Array | int, shocks: Array) -> Array:
     """The probability of at least `level` shocks where `shocks` are expected: Poisson, or negative binomial."""
     shape = _prior_shape(problem)
     if shape is None:
-        return np.where(level <= 0, 1.0, special.gammainc(np.maximum(level, 1), shocks))
-    return np.asarray(special.betainc(level, shape, shocks / (shape + shocks)))
+        return np.where(level <= 0, 1.0, scipy.special.gammainc(np.maximum(level, 1), shocks))
+    return np.asarray(scipy.special.betainc(level, shape, shocks / (shape + shocks)))
 
 
 def shock_probabilities(counts: Array, shocks: Array) -> Array:
-    return np.asarray(np.exp(special.xlogy(counts, shocks) - shocks - special.gammaln(counts + 1)))
+    return np.asarray(np.exp(scipy.special.xlogy(counts, shocks) - shocks - scipy.special.gammaln(counts + 1)))
 
 
 def poisson_uptime(levels_left: Array | int, shocks: Array) -> Array:
     """The expected share of a period before failure: `E[min(Erlang, 1)]`."""
-    failing = levels_left * special.gammainc(levels_left + 1, shocks) / np.maximum(shocks, 1e-300)
-    return np.asarray(special.gammaincc(levels_left, shocks) + failing)
+    failing = levels_left * scipy.special.gammainc(levels_left + 1, shocks) / np.maximum(shocks, 1e-300)
+    return np.asarray(scipy.special.gammaincc(levels_left, shocks) + failing)
 
 
 def gauss_nodes(low: Array, high: Array) -> tuple[Array, Array]:
@@ -118,7 +104,7 @@ def _revenue_and_cost(problem: Problem, rates: Array) -> tuple[Array, Array, Arr
 def machine_outcome(problem: Problem, rates: Array) -> Outcome:
     revenue, cost, shocks = _revenue_and_cost(problem, rates)
     failure = reach_probability(problem, problem.failure_level, shocks)
-    return Outcome(revenue.item(), cost.item(), failure.item(), 1e-10 * (problem.money + cost.item()))
+    return Outcome(revenue.item(), cost.item(), failure.item(), 1e-10 * (problem.profit_scale + cost.item()))
 
 
 def best_machine_rate(problem: Problem) -> Array:

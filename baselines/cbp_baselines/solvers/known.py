@@ -10,15 +10,16 @@ from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.solvers.wear_price import Frontier, machine_frontier, to_best_profits
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing, compiled
-from cbp_gym.model.problem import Problem, State
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
 
 _Terms = tuple[Array, float, float, Array]
 
 
 @borrowing
 def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
-    frontier, base_rate, idle_revenue, worths = terms
-    worth = worths[piece]
+    frontier, base_rate, idle_revenue, output_prices = terms
+    worth = output_prices[piece]
     gain = base_rate / worth
     for level in range(values.size - 1):
         out[level] = gain * (values[level] - values[level + 1])
@@ -38,13 +39,13 @@ def solve_machine(
     frontier: Frontier,
     base_rate: float,
     idle_revenue: float,
-    worths: Sequence[float],
+    output_prices: Sequence[float],
     tolerance: float,
 ) -> Trajectory:
-    """One machine's values, where revenue is multiplied by `worths[k]` in the k-th equal part of the time left."""
-    terms = (frontier.packed, float(base_rate), idle_revenue, np.array(worths, float))
+    """One machine's values, with revenue times `output_prices[k]` in the k-th equal part of the time left."""
+    terms = (frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float))
     start = -np.array(problem.costs)
-    breaks = np.array([problem.horizon * (piece + 1) / len(worths) for piece in range(len(worths))])
+    breaks = np.array([problem.horizon * (piece + 1) / len(output_prices) for piece in range(len(output_prices))])
     return integrate_within(partial(_run, terms, start, breaks), problem, start.size, tolerance)
 
 

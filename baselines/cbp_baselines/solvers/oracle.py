@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import integrate, special
+import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
 from cbp_baselines.solvers.known import KnownRateSolution
 from cbp_baselines.solvers.price_table import price_at, tabulate, time_cell
@@ -14,8 +14,9 @@ from cbp_baselines.solvers.wear_price import machine_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import UnknownRate
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 # The table's base rates are the prior's mean times exp(k·_LOG_STEP), for k from −_NODES to _NODES.
 _LOG_STEP = 0.1
@@ -26,8 +27,8 @@ def gamma_quantile(shape: float, z: Array | float) -> Array:
     """The Gamma(shape, 1) quantile that matches the standard normal quantile `z`."""
     if shape > 1e7:
         return np.asarray(shape + z * math.sqrt(shape) + (z * z - 1) / 3)
-    tail = special.ndtr(-np.abs(z))
-    return np.asarray(np.where(z < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail)))
+    tail = scipy.special.ndtr(-np.abs(z))
+    return np.asarray(np.where(z < 0, scipy.special.gammaincinv(shape, tail), scipy.special.gammainccinv(shape, tail)))
 
 
 @inlined
@@ -112,7 +113,9 @@ class OracleSolution(Solution):
             values = self._known(float(gamma_quantile(shape, z)) / rate).values(state)
             return np.asarray(values * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
-        values, error = integrate.quad_vec(weighted, -7, 7, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=200)
+        values, error = scipy.integrate.quad_vec(
+            weighted, -7, 7, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=200
+        )
         return values, float(error)
 
     def values(self, state: State) -> Array:

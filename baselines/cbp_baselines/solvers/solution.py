@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import Problem, State
-from cbp_gym.model.variants import Fleet, UnknownRate
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+
+_LARGEST_USUAL_PROFIT = 50
 
 
 class UnsolvableError(InputError):
@@ -18,11 +21,13 @@ class UnsolvableError(InputError):
 
 def scaled_tolerance(problem: Problem, tolerance: float) -> float:
     """`tolerance` as it stands for profits of 1 to 50 a machine, and in proportion outside that range."""
-    return tolerance * (problem.money / 50 if problem.money > 50 else min(problem.money, 1.0))
+    if problem.profit_scale > _LARGEST_USUAL_PROFIT:
+        return tolerance * (problem.profit_scale / _LARGEST_USUAL_PROFIT)
+    return tolerance * min(problem.profit_scale, 1.0)
 
 
-class Yardstick(ABC):
-    """A value function to score against: the optimum or, if `is_bound`, an upper bound on it."""
+class ValueFunction(ABC):
+    """What a policy is scored against, and what takes the luck out of its episodes: a `Solution` or a `Bound`."""
 
     problem: Problem
     value: float
@@ -31,18 +36,48 @@ class Yardstick(ABC):
 
     @abstractmethod
     def shock_costs(self, state: State) -> Array:
-        """The value that a shock would take away, with a column a machine."""
+        """The value that a shock would take away.
+
+        Args:
+            state: A batch of valid states.
+
+        Returns:
+            The cost for each machine, shape (rows, machines).
+        """
 
     def head_starts(self, state: State) -> Array:
-        """How much better than `value` each episode's first state is. The mean over episodes is 0."""
+        """How much better than `value` the first state of an episode is, by the luck of its draw.
+
+        Args:
+            state: A batch of first states.
+
+        Returns:
+            Shape (rows,). The mean over episodes is 0.
+        """
         return np.zeros(state.time_left.size)
 
 
-class Solution(Yardstick):
-    """The continuous-time optimum.
+class Bound(ValueFunction):
+    """An upper bound on the optimum. Its `value` already includes its numerical `error`."""
 
-    `value` is the expected profit from new machines over the whole horizon, and the true optimum lies within
-    `error` of it.
+    is_bound = True
+
+
+class Solution(ValueFunction):
+    """The continuous-time optimum, as `solve` returns it.
+
+    Attributes:
+        value: The expected profit from new machines over the whole horizon.
+        error: The true optimum lies within this of `value`.
+        problem: The problem that was solved.
+
+    Example:
+        >>> from cbp_baselines import solve
+        >>> solution = solve("CBP-v0")
+        >>> solution.value_at([0, 5, 9], time_left=15).round(2)
+        array([11.53,  8.9 ,  2.92])
+        >>> solution.rate([0, 5, 9], time_left=15).round(2)
+        array([0.72, 0.45, 0.1 ])
     """
 
     def value_at(
@@ -54,11 +89,16 @@ class Solution(Yardstick):
     ) -> Any:
         """The optimal expected profit from these states. The arguments broadcast.
 
-        In a fleet, the last axis of `level` runs over the machines. An unknown rate takes the `exposure` so
-        far (0 by default). The Oracle's solution also takes the true `base_rate`, and without it averages over
-        the posterior.
+        Args:
+            level: The wear level. In a fleet, its last axis runs over the machines.
+            time_left: The time to the maintenance.
+            exposure: For an unknown base rate, the integral of the wear curve so far. By default 0.
+            base_rate: For the Oracle's solution, the true rate. Without it, the value is the posterior's mean.
+
+        Returns:
+            A number, or an array of the arguments' common shape.
         """
-        state, shape = self._state(level, time_left, exposure, base_rate)
+        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate)
         return self.values(state).reshape(shape)[()]
 
     def rate(
@@ -68,45 +108,76 @@ class Solution(Yardstick):
         exposure: ArrayLike | None = None,
         base_rate: ArrayLike | None = None,
     ) -> Any:
-        """The optimal rate in these states; in a fleet, one a machine. The arguments are `value_at`'s."""
-        state, shape = self._state(level, time_left, exposure, base_rate)
-        return self.rates(state).reshape((*shape, self.problem.machines) if isinstance(self.problem, Fleet) else shape)[
-            ()
-        ]
+        """The optimal production rate in these states. The arguments broadcast.
+
+        Args:
+            level: As for `value_at`.
+            time_left: As for `value_at`.
+            exposure: As for `value_at`.
+            base_rate: The true rate, which the Oracle's solution needs.
+
+        Returns:
+            A number, or an array of the arguments' common shape. A fleet adds a last axis over the machines.
+        """
+        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate)
+        return self.rates(state).reshape(shape + self.problem.machine_shape)[()]
 
     @abstractmethod
     def values(self, state: State) -> Array:
-        """`value_at` for a batch of valid states."""
+        """`value_at`, with no checks.
+
+        Args:
+            state: A batch of valid states.
+
+        Returns:
+            Shape (rows,).
+        """
 
     @abstractmethod
     def rates(self, state: State) -> Array:
-        """`rate` for a batch of valid states, with a column a machine."""
+        """`rate`, with no checks.
+
+        Args:
+            state: A batch of valid states.
+
+        Returns:
+            Shape (rows, machines).
+        """
 
     def __repr__(self) -> str:
         return f"Solution(value={self.value:.9g}, error={self.error:.2g})"
 
-    def _state(self, level: Any, time_left: Any, exposure: Any, base_rate: Any) -> tuple[State, tuple[int, ...]]:
-        problem = self.problem
-        levels = _within("level", level, problem.failure_level)
-        if (levels != np.rint(levels)).any():
-            raise InputError("level must hold whole numbers.")
-        if not isinstance(problem, Fleet):
-            levels = levels[..., None]
-        elif levels.shape[-1:] != (problem.machines,):
-            raise InputError(f"level must hold a level for each of the {problem.machines} machines, on its last axis.")
-        others = {"time_left": _within("time_left", time_left, problem.horizon)}
-        if isinstance(problem, UnknownRate):
-            others["exposure"] = _within("exposure", 0 if exposure is None else exposure, problem.max_exposure)
-        elif exposure is not None:
-            raise InputError("exposure applies only to an unknown base rate. Leave it out.")
-        if base_rate is not None:
-            if not (isinstance(problem, UnknownRate) and problem.observe_base_rate):
-                raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
-            others["base_rate"] = _within("base_rate", base_rate, 1e15)
-        shape = np.broadcast_shapes(levels.shape[:-1], *(each.shape for each in others.values()))
-        levels = np.broadcast_to(levels, (*shape, problem.machines)).reshape(-1, problem.machines)
-        flat = {name: np.broadcast_to(each, shape).flatten() for name, each in others.items()}
-        return State(levels.astype(np.int64), **flat), shape
+
+def _checked_state(
+    problem: Problem, level: Any, time_left: Any, exposure: Any, base_rate: Any
+) -> tuple[State, tuple[int, ...]]:
+    """A user's arguments as a flat batch of states, and the shape that they broadcast to."""
+    levels = _checked_levels(problem, level)
+    others = {"time_left": _within("time_left", time_left, problem.horizon)}
+    if problem.prior:
+        others["exposure"] = _within("exposure", 0 if exposure is None else exposure, problem.prior.max_exposure)
+    elif exposure is not None:
+        raise InputError("exposure applies only to an unknown base rate. Leave it out.")
+    if base_rate is not None:
+        if not problem.shows_drawn_rate:
+            raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
+        others["base_rate"] = _within("base_rate", base_rate, checks.LARGEST)
+    shape = np.broadcast_shapes(levels.shape[:-1], *(each.shape for each in others.values()))
+    levels = np.broadcast_to(levels, (*shape, problem.machines)).reshape(-1, problem.machines)
+    flat = {name: np.broadcast_to(each, shape).flatten() for name, each in others.items()}
+    return State(levels.astype(np.int64), **flat), shape
+
+
+def _checked_levels(problem: Problem, level: Any) -> Array:
+    """Shape (..., machines)."""
+    levels = _within("level", level, problem.failure_level)
+    if (levels != np.rint(levels)).any():
+        raise InputError("level must hold whole numbers.")
+    if not problem.machine_shape:
+        return levels[..., None]
+    if levels.shape[-1:] != problem.machine_shape:
+        raise InputError(f"level must hold a level for each of the {problem.machines} machines, on its last axis.")
+    return levels
 
 
 def _within(name: str, given: Any, high: float) -> Array:

@@ -13,7 +13,7 @@ from cbp_baselines.optimum import solve
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.report import plots
 from cbp_baselines.report.policy_grid import PolicyGrid, policy_grid
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.studies import statics
 from cbp_baselines.studies.instances import learning_instance
@@ -67,7 +67,7 @@ def _switching_curves() -> Figure:
 
 def _path(env_id: str) -> Figure:
     problem = _problem(env_id, n_intervals=600)
-    episodes = sample_episodes(Actor(OptimalPolicy(problem), problem), 1, seed=0)[0]
+    episodes = sample_episodes(AdaptedPolicy(OptimalPolicy(problem), problem), 1, seed=0)[0]
     return plots.paths_figure(problem, {"optimal": episodes[0]}, f"The optimal policy on {env_id}")
 
 

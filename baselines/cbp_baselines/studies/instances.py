@@ -8,9 +8,10 @@ from cbp_baselines.interval import best_interval
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import simulate
-from cbp_gym.model.variants import KnownRate, UnknownRate
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
 
 CORRECTIVE_COST = 10
 MAX_REGRET_ERROR = 0.1  # points of regret
@@ -52,12 +53,12 @@ def learning_instance(reoptimizations: int, **arguments: Any) -> dict[str, float
     # The policy ignores the true rate. The Oracle's value function needs it, to take the noise out.
     shown = {"n_intervals": phases * math.ceil(_STEPS / phases), "observe_base_rate": True}
     problem = UnknownRate.parse(with_powers(**arguments, **shown))
-    oracle, actor = solve(problem), Actor(CertaintyEquivalentPolicy(problem, reoptimizations), problem)
+    oracle, adapted = solve(problem), AdaptedPolicy(CertaintyEquivalentPolicy(problem, reoptimizations), problem)
     # Each instance has its own luck, so that their errors average out in the tables.
     seed = zlib.crc32(repr([reoptimizations, *sorted(arguments.items())]).encode())
     episodes = 2000
     while True:
-        outcome = simulate(actor, oracle, episodes, seed)
+        outcome = simulate(adapted, oracle, episodes, seed)
         error = 100 * outcome.error / abs(oracle.value)
         if error < MAX_REGRET_ERROR:
             break

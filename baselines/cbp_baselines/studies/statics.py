@@ -4,11 +4,11 @@ from typing import Any
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring.actor import Actor
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.exact import follow
-from cbp_baselines.solvers.held_rate import Outcome
+from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.studies.instances import interval_instance, static_instance, with_powers
-from cbp_gym.model.variants import KnownRate
+from cbp_gym.variants.known_rate import KnownRate
 
 BASE_CASE: dict[str, Any] = {
     "failure_level": 14,
@@ -31,7 +31,7 @@ ROBUSTNESS_CVS = [0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2]
 
 def _optimal_outcome(arguments: dict[str, Any]) -> Outcome:
     problem = KnownRate.parse(with_powers(**arguments, n_intervals=120))
-    return follow(Actor(OptimalPolicy(problem), problem))[0]
+    return follow(AdaptedPolicy(OptimalPolicy(problem), problem))[0]
 
 
 def statics_instance(**changes: Any) -> dict[str, Any]:

@@ -9,15 +9,16 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch, encode
 from cbp_gym.errors import InputError
-from cbp_gym.model.actions import check_actions, to_rates
-from cbp_gym.model.problem import Problem, State
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import check_actions, to_rates
+from cbp_gym.model.state import State
 
 Mapper = Callable[[Any], Any]
 _PROBE_SIZE = 1024
 
 
 @dataclass(frozen=True)
-class Actor:
+class AdaptedPolicy:
     """`policy` has `predict`, or is a function of a batch of observations. The maps stand for wrappers."""
 
     policy: Any

@@ -1,0 +1,64 @@
+"""Random numbers as a pure function of (seed, episode, stream, counter), so actions never shift them."""
+
+import math
+
+import numpy as np
+
+from cbp_gym.dynamics.compiler import compiled
+
+# Streams from 0 up belong to the machines, and count by level.
+START_STREAM = -1
+_BASE_RATE_STREAM = -2
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+@compiled
+def _mix(bits: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@compiled
+def episode_key(seed: int, episode: int) -> np.int64:
+    """The number from which all of an episode's draws follow."""
+    mixed_seed = _mix(np.uint64(seed) + _GOLDEN)
+    return np.int64(_mix(mixed_seed + np.uint64(episode) * _GOLDEN))
+
+
+@compiled
+def draw_uniform(key: int, stream: int, counter: int) -> float:
+    """A draw strictly between 0 and 1."""
+    position = np.uint64((stream << 32) + counter + 1)
+    bits = _mix(np.uint64(key) + position * _GOLDEN)
+    top_52_bits = np.int64(bits >> np.uint64(12))
+    return (float(top_52_bits) + 0.5) * 2.0**-52
+
+
+@compiled
+def draw_exponential(key: int, stream: int, counter: int) -> float:
+    return -math.log(draw_uniform(key, stream, counter))
+
+
+@compiled
+def draw_gamma(key: int, shape: float) -> float:
+    """A Gamma(shape, 1) draw, by Marsaglia and Tsang's rejection method, whose symbols `d` and `v` are."""
+    shrinkage = 1.0
+    if shape < 1:
+        # Gamma(a) is Gamma(a + 1) times U^(1/a).
+        shrinkage = draw_uniform(key, _BASE_RATE_STREAM, 0) ** (1 / shape)
+        shape = shape + 1
+    d = shape - 1 / 3
+    counter = 1
+    while True:
+        angle = 2 * math.pi * draw_uniform(key, _BASE_RATE_STREAM, counter)
+        normal = math.sqrt(2 * draw_exponential(key, _BASE_RATE_STREAM, counter + 1)) * math.cos(angle)
+        w = normal / math.sqrt(9 * d)
+        if w > -1:
+            # log v − v + 1 with v = (1 + w)³, written so that a huge shape keeps its digits.
+            excess = 3 * math.log1p(w) - w * (3 + w * (3 + w))
+            log_uniform = -draw_exponential(key, _BASE_RATE_STREAM, counter + 2)
+            if log_uniform < normal * normal / 2 + d * excess:
+                return float(shrinkage * d * (1 + w) ** 3)
+        counter += 3

@@ -1,0 +1,91 @@
+"""Curves as the kernels read them: packed end to end in one flat array."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.model.curves import Curve, Power
+
+T = TypeVar("T", bound=Hashable)
+
+# The head of a packed curve. Its rates and then its values follow.
+_POWER, _SCALE, _POINTS, _HEAD = range(4)
+
+
+class PackedCurve(NamedTuple):
+    """`scale·rate^power`; or where `power` is 0, straight lines through `rates` and `values`, shape (points,)."""
+
+    power: float
+    scale: float
+    rates: Array
+    values: Array
+
+
+def pack_curve(curve: Curve) -> Array:
+    head = np.zeros(_HEAD)
+    if isinstance(curve, Power):
+        head[_POWER] = curve.power
+        head[_SCALE] = curve.scale
+        return head
+    head[_POINTS] = len(curve.rates)
+    return np.concatenate([head, curve.rates, curve.values])
+
+
+def pack_each(items: Sequence[T], pack: Callable[[T], Array]) -> tuple[Array, Array]:
+    """Pack each distinct item once, end to end. Returns that array, and where each of `items` starts in it."""
+    numbers: dict[T, int] = {}
+    number_of_each = [numbers.setdefault(item, len(numbers)) for item in items]
+    parts = [pack(item) for item in numbers]
+    starts = np.cumsum([0, *(part.size for part in parts)])
+    return np.concatenate(parts), starts[number_of_each]
+
+
+@inlined
+def view_curve(packed: Array, start: int) -> PackedCurve:
+    """The curve that begins at `packed[start]`."""
+    points = int(packed[start + _POINTS])
+    rates_start = start + _HEAD
+    values_start = rates_start + points
+    return PackedCurve(
+        packed[start + _POWER],
+        packed[start + _SCALE],
+        packed[rates_start:values_start],
+        packed[values_start : values_start + points],
+    )
+
+
+@inlined
+def curve_at(curve: PackedCurve, rate: float) -> float:
+    if curve.power > 0:
+        return float(curve.scale * rate**curve.power)
+    low = 0
+    high = curve.rates.size - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if curve.rates[middle] <= rate:
+            low = middle
+        else:
+            high = middle
+    share = (rate - curve.rates[low]) / (curve.rates[high] - curve.rates[low])
+    return float(curve.values[low] + share * (curve.values[high] - curve.values[low]))
+
+
+@inlined
+def apply_curve(curve: PackedCurve, rates: Array, out: Array, rows: int) -> None:
+    """Write the curve at the first `rows` of `rates` to `out`. The usual powers avoid `pow`, which has no SIMD form."""
+    if curve.power == 2:
+        for row in range(rows):
+            out[row] = curve.scale * (rates[row] * rates[row])
+    elif curve.power == 1:
+        for row in range(rows):
+            out[row] = curve.scale * rates[row]
+    elif curve.power == 0.5:
+        for row in range(rows):
+            out[row] = curve.scale * math.sqrt(rates[row])
+    else:
+        for row in range(rows):
+            out[row] = curve_at(curve, rates[row])

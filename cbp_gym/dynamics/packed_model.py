@@ -1,0 +1,103 @@
+"""A problem as the kernels read it: one flat array at numba's boundary, and a named view of it inside."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.packed_curves import PackedCurve, pack_curve, pack_each, view_curve
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import action_range
+
+# The head of the packed array. The arrays of `Model` follow it, in their order there.
+_MACHINES, _FAILURE_LEVEL, _ENDS_AT_FAILURE, _HORIZON, _INTERVAL, _REACTS, _RANDOM_START = range(7)
+_MAX_RATE, _ACTION_LOW, _ACTION_HIGH, _PRIOR_SHAPE, _PRIOR_RATE, _MAX_EXPOSURE, _HEAD = range(7, 14)
+
+
+class Model(NamedTuple):
+    """The fields of `Problem` and its prior, by the same names. Without a prior, its three fields are 0."""
+
+    machines: int
+    failure_level: int
+    ends_at_failure: bool
+    horizon: float
+    interval: float
+    react_to_shocks: bool
+    random_start: float
+    max_rate: float
+    action_low: float
+    action_high: float
+    has_prior: bool
+    prior_shape: float
+    prior_rate: float
+    max_exposure: float
+    costs: Array  # (levels,)
+    base_rates: Array  # (machines,)
+    relative_base_rates: Array  # (machines,), as shares of the largest
+    wear_starts: Array  # (machines,), where each wear curve begins in `curves`
+    curves: Array  # The revenue, and then each distinct wear curve
+
+
+@lru_cache(maxsize=16)
+def pack_problem(problem: Problem) -> Array:
+    """The array that `view_model` reads. Batches share it, and nothing writes to it."""
+    head = np.zeros(_HEAD)
+    head[_MACHINES] = problem.machines
+    head[_FAILURE_LEVEL] = problem.failure_level
+    head[_ENDS_AT_FAILURE] = problem.ends_at_failure
+    head[_HORIZON] = problem.horizon
+    head[_INTERVAL] = problem.interval
+    head[_REACTS] = problem.react_to_shocks
+    head[_RANDOM_START] = problem.random_start
+    head[_MAX_RATE] = problem.max_rate
+    head[_ACTION_LOW], head[_ACTION_HIGH] = action_range(problem)
+    if problem.prior:
+        head[_PRIOR_SHAPE] = problem.prior.shape
+        head[_PRIOR_RATE] = problem.prior.rate
+        head[_MAX_EXPOSURE] = problem.prior.max_exposure
+    base_rates = np.array(problem.base_rates)
+    curves, curve_starts = pack_each([problem.revenue, *problem.wear], pack_curve)
+    return np.concatenate([head, problem.costs, base_rates, base_rates / base_rates.max(), curve_starts[1:], curves])
+
+
+@inlined
+def view_model(packed: Array) -> Model:
+    machines = int(packed[_MACHINES])
+    failure_level = int(packed[_FAILURE_LEVEL])
+    base_rates_start = _HEAD + failure_level + 1
+    relative_start = base_rates_start + machines
+    wear_start = relative_start + machines
+    curves_start = wear_start + machines
+    return Model(
+        machines=machines,
+        failure_level=failure_level,
+        ends_at_failure=packed[_ENDS_AT_FAILURE] != 0,
+        horizon=packed[_HORIZON],
+        interval=packed[_INTERVAL],
+        react_to_shocks=packed[_REACTS] != 0,
+        random_start=packed[_RANDOM_START],
+        max_rate=packed[_MAX_RATE],
+        action_low=packed[_ACTION_LOW],
+        action_high=packed[_ACTION_HIGH],
+        has_prior=packed[_PRIOR_SHAPE] > 0,
+        prior_shape=packed[_PRIOR_SHAPE],
+        prior_rate=packed[_PRIOR_RATE],
+        max_exposure=packed[_MAX_EXPOSURE],
+        costs=packed[_HEAD:base_rates_start],
+        base_rates=packed[base_rates_start:relative_start],
+        relative_base_rates=packed[relative_start:wear_start],
+        wear_starts=packed[wear_start:curves_start],
+        curves=packed[curves_start:],
+    )
+
+
+@inlined
+def revenue_curve(model: Model) -> PackedCurve:
+    return view_curve(model.curves, 0)
+
+
+@inlined
+def wear_curve(model: Model, machine: int) -> PackedCurve:
+    return view_curve(model.curves, int(model.wear_starts[machine]))

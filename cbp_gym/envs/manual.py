@@ -1,0 +1,39 @@
+"""What `help()` shows of an env: the part that all share, and each argument with its default and meaning."""
+
+import inspect
+import textwrap
+from collections.abc import Mapping
+
+from cbp_gym.errors import InputError
+from cbp_gym.model.arguments import Argument
+from cbp_gym.model.problem import Problem
+
+RENDER_MODE = Argument(None, 'With "rgb_array", `render()` draws the episode so far.')
+
+_HOW_IT_PLAYS = """\
+Action: A number in [-1, 1] a machine, mapped onto [0, max_rate] and clipped. With `n_rates`, the index of a rate.
+Step: The rates hold until the next decision time or, with `react_to_shocks`, the next shock.
+Reward: The step's revenue, less the maintenance cost on the last step. The undiscounted return is the profit.
+Start: New machines and the whole horizon, unless `reset` has the options `level` or `time_left`.
+End: `terminated` at the maintenance, or when a machine on its own fails. Never `truncated`.
+Curves: {"power": p, "scale": a}, {"points": [[rate, value], ...]}, or a function of the rate."""
+
+
+def add_manual(env_class: type, interface_arguments: Mapping[str, Argument]) -> None:
+    """Extend the docstring of an env class that names a variant. `interface_arguments` are not the problem's."""
+    variant = vars(env_class).get("variant")
+    if variant is None:
+        return
+    lines = ["Args (an id may set other defaults, which `spec.kwargs` holds):"]
+    for name, argument in {**variant.all_arguments(), **interface_arguments}.items():
+        entry = f"{name} (default {argument.default!r}): {argument.meaning}"
+        lines.append(textwrap.fill(entry, 112, initial_indent=" " * 4, subsequent_indent=" " * 8))
+    own = inspect.cleandoc(env_class.__doc__ or "")
+    env_class.__doc__ = "\n\n".join([own, _HOW_IT_PLAYS, "\n".join(lines)])
+
+
+def variant_of(env: object) -> type[Problem]:
+    variant: type[Problem] | None = getattr(env, "variant", None)
+    if variant is None:
+        raise InputError(f"{type(env).__name__} names no variant. Set its class attribute `variant` to a Problem.")
+    return variant

@@ -1,0 +1,70 @@
+"""The options of `reset` that choose where an episode starts."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cbp_gym.errors import InputError
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem
+
+_KEYS = ("level", "time_left")
+_PRIOR_KEYS = ("exposure", "base_rate")
+
+
+@dataclass(frozen=True)
+class Start:
+    """One state to start from. An unknown base rate is drawn from the posterior, unless `base_rate` fixes it."""
+
+    levels: tuple[int, ...]
+    time_left: float
+    exposure: float = 0.0
+    base_rate: float | None = None
+
+
+def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | None:
+    """The start that `options` choose, or None if they choose none."""
+    if options is None or not _chooses_start(problem, options):
+        return None
+    time_left = checks.number("time_left", options.get("time_left", problem.horizon), 0, problem.horizon)
+    if time_left == 0:
+        raise InputError("time_left must be positive: at 0 the episode is over.")
+    levels = _parse_levels(problem, options)
+    if problem.prior is None:
+        return Start(levels, time_left)
+    usual = problem.usual_state(np.array([levels]), np.array([time_left]))
+    assert usual.exposure is not None
+    exposure = options.get("exposure", usual.exposure.item())
+    exposure = checks.number("exposure", exposure, 0, problem.prior.max_exposure * (1 + 1e-12))
+    base_rate = checks.number("base_rate", options["base_rate"]) if "base_rate" in options else None
+    return Start(levels, time_left, exposure, base_rate)
+
+
+def _chooses_start(problem: Problem, options: Any) -> bool:
+    """Other libraries pass keys of their own, so only a near miss of one of ours is an error."""
+    if not isinstance(options, Mapping):
+        raise InputError(f'options must be a dict such as {{"level": 3}}, not {options!r:.60}.')
+    accepted = _KEYS + _PRIOR_KEYS if problem.prior else _KEYS
+    for key in options:
+        if key in accepted:
+            continue
+        if key in _PRIOR_KEYS:
+            raise InputError(f"The option {key!r} needs an unknown base rate. Use CBP-Unknown-v0, or drop it.")
+        near = difflib.get_close_matches(str(key).lower(), _KEYS + _PRIOR_KEYS, n=1, cutoff=0.75)
+        if near:
+            raise InputError(f"Unknown option {key!r}. Did you mean {near[0]!r}?")
+    return any(key in options for key in accepted)
+
+
+def _parse_levels(problem: Problem, options: Mapping[str, Any]) -> tuple[int, ...]:
+    machines = problem.machines
+    if "level" not in options:
+        return (0,) * machines
+    if problem.machine_shape:
+        given = checks.listed("level", options["level"], machines, machines, "levels, one a machine")
+    else:
+        given = [options["level"]]
+    return tuple(checks.whole("level", level, 0, problem.last_running_level) for level in given)

@@ -1,0 +1,26 @@
+"""The state of an episode, in the problem's own units."""
+
+from dataclasses import dataclass
+
+from cbp_gym.arrays import Array
+
+
+@dataclass(frozen=True)
+class State:
+    """A batch of states.
+
+    Attributes:
+        level: Each machine's wear level, shape (rows, machines).
+        time_left: The time to the maintenance, shape (rows,).
+        exposure: The integral of the wear curve so far, shape (rows,). None where the base rate is known.
+        base_rate: The drawn base rate, shape (rows,). None unless it is drawn and shown.
+    """
+
+    level: Array
+    time_left: Array
+    exposure: Array | None = None
+    base_rate: Array | None = None
+
+    def select(self, rows: Array | slice) -> "State":
+        """The states at these indices, or under this mask."""
+        return State(**{name: entries[rows] for name, entries in vars(self).items() if entries is not None})
