@@ -8,7 +8,18 @@ from gymnasium.error import ResetNeeded
 
 
 class InputError(ValueError):
-    """An argument, action or file is wrong. The message names the cause and the remedy."""
+    """An argument, action or file is wrong. The message names the cause and the remedy.
+
+    It is a `ValueError`. The `cbp` command prints its message and exits with status 2.
+
+    Example:
+        >>> import cbp_gym
+        >>> try:
+        ...     cbp_gym.make("CBP-v0", horizon=-1)
+        ... except cbp_gym.InputError as error:
+        ...     print(error)
+        horizon must be a positive, finite number from ..., not -1.
+    """
 
 
 class MissingExtraError(ImportError):
