@@ -59,6 +59,12 @@ def view_curve(packed: Array, start: int) -> PackedCurve:
 
 
 @inlined
+def power_and_scale(packed: Array, start: int) -> tuple[float, float]:
+    """Those two fields alone, for a hot loop that changes curves too often to slice out a whole view of each."""
+    return packed[start + _POWER], packed[start + _SCALE]
+
+
+@inlined
 def curve_at(curve: PackedCurve, rate: float) -> float:
     if curve.power > 0:
         return float(curve.scale * rate**curve.power)

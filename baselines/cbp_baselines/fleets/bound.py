@@ -1,4 +1,4 @@
-"""An upper bound on any fleet's optimum.
+"""An upper bound on any fleet's optimum, by Lagrangian relaxation.
 
 Revenue is at most `μ·(Σs − D)` for every `μ` in `[bonus, penalty]`. So any path of prices of output `μ(t)`
 splits the fleet into single machines whose optima, less `D·∫μ`, bound the fleet's. A cheap scheme searches
@@ -21,6 +21,7 @@ from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet
 
+# The price of output is constant on each of this many equal parts of the horizon.
 _PIECES = 30
 
 
@@ -28,97 +29,121 @@ _PIECES = 30
 def _value_and_output(
     frontier: Array, base_rate: float, costs: Array, output_prices: Array, span: float
 ) -> tuple[float, Array]:
-    """A machine's optimum by implicit Euler steps, and its expected output in each: the optimum's gradient."""
-    top = costs.size - 1
-    values, rates, intensities = -costs, np.empty((output_prices.size, top)), np.empty((output_prices.size, top))
-    for n in range(output_prices.size):
-        gain = base_rate / output_prices[n]
-        for level in range(top - 1, -1, -1):
+    """A machine's optimum by implicit Euler steps, and its expected output in each: the optimum's gradient.
+
+    `output_prices` and the outputs have shape (steps,), by rising time left. Each step lasts `span`.
+    """
+    steps = output_prices.size
+    failure_level = costs.size - 1
+    rates = np.empty((steps, failure_level))
+    intensities = np.empty((steps, failure_level))
+
+    # Back from the maintenance: the values, and the best rate at each step and level.
+    values = -costs
+    for step in range(steps):
+        weight = span * output_prices[step]
+        gain = base_rate / output_prices[step]
+        for level in range(failure_level - 1, -1, -1):
+            # The price of wear, over the price of output, is gain·value − offset.
             offset = gain * values[level + 1]
-            values[level] = implicit_value(
-                frontier, 0, values[level], span * output_prices[n], gain, offset, values[level]
-            )
-            rates[n, level], wear = best_revenue_and_wear(frontier, 0, gain * values[level] - offset)
-            intensities[n, level] = base_rate * wear
-    chances, outputs = np.zeros(top), np.zeros(output_prices.size)
-    chances[0] = 1.0
-    for n in range(output_prices.size - 1, -1, -1):
+            values[level] = implicit_value(frontier, 0, values[level], weight, gain, offset, values[level])
+            rate, wear = best_revenue_and_wear(frontier, 0, gain * values[level] - offset)
+            rates[step, level] = rate
+            intensities[step, level] = base_rate * wear
+
+    # On from a new machine: the probability of each level under those rates.
+    probabilities = np.zeros(failure_level)
+    probabilities[0] = 1.0
+    outputs = np.zeros(steps)
+    for step in range(steps - 1, -1, -1):
         inflow = 0.0
-        for level in range(top):
-            chances[level] = (chances[level] + inflow) / (1 + span * intensities[n, level])
-            inflow = span * intensities[n, level] * chances[level]
-            outputs[n] += span * chances[level] * rates[n, level]
+        for level in range(failure_level):
+            shocks = span * intensities[step, level]
+            probabilities[level] = (probabilities[level] + inflow) / (1 + shocks)
+            inflow = shocks * probabilities[level]
+            outputs[step] += span * probabilities[level] * rates[step, level]
     return values[0], outputs
 
 
 @compiled
-def _look_up(prices: Array, kinds: Array, levels: Array, shares_left: Array) -> Array:
-    out = np.empty(levels.shape)
-    for line in range(shares_left.size):
-        cell, share = time_cell(shares_left[line])
-        for i in range(kinds.size):
-            out[line, i] = max(price_at(prices, kinds[i], cell, share, levels[line, i]), 0.0)
-    return out
+def _look_up(tables: Array, kind_of_machine: Array, levels: Array, shares_left: Array) -> Array:
+    wear_prices = np.empty(levels.shape)
+    for row in range(shares_left.size):
+        cell, share = time_cell(shares_left[row])
+        for machine in range(kind_of_machine.size):
+            price = price_at(tables, kind_of_machine[machine], cell, share, levels[row, machine])
+            wear_prices[row, machine] = max(price, 0.0)
+    return wear_prices
 
 
-def _least_worth(fleet: Fleet) -> float:
+def _output_price_floor(fleet: Fleet) -> float:
     """The machines' problems divide by the price of output, so it stays above 0."""
-    return 1e-9 * (fleet.penalty or fleet.profit_scale / (fleet.horizon * fleet.max_rate))
+    usual_price = fleet.penalty or fleet.profit_scale / (fleet.horizon * fleet.max_rate)
+    return 1e-9 * usual_price
 
 
 def best_output_prices(fleet: Fleet) -> Array:
-    """The price of output in each equal part of the time left that gives the lowest bound found."""
-    least = max(fleet.bonus, _least_worth(fleet))
-    if least >= fleet.penalty:
-        return np.full(_PIECES, least)
-    steps = int(np.clip(fleet.top_intensity * fleet.horizon / 4, 8, 64))
-    span, costs = fleet.horizon / (_PIECES * steps), np.array(fleet.costs)
-    kinds = [
-        (len(kind), output_frontier(fleet, fleet.wear[kind[0]]), fleet.base_rates[kind[0]]) for kind in fleet.kinds
-    ]
+    """The price of output in each equal part of the time left that gives the lowest bound found, shape (pieces,)."""
+    lowest_price = max(fleet.bonus, _output_price_floor(fleet))
+    if lowest_price >= fleet.penalty:
+        return np.full(_PIECES, lowest_price)
+    steps_per_piece = int(np.clip(fleet.top_intensity * fleet.horizon / 4, 8, 64))
+    span = fleet.horizon / (_PIECES * steps_per_piece)
+    costs = np.array(fleet.costs)
+    frontiers = [output_frontier(fleet, fleet.wear[kind[0]]) for kind in fleet.kinds]
+    # The search sees prices as shares of the penalty, and money in units of a piece's largest revenue.
     unit = fleet.penalty * fleet.machines * fleet.max_rate * fleet.horizon / _PIECES
 
     def bound_and_gradient(shares: Array) -> tuple[float, Array]:
-        output_prices = np.repeat(shares * fleet.penalty, steps)
-        bound, surplus = -fleet.demand * span * output_prices.sum(), np.full(output_prices.size, -fleet.demand * span)
-        for count, frontier, base_rate in kinds:
-            value, outputs = _value_and_output(frontier.packed, base_rate, costs, output_prices, span)
-            bound, surplus = bound + count * value, surplus + count * outputs
-        return bound / unit, surplus.reshape(_PIECES, steps).sum(axis=1) * fleet.penalty / unit
+        output_prices = np.repeat(shares * fleet.penalty, steps_per_piece)
+        bound = -fleet.demand * span * output_prices.sum()
+        surplus = np.full(output_prices.size, -fleet.demand * span)
+        for kind, frontier in zip(fleet.kinds, frontiers, strict=True):
+            value, outputs = _value_and_output(frontier.packed, fleet.base_rates[kind[0]], costs, output_prices, span)
+            bound += len(kind) * value
+            surplus += len(kind) * outputs
+        surplus_by_piece = surplus.reshape(_PIECES, steps_per_piece).sum(axis=1)
+        return bound / unit, surplus_by_piece * fleet.penalty / unit
 
-    low = least / fleet.penalty
+    lowest_share = lowest_price / fleet.penalty
     found = optimize.minimize(
         bound_and_gradient,
-        np.full(_PIECES, (low + 1) / 2),
+        np.full(_PIECES, (lowest_share + 1) / 2),
         jac=True,
         method="L-BFGS-B",
-        bounds=[(low, 1)] * _PIECES,
+        bounds=[(lowest_share, 1)] * _PIECES,
         options={"maxfun": 80, "ftol": 1e-9, "gtol": 1e-5},
     )
-    return np.asarray((found.x * fleet.penalty).clip(least, fleet.penalty))
+    return np.asarray((found.x * fleet.penalty).clip(lowest_price, fleet.penalty))
 
 
 class FleetBound(Bound):
-    """The bound for a path of `output_prices`. `value` already includes the numerical `error`."""
+    """The bound for a path of `output_prices`, by rising time left. `value` already includes the numerical `error`."""
 
     def __init__(self, fleet: Fleet, output_prices: Array) -> None:
-        self.problem, self.output_prices = fleet, output_prices
-        self._kinds = np.empty(fleet.machines, np.int64)
+        self.problem = fleet
+        self.output_prices = output_prices
         self.value = -fleet.demand * fleet.horizon * float(output_prices.mean())
-        self.error = _least_worth(fleet) * fleet.demand * fleet.horizon
-        tolerance, tables = scaled_tolerance(fleet, 1e-5), []
+        self.error = _output_price_floor(fleet) * fleet.demand * fleet.horizon
+        self._base_rates = np.array(fleet.base_rates)
+        self._kind_of_machine = np.empty(fleet.machines, np.int64)
+        tolerance = scaled_tolerance(fleet, 1e-5)
+        tables = []
         for number, kind in enumerate(fleet.kinds):
-            base_rate, frontier = fleet.base_rates[kind[0]], output_frontier(fleet, fleet.wear[kind[0]])
+            base_rate = fleet.base_rates[kind[0]]
+            frontier = output_frontier(fleet, fleet.wear[kind[0]])
             trajectory = solve_machine(fleet, frontier, base_rate, 0.0, output_prices.tolist(), tolerance)
             self.value += len(kind) * float(trajectory.table[-1, 0, 0])
             self.error += len(kind) * trajectory.error
-            self._kinds[kind] = number
+            self._kind_of_machine[kind] = number
             tables.append(tabulate(trajectory, base_rate))
         self.value += self.error
-        self._prices, self._base_rates = np.array(tables), np.array(fleet.base_rates)
+        self._tables = np.array(tables)  # (kinds, levels, time nodes)
 
     def wear_prices(self, level: Array, time_left: Array) -> Array:
-        return _look_up(self._prices, self._kinds, np.ascontiguousarray(level), time_left / self.problem.horizon)
+        """Each machine's price of wear. It and `level` have shape (rows, machines), and `time_left` (rows,)."""
+        shares_left = time_left / self.problem.horizon
+        return _look_up(self._tables, self._kind_of_machine, np.ascontiguousarray(level), shares_left)
 
     def shock_costs(self, state: State) -> Array:
         return np.asarray(self.wear_prices(state.level, state.time_left) / self._base_rates)

@@ -1,144 +1,176 @@
-"""Fixed rates in a fleet: what they earn, and the search for the best."""
+"""Fixed rates in a fleet: what they earn, and the search for the best. Rates and levels have shape (machines,)."""
 
 import itertools
 
 import numpy as np
 from scipy import optimize
 
+from cbp_baselines.fleets.surplus import enumerated_surplus, lattice_surplus
 from cbp_baselines.solvers import held_rate
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.variants.fleet import Fleet
 
+# Up to this many machines, the surplus is exact and the search is wider.
 _MAX_ENUMERATED = 10
-_LATTICE = 256
+_LATTICE_CELLS = 256
+
+_BISECTIONS = 24
+_OUTPUT_PRICES_TRIED = 7
+_USUAL_GRID_SIZE = 700
+_MAX_GRID_SIZE = 5000
+_MAX_GRID_POINTS = 33
+# The local search moves each machine of a fleet this small by itself, and gives up on more variables than the second.
+_MAX_UNGROUPED = 4
+_MAX_POLISHED = 8
 
 
-@compiled
-def _enumerated_surplus(rates: Array, failed: Array, slack: float) -> Array:
-    """`E[(slack − failed machines' rates)⁺]` at each time, over all sets of failed machines."""
-    surplus, chances = np.zeros(failed.shape[1]), np.empty(failed.shape[1])
-    for subset in range(1 << rates.size):
-        left = slack
-        for i in range(rates.size):
-            left -= rates[i] * ((subset >> i) & 1)
-        if left > 0:
-            chances[:] = left
-            for i in range(rates.size):
-                for n in range(chances.size):
-                    chances[n] *= failed[i, n] if (subset >> i) & 1 else 1 - failed[i, n]
-            surplus += chances
-    return surplus
-
-
-@compiled
-def _lattice_surplus(rates: Array, failed: Array, slack: float, cells: int) -> Array:
-    """The same, with each rate split between its two neighbours on a lattice over the slack."""
-    surplus = np.zeros(failed.shape[1])
-    for n in range(surplus.size):
-        lost = np.zeros(cells)
-        lost[0] = 1.0
-        for i in range(rates.size):
-            position, chance = min(rates[i] / slack, 1.0) * cells, failed[i, n]
-            shift, part = int(position), position % 1
-            for k in range(cells - 1, -1, -1):
-                near = lost[k - shift] if k >= shift else 0.0
-                far = lost[k - shift - 1] if k > shift else 0.0
-                lost[k] += chance * ((1 - part) * near + part * far - lost[k])
-        for k in range(cells):
-            surplus[n] += lost[k] * slack * (1 - k / cells)
-    return surplus
-
-
-def _shocks(fleet: Fleet, rates: Array) -> Array:
+def _expected_shocks(fleet: Fleet, rates: Array) -> Array:
     return np.asarray(fleet.wear_at(rates) * fleet.base_rates * fleet.horizon)
 
 
 def _uptime(fleet: Fleet, shocks: Array, levels: Array) -> Array:
+    """The expected share of the horizon for which each machine works."""
     levels_left = fleet.failure_level - levels
     return np.asarray(held_rate.poisson_uptime(np.maximum(levels_left, 1), shocks) * (levels_left > 0))
 
 
+def _quadrature(fleet: Fleet, shocks: Array, levels: Array) -> tuple[Array, Array]:
+    """Times, as shares of the horizon, and their weights. They follow the fastest machine's drop in survival."""
+    most_shocks = max(float(shocks.max()), 1.0)
+    fewest_levels_left = fleet.failure_level - levels.max()
+    first_edge = max(fewest_levels_left / 16, 0.1) / fleet.machines**0.5
+    edges = held_rate.shock_panels(fleet.failure_level, first_edge, most_shocks)
+    edges = edges.clip(0, most_shocks) / most_shocks
+    times, weights = held_rate.gauss_nodes(edges[:-1], edges[1:])
+    return times.ravel(), weights.ravel()
+
+
+def _mean_surplus(fleet: Fleet, rates: Array, shocks: Array, levels: Array, slack: float) -> tuple[float, float]:
+    """The expected output above the demand, averaged over the horizon, and an estimate of its error."""
+    times, weights = _quadrature(fleet, shocks, levels)
+    failed = held_rate.reach_probability(fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times)
+    if fleet.machines <= _MAX_ENUMERATED:
+        return float(weights @ enumerated_surplus(rates, failed, slack)), 0.0
+    coarse = float(weights @ lattice_surplus(rates, failed, slack, _LATTICE_CELLS // 2))
+    fine = float(weights @ lattice_surplus(rates, failed, slack, _LATTICE_CELLS))
+    return fine, abs(coarse - fine) + 1e-4 * fine
+
+
 def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
     """From these `levels`. Revenue is `penalty·(Σs − D)`, which is linear, less `(penalty − bonus)` on any surplus."""
-    shocks = _shocks(fleet, rates)
-    revenue = fleet.penalty * (float(rates @ _uptime(fleet, shocks, levels)) - fleet.demand)
-    slack, error = float(rates.sum()) - fleet.demand, 0.0
+    shocks = _expected_shocks(fleet, rates)
+    mean_output = float(rates @ _uptime(fleet, shocks, levels))
+    revenue_rate = fleet.penalty * (mean_output - fleet.demand)
+    error = 1e-9 * fleet.profit_scale * fleet.machines
+    slack = float(rates.sum()) - fleet.demand
     if slack > 0 and fleet.penalty > fleet.bonus:
-        most = max(float(shocks.max()), 1.0)
-        edges = held_rate.shock_panels(
-            fleet.failure_level, max((fleet.failure_level - levels.max()) / 16, 0.1) / fleet.machines**0.5, most
-        )
-        edges = edges.clip(0, most) / most
-        times, weights = (each.ravel() for each in held_rate.gauss_nodes(edges[:-1], edges[1:]))
-        failed = held_rate.reach_probability(fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times)
-        if fleet.machines <= _MAX_ENUMERATED:
-            surplus = float(weights @ _enumerated_surplus(rates, failed, slack))
-        else:
-            rough, surplus = (
-                float(weights @ _lattice_surplus(rates, failed, slack, n)) for n in (_LATTICE // 2, _LATTICE)
-            )
-            error = (fleet.penalty - fleet.bonus) * (abs(rough - surplus) + 1e-4 * surplus) * fleet.horizon
-        revenue -= (fleet.penalty - fleet.bonus) * surplus
+        surplus, surplus_error = _mean_surplus(fleet, rates, shocks, levels, slack)
+        revenue_rate -= (fleet.penalty - fleet.bonus) * surplus
+        error += (fleet.penalty - fleet.bonus) * surplus_error * fleet.horizon
     cost = float(held_rate.expected_cost(fleet, shocks, levels).sum())
     failure = float(held_rate.reach_probability(fleet, fleet.failure_level - levels, shocks).mean())
-    return Outcome(revenue * fleet.horizon, cost, failure, error + 1e-9 * fleet.profit_scale * fleet.machines)
+    return Outcome(revenue_rate * fleet.horizon, cost, failure, error)
 
 
-def _answers(fleet: Fleet, levels: Array, worth: float, toll: float) -> Array:
-    """Each machine's best fixed rate alone, where output earns `worth` and the rate itself costs `toll`."""
-    kinds = [np.array(kind)[levels[kind] == level] for kind in fleet.kinds for level in np.unique(levels[kind])]
-    firsts = [int(kind[0]) for kind in kinds]
+def _interchangeable_groups(fleet: Fleet, levels: Array) -> list[Array]:
+    """The machines, grouped by their kind and their level."""
+    groups = []
+    for kind in fleet.kinds:
+        for level in np.unique(levels[kind]):
+            groups.append(np.array(kind)[levels[kind] == level])
+    return groups
+
+
+def _rates_at_prices(fleet: Fleet, levels: Array, output_price: float, rate_price: float) -> Array:
+    """Each machine's best fixed rate alone, where output earns `output_price` while the machine works.
+
+    The rate costs `rate_price` over the whole horizon: the Lagrange multiplier of a limit on the total rate.
+    """
+    groups = _interchangeable_groups(fleet, levels)
+    firsts = [int(group[0]) for group in groups]
     one_of_each = fleet.subfleet(firsts)
 
     def profit(rates: Array) -> Array:
-        shocks = _shocks(one_of_each, rates)
-        earned = fleet.horizon * rates * (worth * _uptime(fleet, shocks, levels[firsts]) - toll)
-        return np.asarray(earned - held_rate.expected_cost(fleet, shocks, levels[firsts]))
+        shocks = _expected_shocks(one_of_each, rates)
+        margin = output_price * _uptime(fleet, shocks, levels[firsts]) - rate_price
+        return np.asarray(fleet.horizon * rates * margin - held_rate.expected_cost(fleet, shocks, levels[firsts]))
 
     rates = np.empty(fleet.machines)
-    for kind, rate in zip(kinds, held_rate.maximise_rates(fleet, profit, len(kinds)), strict=True):
-        rates[kind] = rate
+    for group, rate in zip(groups, held_rate.maximise_rates(fleet, profit, len(groups)), strict=True):
+        rates[group] = rate
     return rates
 
 
-def _meeting_demand(fleet: Fleet, levels: Array) -> list[Array]:
+def _rates_meeting_demand(fleet: Fleet, levels: Array) -> list[Array]:
     """Rates that add up to the demand at the least loss, or come nearest to it."""
+    over = _rates_at_prices(fleet, levels, fleet.penalty, rate_price=0.0)
+    if over.sum() <= fleet.demand:
+        return [over]
+
+    # Bisect the price of the rate, keeping a total on each side of the demand.
+    under = np.zeros(fleet.machines)
     low, high = 0.0, fleet.penalty
-    ample, short = _answers(fleet, levels, fleet.penalty, low), np.zeros(fleet.machines)
-    if ample.sum() <= fleet.demand:
-        return [ample]
-    for _ in range(24):
-        toll = (low + high) / 2
-        rates = _answers(fleet, levels, fleet.penalty, toll)
-        low, ample, high, short = (
-            (toll, rates, high, short) if rates.sum() > fleet.demand else (low, ample, toll, rates)
-        )
-    jumps, need = ample - short, fleet.demand - short.sum()
-    one_by_one = (need - jumps.cumsum() + jumps).clip(0, np.maximum(jumps, 0))
-    candidates = [short + jumps * (one_by_one > 0), short + jumps * (one_by_one >= jumps)]
-    return candidates if fleet.n_rates else [short + jumps * need / jumps.sum(), short + one_by_one, *candidates]
+    for _ in range(_BISECTIONS):
+        rate_price = (low + high) / 2
+        rates = _rates_at_prices(fleet, levels, fleet.penalty, rate_price)
+        if rates.sum() > fleet.demand:
+            low = rate_price
+            over = rates
+        else:
+            high = rate_price
+            under = rates
+
+    # The total may jump over the demand. Raise the machines one by one until it is met, or all in proportion.
+    jumps = over - under
+    need = fleet.demand - under.sum()
+    rises = (need - jumps.cumsum() + jumps).clip(0, np.maximum(jumps, 0))
+    rounded_up = under + jumps * (rises > 0)
+    rounded_down = under + jumps * (rises >= jumps)
+    if fleet.n_rates:
+        return [rounded_up, rounded_down]
+    in_proportion = under + jumps * need / jumps.sum()
+    return [in_proportion, under + rises, rounded_up, rounded_down]
+
+
+def _grid_of_rates(fleet: Fleet) -> list[Array]:
+    """All combinations of evenly spaced rates, or none where they would be too many."""
+    points = fleet.n_rates or min(int(_USUAL_GRID_SIZE ** (1 / fleet.machines)), _MAX_GRID_POINTS)
+    if fleet.machines > _MAX_ENUMERATED or not 1 < points**fleet.machines <= _MAX_GRID_SIZE:
+        return []
+    axis = np.linspace(0, fleet.max_rate, points)
+    return [np.array(rates) for rates in itertools.product(axis, repeat=fleet.machines)]
 
 
 def _polished(fleet: Fleet, rates: Array, levels: Array) -> Array:
     """A local search. In a larger fleet, machines that run at the same rate move together."""
-    start, group = np.unique(rates, return_inverse=True) if fleet.machines > 4 else (rates, np.arange(rates.size))
-    if fleet.n_rates or start.size > 8:
+    if fleet.machines > _MAX_UNGROUPED:
+        group_rates, group_of_machine = np.unique(rates, return_inverse=True)
+    else:
+        group_rates, group_of_machine = rates, np.arange(rates.size)
+    if fleet.n_rates or group_rates.size > _MAX_POLISHED:
         return rates
-    shares = start / fleet.max_rate
+
+    def rates_from(shares: Array) -> Array:
+        return np.asarray(fleet.max_rate * shares.clip(0, 1)[group_of_machine])
+
+    def loss(shares: Array) -> float:
+        return -fleet_outcome(fleet, rates_from(shares), levels).value / fleet.profit_scale
+
+    start = group_rates / fleet.max_rate
+    inward_steps = np.where(start > 0.9, -0.03, 0.03)
     found = optimize.minimize(
-        lambda x: -fleet_outcome(fleet, fleet.max_rate * x.clip(0, 1)[group], levels).value / fleet.profit_scale,
-        shares,
+        loss,
+        start,
         method="Nelder-Mead",
         options={
             "xatol": 1e-7,
             "fatol": 1e-11,
             "maxfev": min(600, 10_000 // fleet.machines),
-            "initial_simplex": np.vstack([shares, shares + np.diag(np.where(shares > 0.9, -0.03, 0.03))]),
+            "initial_simplex": np.vstack([start, start + np.diag(inward_steps)]),
         },
     )
-    return np.asarray(fleet.max_rate * found.x.clip(0, 1)[group])
+    return rates_from(found.x)
 
 
 def best_fleet_rates(fleet: Fleet, levels: Array) -> Array:
@@ -148,14 +180,15 @@ def best_fleet_rates(fleet: Fleet, levels: Array) -> Array:
         # Rounding lets the first of equally good candidates win, which is the symmetric one.
         return round(fleet_outcome(fleet, rates, levels).value / (fleet.profit_scale * fleet.machines), 11)
 
-    candidates = _meeting_demand(fleet, levels)
-    candidates += [
-        _answers(fleet, levels, worth, 0.0) for worth in np.unique(np.linspace(fleet.bonus, fleet.penalty, 7))
-    ]
-    points = fleet.n_rates or min(int(700 ** (1 / fleet.machines)), 33)
-    if fleet.machines <= _MAX_ENUMERATED and 1 < points**fleet.machines <= 5000:
-        grid = itertools.product(np.linspace(0, fleet.max_rate, points), repeat=fleet.machines)
-        candidates.append(max(map(np.array, grid), key=value))
-    leading = sorted(candidates, key=value, reverse=True)[: 3 if fleet.machines <= _MAX_ENUMERATED else 1]
-    best = max([*leading, *(_polished(fleet, rates, levels) for rates in leading)], key=value)
+    candidates = _rates_meeting_demand(fleet, levels)
+    for output_price in np.unique(np.linspace(fleet.bonus, fleet.penalty, _OUTPUT_PRICES_TRIED)):
+        candidates.append(_rates_at_prices(fleet, levels, output_price, rate_price=0.0))
+    grid = _grid_of_rates(fleet)
+    if grid:
+        candidates.append(max(grid, key=value))
+
+    starts = 3 if fleet.machines <= _MAX_ENUMERATED else 1
+    leading = sorted(candidates, key=value, reverse=True)[:starts]
+    polished = [_polished(fleet, rates, levels) for rates in leading]
+    best = max(leading + polished, key=value)
     return np.where(levels < fleet.failure_level, best, 0.0)
