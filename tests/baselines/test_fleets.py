@@ -3,8 +3,10 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, PricePolicy, evaluate, solve, upper_bound
+from cbp_baselines.fleets.bound import fleet_bound
 from cbp_baselines.fleets.sharing import build_market, shared_rates
 from cbp_gym import InputError, make
 
@@ -17,6 +19,45 @@ def random_fleet(random, size, **arguments):
     wear = [CURVES[index] for index in random.integers(len(CURVES), size=size)]
     terms = {"demand": random.uniform(0.1, 1.1) * size, "bonus": random.choice([0, random.uniform(0, 1)])}
     return make(ID, base_rates=random.uniform(0.2, 2, size), wear=wear, **terms, **arguments)
+
+
+def optimum_on_a_grid(fleet, points):
+    """The HJB equation by SciPy, trying all combinations of `points` rates. Returns joint levels and their values."""
+    shape = (fleet.failure_level + 1,) * fleet.machines
+    levels = np.array(list(np.ndindex(shape)))  # (states, machines)
+    rates = np.array(list(itertools.product(np.linspace(0, 1, points), repeat=fleet.machines)))  # (choices, machines)
+    intensities = fleet.wear_at(rates) * fleet.base_rates
+    surplus = rates.sum(axis=1) - fleet.demand
+    revenue = np.where(surplus > 0, fleet.bonus, fleet.penalty) * surplus
+    runs_a_failed_machine = (levels == fleet.failure_level) @ (rates > 0).T
+    revenue = np.where(runs_a_failed_machine, -np.inf, revenue)  # (states, choices)
+    shocks = np.eye(fleet.machines, dtype=int)
+    after_shock = np.column_stack([np.ravel_multi_index((levels + each).T, shape, mode="clip") for each in shocks])
+
+    def drift(time_left, values):
+        return (revenue + (values[after_shock] - values[:, None]) @ intensities.T).max(axis=1)
+
+    at_maintenance = -np.array(fleet.costs)[levels].sum(axis=1)
+    return levels, solve_ivp(drift, (0, fleet.horizon), at_maintenance, rtol=1e-7, atol=1e-7).y[:, -1]
+
+
+def relaxed_optimum(fleet, output_prices):
+    """By SciPy, the profit where each machine sells alone, and the demand is bought, at a price for each period."""
+    base_rates, counts = np.unique(fleet.base_rates, return_counts=True)
+    rates = np.linspace(0, 1, 201)
+    intensities = base_rates[:, None, None] * fleet.wear[0](rates)  # (kinds, 1, rates), for one wear curve
+
+    def drift(time_left, values, price):
+        shock_costs = -np.diff(values.reshape(base_rates.size, -1))
+        profits = (price * rates - shock_costs[..., None] * intensities).max(axis=2)
+        return np.column_stack([profits, np.zeros(base_rates.size)]).ravel()
+
+    values = np.tile(-np.array(fleet.costs), base_rates.size)
+    period = fleet.horizon / len(output_prices)
+    for price in output_prices:
+        values = solve_ivp(drift, (0, period), values, args=(price,), rtol=1e-6, atol=1e-6).y[:, -1]
+    when_new = values.reshape(base_rates.size, -1)[:, 0]
+    return counts @ when_new - fleet.demand * period * sum(output_prices)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +134,24 @@ def test_tied_machines_need_few_branches(power, n_rates, rates):
     assert rates is None or sorted(found[0]) == pytest.approx(rates)
 
 
+@pytest.mark.parametrize(
+    ("base_rates", "powers", "n_rates", "points", "grid_loss"),
+    [
+        pytest.param([0.5, 1.5], [2, 3], None, 101, 1e-3, id="convex"),
+        pytest.param([0.2, 0.3], [0.5, 0.8], None, 51, 1e-4, id="concave"),
+        pytest.param([0.4, 0.2, 0.4], [2, 0.5, 2], None, 21, 5e-3, id="twins around a concave machine"),
+        pytest.param([0.4, 0.2, 0.6], [2, 0.5, 1], 4, 4, 1e-4, id="four rates"),
+    ],
+)
+def test_the_optimum_matches_a_search_over_a_grid_of_rates(base_rates, powers, n_rates, points, grid_loss):
+    wear = [{"power": power} for power in powers]
+    env = make(ID, base_rates=base_rates, wear=wear, n_rates=n_rates, demand=1.3, bonus=0.2, failure_level=3, horizon=6)
+    levels, on_the_grid = optimum_on_a_grid(env.unwrapped.problem, points)
+    gain = solve(env, tolerance=1e-5).value_at(levels, 6) - on_the_grid
+    assert gain.min() > -5e-5
+    assert gain.max() < grid_loss
+
+
 def test_symmetry_changes_no_value():
     alike, apart = (solve(make(ID, base_rates=[1, 2, 1 + nudge], demand=2, failure_level=5)) for nudge in (0, 1e-9))
     levels = np.random.default_rng(0).integers(0, 6, (50, 3))
@@ -162,4 +221,13 @@ def test_a_fleet_beyond_the_solver_points_to_the_bound(arguments):
     env = make(ID, **arguments)
     with pytest.raises(InputError, match="upper_bound"):
         solve(env)
-    assert upper_bound(env) < 0
+
+    fleet = env.unwrapped.problem
+    bound = upper_bound(env)
+    best_at_one_price = min(relaxed_optimum(fleet, [price]) for price in np.linspace(fleet.bonus, fleet.penalty, 11))
+    assert FixedRatePolicy(env).outcome().value < bound < best_at_one_price + 1e-3 * fleet.machines
+
+    # Any path of prices between the bonus and the penalty bounds the optimum.
+    output_prices = fleet_bound(fleet).output_prices
+    assert fleet.bonus <= output_prices.min() <= output_prices.max() <= fleet.penalty
+    assert bound == pytest.approx(relaxed_optimum(fleet, output_prices), abs=1e-3 * fleet.machines)
