@@ -1,8 +1,6 @@
-"""The Bayes optimum for an unknown base rate.
+"""The Bayes optimum for an unknown base rate. The grids double until two agree, and are then extrapolated.
 
-With exposure `E`, the price of wear is `p = (α + x)/(β + E)·(V(x) − V(x+1)) − ∂V/∂E`. The scheme is implicit,
-so stiffness costs nothing, and of second order: backward differences in time and upwind differences in
-exposure, each on a logarithmic grid. The grids double until two agree, and are then extrapolated.
+A table here has shape (levels, times, exposures), and a position in it counts cells from the first node.
 """
 
 import math
@@ -10,77 +8,22 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from cbp_baselines.solvers.bayes_scheme import Grid, Machine, solve_on_grid
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
-from cbp_baselines.solvers.wear_price import implicit_value, machine_frontier
+from cbp_baselines.solvers.wear_price import machine_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.model.state import State
 from cbp_gym.variants.unknown_rate import UnknownRate
 
 _MAX_WORK = 1.5e9  # levels × time steps × exposure cells
-_MAX_KEPT = 2e7
-_EDGE = 8  # Cells added around the table, so that its cubic spline has the right slope at the ends.
-
-
-@compiled
-def _sweep(
-    frontier: Array,
-    costs: Array,
-    idle: float,
-    shape: float,
-    beliefs: Array,
-    log_step: float,
-    times: Array,
-    paces: Array,
-    stride: int,
-) -> tuple[Array, Array]:
-    """Values and prices by level, time and exposure, at every `stride`-th node.
-
-    `beliefs` holds `β + E`, whose logarithm rises by `log_step` a cell. `paces` is the time a step at each node.
-    """
-    top, cells = costs.size - 1, beliefs.size - 1
-    kept = (top + 1, (times.size - 1) // stride + 1, cells // stride + 1)
-    values, prices = np.empty(kept), np.zeros(kept)
-    recent = np.empty((3, top + 1, cells + 3))
-    for n in range(times.size):
-        now, last, before = recent[n % 3], recent[(n + 2) % 3], recent[(n + 1) % 3]
-        for level in range(top, -1, -1):
-            for i in range(cells, -1, -1):
-                if level == top:
-                    now[level, i], price = idle * times[n] - costs[top], 0.0
-                else:
-                    # ∂V/∂log(β + E) = ahead − own·V. The last cell learns no more.
-                    own, ahead = 0.0, 0.0
-                    if i < cells - 1:
-                        own, ahead = (1.5 / log_step, (2 * now[level, i + 1] - 0.5 * now[level, i + 2]) / log_step)
-                    elif i < cells:
-                        own, ahead = 1 / log_step, now[level, i + 1] / log_step
-                    gain = (shape + level + own) / beliefs[i]
-                    offset = ((shape + level) * now[level + 1, i] + ahead) / beliefs[i]
-                    if n == 0:
-                        now[level, i] = -costs[level]
-                    else:
-                        base, weight, guess = last[level, i], times[1], last[level, i]
-                        if n > 1:
-                            rise = base - before[level, i]
-                            base, weight, guess = base + rise / 3, paces[n] / 1.5, base + rise
-                        now[level, i] = implicit_value(frontier, 0, base, weight, gain, offset, guess)
-                    price = gain * now[level, i] - offset
-                if n % stride == 0 and i % stride == 0:
-                    values[level, n // stride, i // stride] = now[level, i]
-                    prices[level, n // stride, i // stride] = price
-    return values, prices
-
-
-@compiled
-def _bilinear(table: Array, levels: Array, times: Array, exposures: Array) -> Array:
-    out = np.empty((levels.size, 1))
-    for k in range(levels.size):
-        n, i = min(int(times[k]), table.shape[1] - 2), min(int(exposures[k]), table.shape[2] - 2)
-        a, b, x = times[k] - n, exposures[k] - i, levels[k]
-        early = (1 - b) * table[x, n, i] + b * table[x, n, i + 1]
-        out[k, 0] = (1 - a) * early + a * ((1 - b) * table[x, n + 1, i] + b * table[x, n + 1, i + 1])
-    return out
+_MAX_TABLE_ENTRIES = 2e7
+_MAX_TABLE_CELLS = 256  # Along the time, and along the exposure
+_FIRST_CELLS = 64
+_EXPOSURE_MARGIN = 1.05  # The grid ends this far beyond the exposures that can be reached, in log(β + E).
+_ERROR_FLOOR = 1e-9  # As a share of the profit's scale
+_MAX_TIE = 0.01  # As a share of the price
+_SPLINE_PADDING = 8  # Cells added around the table, so that its cubic spline has the right slope at the ends.
 
 
 class BayesSolution(Solution):
@@ -91,14 +34,23 @@ class BayesSolution(Solution):
     def __init__(self, problem: UnknownRate, tolerance: float) -> None:
         self.problem = problem
         self._frontier = machine_frontier(problem, tolerance)
-        self._time_unit = min(problem.horizon, max(2, problem.failure_level / 5) / problem.top_intensity)
-        self._time_range = math.log1p(problem.horizon / self._time_unit)
+        # The nodes are even in log(1 + time left / time unit), and in log(1 + E/β).
+        shocks_per_unit = max(2, problem.failure_level / 5)
+        self._time_unit = min(problem.horizon, shocks_per_unit / problem.top_intensity)
+        self._log_time_range = math.log1p(problem.horizon / self._time_unit)
         # A start may already hold the largest exposure, and the horizon can add as much again.
-        self._belief_range = 1.05 * math.log1p(2 * problem.max_exposure / problem.prior_rate)
+        self._log_exposure_range = _EXPOSURE_MARGIN * math.log1p(2 * problem.max_exposure / problem.prior_rate)
+        self._refine(tolerance)
+        self.value = float(self._values[0, -1, 0])
+
+    def _refine(self, tolerance: float) -> None:
+        """Double the grid until `error` is within `tolerance`, and keep the tables of the last one."""
+        problem = self.problem
         levels = problem.failure_level + 1
-        kept = 2 ** int(math.log2(min(math.sqrt(_MAX_KEPT / levels), 256)))
-        cells = min(kept, 64)
-        coarse, earlier = self._on_grid(cells, cells)[0], math.inf
+        table_cells = 2 ** int(math.log2(min(math.sqrt(_MAX_TABLE_ENTRIES / levels), _MAX_TABLE_CELLS)))
+        cells = min(table_cells, _FIRST_CELLS)
+        coarse = self._on_grid(cells, cells)[0]
+        earlier_change = math.inf
         while True:
             cells *= 2
             if levels * cells**2 > _MAX_WORK:
@@ -106,49 +58,77 @@ class BayesSolution(Solution):
                     f"The Bayes solver cannot reach a tolerance of {tolerance:.2g} at {problem.failure_level} "
                     "levels within its limit of work. Pass a larger tolerance, or use fewer levels."
                 )
-            fine, self._prices = self._on_grid(cells, min(cells, kept))
-            every = (fine.shape[1] - 1) // (coarse.shape[1] - 1)
-            change = fine[:, ::every, ::every] - coarse
-            latest = float(np.abs(change[0, :, 0]).max())
+            fine, self._prices = self._on_grid(cells, min(cells, table_cells))
+            stride = (fine.shape[1] - 1) // (coarse.shape[1] - 1)
+            fine_on_coarse = fine[:, ::stride, ::stride]
+            changes = fine_on_coarse - coarse
+            latest_change = float(np.abs(changes[0, :, 0]).max())  # Of a new machine
             # Second order predicts a quarter of the earlier change. Less than that may be luck.
-            self.error = max(latest, earlier / 4) + self._frontier.error * problem.horizon + 1e-9 * problem.profit_scale
+            grid_error = max(latest_change, earlier_change / 4)
+            self.error = grid_error + self._frontier.error * problem.horizon + _ERROR_FLOOR * problem.profit_scale
             if self.error <= tolerance:
                 break
-            coarse, earlier = fine, latest
-        self._values = fine[:, ::every, ::every] + change / 3
+            coarse = fine
+            earlier_change = latest_change
+        self._values = fine_on_coarse + changes / 3  # Richardson's extrapolation, for second order
         self._shock_costs = -np.diff(fine, axis=0, append=fine[-1:])
-        self.value = float(self._values[0, -1, 0])
 
-    def _on_grid(self, cells: int, kept: int) -> tuple[Array, Array]:
-        problem, nodes = self.problem, np.linspace(0, 1, cells + 1)
-        times = self._time_unit * np.expm1(self._time_range * nodes)
-        paces = (times + self._time_unit) * self._time_range / cells
-        beliefs = problem.prior_rate * np.exp(self._belief_range * nodes)
-        model = (self._frontier.packed, np.array(problem.costs), problem.idle_revenue, problem.prior_shape)
-        return _sweep(*model, beliefs, self._belief_range / cells, times, paces, cells // kept)
+    def _on_grid(self, cells: int, table_cells: int) -> tuple[Array, Array]:
+        """Tables of the values and the prices with `table_cells` a side, from a grid with `cells` a side."""
+        problem = self.problem
+        shares = np.linspace(0, 1, cells + 1)
+        times = self._time_unit * np.expm1(self._log_time_range * shares)
+        grid = Grid(
+            times=times,
+            time_steps=(times + self._time_unit) * self._log_time_range / cells,
+            posterior_rates=problem.prior_rate * np.exp(self._log_exposure_range * shares),
+            log_step=self._log_exposure_range / cells,
+        )
+        machine = Machine(self._frontier.packed, np.array(problem.costs), problem.idle_revenue, problem.prior_shape)
+        return solve_on_grid(machine, grid, cells // table_cells)
 
-    def _position(self, state: State, table: Array) -> tuple[Array, Array]:
+    def _positions(self, state: State, table: Array) -> tuple[Array, Array]:
+        """Where the states lie along the time and along the exposure of `table`, each of shape (rows,)."""
         assert state.exposure is not None
         cells = table.shape[1] - 1
-        times = np.log1p(state.time_left / self._time_unit) * (cells / self._time_range)
-        exposures = np.log1p(state.exposure / self.problem.prior_rate) * (cells / self._belief_range)
+        times = np.log1p(state.time_left / self._time_unit) * (cells / self._log_time_range)
+        exposures = np.log1p(state.exposure / self.problem.prior_rate) * (cells / self._log_exposure_range)
         return times.clip(0, cells), exposures.clip(0, cells)
 
+    def _look_up(self, state: State, table: Array) -> Array:
+        return _bilinear(table, state.level.flatten(), *self._positions(state, table))
+
     def values(self, state: State) -> Array:
-        position = np.array(self._position(state, self._values)) + _EDGE
+        positions = np.array(self._positions(state, self._values)) + _SPLINE_PADDING
         values = np.empty(state.time_left.size)
         for level in np.unique(state.level):
             rows = state.level[:, 0] == level
-            padded = np.pad(self._values[level], _EDGE, mode="reflect", reflect_type="odd")
-            values[rows] = ndimage.map_coordinates(padded, position[:, rows], order=3, mode="nearest")
+            padded = np.pad(self._values[level], _SPLINE_PADDING, mode="reflect", reflect_type="odd")
+            values[rows] = ndimage.map_coordinates(padded, positions[:, rows], order=3, mode="nearest")
         return values
 
     def shock_costs(self, state: State) -> Array:
-        return _bilinear(self._shock_costs, state.level.flatten(), *self._position(state, self._shock_costs))
+        return self._look_up(state, self._shock_costs)
 
     def rates(self, state: State) -> Array:
         assert state.exposure is not None
-        prices = _bilinear(self._prices, state.level.flatten(), *self._position(state, self._prices))
-        tie = 2 * self.error * self.problem.posterior_mean(state.level, state.exposure[:, None])
-        rates = self._frontier.rates(prices, np.minimum(tie, 0.01 * np.abs(prices)))
+        prices = self._look_up(state, self._prices)
+        price_error = 2 * self.error * self.problem.posterior_mean(state.level, state.exposure[:, None])
+        rates = self._frontier.rates(prices, tie=np.minimum(price_error, _MAX_TIE * np.abs(prices)))
         return np.where(state.level < self.problem.failure_level, rates, 0.0)
+
+
+@compiled
+def _bilinear(table: Array, levels: Array, time_positions: Array, exposure_positions: Array) -> Array:
+    """Interpolate `table` at levels and positions of shape (rows,). Returns shape (rows, 1)."""
+    out = np.empty((levels.size, 1))
+    for row in range(levels.size):
+        level = levels[row]
+        step = min(int(time_positions[row]), table.shape[1] - 2)
+        node = min(int(exposure_positions[row]), table.shape[2] - 2)
+        time_share = time_positions[row] - step
+        share = exposure_positions[row] - node
+        at_step = (1 - share) * table[level, step, node] + share * table[level, step, node + 1]
+        at_next_step = (1 - share) * table[level, step + 1, node] + share * table[level, step + 1, node + 1]
+        out[row, 0] = (1 - time_share) * at_step + time_share * at_next_step
+    return out

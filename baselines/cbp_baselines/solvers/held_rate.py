@@ -1,4 +1,7 @@
-"""Closed forms for one machine that holds a rate: its shocks, its uptime and the best such rate."""
+"""Closed forms for one machine that holds a rate: its shocks, its uptime and the best such rate.
+
+`shocks` is always the number of shocks expected over the period, were the machine never to fail.
+"""
 
 from collections.abc import Callable
 
@@ -9,13 +12,23 @@ from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_KNOWN_SHAPE = 1e10  # A prior of this shape or more is as good as a known rate.
+_MAX_PANEL_RATIO = 1.5
+_RELATIVE_ERROR = 1e-10  # Of the closed forms
+
+# The search for the best rate.
+_FIRST_POINTS = 129
+_ZOOMS = 6
+_POINTS_A_SIDE = 8  # A zoom tries this many rates on each side of the best so far.
+_MAX_KINKS = 64  # A curve with more knots is searched as if it were smooth.
+_FAST_WEAR = 100  # Shocks in a horizon at the top rate
 
 
 def _prior_shape(problem: Problem) -> float | None:
     """None where the base rate is known, or as good as known."""
     prior = problem.prior
-    return prior.shape if prior and prior.shape < 1e10 else None
+    return prior.shape if prior and prior.shape < _KNOWN_SHAPE else None
 
 
 def reach_probability(problem: Problem, level: Array | int, shocks: Array) -> Array:
@@ -27,85 +40,121 @@ def reach_probability(problem: Problem, level: Array | int, shocks: Array) -> Ar
 
 
 def shock_probabilities(counts: Array, shocks: Array) -> Array:
-    return np.asarray(np.exp(scipy.special.xlogy(counts, shocks) - shocks - scipy.special.gammaln(counts + 1)))
+    """The Poisson probabilities of exactly `counts` shocks. The arguments broadcast."""
+    log_probabilities = scipy.special.xlogy(counts, shocks) - shocks - scipy.special.gammaln(counts + 1)
+    return np.asarray(np.exp(log_probabilities))
 
 
 def poisson_uptime(levels_left: Array | int, shocks: Array) -> Array:
     """The expected share of a period before failure: `E[min(Erlang, 1)]`."""
-    failing = levels_left * scipy.special.gammainc(levels_left + 1, shocks) / np.maximum(shocks, 1e-300)
-    return np.asarray(scipy.special.gammaincc(levels_left, shocks) + failing)
+    survival = scipy.special.gammaincc(levels_left, shocks)
+    uptime_of_failures = levels_left * scipy.special.gammainc(levels_left + 1, shocks) / np.maximum(shocks, 1e-300)
+    return np.asarray(survival + uptime_of_failures)
 
 
 def gauss_nodes(low: Array, high: Array) -> tuple[Array, Array]:
     """Nodes and weights for each panel from `low` to `high`, along a new last axis."""
-    half = (high - low)[..., None] / 2
-    return low[..., None] + half * (_NODES + 1), half * _WEIGHTS
+    half_widths = (high - low)[..., None] / 2
+    nodes = low[..., None] + half_widths * (_GAUSS_NODES + 1)
+    return nodes, half_widths * _GAUSS_WEIGHTS
 
 
 def shock_panels(failure_level: int, first: float, most: float) -> Array:
     """Edges from 0 to `most` expected shocks, close enough to follow the drop in survival around failure."""
-    ratio = min(1 + 2 / np.sqrt(failure_level), 1.5)
-    return np.concatenate([[0], np.exp(np.arange(np.log(first), np.log(max(most, first)), np.log(ratio))), [most]])
+    ratio = min(1 + 2 / np.sqrt(failure_level), _MAX_PANEL_RATIO)
+    log_edges = np.arange(np.log(first), np.log(max(most, first)), np.log(ratio))
+    return np.concatenate([[0], np.exp(log_edges), [most]])
 
 
 def uptime(problem: Problem, shocks: Array) -> Array:
-    """The expected share of the horizon before failure."""
-    top, shape = problem.failure_level, _prior_shape(problem)
+    """The expected share of the horizon before failure, in the shape of `shocks`."""
+    failure_level = problem.failure_level
+    shape = _prior_shape(problem)
     if shape is None:
-        return poisson_uptime(top, shocks)
+        return poisson_uptime(failure_level, shocks)
 
     def downtime(low: Array, high: Array) -> Array:
+        """The integral of the probability of failure, with time counted in expected shocks."""
         nodes, weights = gauss_nodes(low, high)
-        return np.asarray((weights * reach_probability(problem, top, nodes)).sum(axis=-1))
+        return np.asarray((weights * reach_probability(problem, failure_level, nodes)).sum(axis=-1))
 
-    edges = shock_panels(top, min(shape, 1.0) / 4, max(float(shocks.max()), 1.0))
-    before = np.concatenate([[0], downtime(edges[:-1], edges[1:]).cumsum()])
+    edges = shock_panels(failure_level, first=min(shape, 1.0) / 4, most=max(float(shocks.max()), 1.0))
+    downtime_to_edge = np.concatenate([[0], downtime(edges[:-1], edges[1:]).cumsum()])
     panel = np.searchsorted(edges, shocks, side="right") - 1
-    return np.asarray(1 - (before[panel] + downtime(edges[panel], shocks)) / np.maximum(shocks, 1e-300))
+    total_downtime = downtime_to_edge[panel] + downtime(edges[panel], shocks)
+    return np.asarray(1 - total_downtime / np.maximum(shocks, 1e-300))
 
 
 def expected_cost(problem: Problem, shocks: Array, start: Array | int = 0) -> Array:
+    """The maintenance cost from the level `start`: each rise in the cost, times the probability of reaching it."""
     rises = np.diff(problem.costs)
-    levels = np.flatnonzero(rises) + 1
-    return np.asarray(
-        problem.costs[0]
-        + reach_probability(problem, levels - np.asarray(start)[..., None], shocks[..., None]) @ rises[levels - 1]
-    )
+    rising_levels = np.flatnonzero(rises) + 1
+    shocks_needed = rising_levels - np.asarray(start)[..., None]
+    probabilities = reach_probability(problem, shocks_needed, shocks[..., None])
+    return np.asarray(problem.costs[0] + probabilities @ rises[rising_levels - 1])
 
 
 def candidate_rates(problem: Problem, points: int) -> Array:
     """Rates to search: evenly spaced, ever closer towards 0 for fast wear, and at the curves' few kinks."""
     if problem.n_rates:
         return np.linspace(0, problem.max_rate, problem.n_rates)
-    kinks = [curve.knots for curve in {problem.revenue, *problem.wear} if curve.knots.size <= 64]
-    slow = np.logspace(-12 if problem.top_intensity * problem.horizon > 100 else -4, 0, points // 2)
-    rates = np.unique(np.concatenate([problem.max_rate * np.linspace(0, 1, points), problem.max_rate * slow, *kinks]))
+    even = problem.max_rate * np.linspace(0, 1, points)
+    decades = 12 if problem.top_intensity * problem.horizon > _FAST_WEAR else 4
+    slow = problem.max_rate * np.logspace(-decades, 0, points // 2)
+    kinks = [curve.knots for curve in {problem.revenue, *problem.wear} if curve.knots.size <= _MAX_KINKS]
+    rates = np.unique(np.concatenate([even, slow, *kinks]))
     return rates[rates <= problem.max_rate]
 
 
 def maximise_rates(problem: Problem, profit: Callable[[Array], Array], size: int) -> Array:
-    """The best of `size` independent rates. `profit` maps candidates, with a column a rate, to their profits."""
+    """The best of `size` independent rates. `profit` maps rates of shape (candidates, size) to their profits."""
     columns = np.arange(size)
-    rates = np.repeat(candidate_rates(problem, 129)[:, None], size, axis=1)
-    for _ in range(1 if problem.n_rates else 7):
-        best = profit(rates).argmax(axis=0)
-        low, found, high = (rates[(best + side).clip(0, len(rates) - 1), columns] for side in (-1, 0, 1))
-        rates = np.concatenate([np.linspace(low, found, 8, endpoint=False), np.linspace(found, high, 9)])
-    return np.asarray(found)
+    rates = np.repeat(candidate_rates(problem, _FIRST_POINTS)[:, None], size, axis=1)
+    best = profit(rates).argmax(axis=0)
+    if not problem.n_rates:
+        for _ in range(_ZOOMS):
+            rates = _zoom_in(rates, best)
+            best = profit(rates).argmax(axis=0)
+    return np.asarray(rates[best, columns])
 
 
-def _revenue_and_cost(problem: Problem, rates: Array) -> tuple[Array, Array, Array]:
-    shocks = problem.base_rates[0] * problem.wear[0](rates) * problem.horizon
-    idle = problem.idle_revenue
-    revenue = problem.horizon * (idle + (problem.revenue(rates) - idle) * uptime(problem, shocks))
-    return revenue, expected_cost(problem, shocks), shocks
+def _zoom_in(rates: Array, best: Array) -> Array:
+    """Finer candidates in each column, between the neighbours of its row `best`."""
+    columns = np.arange(best.size)
+    low = rates[np.maximum(best - 1, 0), columns]
+    middle = rates[best, columns]
+    high = rates[np.minimum(best + 1, len(rates) - 1), columns]
+    below = np.linspace(low, middle, _POINTS_A_SIDE, endpoint=False)
+    from_middle = np.linspace(middle, high, _POINTS_A_SIDE + 1)
+    return np.concatenate([below, from_middle])
+
+
+def _expected_shocks(problem: Problem, rates: Array) -> Array:
+    return problem.base_rates[0] * problem.wear[0](rates) * problem.horizon
+
+
+def _expected_revenue(problem: Problem, rates: Array, shocks: Array) -> Array:
+    above_idle = problem.revenue(rates) - problem.idle_revenue
+    return np.asarray(problem.horizon * (problem.idle_revenue + above_idle * uptime(problem, shocks)))
 
 
 def machine_outcome(problem: Problem, rates: Array) -> Outcome:
-    revenue, cost, shocks = _revenue_and_cost(problem, rates)
-    failure = reach_probability(problem, problem.failure_level, shocks)
-    return Outcome(revenue.item(), cost.item(), failure.item(), 1e-10 * (problem.profit_scale + cost.item()))
+    """The outcome of holding `rates`, shape (1,), over the whole horizon."""
+    shocks = _expected_shocks(problem, rates)
+    cost = expected_cost(problem, shocks).item()
+    return Outcome(
+        revenue=_expected_revenue(problem, rates, shocks).item(),
+        cost=cost,
+        failure_probability=reach_probability(problem, problem.failure_level, shocks).item(),
+        error=_RELATIVE_ERROR * (problem.profit_scale + cost),
+    )
 
 
 def best_machine_rate(problem: Problem) -> Array:
-    return maximise_rates(problem, lambda rates: np.subtract(*_revenue_and_cost(problem, rates)[:2]), 1)
+    """The best rate to hold over the whole horizon, shape (1,)."""
+
+    def profit(rates: Array) -> Array:
+        shocks = _expected_shocks(problem, rates)
+        return np.asarray(_expected_revenue(problem, rates, shocks) - expected_cost(problem, shocks))
+
+    return maximise_rates(problem, profit, 1)

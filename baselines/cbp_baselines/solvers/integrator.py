@@ -12,34 +12,47 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.solvers.dormand_prince import (
+    CUBIC,
+    END_SLOPE,
+    QUADRATIC,
+    QUARTIC,
+    SLOPES,
+    STAGES,
+    START,
+    START_SLOPE,
+    TERMS,
+    fit_interpolant,
+    interpolated,
+    largest_defect,
+    stage_values,
+)
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.model.problem import Problem
 
 MAX_TABLE_BYTES = 1_500_000_000
-_STAGES = np.array(
-    [
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-_QUARTIC = np.array(
-    [
-        -12715105075 / 11282082432,
-        0,
-        87487479700 / 32700410799,
-        -10690763975 / 1880347072,
-        701980252875 / 199316789632,
-        -1453857185 / 822651844,
-        69997945 / 29380423,
-    ]
-)
-_PROBES = (0.2, 0.5, 0.8)
+_BYTES_PER_STATE = 8 * TERMS  # In each step of the table
+_MAX_STEPS = 2_000_000
+_FIRST_CAPACITY = 128  # Steps
+
+# A run that misses the tolerance is repeated with a smaller allowance.
+_MAX_RUNS = 8
+_EXPECTED_STEPS = 50  # The first run shares the tolerance among this many.
+_AIM = 0.7  # A repeat aims for this share of the tolerance.
+_ALLOWANCE_POWER = 5 / 4  # A step's defect goes as step⁵, so a run's error goes as allowance^(4/5).
+_ROUNDING = 4e-16  # The relative error that a step's arithmetic can add
+
+# The size of a step.
+_TRIES_PER_STEP = 4  # On average
+_PROBES = (0.2, 0.5, 0.8)  # The shares of a step at which its defect is measured
+_STRETCH = 1.01  # A step grows by up to this factor to land on a break.
+_SAFETY = 0.85
+_GROWTH_POWER = 0.2
+_MAX_GROWTH = 4.0
+_SHRINK_POWER = 0.35  # A refused step has most likely met a kink, where the defect falls more slowly with the step.
+_MAX_SHRINK = 0.1
 
 # From the first step, the defect allowed a step and the most steps, to the times, the table and the total defect.
 Run = Callable[[float, float, int], tuple[Array, Array, float]]
@@ -47,32 +60,45 @@ Run = Callable[[float, float, int], tuple[Array, Array, float]]
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """The value of every state at any time. `table[k]` holds the values at `times[k]` and three terms of the
-    quartic that leads on to the next time."""
+    """The value of every state at any time.
+
+    Attributes:
+        times: The rising times left at which the steps meet, shape (steps + 1,).
+        table: The interpolant that leads on from each time, shape (steps + 1, TERMS, states). The last holds
+            only its start.
+        error: A bound on the error of any value.
+    """
 
     times: Array
     table: Array
     error: float
 
+    @property
+    def horizon_values(self) -> Array:
+        """The values with the whole horizon left, shape (states,)."""
+        return np.asarray(self.table[-1, START])
+
     def at(self, states: Array, time_left: Array) -> Array:
-        """`states` has a line for each entry of `time_left`."""
-        states, time_left = np.array(states, np.int64, order="C"), np.array(time_left, float)
-        return _interpolate(self.times, self.table, states, time_left)
+        """The values of `states` (rows, columns) at `time_left` (rows,), shape (rows, columns)."""
+        return _interpolate(self.times, self.table, np.array(states, np.int64, order="C"), np.array(time_left, float))
 
 
 def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) -> Trajectory:
+    """Call `run` with an ever smaller allowance, until the error is within `tolerance`."""
+    # A tenth of the horizon at most, and about a thirtieth of the shortest mean time between shocks.
     first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
-    max_steps = min(MAX_TABLE_BYTES // (32 * states), 2_000_000)
-    allowance = tolerance / 50
-    for _ in range(8):
+    max_steps = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * states), _MAX_STEPS)
+    allowance = tolerance / _EXPECTED_STEPS
+    for _ in range(_MAX_RUNS):
         times, table, defect = run(first_step, allowance, max_steps)
         if not np.isfinite(defect):
             break
-        error = defect + 4e-16 * times.size * max(map(abs, table[-1, 0].tolist()))
+        largest_value = max(map(abs, table[-1, START].tolist()))
+        error = defect + _ROUNDING * times.size * largest_value
         if error <= tolerance:
             return Trajectory(times, table, error)
-        allowance *= (0.7 * tolerance / error) ** 1.25
-        del table
+        allowance *= (_AIM * tolerance / error) ** _ALLOWANCE_POWER
+        del table  # Or the next run would hold two.
     raise UnsolvableError(
         f"The solver cannot reach a tolerance of {tolerance:.2g} within {MAX_TABLE_BYTES / 1e9:g} GB. "
         "Pass a larger tolerance, or use fewer levels."
@@ -83,109 +109,112 @@ def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) 
 def integrate(
     drift: Any, terms: Any, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
 ) -> tuple[Array, Array, float]:
-    """Follow `drift(terms, piece, values, out)` from time 0, through the pieces that end at `breaks`."""
-    size = start.size
-    times, table = np.zeros(128), np.empty((128, 4, size))
-    slopes, values, trial, probe = np.zeros((8, size)), start.copy(), np.empty(size), np.empty(size)
-    time, step, steps, total, piece, entering = 0.0, first_step, 0, 0.0, 0, True
-    for _ in range(4 * max_steps):
+    """Follow `drift(terms, piece, values, out)` from `start` (states,) at time 0, through the pieces that end at
+    `breaks` (pieces,).
+
+    Returns a `Trajectory`'s times and table, and the total defect, which is infinite if the steps ran out.
+    """
+    states = start.size
+    times = np.zeros(_FIRST_CAPACITY)
+    table = np.empty((_FIRST_CAPACITY, TERMS, states))
+    slopes = np.zeros((SLOPES, states))
+    values = start.copy()
+    ends = np.empty(states)
+    probe = np.empty(states)
+    probe_drifts = np.empty(states)
+    time = 0.0
+    next_step = first_step
+    steps = 0
+    total_defect = 0.0
+    piece = 0
+    entering_piece = True
+    for _ in range(_TRIES_PER_STEP * max_steps):
         if piece == breaks.size or steps == max_steps:
             break
         if steps + 2 > times.size:
             times, table = _grown(times, table, min(2 * times.size, max_steps + 2))
-        if entering:
-            drift(terms, piece, values, slopes[0])
-            entering = False
-        arrives = time + 1.01 * step >= breaks[piece]
-        taken = breaks[piece] - time if arrives else step
-        for stage in range(6):
-            _combine(values, slopes, stage, taken, trial)
-            drift(terms, piece, trial, slopes[stage + 1])
-        quartic = table[steps]
-        _fit_quartic(values, trial, slopes, taken, quartic)
+
+        # Try a step. Within a piece, its first slope is the last of the step before.
+        if entering_piece:
+            drift(terms, piece, values, slopes[START_SLOPE])
+            entering_piece = False
+        ends_piece = time + _STRETCH * next_step >= breaks[piece]
+        step = breaks[piece] - time if ends_piece else next_step
+        for stage in range(STAGES):
+            stage_values(values, slopes, stage, step, ends)
+            drift(terms, piece, ends, slopes[stage + 1])
+        interpolant = table[steps]
+        fit_interpolant(values, ends, slopes, step, interpolant)
+
+        # Measure its defect.
         defect = 0.0
         for share in _PROBES:
-            for i in range(size):
-                probe[i] = _quartic_at(values[i], trial[i], quartic[1, i], quartic[2, i], quartic[3, i], share)
-            drift(terms, piece, probe, slopes[7])
-            defect = max(defect, _defect(quartic, trial, slopes[7], taken, share))
+            for state in range(states):
+                quadratic = interpolant[QUADRATIC, state]
+                cubic = interpolant[CUBIC, state]
+                quartic = interpolant[QUARTIC, state]
+                probe[state] = interpolated(values[state], ends[state], quadratic, cubic, quartic, share)
+            drift(terms, piece, probe, probe_drifts)
+            defect = max(defect, largest_defect(interpolant, ends, probe_drifts, step, share))
             if defect > allowance:
                 break
-        # A refused step has most likely met a kink, where the defect falls more slowly with the step.
-        room = allowance / (defect + 1e-300)
-        step = taken * (min(0.85 * room**0.2, 4.0) if room >= 1 else max(0.85 * room**0.35, 0.1))
-        if room >= 1:
-            time, total, steps = breaks[piece] if arrives else time + taken, total + defect, steps + 1
+
+        # Accept or refuse it.
+        headroom = allowance / (defect + 1e-300)
+        if headroom >= 1:
+            next_step = step * min(_SAFETY * headroom**_GROWTH_POWER, _MAX_GROWTH)
+            time = breaks[piece] if ends_piece else time + step
+            total_defect += defect
+            steps += 1
             times[steps] = time
-            for i in range(size):
-                values[i], slopes[0, i] = trial[i], slopes[6, i]
-            if arrives:
-                piece, entering = piece + 1, True
-    for i in range(size):
-        table[steps, 0, i] = values[i]
-    return times[: steps + 1], table[: steps + 1], total if piece == breaks.size else np.inf
+            for state in range(states):
+                values[state] = ends[state]
+                slopes[START_SLOPE, state] = slopes[END_SLOPE, state]
+            if ends_piece:
+                piece += 1
+                entering_piece = True
+        else:
+            next_step = step * max(_SAFETY * headroom**_SHRINK_POWER, _MAX_SHRINK)
+    for state in range(states):
+        table[steps, START, state] = values[state]
+    return times[: steps + 1], table[: steps + 1], total_defect if piece == breaks.size else np.inf
 
 
 @compiled
 def _grown(times: Array, table: Array, capacity: int) -> tuple[Array, Array]:
-    more_times, larger = np.empty(capacity), np.empty((capacity, 4, table.shape[2]))
-    for k in range(times.size):
-        more_times[k] = times[k]
-        for term in range(4):
-            for i in range(table.shape[2]):
-                larger[k, term, i] = table[k, term, i]
-    return more_times, larger
-
-
-@borrowing
-def _combine(values: Array, slopes: Array, stage: int, step: float, out: Array) -> None:
-    for i in range(values.size):
-        change = 0.0
-        for earlier in range(6):  # Later stages weigh 0, and a fixed count lets the loop unroll.
-            change += _STAGES[stage, earlier] * slopes[earlier, i]
-        out[i] = values[i] + step * change
-
-
-@borrowing
-def _fit_quartic(values: Array, ends: Array, slopes: Array, step: float, out: Array) -> None:
-    for i in range(values.size):
-        change, bend = ends[i] - values[i], 0.0
-        for stage in range(7):
-            bend += _QUARTIC[stage] * slopes[stage, i]
-        out[0, i] = values[i]
-        out[1, i] = step * slopes[0, i] - change
-        out[2, i] = change - step * slopes[6, i] - out[1, i]
-        out[3, i] = step * bend
-
-
-@compiled
-def _quartic_at(start: float, end: float, a: float, b: float, c: float, share: float) -> float:
-    return start + share * (end - start + (1 - share) * (a + share * (b + (1 - share) * c)))
-
-
-@borrowing
-def _defect(quartic: Array, ends: Array, drifts: Array, step: float, share: float) -> float:
-    """The largest defect at this share of the step, times the step."""
-    a, b, c = 1 - 2 * share, share * (2 - 3 * share), 2 * share * (1 - share) * (1 - 2 * share)
-    largest = total = 0.0
-    for i in range(ends.size):
-        slope = ends[i] - quartic[0, i] + a * quartic[1, i] + b * quartic[2, i] + c * quartic[3, i]
-        miss = abs(slope - step * drifts[i])
-        largest, total = max(largest, miss), total + miss
-    return largest if total == total else np.inf
+    """Copies with room for `capacity` times."""
+    states = table.shape[2]
+    larger_times = np.empty(capacity)
+    larger_table = np.empty((capacity, TERMS, states))
+    for node in range(times.size):
+        larger_times[node] = times[node]
+        for term in range(TERMS):
+            for state in range(states):
+                larger_table[node, term, state] = table[node, term, state]
+    return larger_times, larger_table
 
 
 @compiled
 def _interpolate(times: Array, table: Array, states: Array, time_left: Array) -> Array:
     out = np.empty(states.shape)
-    for line in range(time_left.size):
-        k, high = 0, times.size - 1
-        while high - k > 1:
-            middle = (k + high) >> 1
-            k, high = (middle, high) if times[middle] <= time_left[line] else (k, middle)
-        share = (time_left[line] - times[k]) / (times[k + 1] - times[k])
+    for row in range(time_left.size):
+        low = 0
+        high = times.size - 1
+        while high - low > 1:
+            middle = (low + high) >> 1
+            if times[middle] <= time_left[row]:
+                low = middle
+            else:
+                high = middle
+        share = (time_left[row] - times[low]) / (times[low + 1] - times[low])
         for column in range(states.shape[1]):
-            i = states[line, column]
-            ends = table[k, 0, i], table[k + 1, 0, i]
-            out[line, column] = _quartic_at(ends[0], ends[1], table[k, 1, i], table[k, 2, i], table[k, 3, i], share)
+            state = states[row, column]
+            out[row, column] = interpolated(
+                start=table[low, START, state],
+                end=table[low + 1, START, state],
+                quadratic=table[low, QUADRATIC, state],
+                cubic=table[low, CUBIC, state],
+                quartic=table[low, QUARTIC, state],
+                share=share,
+            )
     return out

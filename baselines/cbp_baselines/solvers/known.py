@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,25 +14,44 @@ from cbp_gym.dynamics.compiler import borrowing, compiled
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 
-_Terms = tuple[Array, float, float, Array]
+_TOLERANCE_SHARE = 0.95  # The integrator's part of the tolerance. The frontier spends the rest.
+
+
+class _Machine(NamedTuple):
+    frontier: Array  # Packed
+    base_rate: float
+    idle_revenue: float
+    output_prices: Array  # (pieces,), the factor on the revenue in each piece of the time left
 
 
 @borrowing
-def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
-    frontier, base_rate, idle_revenue, output_prices = terms
-    worth = output_prices[piece]
-    gain = base_rate / worth
-    for level in range(values.size - 1):
-        out[level] = gain * (values[level] - values[level + 1])
-    to_best_profits(frontier, out, values.size - 1, worth)
-    out[values.size - 1] = worth * idle_revenue
+def _drift(machine: _Machine, piece: int, values: Array, out: Array) -> None:
+    """Write `∂J/∂t` to `out`. It and `values` have shape (levels,)."""
+    failure_level = values.size - 1
+    output_price = machine.output_prices[piece]
+    # At a price of output μ, max_s(μ·r − p·f) = μ·max_s(r − (p/μ)·f). So `out` first holds p/μ.
+    scaled_base_rate = machine.base_rate / output_price
+    for level in range(failure_level):
+        out[level] = scaled_base_rate * (values[level] - values[level + 1])
+    to_best_profits(machine.frontier, out, failure_level, output_price)
+    out[failure_level] = output_price * machine.idle_revenue
 
 
 @compiled
 def _run(
-    terms: _Terms, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
+    frontier: Array,
+    base_rate: float,
+    idle_revenue: float,
+    output_prices: Array,
+    start: Array,
+    breaks: Array,
+    first_step: float,
+    allowance: float,
+    max_steps: int,
 ) -> tuple[Array, Array, float]:
-    return integrate(_drift, terms, start, breaks, first_step, allowance, max_steps)
+    # Built here, since numba is slow to take a named tuple from Python.
+    machine = _Machine(frontier, base_rate, idle_revenue, output_prices)
+    return integrate(_drift, machine, start, breaks, first_step, allowance, max_steps)
 
 
 def solve_machine(
@@ -42,31 +62,47 @@ def solve_machine(
     output_prices: Sequence[float],
     tolerance: float,
 ) -> Trajectory:
-    """One machine's values, with revenue times `output_prices[k]` in the k-th equal part of the time left."""
-    terms = (frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float))
+    """One machine's values by level, with revenue times `output_prices[k]` in the k-th equal part of the time left."""
+    pieces = len(output_prices)
     start = -np.array(problem.costs)
-    breaks = np.array([problem.horizon * (piece + 1) / len(output_prices) for piece in range(len(output_prices))])
-    return integrate_within(partial(_run, terms, start, breaks), problem, start.size, tolerance)
+    breaks = np.array([problem.horizon * (piece + 1) / pieces for piece in range(pieces)])
+    run = partial(_run, frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float), start, breaks)
+    return integrate_within(run, problem, start.size, tolerance)
 
 
 class KnownRateSolution(Solution):
+    """The optimum of one machine with a known base rate.
+
+    Attributes:
+        frontier: The best rate at each price of wear.
+        trajectory: The value of each level at any time left.
+    """
+
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem = problem
         self.frontier = machine_frontier(problem, tolerance)
         self.trajectory = solve_machine(
-            problem, self.frontier, problem.base_rates[0], problem.idle_revenue, [1], 0.95 * tolerance
+            problem,
+            self.frontier,
+            base_rate=problem.base_rates[0],
+            idle_revenue=problem.idle_revenue,
+            output_prices=[1],
+            tolerance=_TOLERANCE_SHARE * tolerance,
         )
-        self.value = float(self.trajectory.table[-1, 0, 0])
+        self.value = float(self.trajectory.horizon_values[0])
         self.error = self.trajectory.error + self.frontier.error * problem.horizon
 
     def values(self, state: State) -> Array:
         return self.trajectory.at(state.level, state.time_left)[:, 0]
 
     def shock_costs(self, state: State) -> Array:
-        values = self.trajectory.at(np.minimum(state.level + np.arange(2), self.problem.failure_level), state.time_left)
+        level_and_next = np.minimum(state.level + np.arange(2), self.problem.failure_level)
+        values = self.trajectory.at(level_and_next, state.time_left)
         return values[:, :1] - values[:, 1:]
 
     def rates(self, state: State) -> Array:
         base_rate = self.problem.base_rates[0]
-        rates = self.frontier.rates(base_rate * self.shock_costs(state), 2 * base_rate * self.trajectory.error)
+        prices = base_rate * self.shock_costs(state)
+        price_error = 2 * base_rate * self.trajectory.error
+        rates = self.frontier.rates(prices, tie=price_error)
         return np.where(state.level < self.problem.failure_level, rates, 0.0)

@@ -18,68 +18,95 @@ from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 from cbp_gym.variants.unknown_rate import UnknownRate
 
-# The table's base rates are the prior's mean times exp(k·_LOG_STEP), for k from −_NODES to _NODES.
+# The table's base rates are the prior's mean times exp(k·_LOG_STEP), for k from −_NODES_A_SIDE to _NODES_A_SIDE.
 _LOG_STEP = 0.1
-_NODES = 92
+_NODES_A_SIDE = 92
+_LAST_POSITION = 2 * _NODES_A_SIDE - 1e-9  # Just short of the last node, so that a next one always exists.
+_TABLE_TOLERANCE = 1e-5
+_MAX_TIE = 1e-3  # As a share of the price
+
+# A mean over a Gamma distribution is an integral over the standard normal quantile z, from −_MAX_Z to _MAX_Z.
+_MAX_Z = 7
+_MAX_PANELS = 200
+_TABLE_MEAN_POINTS = 4001
+_NEARLY_NORMAL_SHAPE = 1e7
 
 
 def gamma_quantile(shape: float, z: Array | float) -> Array:
     """The Gamma(shape, 1) quantile that matches the standard normal quantile `z`."""
-    if shape > 1e7:
-        return np.asarray(shape + z * math.sqrt(shape) + (z * z - 1) / 3)
+    if shape > _NEARLY_NORMAL_SHAPE:
+        return np.asarray(shape + z * math.sqrt(shape) + (z * z - 1) / 3)  # Cornish and Fisher's expansion
     tail = scipy.special.ndtr(-np.abs(z))
-    return np.asarray(np.where(z < 0, scipy.special.gammaincinv(shape, tail), scipy.special.gammainccinv(shape, tail)))
+    lower = scipy.special.gammaincinv(shape, tail)
+    upper = scipy.special.gammainccinv(shape, tail)
+    return np.asarray(np.where(z < 0, lower, upper))
 
 
 @inlined
 def rate_node(ratio: float) -> float:
     """Where a base rate, as a multiple of the prior's mean, lies among the table's nodes."""
-    return min(max(math.log(max(ratio, 1e-300)) / _LOG_STEP + _NODES, 0.0), 2 * _NODES - 1e-9)
+    position = math.log(max(ratio, 1e-300)) / _LOG_STEP + _NODES_A_SIDE
+    return min(max(position, 0.0), _LAST_POSITION)
 
 
 @inlined
 def table_price(prices: Array, position: float, level: int, when: tuple[int, float]) -> float:
-    node, (cell, share) = int(position), when
-    along = position - node
-    low = price_at(prices, node, cell, share, level)
-    return low + along * (price_at(prices, node + 1, cell, share, level) - low)
+    """The price of wear in `RateTable.prices`, at the `rate_node` `position` and the `time_cell` `when`."""
+    cell, time_share = when
+    node = int(position)
+    rate_share = position - node
+    low = price_at(prices, node, cell, time_share, level)
+    high = price_at(prices, node + 1, cell, time_share, level)
+    return low + rate_share * (high - low)
 
 
 @compiled
 def _look_up(prices: Array, ratios: Array, levels: Array, shares_left: Array) -> Array:
     out = np.empty((ratios.size, 1))
-    for i in range(ratios.size):
-        out[i, 0] = table_price(prices, rate_node(ratios[i]), levels[i], time_cell(shares_left[i]))
+    for row in range(ratios.size):
+        out[row, 0] = table_price(prices, rate_node(ratios[row]), levels[row], time_cell(shares_left[row]))
     return out
 
 
 class RateTable:
-    """The known-rate prices for base rates from 1/10,000 to 10,000 times `problem`'s, and the nearest beyond."""
+    """The known-rate prices for base rates from 1/10,000 to 10,000 times `problem`'s, and the nearest beyond.
+
+    Its methods take `base_rate` and `time_left` of shape (rows,), and `level` of shape (rows, 1).
+
+    Attributes:
+        frontier: The best rate at each price of wear.
+        prices: The prices of wear, shape (base rates, levels, time nodes).
+    """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._log_ratios = _LOG_STEP * np.arange(-_NODES, _NODES + 1)
-        tolerance = scaled_tolerance(problem, 1e-5)
+        self._log_ratios = _LOG_STEP * np.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1)
+        tolerance = scaled_tolerance(problem, _TABLE_TOLERANCE)
         self.frontier = machine_frontier(problem, tolerance)
-        tables, values = [], []
+        tables = []
+        values = []
         for base_rate in problem.base_rates[0] * np.exp(self._log_ratios):
             solution = KnownRateSolution(replace(problem, base_rates=(base_rate,)), tolerance)
             prices = tabulate(solution.trajectory, base_rate)
             # Ties go to the largest rate. The margin is in the table, so that a look-up needs no more.
-            tables.append(prices - np.minimum(2 * base_rate * solution.error, 1e-3 * np.abs(prices)))
+            price_error = 2 * base_rate * solution.error
+            tables.append(prices - np.minimum(price_error, _MAX_TIE * np.abs(prices)))
             values.append(solution.value)
         self.prices = np.array(tables)
         self._values = np.array(values)
 
     def wear_prices(self, base_rate: Array, level: Array, time_left: Array) -> Array:
-        problem = self._problem
-        return _look_up(self.prices, base_rate / problem.base_rates[0], level.flatten(), time_left / problem.horizon)
+        """Shape (rows, 1)."""
+        ratios = base_rate / self._problem.base_rates[0]
+        return _look_up(self.prices, ratios, level.flatten(), time_left / self._problem.horizon)
 
     def rates(self, base_rate: Array, level: Array, time_left: Array) -> Array:
+        """The best rates, shape (rows, 1)."""
         rates = self.frontier.rates(self.wear_prices(base_rate, level, time_left))
         return np.where(level < self._problem.failure_level, rates, 0.0)
 
     def start_values(self, base_rate: Array) -> Array:
+        """The value of a new machine over the whole horizon, shape (rows,)."""
         log_ratios = np.log(np.maximum(base_rate / self._problem.base_rates[0], 1e-300))
         return np.asarray(np.interp(log_ratios, self._log_ratios, self._values))
 
@@ -88,6 +115,7 @@ _cached_table = lru_cache(maxsize=4)(RateTable)
 
 
 def rate_table(problem: UnknownRate) -> RateTable:
+    """The table around the prior's mean. Problems that differ only in the prior's spread share it."""
     return _cached_table(problem.with_known_rate(problem.prior_mean).in_continuous_time)
 
 
@@ -98,23 +126,27 @@ class OracleSolution(Solution):
 
     def __init__(self, problem: UnknownRate, tolerance: float) -> None:
         self.problem = problem
-        self._tolerance = tolerance / 10
-        values, error = self._average(0, 0.0, np.array([problem.horizon]))
-        self.value, self.error = float(values[0]), error + self._tolerance
+        self._tolerance = tolerance / 10  # For each known-rate solve
+        values, error = self._posterior_mean_values(level=0, exposure=0.0, time_left=np.array([problem.horizon]))
+        self.value = float(values[0])
+        self.error = error + self._tolerance
 
-    def _known(self, base_rate: float) -> KnownRateSolution:
+    def _solve_known(self, base_rate: float) -> KnownRateSolution:
         return KnownRateSolution(self.problem.with_known_rate(base_rate), self._tolerance)
 
-    def _average(self, level: int, exposure: float, time_left: Array) -> tuple[Array, float]:
-        shape, rate = self.problem.prior_shape + level, self.problem.prior_rate + exposure
+    def _posterior_mean_values(self, level: int, exposure: float, time_left: Array) -> tuple[Array, float]:
+        """The known-rate values at `time_left` (rows,), averaged over the posterior, and the quadrature's error."""
+        posterior_shape = self.problem.prior_shape + level
+        posterior_rate = self.problem.prior_rate + exposure
         state = State(np.full((time_left.size, 1), level), time_left)
 
         def weighted(z: float) -> Array:
-            values = self._known(float(gamma_quantile(shape, z)) / rate).values(state)
+            base_rate = float(gamma_quantile(posterior_shape, z)) / posterior_rate
+            values = self._solve_known(base_rate).values(state)
             return np.asarray(values * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
         values, error = scipy.integrate.quad_vec(
-            weighted, -7, 7, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=200
+            weighted, -_MAX_Z, _MAX_Z, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=_MAX_PANELS
         )
         return values, float(error)
 
@@ -124,11 +156,13 @@ class OracleSolution(Solution):
         if state.base_rate is not None:
             for base_rate in np.unique(state.base_rate):
                 rows = state.base_rate == base_rate
-                values[rows] = self._known(base_rate).values(State(state.level[rows], state.time_left[rows]))
+                values[rows] = self._solve_known(base_rate).values(State(state.level[rows], state.time_left[rows]))
             return values
-        for level, exposure in set(zip(state.level[:, 0].tolist(), state.exposure.tolist(), strict=True)):
-            rows = (state.level[:, 0] == level) & (state.exposure == exposure)
-            values[rows] = self._average(level, exposure, state.time_left[rows])[0]
+        levels = state.level[:, 0]
+        histories = set(zip(levels.tolist(), state.exposure.tolist(), strict=True))
+        for level, exposure in histories:
+            rows = (levels == level) & (state.exposure == exposure)
+            values[rows] = self._posterior_mean_values(level, exposure, state.time_left[rows])[0]
         return values
 
     def rates(self, state: State) -> Array:
@@ -138,7 +172,8 @@ class OracleSolution(Solution):
 
     def shock_costs(self, state: State) -> Array:
         assert state.base_rate is not None
-        base_rate = np.maximum(state.base_rate, self.problem.prior_mean * math.exp(-_NODES * _LOG_STEP))
+        lowest_in_table = self.problem.prior_mean * math.exp(-_NODES_A_SIDE * _LOG_STEP)
+        base_rate = np.maximum(state.base_rate, lowest_in_table)
         return np.asarray(self._table.wear_prices(base_rate, state.level, state.time_left) / base_rate[:, None])
 
     def head_starts(self, state: State) -> Array:
@@ -151,6 +186,7 @@ class OracleSolution(Solution):
 
     @cached_property
     def _table_mean(self) -> float:
-        z = np.linspace(-7, 7, 4001)
+        """The prior's mean of the table's own start values, so that head starts average to 0."""
+        z = np.linspace(-_MAX_Z, _MAX_Z, _TABLE_MEAN_POINTS)
         base_rates = gamma_quantile(self.problem.prior_shape, z) / self.problem.prior_rate
         return float(np.average(self._table.start_values(base_rates), weights=np.exp(-z * z / 2)))

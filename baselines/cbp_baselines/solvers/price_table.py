@@ -13,11 +13,12 @@ TIME_NODES = 128
 
 
 def tabulate(trajectory: Trajectory, base_rate: float) -> Array:
-    """The price of wear by level and time node. It is 0 at the failure level."""
+    """The price of wear by level and time node, shape (levels, TIME_NODES + 1). It is 0 at the failure level."""
     times = trajectory.times[-1] * np.linspace(0, 1, TIME_NODES + 1) ** 2
-    levels = np.arange(trajectory.table.shape[2])
+    levels = np.arange(trajectory.horizon_values.size)
     values = trajectory.at(np.broadcast_to(levels, (times.size, levels.size)), times)
-    return np.ascontiguousarray(-base_rate * np.diff(values, append=values[:, -1:]).T)
+    shock_changes = np.diff(values, append=values[:, -1:])  # J(x+1) − J(x), shape (times, levels)
+    return np.ascontiguousarray(-base_rate * shock_changes.T)
 
 
 @inlined
@@ -30,7 +31,10 @@ def time_cell(share_left: float) -> tuple[int, float]:
 
 @inlined
 def price_at(prices: Array, machine: int, cell: int, share: float, level: int) -> float:
+    """The price at a `time_cell`, from stacked tables of shape (machines, levels, TIME_NODES + 1)."""
     # Unsigned indices spare numba its check for negative ones.
-    m, x = np.uint64(machine), np.uint64(level)
-    low = prices[m, x, np.uint64(cell)]
-    return float(low + share * (prices[m, x, np.uint64(cell + 1)] - low))
+    machine_index = np.uint64(machine)
+    level_index = np.uint64(level)
+    low = prices[machine_index, level_index, np.uint64(cell)]
+    high = prices[machine_index, level_index, np.uint64(cell + 1)]
+    return float(low + share * (high - low))

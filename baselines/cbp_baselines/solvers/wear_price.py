@@ -1,47 +1,150 @@
 """The question that every solver asks: at a price of wear `p`, which rate maximises `r(s) − p·f(s)`?
 
-The answer for all prices is a `Frontier`: the upper concave envelope of the points `(f(s), r(s))`.
+The answer for all prices is a `Frontier`: the upper concave envelope of the points `(f(s), r(s))`. The kernels
+read it from a flat array `packed`, in which it begins at the index `at`.
 """
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.solvers.envelope import sample_rates, upper_envelope
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.model.curves import Curve, Power
 from cbp_gym.model.problem import Problem
 
-# A packed frontier starts with its number of corners. Their slopes, rates, revenues and wears follow.
-# With 0 corners it is the closed form for two power curves, and these entries follow.
-_TOP_PRICE, _TOP_RATE, _TOP_REVENUE, _TOP_WEAR, _RATE_POWER, _REVENUE_POWER, _POWER_RATIO = range(1, 8)
-_ClosedForm = tuple[float, float, float, float, float]
+# A packed frontier starts with its number of corners. A block follows for each of these, with an entry a corner.
+# A corner's slope is that of the chord into it: the highest price at which the corner is worth reaching.
+_CORNERS, _HEAD = range(2)
+_SLOPES, _RATES, _REVENUES, _WEARS = range(4)
+# With 0 corners, the fields of `_ClosedForm` follow instead.
+_TOP_PRICE, _TOP_RATE, _TOP_REVENUE, _TOP_WEAR, _RATE_POWER, _REVENUE_POWER, _POWER_RATIO = range(_HEAD, _HEAD + 7)
+
+_TOLERANCE_SHARE = 0.05  # The part of a solver's tolerance that its frontier may spend
+_NEWTON_STEPS = 60
+_NEWTON_TOLERANCE = 1e-8
+
+
+class _ClosedForm(NamedTuple):
+    """The frontier of two power curves, `r ∝ s^ν` and `f ∝ s^γ` with `ν < γ`."""
+
+    top_price: float  # The highest price at which the top rate is best
+    top_rate: float
+    top_revenue: float
+    top_wear: float
+    rate_power: float  # 1/(γ − ν): above the top price, the best rate falls with this power of the price
+    revenue_power: float  # ν/(γ − ν): and its revenue with this one
+    power_ratio: float  # ν/γ
 
 
 @dataclass(frozen=True, eq=False)
 class Frontier:
-    """`error` bounds how far the best `r − p·f` can lie above the frontier's, at any price."""
+    """The best rate at every price of wear.
+
+    Attributes:
+        packed: The frontier as the kernels read it.
+        error: A bound on how far the best `r − p·f` can lie above the frontier's, at any price.
+    """
 
     packed: Array
     error: float = 0.0
 
     def rates(self, prices: Array, tie: Array | float = 0.0) -> Array:
-        """The best rates. Where corners come within `tie` of each other in price, the largest rate wins."""
-        shifted = prices - tie if self.packed[0] else prices
-        return _best_rates(self.packed, np.ascontiguousarray(shifted, float).ravel()).reshape(prices.shape)
+        """The best rates, in the shape of `prices`. Among corners within `tie` in price, the largest rate wins."""
+        if self.packed[_CORNERS]:
+            prices = prices - tie
+        return _best_rates(self.packed, np.ascontiguousarray(prices, float).ravel()).reshape(prices.shape)
+
+
+def machine_frontier(problem: Problem, tolerance: float) -> Frontier:
+    """A single machine's frontier, fine enough to spend a small part of `tolerance` over the horizon."""
+    accuracy = _TOLERANCE_SHARE * tolerance / problem.horizon
+    return build_frontier(problem.revenue, problem.wear[0], problem.max_rate, problem.n_rates, accuracy)
+
+
+@lru_cache(maxsize=64)
+def build_frontier(revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float) -> Frontier:
+    """The frontier over `n_rates` even rates, or over all rates. Where it must be sampled, to within `accuracy`."""
+    if n_rates is not None:
+        rates = np.linspace(0, max_rate, n_rates)
+        error = 0.0
+    elif isinstance(revenue, Power) and isinstance(wear, Power):
+        return _power_frontier(revenue, wear, max_rate)
+    else:
+        rates, error = sample_rates(revenue, wear, max_rate, accuracy)
+    rates = rates[upper_envelope(wear(rates), revenue(rates))]
+    revenues = revenue(rates)
+    wears = wear(rates)
+    slopes = np.concatenate([[np.inf], np.diff(revenues) / np.diff(wears)])
+    return Frontier(np.concatenate([[rates.size], slopes, rates, revenues, wears]), error)
+
+
+def _power_frontier(revenue: Power, wear: Power, max_rate: float) -> Frontier:
+    top_revenue = revenue.scale * max_rate**revenue.power
+    top_wear = wear.scale * max_rate**wear.power
+    power_gap = wear.power - revenue.power
+    if power_gap <= 0:
+        # Bang-bang: the only corners are off and the top rate.
+        slopes = [np.inf, top_revenue / top_wear]
+        rates = [0, max_rate]
+        revenues = [0, top_revenue]
+        wears = [0, top_wear]
+        return Frontier(np.array([len(rates), *slopes, *rates, *revenues, *wears]))
+    power_ratio = revenue.power / wear.power
+    form = _ClosedForm(
+        top_price=power_ratio * top_revenue / top_wear,
+        top_rate=max_rate,
+        top_revenue=top_revenue,
+        top_wear=top_wear,
+        rate_power=1 / power_gap,
+        revenue_power=revenue.power / power_gap,
+        power_ratio=power_ratio,
+    )
+    return Frontier(np.array([0, *form]))
+
+
+@inlined
+def _view_closed_form(packed: Array, at: int) -> _ClosedForm:
+    return _ClosedForm(
+        top_price=packed[at + _TOP_PRICE],
+        top_rate=packed[at + _TOP_RATE],
+        top_revenue=packed[at + _TOP_REVENUE],
+        top_wear=packed[at + _TOP_WEAR],
+        rate_power=packed[at + _RATE_POWER],
+        revenue_power=packed[at + _REVENUE_POWER],
+        power_ratio=packed[at + _POWER_RATIO],
+    )
 
 
 @inlined
 def _raised(base: float, power: float) -> float:
-    return base if power == 1 else math.sqrt(base) if power == 0.5 else float(base**power)
+    """`base^power`. The usual powers avoid `pow`, which is slow."""
+    if power == 1:
+        return base
+    if power == 0.5:
+        return math.sqrt(base)
+    return float(base**power)
 
 
 @inlined
-def _corner(packed: Array, at: int, price: float) -> int:
-    """Where the slope of the last corner worth reaching is stored. Ties go to the larger rate."""
-    low, high = at + 1, at + 1 + int(packed[at])
+def _closed_revenue_and_wear(form: _ClosedForm, price: float) -> tuple[float, float]:
+    revenue = form.top_revenue
+    wear = form.top_wear
+    if price > form.top_price:
+        revenue *= _raised(form.top_price / price, form.revenue_power)
+        wear = revenue * form.power_ratio / price  # r′ = p·f′ gives ν·r = p·γ·f.
+    return revenue, wear
+
+
+@inlined
+def _best_corner(packed: Array, at: int, corners: int, price: float) -> int:
+    """Where the last corner worth reaching lies in the first block, the slopes. Ties go to the larger rate."""
+    low = at + _HEAD
+    high = low + corners
     while high - low > 1:
         middle = (low + high) >> 1
         if packed[middle] >= price:
@@ -53,56 +156,51 @@ def _corner(packed: Array, at: int, price: float) -> int:
 
 @inlined
 def best_rate(packed: Array, at: int, price: float) -> float:
-    size = int(packed[at])
-    if size:
-        rate = packed[_corner(packed, at, price) + size]
+    """The rate `s` that maximises `r(s) − p·f(s)`."""
+    corners = int(packed[at + _CORNERS])
+    if corners:
+        rate = packed[_best_corner(packed, at, corners, price) + _RATES * corners]
     else:
-        rate, top_price, power = packed[at + _TOP_RATE], packed[at + _TOP_PRICE], packed[at + _RATE_POWER]
-        if price > top_price:
-            rate *= _raised(top_price / price, power)
+        form = _view_closed_form(packed, at)
+        rate = form.top_rate
+        if price > form.top_price:
+            rate *= _raised(form.top_price / price, form.rate_power)
     return float(rate)
 
 
 @inlined
-def _closed_form(packed: Array, at: int) -> _ClosedForm:
-    top = packed[at + _TOP_PRICE], packed[at + _TOP_REVENUE], packed[at + _TOP_WEAR]
-    return top[0], top[1], top[2], packed[at + _REVENUE_POWER], packed[at + _POWER_RATIO]
-
-
-@inlined
-def _closed_answer(form: _ClosedForm, price: float) -> tuple[float, float]:
-    top_price, revenue, wear, power, ratio = form
-    if price > top_price:
-        revenue *= _raised(top_price / price, power)
-        wear = revenue * ratio / price  # r′ = p·f′ gives ν·r = p·γ·f.
-    return revenue, wear
-
-
-@inlined
 def best_revenue_and_wear(packed: Array, at: int, price: float) -> tuple[float, float]:
-    size = int(packed[at])
-    if size:
-        corner = _corner(packed, at, price)
-        return packed[corner + 2 * size], packed[corner + 3 * size]
-    return _closed_answer(_closed_form(packed, at), price)
+    """`r(s)` and `f(s)` at the best rate."""
+    corners = int(packed[at + _CORNERS])
+    if corners:
+        corner = _best_corner(packed, at, corners, price)
+        return packed[corner + _REVENUES * corners], packed[corner + _WEARS * corners]
+    return _closed_revenue_and_wear(_view_closed_form(packed, at), price)
 
 
 @inlined
-def to_best_profits(packed: Array, prices: Array, count: int, worth: float) -> None:
-    """Replace the first `count` prices by `worth·max_s(r − p·f)`. The usual frontiers are read only once."""
-    if packed[0] == 0:
-        form = _closed_form(packed, 0)
+def to_best_profits(packed: Array, prices: Array, count: int, output_price: float) -> None:
+    """Replace the first `count` prices by `output_price·max_s(r − p·f)`. The usual frontiers are read only once."""
+    corners = int(packed[_CORNERS])
+    if corners == 0:
+        form = _view_closed_form(packed, 0)
         for i in range(count):
-            revenue, wear = _closed_answer(form, prices[i])
-            prices[i] = worth * (revenue - prices[i] * wear)
-    elif packed[0] == 2:
-        idle, revenue, wear = packed[5], packed[6], packed[8]
+            revenue, wear = _closed_revenue_and_wear(form, prices[i])
+            prices[i] = output_price * (revenue - prices[i] * wear)
+    elif corners == 2:
+        idle_corner = _HEAD
+        top_corner = _HEAD + 1
+        idle_revenue = packed[idle_corner + _REVENUES * corners]
+        top_revenue = packed[top_corner + _REVENUES * corners]
+        top_wear = packed[top_corner + _WEARS * corners]
         for i in range(count):
-            prices[i] = worth * max(idle, revenue - prices[i] * wear)
+            prices[i] = output_price * max(idle_revenue, top_revenue - prices[i] * top_wear)
     else:
         for i in range(count):
-            revenue, wear = best_revenue_and_wear(packed, 0, prices[i])
-            prices[i] = worth * (revenue - prices[i] * wear)
+            corner = _best_corner(packed, 0, corners, prices[i])
+            revenue = packed[corner + _REVENUES * corners]
+            wear = packed[corner + _WEARS * corners]
+            prices[i] = output_price * (revenue - prices[i] * wear)
 
 
 @inlined
@@ -114,10 +212,10 @@ def implicit_value(
     The maximum is convex and falling in `v`, so Newton's method converges from any guess.
     """
     value = guess
-    for _ in range(60):
+    for _ in range(_NEWTON_STEPS):
         revenue, wear = best_revenue_and_wear(packed, at, gain * value - offset)
         improved = (base + weight * (revenue + wear * offset)) / (1 + weight * wear * gain)
-        settled = abs(improved - value) <= 1e-8 * (abs(improved) + weight * abs(revenue))
+        settled = abs(improved - value) <= _NEWTON_TOLERANCE * (abs(improved) + weight * abs(revenue))
         value = improved
         if settled:
             break
@@ -130,72 +228,3 @@ def _best_rates(packed: Array, prices: Array) -> Array:
     for i in range(prices.size):
         rates[i] = best_rate(packed, 0, prices[i])
     return rates
-
-
-def machine_frontier(problem: Problem, tolerance: float) -> Frontier:
-    """A single machine's frontier, fine enough to spend a small part of `tolerance` over the horizon."""
-    accuracy = 0.05 * tolerance / problem.horizon
-    return build_frontier(problem.revenue, problem.wear[0], problem.max_rate, problem.n_rates, accuracy)
-
-
-@lru_cache(maxsize=64)
-def build_frontier(revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float) -> Frontier:
-    if n_rates is None and isinstance(revenue, Power) and isinstance(wear, Power):
-        top_revenue, top_wear = revenue.scale * max_rate**revenue.power, wear.scale * max_rate**wear.power
-        ratio, spread = revenue.power / wear.power, wear.power - revenue.power
-        if spread <= 0:
-            return Frontier(np.array([2, np.inf, top_revenue / top_wear, 0, max_rate, 0, top_revenue, 0, top_wear]))
-        top = [ratio * top_revenue / top_wear, max_rate, top_revenue, top_wear]
-        return Frontier(np.array([0, *top, 1 / spread, revenue.power / spread, ratio]))
-    if n_rates is None:
-        rates, error = _sample(revenue, wear, max_rate, accuracy)
-    else:
-        rates, error = np.linspace(0, max_rate, n_rates), 0.0
-    rates = rates[_envelope(wear(rates), revenue(rates))]
-    revenues, wears = revenue(rates), wear(rates)
-    slopes = np.diff(revenues) / np.diff(wears)
-    return Frontier(np.concatenate([[rates.size, np.inf], slopes, rates, revenues, wears]), error)
-
-
-def _sample(revenue: Curve, wear: Curve, max_rate: float, accuracy: float) -> tuple[Array, float]:
-    """Rates whose chords miss the curve `(f, r)` by less than `accuracy`, and the largest miss.
-
-    Between knots, that curve is concave or convex throughout. A concave piece that rises `sag` above its
-    chord at a share `θ` of the way along stays within `sag / min(θ, 1 − θ)` of it.
-    """
-    rates = np.unique(np.concatenate([revenue.knots, wear.knots, [max_rate]]))
-    if not (isinstance(revenue, Power) or isinstance(wear, Power)):
-        return rates, 0.0
-    while True:
-        middles = (rates[:-1] + rates[1:]) / 2
-        r, f = revenue(rates), wear(rates)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            share = (wear(middles) - f[:-1]) / np.diff(f)
-            sag = revenue(middles) - r[:-1] - share * np.diff(r)
-            miss = np.minimum(np.nan_to_num(sag / np.minimum(share, 1 - share)), np.diff(r))
-        split = (miss > accuracy) & (middles > rates[:-1]) & (middles < rates[1:])
-        if not split.any() or rates.size > 2_000_000:
-            return rates, max(float(miss.max()), 0.0)
-        rates = np.insert(rates, np.flatnonzero(split) + 1, middles[split])
-
-
-@compiled
-def _envelope(wears: Array, revenues: Array) -> Array:
-    """The corners of the upper concave envelope, up to the first that earns the most."""
-    kept = np.zeros(wears.size, np.int64)
-    size = 1
-    for new in range(1, wears.size):
-        if wears[new] <= wears[kept[size - 1]]:
-            size -= 1
-        elif revenues[new] <= revenues[kept[size - 1]]:
-            continue
-        while size > 1:
-            a, b = kept[size - 2], kept[size - 1]
-            if (revenues[b] - revenues[a]) * (wears[new] - wears[b]) > (revenues[new] - revenues[b]) * (
-                wears[b] - wears[a]
-            ):
-                break
-            size -= 1
-        kept[size] = new
-        size += 1
-    return kept[:size]
