@@ -2,11 +2,18 @@ import gymnasium as gym
 import numba
 import numpy as np
 import pytest
+from numpy.polynomial import chebyshev
+from scipy import integrate, stats
 
 from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OptimalPolicy, OraclePolicy, evaluate, solve
 from cbp_gym import InputError, make
 
 ID = "CBP-Unknown-v0"
+# Its defaults. The prior's mean is 1, so the prior's rate equals its shape.
+FAILURE_LEVEL = 10
+HORIZON = 15
+PREVENTIVE_COST = 1
+CORRECTIVE_COST = 5
 
 
 def test_reference_values():
@@ -22,13 +29,61 @@ def test_certainty_equivalent_reference_values(count, value):
     assert evaluate(CertaintyEquivalentPolicy(env, count), env).value == pytest.approx(value, abs=0.01)
 
 
+def bang_bang_optimum(shape):
+    """The optimum where the only useful rates are 0 and 1, as one integral over the time of the last safe shock.
+
+    Up to that shock, running risks nothing. After it the hazard only falls, so the machine stops at once or never.
+    """
+    safe_shocks = FAILURE_LEVEL - 1
+    arrival = stats.betaprime(safe_shocks, shape, scale=shape)
+    times = HORIZON * np.linspace(0, 1, 20_001) ** 3  # Dense near 0, where a wide prior puts many arrivals.
+    # The wait for the next shock is Lomax, with the posterior's parameters.
+    posterior_shape = shape + safe_shocks
+    posterior_rate = shape + times
+    ratio = posterior_rate / (shape + HORIZON)
+    uptime = posterior_rate / (posterior_shape - 1) * (1 - ratio ** (posterior_shape - 1))
+    failure_probability = 1 - ratio**posterior_shape
+    running_on = uptime - (CORRECTIVE_COST - PREVENTIVE_COST) * failure_probability
+    earnings = arrival.sf(times) + arrival.pdf(times) * np.maximum(running_on, 0)
+    return integrate.simpson(earnings, x=times) - PREVENTIVE_COST
+
+
+def collocation_optimum(shape, revenue_power, wear_power, nodes=48):
+    """The optimum for interior rates: Chebyshev collocation in log(β + E), and SciPy's explicit steps in time."""
+    points = chebyshev.chebpts2(nodes)
+    log_range = np.log1p(2 * HORIZON / shape)  # Twice the exposure that can be reached.
+    posterior_rates = shape * np.exp(log_range * (points + 1) / 2)
+    posterior_shapes = shape + np.arange(FAILURE_LEVEL)[:, None]
+    to_coefficients = np.linalg.inv(chebyshev.chebvander(points, nodes - 1))
+    derivative = chebyshev.chebvander(points, nodes - 2) @ chebyshev.chebder(to_coefficients) * 2 / log_range
+    derivative[-1] = 0  # The boundary condition: learning stops there.
+
+    def drift(_, flat):
+        values = flat.reshape(FAILURE_LEVEL, nodes)
+        shock_costs = -np.diff(values, axis=0, append=-CORRECTIVE_COST)
+        prices = (posterior_shapes * shock_costs - values @ derivative.T) / posterior_rates
+        # r′ = p·f′, up to a rate of 1.
+        rates = (revenue_power / np.maximum(wear_power * prices, revenue_power)) ** (1 / (wear_power - revenue_power))
+        return (rates**revenue_power - prices * rates**wear_power).ravel()
+
+    start = np.full(FAILURE_LEVEL * nodes, -PREVENTIVE_COST, float)
+    return integrate.solve_ivp(drift, (0, HORIZON), start, rtol=1e-8, atol=1e-8).y[0, -1]
+
+
 @pytest.mark.parametrize("cv", [0.01, 0.3, 1, 3])
-@pytest.mark.parametrize("powers", [(0.5, 2), (2, 0.5), (1, 1), (0.5, 0.75)])
-def test_the_error_holds_against_a_finer_solve(cv, powers):
-    env = make(ID, prior_cv=cv, revenue={"power": powers[0]}, wear={"power": powers[1]})
+@pytest.mark.parametrize(("revenue_power", "wear_power"), [(0.5, 2), (2, 0.5), (1, 1), (0.5, 0.75)])
+def test_the_error_holds_against_a_finer_solve_and_an_independent_one(cv, revenue_power, wear_power):
+    env = make(ID, prior_cv=cv, revenue={"power": revenue_power}, wear={"power": wear_power})
     usual = solve(env)
     fine = solve(env, tolerance=max(usual.error / 8, 1e-6))
     assert abs(usual.value - fine.value) + fine.error < usual.error <= 1e-3
+
+    if revenue_power >= wear_power:
+        independent = bang_bang_optimum(cv**-2)
+    else:
+        independent = collocation_optimum(cv**-2, revenue_power, wear_power)  # More nodes move it by under 1e-5.
+    assert usual.value == pytest.approx(independent, abs=usual.error)
+    assert fine.value == pytest.approx(independent, abs=fine.error)
 
 
 @numba.njit
