@@ -12,12 +12,11 @@ if TYPE_CHECKING:
 
 
 def make(id_or_path: str | os.PathLike[str], **arguments: Any) -> gym.Env[Any, Any]:
-    """Make the environment of an id or a scenario file.
+    """Make the environment of an id or a scenario file. `arguments` override those of either.
 
     Args:
         id_or_path: An id such as "CBP-v0", or the path of a scenario file.
-        **arguments: The problem's arguments, such as `horizon` or `wear`, which override those of the id or the
-            file. `render_mode` is passed on to Gymnasium.
+        **arguments: The problem's arguments, such as `horizon` or `wear`. `render_mode` goes to Gymnasium.
 
     Returns:
         The env, as `gymnasium.make` wraps it. `env.unwrapped.scenario` holds its id and arguments.

@@ -216,7 +216,7 @@ def finite_differences(drift: Any, start: Array, horizon: float, steps: int) -> 
 
 
 def uncached(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    optimum._solve.cache_clear()
+    optimum._cached_optimum.cache_clear()
     build_frontier.cache_clear()
     return function(*arguments, **options)
 

@@ -1,26 +1,72 @@
-"""Which learners there are, and which trained agents ship. It needs no torch."""
+"""Which learners there are, and which trained agents ship. Naming a learner needs no torch, and loading one does."""
 
+import pkgutil
 from pathlib import Path
+from typing import Any, Protocol
 
+from cbp_gym.arrays import Array
+from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
 
-LEARNERS = ("ppo", "sac")
+# Each learner's home, as `module:name`.
+LEARNERS = {
+    "ppo": "cbp_agents.learning.ppo:LEARNER",
+    "sac": "cbp_agents.learning.sac:LEARNER",
+}
 WEIGHTS = Path(__file__).parent / "weights"
 
 
-def check_algo(algo: str, problem: Problem | None = None) -> str:
+class Learner(Protocol):
+    """An algorithm: where it applies, how it trains, and how its models become plain data and back."""
+
+    name: str
+    # What it asks of a problem, for the message where `supports` is false.
+    requirement: str
+
+    def supports(self, problem: Problem) -> bool:
+        """Whether it can be trained on this problem at all."""
+
+    def is_tuned_for(self, problem: Problem) -> bool:
+        """Whether it does well enough there to be trained by default, and to join the leaderboard."""
+
+    def train(self, env: EnvLike, *, steps: int | None, seed: int, **options: Any) -> Any:
+        """The last model of one run. `options` are `cbp_agents.train`'s other arguments."""
+
+    def owns(self, model: Any) -> bool:
+        """Whether this model is of its algorithm."""
+
+    def to_arrays(self, model: Any) -> tuple[dict[str, Any], dict[str, Array]]:
+        """A description in JSON's types, and the weights by name."""
+
+    def from_arrays(self, description: dict[str, Any], arrays: dict[str, Array]) -> Any:
+        """The inverse of `to_arrays`."""
+
+
+def check_algo(algo: str) -> str:
+    """The learner's name as `LEARNERS` spells it."""
     name = str(algo).lower()
     if name not in LEARNERS:
         raise unknown_name("learner", algo, LEARNERS)
-    if name == "sac" and problem is not None and problem.n_rates:
-        raise InputError("SAC needs continuous actions, and n_rates makes them discrete. Use ppo, or drop n_rates.")
     return name
 
 
+def learner_of(algo: str) -> Any:
+    """The `Learner` of this name."""
+    return pkgutil.resolve_name(LEARNERS[check_algo(algo)])
+
+
+def learner_for(algo: str, problem: Problem) -> Learner:
+    """The learner of this name, if it supports the problem."""
+    learner: Learner = learner_of(algo)
+    if not learner.supports(problem):
+        raise InputError(learner.requirement)
+    return learner
+
+
 def usual_learners(problem: Problem) -> tuple[str, ...]:
-    """The learners that are tuned for this problem. SAC is not for discrete rates or large fleets."""
-    return ("ppo",) if problem.n_rates or problem.machines > 4 else LEARNERS
+    """The names of the learners that are tuned for this problem."""
+    return tuple(name for name in LEARNERS if learner_of(name).is_tuned_for(problem))
 
 
 def weights_folder(root: Path, algo: str, env_id: str) -> Path:

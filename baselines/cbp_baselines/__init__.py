@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from cbp_baselines.plant.fitting import Fit, fit
     from cbp_baselines.policies.fixed import FixedRatePolicy
     from cbp_baselines.policies.optimal import OptimalPolicy
-    from cbp_baselines.policies.price import PricePolicy
     from cbp_baselines.policies.rule import RulePolicy
     from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
+    from cbp_baselines.price_policy import PricePolicy
     from cbp_baselines.scoring.regret import RegretMap, regret_map
     from cbp_baselines.scoring.score import Score, evaluate
     from cbp_baselines.solvers.solution import Solution
@@ -49,7 +49,7 @@ _HOMES = {
     "plant.fitting": ("Fit", "fit"),
     "policies.fixed": ("FixedRatePolicy",),
     "policies.optimal": ("OptimalPolicy",),
-    "policies.price": ("PricePolicy",),
+    "price_policy": ("PricePolicy",),
     "policies.rule": ("RulePolicy",),
     "policies.unknown_rate": ("CertaintyEquivalentPolicy", "OraclePolicy"),
     "scoring.regret": ("RegretMap", "regret_map"),

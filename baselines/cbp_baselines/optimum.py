@@ -1,66 +1,90 @@
-"""The best that can be done on a problem: this is where each variant meets its solvers."""
+"""The best that can be done on a problem, and the best that fixed rates can do."""
 
 from functools import lru_cache
 
-from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.solution import Solution, UnsolvableError, ValueFunction, scaled_tolerance
+from cbp_baselines.solvers.outcome import FixedRates
+from cbp_baselines.solvers.solution import Bound, Solution, UnsolvableError, ValueFunction, scaled_tolerance
+from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
-from cbp_gym.variants.fleet import Fleet
-from cbp_gym.variants.known_rate import KnownRate
-from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
-    """The continuous-time optimum of `env`: an id, a scenario file, an env or a vector env.
+    """Find the continuous-time optimum.
 
-    For an unknown base rate it is the Bayes optimum, or with `observe_base_rate=True` the Oracle's. The default
-    `tolerance` is 1e-6 for one known machine and 1e-3 otherwise, and scales with the problem's money. It
-    honours `n_rates`, ignores `n_intervals` and `react_to_shocks`, and is cached.
+    For an unknown base rate it is the Bayes optimum, or with `observe_base_rate=True` the Oracle's. It honours
+    `n_rates`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions are cached.
+
+    Args:
+        env: An id, a scenario file, an env or a vector env.
+        tolerance: The largest error allowed in the optimum. The default is 1e-6 for one known machine and 1e-3
+            otherwise, in proportion where a machine's profit is above 50 or below 1.
+
+    Returns:
+        The optimum's `value` and `error`, with the value and the best rate in any state.
+
+    Raises:
+        InputError: The problem is beyond the exact solver, as a large fleet is. `upper_bound` then applies.
+
+    Example:
+        >>> round(solve("CBP-v0").value, 6)
+        11.526349
     """
-    problem = problem_of(env).in_continuous_time
-    if tolerance is None:
-        return _solve(problem, scaled_tolerance(problem, 1e-6 if isinstance(problem, KnownRate) else 1e-3))
-    return _solve(problem, checks.number("tolerance", tolerance, 1e-12 * problem.profit_scale, checks.LARGEST))
-
-
-@lru_cache(maxsize=8)
-def _solve(problem: Problem, tolerance: float) -> Solution:
-    # The other solvers need SciPy, which would double the start-up time of the usual case.
-    if isinstance(problem, Fleet):
-        from cbp_baselines.fleets.exact import FleetSolution
-
-        return FleetSolution(problem, tolerance)
-    if isinstance(problem, UnknownRate):
-        from cbp_baselines.solvers.bayes import BayesSolution
-        from cbp_baselines.solvers.oracle import OracleSolution
-
-        return (OracleSolution if problem.observe_base_rate else BayesSolution)(problem, tolerance)
-    return KnownRateSolution(problem, tolerance)
+    problem = problem_of(env)
+    found = _optimum(problem, tolerance)
+    if not isinstance(found, Solution):
+        raise UnsolvableError(f"Only a bound on the optimum of {type(problem).__name__} is known. Use upper_bound.")
+    return found
 
 
 def upper_bound(env: EnvLike) -> float:
-    """A profit that no policy exceeds in expectation, for a fleet of any size. Numerical error is included.
+    """Find a profit that no policy exceeds in expectation, for a fleet of any size.
 
-    For one machine it is the optimum plus its error.
+    Args:
+        env: An id, a scenario file, an env or a vector env.
+
+    Returns:
+        The bound, with its numerical error included. For one machine it is the optimum plus its error.
+
+    Example:
+        >>> round(upper_bound("CBP-Fleet100-v0"), 1)
+        -95.3
     """
     problem = problem_of(env)
-    if isinstance(problem, Fleet):
-        from cbp_baselines.fleets.bound import fleet_bound
-
-        return fleet_bound(problem.in_continuous_time).value
-    solution = solve(problem)
-    return solution.value + solution.error
+    bound = theory_of(problem).bound
+    found = bound(problem.in_continuous_time) if bound else _optimum(problem)
+    return found.value if found.is_bound else found.value + found.error
 
 
 def optimum_or_bound(problem: Problem) -> ValueFunction:
-    """The optimum, or the bound of a fleet that cannot be solved."""
+    """What policies are scored against: the optimum, or the bound of a problem that cannot be solved."""
     try:
-        return solve(problem)
+        return _optimum(problem)
     except UnsolvableError:
-        if not isinstance(problem, Fleet):
+        bound = theory_of(problem).bound
+        if bound is None:
             raise
-    from cbp_baselines.fleets.bound import fleet_bound
+    return bound(problem.in_continuous_time)
 
-    return fleet_bound(problem.in_continuous_time)
+
+def best_fixed_rates(problem: Problem) -> FixedRates:
+    return _cached_fixed_rates(problem.in_continuous_time)
+
+
+def _optimum(problem: Problem, tolerance: float | None = None) -> Solution | Bound:
+    if tolerance is None:
+        tolerance = scaled_tolerance(problem, theory_of(problem).tolerance)
+    else:
+        tolerance = checks.number("tolerance", tolerance, 1e-12 * problem.profit_scale, checks.LARGEST)
+    return _cached_optimum(problem.in_continuous_time, tolerance)
+
+
+@lru_cache(maxsize=8)
+def _cached_optimum(problem: Problem, tolerance: float) -> Solution | Bound:
+    return theory_of(problem).optimum(problem, tolerance)
+
+
+@lru_cache(maxsize=16)
+def _cached_fixed_rates(problem: Problem) -> FixedRates:
+    return theory_of(problem).best_fixed_rate(problem)

@@ -163,6 +163,10 @@ class Problem(ABC):
         """Whether the agent sees the base rate that was drawn, as the Oracle does."""
         return False
 
+    def with_drawn_rate_shown(self) -> Self:
+        """This problem as the Oracle has it."""
+        return self
+
     def usual_state(self, level: Array, time_left: Array) -> State:
         """The states at `level` (rows, machines) and `time_left` (rows,), with anything else at its usual value."""
         return State(level, time_left)

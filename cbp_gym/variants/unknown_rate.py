@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -127,6 +127,9 @@ class UnknownRate(Problem):
     @property
     def shows_drawn_rate(self) -> bool:
         return self.observe_base_rate
+
+    def with_drawn_rate_shown(self) -> Self:
+        return replace(self, observe_base_rate=True)
 
     def usual_state(self, level: Array, time_left: Array) -> State:
         exposure = np.minimum(self.prior.usual_exposure(level[:, 0]), self.prior.max_exposure)

@@ -37,6 +37,13 @@ for _name, _function in _COMMANDS.items():
 
 
 def main() -> None:
+    """Run the `cbp` command on `sys.argv`, and exit with its status: 0, or 2 for a user's mistake.
+
+    Example:
+        >>> import subprocess
+        >>> subprocess.run([sys.executable, "-m", "cbp_cli", "solve", "CBP-v1"], capture_output=True).returncode
+        2
+    """
     # As an exception, so that scratch files are removed on the way out.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(app(prog_name="cbp"))

@@ -23,6 +23,20 @@ def _scores(scenario: "Scenario", entries: Sequence["Entry"]) -> list[str | Tabl
     return [heading, score_table(entries), error_legend(entries), *table_notes(entries)]
 
 
+def _learners(algos: list[str] | None, scenario: "Scenario") -> list[str]:
+    """The names that `--algo` gives, or else the tuned learners. Any but "none" needs the train extra."""
+    from cbp_agents.catalogue import check_algo, learner_for, usual_learners
+    from cbp_gym.errors import require_extra
+
+    names = [check_algo(name.strip()) for given in algos or [] for name in given.split(",") if name != "none"]
+    if algos and not names:
+        return []
+    require_extra("train", "torch", "stable_baselines3", "tensorboard")
+    if not algos:
+        return list(usual_learners(scenario.problem))
+    return [learner_for(name, scenario.problem).name for name in dict.fromkeys(names)]
+
+
 def benchmark(
     env: Env = "CBP-v0",
     algos: Annotated[
@@ -39,24 +53,22 @@ def benchmark(
 ) -> Output:
     """Train PPO and SAC, score them beside the references, and write a report."""
     import cbp_agents
-    from cbp_agents.catalogue import check_algo, usual_learners
     from cbp_agents.comparing.benchmark import run_benchmark
     from cbp_agents.comparing.report import render_report
     from cbp_gym import files
-    from cbp_gym.errors import InputError, MissingExtraError, require_extra
+    from cbp_gym.errors import InputError, MissingExtraError
 
-    scenario, notices = open_env(env, settings), []
+    scenario = open_env(env, settings)
     if pretrained and (steps is not None or seeds != 1 or seed != 0):
         raise InputError("--pretrained trains nothing, so --steps, --seed and --seeds have no effect. Drop them.")
-    names = [name for given in algos or usual_learners(scenario.problem) for name in given.split(",") if name != "none"]
-    learners = list(dict.fromkeys(check_algo(name.strip(), scenario.problem) for name in names))
+    notices = []
     try:
-        if learners:
-            require_extra("train", "torch", "stable_baselines3", "tensorboard")
+        learners = _learners(algos, scenario)
     except MissingExtraError as error:
         if algos or pretrained:
             raise
-        learners, notices = [], [f"No learner was trained. {error}"]
+        learners = []
+        notices.append(f"No learner was trained. {error}")
     out = out_folder(out, "benchmark", env)
     result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, policies or [], out)
     result = replace(result, notices=notices)
@@ -81,13 +93,14 @@ def train(
 ) -> Output:
     """Train one agent, score it, and save it with its TensorBoard logs."""
     import cbp_agents
-    from cbp_agents.catalogue import check_algo
+    from cbp_agents.catalogue import check_algo, learner_for
     from cbp_agents.comparing.benchmark import trained
     from cbp_gym.errors import require_extra
 
     scenario = open_env(env, settings)
-    algo = check_algo(algo, scenario.problem)
+    algo = check_algo(algo)
     require_extra("train", "torch", "stable_baselines3", "tensorboard")
+    learner_for(algo, scenario.problem)  # Refuses what the learner cannot do, before a folder is made.
     out = out_folder(out, algo, env)
     entry = trained(algo, scenario, seed, steps, out / "tensorboard", with_curve=False)
     cbp_agents.save(entry.policy, out)
@@ -134,9 +147,10 @@ def dataset(
     scenario = open_env(env, settings)
     dataset_id = dataset_id or default_id(scenario, policy)
     written = write_dataset(scenario, find_policy(policy, scenario), policy, episodes, seed, dataset_id, out)
+    where = f", with MINARI_DATASETS_PATH={out}" if out else ""
     lines = [
         f"Wrote {episodes:,} episodes to {written['root'] / dataset_id}.",
         f"Their mean return is {written['mean_return']:.4g}.",
-        f"Load it with minari.load_dataset({dataset_id!r})" + (f", with MINARI_DATASETS_PATH={out}." if out else "."),
+        f"Load it with minari.load_dataset({dataset_id!r}){where}.",
     ]
     return Output(written, lines)

@@ -17,7 +17,8 @@ def list_ids(as_json: Json = False) -> Output:
     from cbp_baselines.report.progress import progress_bar
     from cbp_gym.registry import IDS
 
-    documents, table = [], [["id", "machines", "optimum", ""]]
+    documents = []
+    table = [["id", "machines", "optimum", ""]]
     with progress_bar("solving", len(IDS)) as show:
         for env_id in IDS:
             best = optimum_or_bound(open_env(env_id, None).problem)
@@ -31,7 +32,7 @@ def list_ids(as_json: Json = False) -> Output:
                     "optimum_is_bound": best.is_bound,
                 }
             )
-            table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" * best.is_bound])
+            table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
             show(len(documents))
     return Output({"envs": documents}, [table])
 
@@ -57,8 +58,9 @@ def solve(
     import pandas as pd
 
     from cbp_baselines.report import plots
-    from cbp_baselines.report.policy_grid import policy_grid, policy_table, slice_caption
+    from cbp_baselines.report.policy_grid import policy_grid, policy_table
     from cbp_baselines.report.tables import write_csv
+    from cbp_baselines.theory import theory_of
     from cbp_gym import InputError, files
 
     out = out_folder(out, "solve", env)
@@ -67,7 +69,7 @@ def solve(
     lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
     if not problem.react_to_shocks:
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
-    lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {slice_caption(problem)}"]
+    lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
     try:
         write_csv(out / "policy.csv", pd.DataFrame(policy_table(problem, solution)), digits=9)
         lines.append(f"Table: {out / 'policy.csv'}")
@@ -77,17 +79,18 @@ def solve(
 
 
 def _rates_by_level(grid: "PolicyGrid") -> Table:
-    import numpy as np
+    """A sample of the grid that fits a terminal."""
+    lines = _evenly_spread(grid.levels.size, most=12)
+    columns = _evenly_spread(grid.time_left.size, most=6)
+    table = [["rate at level \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]]
+    for line in lines:
+        table.append([str(grid.levels[line]), *(f"{rate:.3f}" for rate in grid.rates[line, columns])])
+    return table
 
-    lines, columns = (
-        np.unique(np.linspace(0, size - 1, most).round().astype(int))
-        for size, most in zip(grid.rates.shape, (12, 6), strict=True)
-    )
-    header = ["rate at level \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]
-    return [
-        header,
-        *([str(grid.levels[line]), *(f"{rate:.3f}" for rate in grid.rates[line, columns])] for line in lines),
-    ]
+
+def _evenly_spread(size: int, most: int) -> list[int]:
+    """Up to `most` indices, from the first to the last."""
+    return sorted({round(place * (size - 1) / (most - 1)) for place in range(most)})
 
 
 def interval(env: Env, settings: Settings = None, out: Out = None, as_json: Json = False) -> Output:
@@ -100,9 +103,11 @@ def interval(env: Env, settings: Settings = None, out: Out = None, as_json: Json
     from cbp_gym import files
 
     scenario = open_env(env, settings)
-    found, unit = best_interval(scenario), f" {scenario.units.get('time', '')}".rstrip()
-    lines = [f"No interval is best. {found.note}"]
-    if found.horizon is not None:
+    found = best_interval(scenario)
+    unit = f" {scenario.units['time']}".rstrip() if "time" in scenario.units else ""
+    if found.horizon is None:
+        lines = [f"No interval is best. {found.note}"]
+    else:
         lines = [f"The best interval is {found.horizon:.5g}{unit}, earning {found.profit_rate:.6g} per unit of time."]
     if found.sequential_horizon is not None:
         lines.append(

@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 
 from cbp_agents import load, pretrained
-from cbp_agents.catalogue import WEIGHTS
-from cbp_agents.comparing import leaderboard
+from cbp_agents.catalogue import WEIGHTS, learner_of
+from cbp_agents.comparing import leaderboard, summary
+from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.zoo import ppo, sac
 from cbp_baselines import evaluate
+from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.registry import IDS
 
 RESULTS = Path(__file__).parents[2] / "agents" / "results"
@@ -39,7 +41,7 @@ def test_the_leaderboard_comes_from_todays_settings():
 
 
 def test_the_interquartile_mean_weighs_each_id_alike():
-    found = leaderboard.interquartile_mean([np.full(5, -9.0), np.full(3, 1.0), np.full(5, 2.0), np.full(3, 9.0)])
+    found = summary.interquartile_mean([np.full(5, -9.0), np.full(3, 1.0), np.full(5, 2.0), np.full(3, 9.0)])
     assert found == {"interquartile_mean": 1.5, "low": 1.5, "high": 1.5}
 
 
@@ -81,3 +83,16 @@ def test_minari_loads_a_data_set_and_replays_it_in_the_recovered_env(request_, c
         assert np.array_equal([first, *observations], episode.observations)
         assert np.array_equal(rewards, episode.rewards) and np.array_equal(ends, episode.terminations)
     assert "already holds" in cbp("dataset", *request_, status=2).stderr
+
+
+def test_a_digest_follows_the_values_of_settings_and_not_where_their_classes_live():
+    settings = learner_of("ppo").tuned(problem_of("CBP-v0"))
+    moved = settings.changed(policy_kwargs={"activation_fn": type("ReLU", (), {"__module__": "elsewhere"})})
+    changes = [
+        {"steps": 1},
+        {"action_range": 2},
+        {"learning_rate": FallingRate(1)},
+        {"policy_kwargs": {"net_arch": []}},
+    ]
+    assert moved.digest() == settings.digest()
+    assert len({settings.digest(), *(settings.changed(**change).digest() for change in changes)}) == 5

@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -87,15 +88,34 @@ def test_a_bad_request_is_refused(algo, arguments, options, message):
         train(algo, make("CBP-v0", **arguments), **options)
 
 
-def test_users_options_and_action_wrappers_train_and_score():
-    rescaled = gym.wrappers.RescaleAction(make("CBP-v0"), np.float32(0), np.float32(1))
-    requests = [
-        ("sac", rescaled, {}),
-        ("ppo", "CBP-v0", {"policy_kwargs": {"optimizer_class": torch.optim.RMSprop}}),
-        *((algo, "CBP-Fleet-v0", {"use_sde": True}) for algo in QUICK),
-    ]
-    for algo, env, options in requests:
-        assert evaluate(train(algo, env, **QUICK[algo], **options), env).gap > 0
+USERS_OPTIONS = {
+    "an action wrapper": ("sac", "CBP-v0", {}, lambda model: model.action_space == gym.spaces.Box(0, 1, (1,))),
+    "an optimiser": (
+        "ppo",
+        "CBP-v0",
+        {"policy_kwargs": {"optimizer_class": torch.optim.RMSprop}},
+        lambda model: type(model.policy.optimizer) is torch.optim.RMSprop,
+    ),
+    "PPO with gSDE": ("ppo", "CBP-Fleet-v0", {"use_sde": True}, lambda model: model.policy.use_sde),
+    "SAC with gSDE": ("sac", "CBP-Fleet-v0", {"use_sde": True}, lambda model: model.actor.use_sde),
+}
+
+
+@pytest.mark.parametrize("case", USERS_OPTIONS)
+def test_a_users_option_takes_effect_and_the_score_is_what_the_model_earns(case, real_episodes):
+    algo, name, options, took_effect = USERS_OPTIONS[case]
+    env, envs = make(name), gym.make_vec(name, 20_000)
+    if case == "an action wrapper":
+        env = gym.wrappers.RescaleAction(env, np.float32(0), np.float32(1))
+        envs = gym.wrappers.vector.RescaleAction(envs, np.float32(0), np.float32(1))
+    model = train(algo, env, **QUICK[algo], **options)
+    assert took_effect(model)
+    steady = SimpleNamespace(predict=lambda seen, state: model.predict(seen, deterministic=True))
+    returns = real_episodes(steady, envs)[0]
+    assert evaluate(model, env).value == pytest.approx(returns.mean(), abs=4 * returns.std() / returns.size**0.5)
+
+
+def test_unbounded_actions_are_refused():
     with pytest.raises(InputError, match="ClipAction"):
         train("ppo", gym.wrappers.ClipAction(make("CBP-v0")))
 

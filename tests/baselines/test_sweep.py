@@ -12,9 +12,10 @@ import pytest
 from distributed import LocalCluster
 
 from cbp_baselines import best_interval, solve, sweep
+from cbp_baselines.studies.fingerprint import digest
 from cbp_baselines.studies.instances import learning_instance, static_instance
 from cbp_baselines.studies.testbeds import STUDIES
-from cbp_gym import InputError, make
+from cbp_gym import InputError, make, parallel_env
 
 GRID = {
     "failure_level": [3, 5],
@@ -169,3 +170,8 @@ def test_the_figures_show_the_gains_that_the_paper_quotes(cbp):
     assert lifetime["gain"].max() > 180 and lifetime["gain"].min() < 30
     assert lifetime["interval_gain"].max() > 25 and lifetime["interval_gain"].min() < 10
     assert robustness.query("revenue_power > wear_power")["regret"].abs().max() < 0.1
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="A digest holds bytecode, which differs by version")
+def test_the_envs_makers_keep_the_digests_that_stored_folders_hold():
+    assert [digest(make), digest(parallel_env)] == ["47ceb2f459ead3dd1c2cd3d2", "abfd88ea6356b91a0d0867df"]

@@ -15,17 +15,26 @@ from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario
 
 FORMAT_VERSION = 1
+TRAINING_COSTS = ("steps", "cpu_seconds", "machines_in_training")
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of the table. It has a `score`, or the `failure` that left it without one.
+    """A row of the table.
 
-    `curve` pairs training steps with the gap at that point.
+    Attributes:
+        name: As it was given on the command line.
+        kind: "reference", "learner" or "user".
+        policy: The policy itself, unless it failed.
+        score: Its score, unless it failed.
+        failure: What left it without a score.
+        notices: What a reader should know about the score.
+        seed: A learner's.
+        curve: Pairs of training steps and the gap at that point.
     """
 
     name: str
-    kind: str  # "reference", "learner" or "user"
+    kind: str
     policy: Any = None
     score: Score | None = None
     failure: str | None = None
@@ -43,9 +52,7 @@ class Entry:
 
     def to_dict(self) -> dict[str, Any]:
         scored = self.score.to_dict() if self.score else dict.fromkeys(("value", "error", "gap", "skill"))
-        costs: dict[str, Any] = {
-            key: self.training[key] for key in ("steps", "cpu_seconds", "machines_in_training") if key in self.training
-        }
+        costs = {key: self.training[key] for key in TRAINING_COSTS if key in self.training}
         return {
             "name": self.name,
             "seed": self.seed,
@@ -85,12 +92,11 @@ def scored(name: str, kind: str, make: Callable[[], Any], scenario: Scenario, **
         except (Exception, SystemExit) as error:
             if kind != "user":
                 raise
-            entry = Entry(
-                name, kind, failure=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            )
+            failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            entry = Entry(name, kind, failure=failure)
     notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
-    if entry.training.get("machines_in_training", scenario.problem.machines) < scenario.problem.machines:
-        size = entry.training["machines_in_training"]
+    size = entry.training.get("machines_in_training", scenario.problem.machines)
+    if size < scenario.problem.machines:
         notices.append(
             f"It learned on a like fleet of {size} machines, and its steps and CPU time are that training's."
         )
@@ -98,6 +104,7 @@ def scored(name: str, kind: str, make: Callable[[], Any], scenario: Scenario, **
 
 
 def trained(algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, with_curve: bool) -> Entry:
+    """Train one agent and score it. `with_curve` also scores it along the way."""
     from cbp_agents.learning.watching import train_watched
 
     model, curve = train_watched(algo, scenario, seed, steps, log_dir, _gap_while_training if with_curve else None)
@@ -118,6 +125,8 @@ def run_benchmark(
     policies: Sequence[str],
     out: Path,
 ) -> Benchmark:
+    """The references, then each learner's seeds or its shipped agent, then the user's `policies` by name."""
+
     def by_name(name: str, kind: str) -> Entry:
         return scored(name, kind, partial(find_policy, name, scenario), scenario)
 

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 import cbp_gym
-from cbp_baselines import FixedRatePolicy
-from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.optimum import best_fixed_rates, optimum_or_bound
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.matching import match
@@ -38,15 +37,20 @@ def _episodes(adapted: AdaptedPolicy, first_seed: int, count: int) -> Iterator[d
     """Episode `i` is the single env's first with `first_seed + i`, so Minari's stored seed replays it."""
     batch = Batch(adapted.problem, count)
     batch.seed(first_seed)
-    observations, infos, lengths = [batch.reset()], [batch.info()], np.zeros(count, int)
-    actions, rewards = [], []
+    observations = [batch.reset()]
+    infos = [batch.info()]
+    actions = []
+    rewards = []
+    lengths = np.zeros(count, int)
     for running, action, latest in play_out(adapted, batch, observations[0]):
         lengths += running
         observations.append(latest)
         actions.append(action.reshape(count, *action_shape(adapted.problem)))
         rewards.append(batch.reward.copy())
         infos.append(batch.info())
-    seen, paid = np.array(observations), np.array(rewards)
+    # The first two axes of each array run over steps and episodes.
+    seen = np.array(observations)
+    paid = np.array(rewards)
     taken = np.array(actions, np.int64 if adapted.problem.n_rates else np.float32)
     columns = {key: np.array([info[key] for info in infos]) for key in infos[0]}
     for row, steps in enumerate(lengths.tolist()):
@@ -68,8 +72,20 @@ def _minari_root(root: str) -> Iterator[None]:
     try:
         yield
     finally:
-        del os.environ[_ROOT_VARIABLE]
-        os.environ.update({} if before is None else {_ROOT_VARIABLE: before})
+        if before is None:
+            del os.environ[_ROOT_VARIABLE]
+        else:
+            os.environ[_ROOT_VARIABLE] = before
+
+
+def _move_into_root(scratch: Path, root: Path, dataset_id: str) -> None:
+    """Move a finished data set, and the markers of any namespace that is new there."""
+    (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
+    for marker in scratch.rglob("namespace_metadata.json"):
+        target = root / marker.relative_to(scratch)
+        if not target.exists():
+            marker.rename(target)
+    (scratch / dataset_id).rename(root / dataset_id)
 
 
 def write_dataset(
@@ -81,8 +97,9 @@ def write_dataset(
     from minari.data_collector import EpisodeBuffer
 
     problem = scenario.problem
-    entries = len(problem.observation_names) * (problem.n_intervals + problem.machines * problem.failure_level)
-    episodes = checks.whole("episodes", episodes, 1, max(min(MAX_ENTRIES // entries, checks.MAX_ROWS), 1))
+    most_steps = problem.n_intervals + problem.machines * problem.failure_level
+    most_episodes = min(MAX_ENTRIES // (problem.layout.width * most_steps), checks.MAX_ROWS)
+    episodes = checks.whole("episodes", episodes, 1, max(most_episodes, 1))
     if not re.fullmatch(r"([\w-]{2,}/)*[\w-]+-v\d+", dataset_id, re.ASCII):
         raise InputError(f"{dataset_id!r} is not a Minari id. Write it as namespace/name-v0.")
     # Minari joins a relative root onto itself.
@@ -92,7 +109,8 @@ def write_dataset(
     adapted = match(policy, unwrap(scenario))
     if adapted.problem.observation_names != problem.observation_names:
         raise InputError("The Oracle needs the true rate in the data set's env. Add --set observe_base_rate=true.")
-    played = _episodes(AdaptedPolicy(policy, problem), derive_seed(seed, _DATA) >> 2, episodes)
+    first_seed = derive_seed(seed, _DATA) >> 2  # So that every episode's seed fits a signed 64-bit integer.
+    played = _episodes(AdaptedPolicy(policy, problem), first_seed, episodes)
     buffers = [EpisodeBuffer(id=number, **episode) for number, episode in enumerate(played)]
     root.mkdir(parents=True, exist_ok=True)
     with (
@@ -107,16 +125,12 @@ def write_dataset(
             env=cbp_gym.make(scenario.id, **scenario.arguments),
             algorithm_name=policy_name,
             # With these two, Minari's normalised score is the skill.
-            ref_min_score=FixedRatePolicy(problem).outcome().value,
+            ref_min_score=best_fixed_rates(problem).outcome.value,
             ref_max_score=optimum_or_bound(problem).value,
             description=f"{episodes} episodes of {policy_name} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
             data_format="hdf5",
         )
-        (root / dataset_id).parent.mkdir(parents=True, exist_ok=True)
-        for marker in Path(scratch).rglob("namespace_metadata.json"):
-            if not (root / marker.relative_to(scratch)).exists():
-                marker.rename(root / marker.relative_to(scratch))
-        (Path(scratch) / dataset_id).rename(root / dataset_id)
+        _move_into_root(Path(scratch), root, dataset_id)
     returns = [float(buffer.rewards.sum()) for buffer in buffers]
     steps = sum(len(buffer.rewards) for buffer in buffers)
     return {

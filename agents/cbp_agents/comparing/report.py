@@ -15,14 +15,19 @@ from cbp_agents.comparing.table import error_legend, optimum_sentence, score_tab
 from cbp_baselines import regret_map
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
-from cbp_baselines.report.policy_grid import policy_grid, slice_caption
+from cbp_baselines.report.policy_grid import policy_grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.matching import match
+from cbp_baselines.scoring.regret import regret_map_obstacle
+from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import unwrap
-from cbp_gym.variants.fleet import Fleet
-from cbp_gym.variants.unknown_rate import UnknownRate
+from cbp_gym.model.problem import Problem
 
+# The references that a learner could match, best first. The Oracle sees more than any learner.
+_MATCHABLE = ("optimal", "price", "certainty-equivalent", "fixed-rate")
+_FLOORS = ("fixed-rate", "certainty-equivalent", "optimal")
+_SAME_LUCK = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
 _SAMPLED = 10
 _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
 
@@ -36,21 +41,19 @@ class _Shown:
 
 def _shown(benchmark: Benchmark) -> list[_Shown]:
     """The best reference that a learner could match, then each learner's first seed and the users' policies."""
-    working = [entry for entry in benchmark.entries if entry.score]
-    references = {entry.name: entry for entry in working if entry.kind == "reference"}
-    best = next(
-        references[name] for name in ("optimal", "price", "certainty-equivalent", "fixed-rate") if name in references
-    )
+    references: dict[str, Entry] = {}
     others: dict[str, Entry] = {}
-    for entry in working:
-        if entry.kind != "reference":
-            others.setdefault(entry.name, entry)
-    entries = [best, *(others.values() or [references["fixed-rate"]])]
-    adapted_policies = [match(entry.policy, unwrap(benchmark.scenario)) for entry in entries]
-    return [
-        _Shown(entry, adapted, _attempt(entry, adapted.is_memoryless) is True)
-        for entry, adapted in zip(entries, adapted_policies, strict=True)
-    ]
+    for entry in benchmark.entries:
+        if entry.score:
+            (references if entry.kind == "reference" else others).setdefault(entry.name, entry)
+    matchable = [references[name] for name in _MATCHABLE if name in references] or list(references.values())
+    # With nothing else to show, the best reference is set beside the weakest.
+    entries = matchable[:1] + (list(others.values()) or matchable[-1:])
+    shown = []
+    for entry in entries:
+        adapted = match(entry.policy, unwrap(benchmark.scenario))
+        shown.append(_Shown(entry, adapted, _attempt(entry, adapted.is_memoryless) is True))
+    return shown
 
 
 def _attempt(entry: Entry, compute: Callable[[], Any]) -> Any:
@@ -68,24 +71,25 @@ def _short(entry: Entry) -> str:
 
 
 def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
-    problem, figures = benchmark.scenario.problem, {}
+    figures = {}
     for each in shown:
-        grid = each.is_memoryless and _attempt(
-            each.entry, partial(policy_grid, each.adapted.problem, each.adapted.rates)
-        )
+        if not each.is_memoryless:
+            continue
+        grid = _attempt(each.entry, partial(policy_grid, each.adapted.problem, each.adapted.rates))
         if grid:
             figures[f"The rates of {each.entry.label}"] = plots.policy_figure({_short(each.entry): grid})
     text = "The rate at each wear level and time. Policies may differ at no cost where an episode seldom comes."
     if figures:
-        yield Section("Policies", [f"{text} {slice_caption(problem)}"], figures=figures)
+        yield Section("Policies", [f"{text} {theory_of(benchmark.scenario.problem).map_caption}"], figures=figures)
 
 
 def _regret(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
-    problem, figures = benchmark.scenario.problem, {}
-    if isinstance(problem, Fleet) or "base_rate" in problem.observation_names:
+    if regret_map_obstacle(benchmark.scenario.problem):
         return
+    figures = {}
     for each in shown[1:]:
-        if found := _attempt(each.entry, partial(regret_map, each.entry.policy, benchmark.scenario)):
+        found = _attempt(each.entry, partial(regret_map, each.entry.policy, benchmark.scenario))
+        if found:
             figures[f"Where {each.entry.label} loses profit"] = plots.regret_figure(_short(each.entry), found)
     text = "The cells of a map sum to the policy's regret. Red cells are run too fast, and blue ones too slowly."
     if figures:
@@ -93,48 +97,59 @@ def _regret(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
 
 
 def _training(benchmark: Benchmark) -> Iterator[Section]:
-    entries, machines = benchmark.entries, benchmark.scenario.problem.machines
-    trained = [entry for entry in entries if entry.curve and math.isfinite(entry.curve[-1][1])]
+    trained = [entry for entry in benchmark.entries if entry.curve and math.isfinite(entry.curve[-1][1])]
     if not trained:
         return
-    smaller = min(entry.training["machines_in_training"] for entry in trained) < machines
-    floors = {
-        e.name: e.score.gap for e in entries if e.score and e.name in ("fixed-rate", "certainty-equivalent", "optimal")
-    }
-    label = "gap to bound (%)" if any(entry.score and entry.score.optimum_is_bound for entry in trained) else "gap (%)"
+    floors = {entry.name: entry.score.gap for entry in benchmark.entries if entry.score and entry.name in _FLOORS}
+    if min(entry.training["machines_in_training"] for entry in trained) < benchmark.scenario.problem.machines:
+        label = "gap on the smaller fleet (%)"
+        floors = {}  # They are for the whole fleet.
+    elif any(entry.score and entry.score.optimum_is_bound for entry in trained):
+        label = "gap to bound (%)"
+    else:
+        label = "gap (%)"
     figures = {}
     for name in dict.fromkeys(entry.name for entry in trained):
         curves = {entry.label: entry.curve for entry in trained if entry.name == name}
-        figure = plots.training_figure(
-            curves, {} if smaller else floors, "gap on the smaller fleet (%)" if smaller else label
-        )
-        figures[f"The gap of {name} over training"] = figure
+        figures[f"The gap of {name} over training"] = plots.training_figure(curves, floors, label)
     text = "The table reports the last policy, never the best along the way. The axis stops at 0.001%."
     yield Section("The gap over training", [text], figures=figures)
 
 
 def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
+    """A fleet's lines fill a figure, so each policy gets its own. For one machine, the policies share each figure."""
     problem = benchmark.scenario.problem
-    text = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
-    count = 1 if isinstance(problem, Fleet) else _SAMPLED
-    samples = {
-        _short(each.entry): _attempt(each.entry, partial(sample_episodes, each.adapted, count, 0)) for each in shown
-    }
-    paths = {name: sample[0] for name, sample in samples.items() if sample}
-    if isinstance(problem, Fleet):
-        figures = {f"An episode of {name}": plots.paths_figure(problem, {name: paths[name][0]}, name) for name in paths}
-        yield Section("Sample paths", [text], figures=figures)
+    count = 1 if problem.machine_shape else _SAMPLED
+    samples = {}
+    for each in shown:
+        sample = _attempt(each.entry, partial(sample_episodes, each.adapted, count, seed=0))
+        if sample:
+            samples[_short(each.entry)] = sample
+    if not samples:
         return
-    reference, (episodes, base_rates) = next(iter(samples.items()))
-    rows = {f"Episode {n}": row for n, row in enumerate(np.argsort(base_rates, kind="stable")[_PATHS], 1)}
-    figures = {
-        f"{title}, under each policy": plots.paths_figure(problem, {name: paths[name][row] for name in paths}, title)
-        for title, row in rows.items()
-    }
-    yield Section("Sample paths", [text], figures=figures)
-    if isinstance(problem, UnknownRate):
+    if problem.machine_shape:
         figures = {
-            f"{title}: the posterior": plots.posterior_figure(problem, episodes[row], base_rates[row], title)
+            f"An episode of {name}": plots.paths_figure(problem, {name: episodes[0]}, name)
+            for name, (episodes, _) in samples.items()
+        }
+        yield Section("Sample paths", [_SAME_LUCK], figures=figures)
+    else:
+        yield from _machine_paths(problem, samples)
+
+
+def _machine_paths(problem: Problem, samples: dict[str, Any]) -> Iterator[Section]:
+    """`samples` holds what `sample_episodes` gave for each policy, the reference first."""
+    reference, (reference_episodes, base_rates) = next(iter(samples.items()))
+    chosen = np.argsort(base_rates, kind="stable")[_PATHS]
+    rows = {f"Episode {number}": row for number, row in enumerate(chosen, 1)}
+    figures = {}
+    for title, row in rows.items():
+        by_policy = {name: episodes[row] for name, (episodes, _) in samples.items()}
+        figures[f"{title}, under each policy"] = plots.paths_figure(problem, by_policy, title)
+    yield Section("Sample paths", [_SAME_LUCK], figures=figures)
+    if problem.prior:
+        figures = {
+            f"{title}: the posterior": plots.posterior_figure(problem, reference_episodes[row], base_rates[row], title)
             for title, row in rows.items()
         }
         text = f"The posterior along those episodes, under the {reference} policy."
@@ -142,7 +157,9 @@ def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
 
 
 def render_report(benchmark: Benchmark) -> str:
-    scenario, entries = benchmark.scenario, benchmark.entries
+    """The whole page, which needs no network."""
+    scenario = benchmark.scenario
+    entries = benchmark.entries
     legend = (
         "Gap is the profit lost, in per cent of the optimum. Skill is 0 for the best fixed rate and 1 for the "
         "optimum. The optimal policy loses a little because it holds its rate between decision times."

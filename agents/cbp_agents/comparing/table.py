@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from cbp_agents.comparing.benchmark import Entry
 from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.theory import theory_of
 from cbp_gym.model.problem import Problem
-from cbp_gym.variants.unknown_rate import UnknownRate
 
 
 def shown(value: float | None, form: str, unit: str = "") -> str:
@@ -17,9 +17,7 @@ def optimum_sentence(problem: Problem) -> str:
     best = optimum_or_bound(problem)
     if best.is_bound:
         return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
-    name = "optimum"
-    if isinstance(problem, UnknownRate):
-        name = "Oracle's optimum" if problem.observe_base_rate else "Bayes optimum"
+    name = theory_of(problem).optimum_name(problem)
     return f"The {name} is {best.value:.8g} ± {best.error:.1g}."
 
 
@@ -27,22 +25,29 @@ def score_table(entries: Sequence[Entry]) -> list[list[str]]:
     """A header and a row an entry. Columns that no entry fills are left out."""
     scores = [entry.score for entry in entries if entry.score]
     to_bound = " to bound" if any(score.optimum_is_bound for score in scores) else ""
-    rows = []
-    for entry in entries:
-        row = {"policy": entry.label, f"gap{to_bound}": "failed"}
-        if score := entry.score:
-            row[f"gap{to_bound}"] = shown(score.gap, "z.3f", "%")
-            if score.oracle_gap is not None:
-                row["regret to Oracle"] = shown(score.oracle_gap, "z.2f", "%")
-            row[f"skill{to_bound}"] = shown(score.skill, "z.3f")
-            row["profit"] = f"{score.value:.6g}"
-            row["error"] = f"{score.error:.0e}" + ("*" if score.method == "simulation" else "")
-            row["failure risk"] = shown(100 * score.failure_probability, ".1f", "%")
-        if "cpu_seconds" in entry.training:
-            row["CPU"] = f"{entry.training['cpu_seconds']:.0f} s"
-        rows.append(row)
+    rows = [_cells(entry, to_bound) for entry in entries]
+    # The fullest row sets the order of the columns.
     header = list(dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row))
     return [header, *([row.get(column, "") for column in header] for row in rows)]
+
+
+def _cells(entry: Entry, to_bound: str) -> dict[str, str]:
+    """One entry's text, by column."""
+    cells = {"policy": entry.label}
+    score = entry.score
+    if score is None:
+        cells[f"gap{to_bound}"] = "failed"
+    else:
+        cells[f"gap{to_bound}"] = shown(score.gap, "z.3f", "%")
+        if score.oracle_gap is not None:
+            cells["regret to Oracle"] = shown(score.oracle_gap, "z.2f", "%")
+        cells[f"skill{to_bound}"] = shown(score.skill, "z.3f")
+        cells["profit"] = f"{score.value:.6g}"
+        cells["error"] = f"{score.error:.0e}*" if score.method == "simulation" else f"{score.error:.0e}"
+        cells["failure risk"] = shown(100 * score.failure_probability, ".1f", "%")
+    if "cpu_seconds" in entry.training:
+        cells["CPU"] = f"{entry.training['cpu_seconds']:.0f} s"
+    return cells
 
 
 def table_notes(entries: Sequence[Entry]) -> list[str]:
@@ -51,9 +56,6 @@ def table_notes(entries: Sequence[Entry]) -> list[str]:
 
 
 def error_legend(entries: Sequence[Entry]) -> str:
-    simulated = any(entry.score and entry.score.method == "simulation" for entry in entries)
-    return (
-        "* marks the standard error of a simulated score. The other scores are exact."
-        if simulated
-        else "All scores are exact."
-    )
+    if any(entry.score and entry.score.method == "simulation" for entry in entries):
+        return "* marks the standard error of a simulated score. The other scores are exact."
+    return "All scores are exact."

@@ -10,6 +10,14 @@ from stable_baselines3.common.type_aliases import Schedule
 from stable_baselines3.sac.policies import Actor, SACPolicy
 from torch import Tensor, nn
 
+from cbp_gym.model.problem import Problem
+from cbp_gym.variants.fleet import STRIDE
+
+
+def fits_shared_network(problem: Problem) -> bool:
+    """Whether observations have the fleet's layout: `STRIDE` entries a machine, and then the time."""
+    return problem.layout.stride == STRIDE and problem.layout.entries == ("time_left",)
+
 
 class MachineLayers(nn.Module):
     """From a fleet's observations to `width` features a machine.
@@ -20,13 +28,14 @@ class MachineLayers(nn.Module):
 
     def __init__(self, width: int, depth: int, activation: type[nn.Module], extra_inputs: int = 0) -> None:
         super().__init__()
-        self.first = nn.Linear(4 + extra_inputs, width)
+        self.first = nn.Linear(STRIDE + 1 + extra_inputs, width)
         self.own = nn.ModuleList(nn.Linear(width, width) for _ in range(depth - 1))
         self.pooled = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(depth - 1))
         self.activation = activation()
 
     def forward(self, observations: Tensor, *extra: Tensor) -> Tensor:
-        machines = observations[:, :-1].reshape(len(observations), -1, 3)
+        """`extra` inputs have shape (rows, machines, 1), and the result (rows, machines, width)."""
+        machines = observations[:, :-1].reshape(len(observations), -1, STRIDE)
         time_left = observations[:, None, -1:].expand(-1, machines.shape[1], 1)
         hidden: Tensor = self.activation(self.first(torch.cat([machines, time_left, *extra], dim=2)))
         for own, pooled in zip(self.own, self.pooled, strict=True):
@@ -35,10 +44,14 @@ class MachineLayers(nn.Module):
 
 
 class _ActorAndCritic(nn.Module):
+    """What Stable-Baselines3 calls an MLP extractor. The critic pools the machines, and the actor keeps them apart."""
+
     def __init__(self, width: int, depth: int, activation: type[nn.Module]) -> None:
         super().__init__()
-        self.latent_dim_pi = self.latent_dim_vf = width
-        self.actor, self.critic = (MachineLayers(width, depth, activation), MachineLayers(width, depth, activation))
+        self.latent_dim_pi = width
+        self.latent_dim_vf = width
+        self.actor = MachineLayers(width, depth, activation)
+        self.critic = MachineLayers(width, depth, activation)
 
     def forward(self, observations: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward_actor(observations), self.forward_critic(observations)
@@ -51,6 +64,7 @@ class _ActorAndCritic(nn.Module):
 
 
 def _per_machine(width: int, outputs: int = 1) -> nn.Sequential:
+    """A head from (rows, machines, width) to (rows, machines × outputs)."""
     return nn.Sequential(nn.Linear(width, outputs), nn.Flatten())
 
 
@@ -68,24 +82,32 @@ class FleetPPOPolicy(ActorCriticPolicy):
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
-        discrete = isinstance(self.action_space, spaces.MultiDiscrete)
-        outputs = int(self.action_space.nvec[0]) if isinstance(self.action_space, spaces.MultiDiscrete) else 1
+        if isinstance(self.action_space, spaces.MultiDiscrete):
+            outputs = int(self.action_space.nvec[0])
+        else:
+            outputs = 1
+            self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
         self.action_net = _per_machine(self.mlp_extractor.latent_dim_pi, outputs)
         self.init_weights(self.action_net[0], gain=0.01)
-        if not discrete:
-            self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
+        # The optimiser that the base class built still holds the parameters that were just replaced.
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
 
 class _FleetValue(nn.Module):
+    """SAC's Q function. Each machine also sees its own action and the fleet's mean action."""
+
     def __init__(self, width: int, depth: int, activation: type[nn.Module]) -> None:
         super().__init__()
-        self.layers, self.head = MachineLayers(width, depth, activation, extra_inputs=2), nn.Linear(width, 1)
+        self.layers = MachineLayers(width, depth, activation, extra_inputs=2)
+        self.head = nn.Linear(width, 1)
 
     def forward(self, joined: Tensor) -> Tensor:
-        machines = (joined.shape[1] - 1) // 4
+        """`joined` holds the observations and then the actions, as Stable-Baselines3 passes them."""
+        machines = (joined.shape[1] - 1) // (STRIDE + 1)
+        observations = joined[:, :-machines]
         actions = joined[:, -machines:, None]
-        hidden = self.layers(joined[:, :-machines], actions, actions.mean(dim=1, keepdim=True).expand_as(actions))
+        mean_action = actions.mean(dim=1, keepdim=True).expand_as(actions)
+        hidden = self.layers(observations, actions, mean_action)
         value: Tensor = self.head(hidden.mean(dim=1))
         return value
 
@@ -97,7 +119,8 @@ class FleetSACPolicy(SACPolicy):
         actor: Any = super().make_actor(features_extractor)
         width, depth = _width_and_depth(self.net_arch)
         actor.latent_pi = MachineLayers(width, depth, self.activation_fn)
-        actor.mu, actor.log_std = _per_machine(width), _per_machine(width)
+        actor.mu = _per_machine(width)
+        actor.log_std = _per_machine(width)
         return actor.to(self.device)  # type: ignore[no-any-return]
 
     def make_critic(self, features_extractor: BaseFeaturesExtractor | None = None) -> ContinuousCritic:

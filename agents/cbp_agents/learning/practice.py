@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from cbp_agents.learning.networks import fits_shared_network
+from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 from cbp_gym.variants.fleet import Fleet
 
@@ -14,10 +16,19 @@ def practice_problem(problem: Problem) -> Problem:
     In a large fleet, one machine's part in the reward drowns in the others' noise. The shared network learns
     where it does not, and then fits any number of machines.
     """
-    if not isinstance(problem, Fleet) or problem.machines <= _SIZES[-1]:
+    if not (isinstance(problem, Fleet) and fits_shared_network(problem) and problem.machines > max(_SIZES)):
         return problem
-    rates = np.array(problem.base_rates)
-    ranked = np.argsort(rates, kind="stable")
-    # Base rates are shown as shares of the largest, so that one is always taken.
-    samples = [[*ranked[(2 * np.arange(size - 1) + 1) * rates.size // (2 * size)], ranked[-1]] for size in _SIZES]
-    return problem.subfleet(min(samples, key=lambda sample: round(abs(rates[sample].mean() / rates.mean() - 1), 2)))
+    base_rates = np.array(problem.base_rates)
+
+    def mismatch(machines: list[int]) -> float:
+        """Rounded, so that the smallest of the sizes that match about as well is taken."""
+        return float(round(abs(base_rates[machines].mean() / base_rates.mean() - 1), 2))
+
+    return problem.subfleet(min((_sample(base_rates, size) for size in _SIZES), key=mismatch))
+
+
+def _sample(base_rates: Array, size: int) -> list[int]:
+    """The machines at evenly spaced quantiles. Base rates are shown as shares of the largest, so that one is last."""
+    ranked = np.argsort(base_rates, kind="stable")
+    ranks = (2 * np.arange(size - 1) + 1) * base_rates.size // (2 * size)
+    return [*ranked[ranks], ranked[-1]]

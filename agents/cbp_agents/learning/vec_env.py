@@ -24,10 +24,17 @@ MAX_WRAPPED_ENVS = 4096
 
 
 class ProductionVecEnv(VecEnv):
-    """`n_envs` episodes in one compiled step. It behaves as `DummyVecEnv` over the single env."""
+    """`n_envs` episodes in one compiled step. It behaves as `DummyVecEnv` over the single env.
+
+    Args:
+        problem: What all rows play. `make_vec_env` finds it in an id, a scenario file or an env.
+        n_envs: The number of rows.
+        render_mode: "rgb_array", or None.
+    """
 
     def __init__(self, problem: Problem, n_envs: int, render_mode: str | None = None) -> None:
-        self.problem, self.render_mode = problem, render_mode
+        self.problem = problem
+        self.render_mode = render_mode
         self.observation_names = problem.observation_names
         self._batch = Batch(problem, n_envs)
         self._recorder = Recorder.for_mode(render_mode, problem, self._batch.rows)
@@ -44,9 +51,10 @@ class ProductionVecEnv(VecEnv):
             batch.reset(np.array([each == start for each in starts]), start)
         self._reset_seeds()
         self._reset_options()
-        self._begun, self.reset_infos = True, batch.row_infos({})
+        self._begun = True
+        self.reset_infos = batch.row_infos({})
         if self._recorder:
-            self._recorder.record(batch, ~batch.ended)
+            self._recorder.record(batch, restarted=~batch.ended)
         return batch.observe()
 
     def step_async(self, actions: Array) -> None:
@@ -57,25 +65,24 @@ class ProductionVecEnv(VecEnv):
             raise EpisodeOverError("No episode is running. Call reset() before step().")
         batch = self._batch
         observations = batch.step(self._actions)
-        rewards, dones, infos = (
-            batch.reward.astype(np.float32),
-            batch.ended.copy(),
-            batch.row_infos({"TimeLimit.truncated": False}),
-        )
+        rewards = batch.reward.astype(np.float32)
+        dones = batch.ended.copy()
+        infos = batch.row_infos({"TimeLimit.truncated": False})
         if batch.endings:
-            finals, observations = observations, batch.reset(dones)
+            final_observations = observations
+            observations = batch.reset(dones)
             for row in dones.nonzero()[0].tolist():
-                infos[row]["terminal_observation"] = finals[row]
+                infos[row]["terminal_observation"] = final_observations[row]
                 self.reset_infos[row] = batch.row_info(row)
         if self._recorder:
-            self._recorder.record(batch, dones)
+            self._recorder.record(batch, restarted=dones)
         return observations, rewards, dones, infos
 
     def close(self) -> None:
         """There is nothing to release."""
 
     def get_images(self) -> Sequence[Array | None]:
-        return [self._recorder.frame(row) if self._recorder else None for row in range(self.num_envs)]
+        return self.env_method("render")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
@@ -93,29 +100,36 @@ class ProductionVecEnv(VecEnv):
 
 
 class LearnerView(VecEnvWrapper):
-    """What a learner trains on: scaled rewards, and an action range that reaches `reach` past 0 both ways.
+    """What a learner trains on. It also reports each episode's unscaled return, as `VecMonitor` would, but faster.
 
-    It also reports each episode's unscaled return, as `VecMonitor` would at several times the cost.
+    Args:
+        venv: The env.
+        reward_scale: Multiplies the rewards.
+        reach: The learner's actions range this many times as far as the env's. Stored configs use this name.
     """
 
     is_transparent = True  # Scoring and training look straight through it.
 
     def __init__(self, venv: VecEnv, reward_scale: float, reach: float) -> None:
-        own = venv.action_space
-        self._clip = None
-        if reach != 1 and isinstance(own, gym.spaces.Box):
-            middle, half = (own.high + own.low) / 2, (own.high - own.low) / 2
-            self._clip, own = ((own.low, own.high), gym.spaces.Box(middle - reach * half, middle + reach * half))
-        super().__init__(venv, action_space=own)
+        space = venv.action_space
+        self._bounds = None
+        if reach != 1 and isinstance(space, gym.spaces.Box):
+            self._bounds = (space.low, space.high)
+            middle = (space.high + space.low) / 2
+            half_width = reach * ((space.high - space.low) / 2)
+            space = gym.spaces.Box(middle - half_width, middle + half_width)
+        super().__init__(venv, action_space=space)
         self._reward_scale = np.float32(reward_scale)
-        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, int)
+        self._returns = np.zeros(self.num_envs)
+        self._lengths = np.zeros(self.num_envs, int)
 
     def reset(self) -> Any:
-        self._returns[:], self._lengths[:] = 0, 0
+        self._returns[:] = 0
+        self._lengths[:] = 0
         return self.venv.reset()
 
     def step_async(self, actions: Array) -> None:
-        self.venv.step_async(actions.clip(*self._clip) if self._clip else actions)
+        self.venv.step_async(actions.clip(*self._bounds) if self._bounds else actions)
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
@@ -123,14 +137,26 @@ class LearnerView(VecEnvWrapper):
         self._lengths += 1
         for row in np.flatnonzero(dones).tolist():
             infos[row]["episode"] = {"r": self._returns.item(row), "l": self._lengths.item(row)}
-        self._returns[dones], self._lengths[dones] = 0, 0
+        self._returns[dones] = 0
+        self._lengths[dones] = 0
         return observations, rewards * self._reward_scale, dones, infos
 
 
 def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:
-    """`n_envs` copies of `env` as a Stable-Baselines3 `VecEnv`. Row `i` is the single env with `seed + i`.
+    """Make copies of an env as a Stable-Baselines3 `VecEnv`.
 
-    A wrapped env is copied with its wrappers into a `DummyVecEnv`, which is far slower than the native one.
+    Args:
+        env: An id, a scenario file or an env. A wrapped env is copied with its wrappers into a `DummyVecEnv`, which
+            is far slower than the native one.
+        n_envs: The number of copies.
+        seed: Row `i` plays the single env's episodes of `seed + i`.
+
+    Returns:
+        The `VecEnv`, to be reset before its first step.
+
+    Example:
+        >>> make_vec_env("CBP-v0", n_envs=64).reset().shape
+        (64, 3)
     """
     unwrapped = unwrap(env)
     vec_env = build_vec_env(unwrapped, unwrapped.problem, n_envs, getattr(env, "render_mode", None))

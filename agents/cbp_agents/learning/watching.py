@@ -16,9 +16,12 @@ _CHECKPOINTS = 16
 
 
 class _Watcher(BaseCallback):
+    """Moves the bar, and measures the model at evenly spaced checkpoints. `cpu_seconds` is what that took."""
+
     def __init__(self, show: Callable[[float], None], measure: Measure | None) -> None:
         super().__init__()
-        self._show, self._measure = show, measure
+        self._show = show
+        self._measure = measure
         self.curve: list[tuple[int, float]] = []
         self.cpu_seconds = 0.0
 
@@ -48,6 +51,7 @@ class _Watcher(BaseCallback):
 def train_watched(
     algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, measure: Measure | None
 ) -> tuple[BaseAlgorithm, list[tuple[int, float]]]:
+    """The model, and pairs of steps and measure. The time of measuring does not count as training time."""
     with progress_bar(f"{algo}, seed {seed}", 1) as show:
         watcher = _Watcher(show, measure)
         model = train(algo, scenario, steps=steps, seed=seed, log_dir=log_dir, callback=watcher)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cbp_agents.learning.settings import tuned
+from cbp_agents.catalogue import learner_of
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.registry import IDS
 
@@ -15,10 +15,10 @@ def config(algo: str) -> dict[str, dict[str, Any]]:
 
 def _entry(algo: str, env_id: str) -> dict[str, Any]:
     problem = problem_of(env_id)
-    settings = tuned(algo, problem)
-    view = {"reward_scale": settings.reward_scale(problem), "reach": settings.reach}
+    settings = learner_of(algo).tuned(problem)
+    view = {"reward_scale": settings.reward_scale(problem), "reach": settings.action_range}
     entry = {
-        **settings.changed().sb3,
+        **settings.sb3_arguments(),
         "n_envs": settings.n_envs,
         "n_timesteps": settings.steps,
         "learning_rate": f"lin_{settings.sb3['learning_rate'].start}",

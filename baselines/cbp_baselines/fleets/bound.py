@@ -42,12 +42,12 @@ def _value_and_output(
     values = -costs
     for step in range(steps):
         weight = span * output_prices[step]
-        gain = base_rate / output_prices[step]
+        price_slope = base_rate / output_prices[step]
         for level in range(failure_level - 1, -1, -1):
-            # The price of wear, over the price of output, is gain·value − offset.
-            offset = gain * values[level + 1]
-            values[level] = implicit_value(frontier, 0, values[level], weight, gain, offset, values[level])
-            rate, wear = best_revenue_and_wear(frontier, 0, gain * values[level] - offset)
+            # The price of wear, over the price of output, is price_slope·value − price_offset.
+            price_offset = price_slope * values[level + 1]
+            values[level] = implicit_value(frontier, 0, values[level], weight, price_slope, price_offset, values[level])
+            rate, wear = best_revenue_and_wear(frontier, 0, price_slope * values[level] - price_offset)
             rates[step, level] = rate
             intensities[step, level] = base_rate * wear
 
@@ -133,7 +133,7 @@ class FleetBound(Bound):
             base_rate = fleet.base_rates[kind[0]]
             frontier = output_frontier(fleet, fleet.wear[kind[0]])
             trajectory = solve_machine(fleet, frontier, base_rate, 0.0, output_prices.tolist(), tolerance)
-            self.value += len(kind) * float(trajectory.table[-1, 0, 0])
+            self.value += len(kind) * float(trajectory.horizon_values[0])
             self.error += len(kind) * trajectory.error
             self._kind_of_machine[kind] = number
             tables.append(tabulate(trajectory, base_rate))

@@ -23,12 +23,12 @@ MAX_MACHINES = 12
 _ALL_BRANCHES = 1_000_000
 
 # The market; the base rates, shape (machines,); and the state after each machine's shock, shape (states, machines).
-_Terms = tuple[Market, Array, Array]
+_Parameters = tuple[Market, Array, Array]
 
 
 @compiled
-def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
-    market, base_rates, after_shock = terms
+def _drift(parameters: _Parameters, piece: int, values: Array, out: Array) -> None:
+    market, base_rates, after_shock = parameters
     machines = base_rates.size
     wear_prices = np.empty(machines)
     working = np.empty(machines, np.bool_)
@@ -43,9 +43,9 @@ def _drift(terms: _Terms, piece: int, values: Array, out: Array) -> None:
 
 @compiled
 def _run(
-    terms: _Terms, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
+    parameters: _Parameters, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
 ) -> tuple[Array, Array, float]:
-    return integrate(_drift, terms, start, breaks, first_step, allowance, max_steps)
+    return integrate(_drift, parameters, start, breaks, first_step, allowance, max_steps)
 
 
 def _check_solvable(fleet: Fleet) -> None:
@@ -75,11 +75,13 @@ class FleetSolution(Solution):
         self._market = build_market(fleet, accuracy)
         self._base_rates = np.array(fleet.base_rates)
         levels = self._joint.all()
-        terms = (self._market, self._base_rates, self._joint.after_shock(levels))
+        parameters = (self._market, self._base_rates, self._joint.after_shock(levels))
         start = -np.array(fleet.costs)[levels].sum(axis=1)
         breaks = np.array([fleet.horizon])
-        self._trajectory = integrate_within(partial(_run, terms, start, breaks), fleet, start.size, 0.99 * tolerance)
-        self.value = float(self._trajectory.table[-1, 0, 0])
+        self._trajectory = integrate_within(
+            partial(_run, parameters, start, breaks), fleet, start.size, 0.99 * tolerance
+        )
+        self.value = float(self._trajectory.horizon_values[0])
         self.error = self._trajectory.error + accuracy * fleet.horizon
 
     def values(self, state: State) -> Array:

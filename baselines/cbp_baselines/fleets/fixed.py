@@ -49,7 +49,7 @@ def _quadrature(fleet: Fleet, shocks: Array, levels: Array) -> tuple[Array, Arra
 def _mean_surplus(fleet: Fleet, rates: Array, shocks: Array, levels: Array, slack: float) -> tuple[float, float]:
     """The expected output above the demand, averaged over the horizon, and an estimate of its error."""
     times, weights = _quadrature(fleet, shocks, levels)
-    failed = held_rate.reach_probability(fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times)
+    failed = held_rate.shock_tail_probability(fleet, fleet.failure_level - levels[:, None], shocks[:, None] * times)
     if fleet.machines <= _MAX_ENUMERATED:
         return float(weights @ enumerated_surplus(rates, failed, slack)), 0.0
     coarse = float(weights @ lattice_surplus(rates, failed, slack, _LATTICE_CELLS // 2))
@@ -69,7 +69,7 @@ def fleet_outcome(fleet: Fleet, rates: Array, levels: Array) -> Outcome:
         revenue_rate -= (fleet.penalty - fleet.bonus) * surplus
         error += (fleet.penalty - fleet.bonus) * surplus_error * fleet.horizon
     cost = float(held_rate.expected_cost(fleet, shocks, levels).sum())
-    failure = float(held_rate.reach_probability(fleet, fleet.failure_level - levels, shocks).mean())
+    failure = float(held_rate.shock_tail_probability(fleet, fleet.failure_level - levels, shocks).mean())
     return Outcome(revenue_rate * fleet.horizon, cost, failure, error)
 
 

@@ -14,7 +14,12 @@ from cbp_gym.model.state import State
 
 
 class ReferencePolicy(ABC):
-    """Takes the env's raw observations and gives its raw actions, whatever wrappers `env` has."""
+    """Takes the env's raw observations and gives its raw actions, whatever wrappers `env` has.
+
+    Attributes:
+        name: What the commands and tables call it.
+        problem: The problem that it was built for.
+    """
 
     name: ClassVar[str]
 
@@ -24,30 +29,61 @@ class ReferencePolicy(ABC):
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, Any]:
-        """The action for one observation or a batch, and the state to pass to the next call."""
+        """Choose an action, as a Stable-Baselines3 model does.
+
+        Args:
+            observation: One observation, shape (width,), or a batch, shape (rows, width).
+            state: What the last call returned for the same rows. Only a policy with memory needs it.
+            episode_start: For each row, whether this is its episode's first observation.
+            deterministic: Ignored, since no reference policy samples.
+
+        Returns:
+            The action or the batch of actions, and the `state` to pass to the next call.
+        """
         observations = np.asarray(observation, dtype=float)
         self._check(observations)
-        rates, state = self._decide(self.problem.decode(np.atleast_2d(observations)), state, episode_start)
+        rates, memory = self._decide(self._read(np.atleast_2d(observations)), state, episode_start)
         actions = to_actions(self.problem, rates)
-        return (actions if observations.ndim == 2 else actions[0]), state
+        is_batch = observations.ndim == 2
+        return (actions if is_batch else actions[0]), memory
+
+    @abstractmethod
+    def rates(self, state: State) -> Array:
+        """The rule behind `predict`, in the problem's own units.
+
+        Args:
+            state: A batch of states. A policy with memory takes each as an episode's first.
+
+        Returns:
+            The production rates, shape (rows, machines).
+        """
 
     def _check(self, observations: Array) -> None:
-        names = self.problem.observation_names
-        if observations.ndim not in (1, 2) or observations.shape[-1] != len(names):
+        width = self.problem.layout.width
+        if observations.ndim not in (1, 2) or observations.shape[-1] != width:
             raise InputError(
-                f"{type(self).__name__} takes observations of {len(names)} entries, or a batch of them, not "
+                f"{type(self).__name__} takes observations of {width} entries, or a batch of them, not "
                 f"shape {observations.shape}. Build it on the env that it acts in."
             )
         if not (np.abs(observations) <= 1 + 1e-6).all():
             raise InputError(f"{type(self).__name__} takes the env's raw observations, which lie in [-1, 1].")
 
-    def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        return self.rates(state), None
+    def _read(self, observations: Array) -> State:
+        return self.problem.decode(observations)
 
-    @abstractmethod
-    def rates(self, state: State) -> Array:
-        """The rates for a batch of states, with a column a machine."""
+    def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
+        """The rates, and the memory for the next call."""
+        return self.rates(state), None
 
     def _midpoint(self, state: State) -> Array:
         """The time left halfway to the next decision time. The best rate there suits the whole step."""
         return np.asarray((state.time_left + self.problem.next_decision(state.time_left)) / 2)
+
+    def _held_rates(self) -> Array | None:
+        """The rates, shape (machines,), if they are certain never to change."""
+        return None
+
+
+def held_rates(policy: Any) -> Array | None:
+    """The rates of a policy that is known to hold them throughout, and so has a score in closed form."""
+    return policy._held_rates() if isinstance(policy, ReferencePolicy) else None

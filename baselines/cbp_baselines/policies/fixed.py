@@ -1,63 +1,83 @@
 """The policy that never changes its rate."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from cbp_baselines.fleets.fixed import best_fleet_rates, fleet_outcome
+from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.policies.base import ReferencePolicy
-from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.outcome import Outcome
+from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
-from cbp_gym.variants.fleet import Fleet
-
-
-@lru_cache(maxsize=16)
-def _best_rates(problem: Problem) -> Array:
-    if isinstance(problem, Fleet):
-        return best_fleet_rates(problem, np.zeros(problem.machines, int))
-    return best_machine_rate(problem)
 
 
 class FixedRatePolicy(ReferencePolicy):
-    """One rate throughout: by default the best, under the prior where the base rate is unknown.
+    """Hold one rate a machine throughout.
 
-    In a fleet, `rate` is one rate for all machines or a list with one a machine, and `.rate` is an array.
+    Args:
+        env: An id, a scenario file, an env or a vector env.
+        rate: The rate of every machine, or in a fleet a list with one a machine. By default the best, under the
+            prior where the base rate is unknown.
+
+    Example:
+        >>> policy = FixedRatePolicy("CBP-v0")
+        >>> round(policy.rate, 4), round(policy.outcome().value, 4)
+        (0.6453, 10.4487)
     """
 
     name = "fixed-rate"
 
     def __init__(self, env: EnvLike, rate: Any = None) -> None:
         super().__init__(env)
-        problem, size = self.problem, self.problem.machines
-        if rate is None:
-            self._rates = _best_rates(problem.in_continuous_time)
-            return
-        given = (
-            checks.listed("rate", rate, size, size, "rates, one a machine") if checks.is_list(rate) else [rate] * size
-        )
-        self._rates = np.array([checks.number("rate", each, 0, problem.max_rate) for each in given])
-        if problem.n_rates:
-            steps = self._rates * (problem.n_rates - 1) / problem.max_rate
-            if np.abs(steps - np.rint(steps)).max() > 1e-6:
-                raise InputError(f"rate must be one of the env's {problem.n_rates} evenly spaced rates, not {rate}.")
+        self._rates = best_fixed_rates(self.problem).rates if rate is None else _checked_rates(self.problem, rate)
 
     @property
     def rate(self) -> Any:
-        return self._rates.copy() if isinstance(self.problem, Fleet) else float(self._rates[0])
+        """The rate as a number; in a fleet, an array of shape (machines,)."""
+        return self._rates.copy() if self.problem.machine_shape else float(self._rates[0])
 
     def rates(self, state: State) -> Array:
         return np.broadcast_to(self._rates, state.level.shape)
 
     def outcome(self, problem: Problem | None = None) -> Outcome:
-        """What these rates earn, in closed form: on `problem`, or else on the policy's own."""
+        """What these rates earn, in closed form.
+
+        Args:
+            problem: The problem to hold them on, by default the policy's own.
+
+        Returns:
+            The expected `value`, `revenue`, `cost` and `failure_probability`, and the numerical `error`.
+        """
         problem = problem or self.problem
-        if isinstance(problem, Fleet):
-            return fleet_outcome(problem, self._rates, np.zeros(problem.machines, int))
-        return machine_outcome(problem, self._rates)
+        fixed_rate_score = theory_of(problem).fixed_rate_score
+        if fixed_rate_score is None:
+            raise InputError(f"The Theory of {type(problem).__name__} has no fixed_rate_score. Use evaluate.")
+        return fixed_rate_score(problem, self._rates)
+
+    def _read(self, observations: Array) -> State:
+        # These rates need no state, so they can be held where the observation hides it.
+        rows = len(observations)
+        unknown = State(np.zeros((rows, self.problem.machines), np.int64), np.full(rows, self.problem.horizon))
+        return self.problem.sensor.decode(observations) or unknown
+
+    def _held_rates(self) -> Array | None:
+        return self._rates if type(self) is FixedRatePolicy else None  # A subclass may act otherwise.
+
+
+def _checked_rates(problem: Problem, rate: Any) -> Array:
+    machines = problem.machines
+    if checks.is_list(rate):
+        given = checks.listed("rate", rate, machines, machines, "rates, one a machine")
+    else:
+        given = [rate] * machines
+    rates = np.array([checks.number("rate", each, 0, problem.max_rate) for each in given])
+    if problem.n_rates:
+        indices = rates * (problem.n_rates - 1) / problem.max_rate
+        if np.abs(indices - np.rint(indices)).max() > 1e-6:
+            raise InputError(f"rate must be one of the env's {problem.n_rates} evenly spaced rates, not {rate}.")
+    return rates

@@ -4,27 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_baselines.optimum import solve
+from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.policies.base import ReferencePolicy
-from cbp_baselines.solvers.periodic import periodic_rates
+from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
+from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.state import State
-from cbp_gym.variants.known_rate import KnownRate
 
 
 class OptimalPolicy(ReferencePolicy):
-    """The solution's rate at the step's midpoint. With `react_to_shocks=False`, the periodic optimum."""
+    """Hold the solution's rate at the step's midpoint. With `react_to_shocks=False`, play the periodic optimum.
+
+    Args:
+        env: An id, a scenario file, an env or a vector env that `solve` takes.
+
+    Raises:
+        InputError: Inspection is periodic, and the problem is not one machine with a known base rate.
+
+    Example:
+        >>> import cbp_gym
+        >>> env = cbp_gym.make("CBP-v0")
+        >>> observation, info = env.reset(seed=0)
+        >>> action, _ = OptimalPolicy(env).predict(observation)
+        >>> round(env.step(action)[4]["rate"], 2)
+        0.73
+    """
 
     name = "optimal"
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
+        periodic_rates = theory_of(self.problem).periodic_rates
         if self.problem.react_to_shocks:
             self._solution = solve(self.problem)
-        elif isinstance(self.problem, KnownRate):
-            self._periodic = periodic_rates(self.problem)
+        elif periodic_rates:
+            self._periodic_rates = periodic_rates(self.problem)
         else:
             raise InputError(
                 "With react_to_shocks=False, OptimalPolicy is known only for one machine with a known base "
@@ -34,11 +50,18 @@ class OptimalPolicy(ReferencePolicy):
     def rates(self, state: State) -> Array:
         problem = self.problem
         if not problem.react_to_shocks:
-            later = np.rint(problem.next_decision(state.time_left) / problem.interval).astype(np.int64)
-            return np.asarray(self._periodic[later[:, None], state.level])
+            later = later_intervals(state.time_left, problem.interval).astype(np.int64)
+            return np.asarray(self._periodic_rates[later[:, None], state.level])
         midway = replace(state, time_left=self._midpoint(state))
         rates = self._solution.rates(midway)
         if state.exposure is None or state.base_rate is not None:
             return rates
-        gained = problem.wear_at(rates)[:, 0] * (state.time_left - midway.time_left)
-        return self._solution.rates(replace(midway, exposure=state.exposure + gained))
+        # The posterior moves within the step too, by the exposure that these rates add up to its midpoint.
+        added_exposure = problem.wear_at(rates)[:, 0] * (state.time_left - midway.time_left)
+        return self._solution.rates(replace(midway, exposure=state.exposure + added_exposure))
+
+
+def has_optimal_policy(problem: Problem) -> bool:
+    if not (problem.react_to_shocks or theory_of(problem).periodic_rates):
+        return False
+    return not optimum_or_bound(problem).is_bound

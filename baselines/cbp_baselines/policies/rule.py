@@ -10,13 +10,22 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
 from cbp_gym.model.state import State
-from cbp_gym.variants.fleet import Fleet
 
 
 class RulePolicy(ReferencePolicy):
-    """`rule(level, time_left)` maps arrays to rates, which are clipped and, with `n_rates`, rounded.
+    """Play a rule that is written in levels, times and rates, with no thought for observations and actions.
 
-    Both arrays have an entry a state. In a fleet, `level` has a column a machine and `time_left` one column.
+    Args:
+        env: An id, a scenario file, an env or a vector env.
+        rule: A function of the arrays `level` and `time_left`, each of shape (rows,), that returns rates. They are
+            clipped and, with `n_rates`, rounded. In a fleet, `level` and the rates have shape (rows, machines), and
+            `time_left` has shape (rows, 1).
+
+    Example:
+        >>> from cbp_baselines import evaluate
+        >>> policy = RulePolicy("CBP-v0", lambda level, time_left: 1 - level / 10)
+        >>> round(evaluate(policy, "CBP-v0").value, 4)
+        10.4874
     """
 
     name = "rule"
@@ -28,9 +37,9 @@ class RulePolicy(ReferencePolicy):
         self.rule = rule
 
     def rates(self, state: State) -> Array:
-        level, time_left = state.level[:, 0], state.time_left
-        if isinstance(self.problem, Fleet):
-            level, time_left = state.level, state.time_left[:, None]
+        machine_shape = self.problem.machine_shape
+        level = state.level.reshape(-1, *machine_shape)
+        time_left = state.time_left[:, None] if machine_shape else state.time_left
         rates = np.asarray(self.rule(level, time_left), dtype=float)
         try:
             rates = np.broadcast_to(rates, level.shape)

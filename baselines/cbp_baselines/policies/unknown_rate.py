@@ -1,6 +1,5 @@
 """The paper's two policies for an unknown base rate. Both read one table of known-rate optima."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +24,8 @@ Where an episode starts with less than the whole horizon, pass episode_start=Tru
 
 
 class _TablePolicy(ReferencePolicy):
+    """Plays the known-rate optimum for some estimate of the base rate."""
+
     problem: UnknownRate
 
     def __init__(self, env: EnvLike) -> None:
@@ -33,22 +34,33 @@ class _TablePolicy(ReferencePolicy):
             raise InputError(f"{type(self).__name__} needs an unknown base rate. Use CBP-Unknown-v0, or OptimalPolicy.")
         self.table = rate_table(self.problem)
 
-    def _as_if(self, base_rate: Array, state: State) -> Array:
+    def _rates_if_known(self, base_rate: Array, state: State) -> Array:
         return self.table.rates(base_rate, state.level, self._midpoint(state))
 
 
 class OraclePolicy(_TablePolicy):
-    """The optimal policy for the true base rate. `evaluate` shows it that rate; no learner can see it."""
+    """Play the optimum for the true base rate. `evaluate` shows it that rate, which no learner can see.
+
+    Args:
+        env: An unknown base rate, as an id, a scenario file, an env or a vector env. To step it yourself, make it
+            with `observe_base_rate=True`.
+
+    Example:
+        >>> from cbp_baselines import evaluate
+        >>> score = evaluate(OraclePolicy("CBP-Unknown-v0"), "CBP-Unknown-v0")
+        >>> round(score.value, 1), round(score.optimum, 1)  # It beats the best policy that must learn the rate.
+        (12.1, 11.9)
+    """
 
     name = "oracle"
     phases = 0  # It never estimates.
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        self.problem = replace(self.problem, observe_base_rate=True)
+        self.problem = self.problem.with_drawn_rate_shown()
 
     def _check(self, observations: Array) -> None:
-        if observations.shape[-1:] == (len(self.problem.observation_names) - 1,):
+        if observations.shape[-1:] == (self.problem.layout.width - 1,):
             raise InputError(
                 "OraclePolicy needs the true base rate, and this observation lacks it. Make the env with "
                 "observe_base_rate=True, or score the policy with evaluate, which shows it the rate."
@@ -57,13 +69,26 @@ class OraclePolicy(_TablePolicy):
 
     def rates(self, state: State) -> Array:
         assert state.base_rate is not None
-        return self._as_if(state.base_rate, state)
+        return self._rates_if_known(state.base_rate, state)
 
 
 class CertaintyEquivalentPolicy(_TablePolicy):
-    """Act as if the posterior mean were the base rate, frozen within each of `reoptimizations + 1` equal phases.
+    """Act as if the posterior mean were the base rate, frozen within each of several equal phases of the horizon.
 
-    It estimates again at its first decision at or after a phase's start. The estimate lives in `state`.
+    It estimates again at its first decision at or after a phase's start. The estimate lives in `predict`'s `state`.
+
+    Args:
+        env: An unknown base rate, as an id, a scenario file, an env or a vector env.
+        reoptimizations: How often it estimates after the start, which is one less than the number of phases.
+
+    Example:
+        >>> import cbp_gym
+        >>> env = cbp_gym.make("CBP-Unknown-v0")
+        >>> policy = CertaintyEquivalentPolicy(env)
+        >>> observation, info = env.reset(seed=0)
+        >>> action, state = policy.predict(observation)
+        >>> observation, *_ = env.step(action)
+        >>> action, state = policy.predict(observation, state)
     """
 
     name = "certainty-equivalent"
@@ -74,19 +99,21 @@ class CertaintyEquivalentPolicy(_TablePolicy):
         super().__init__(env)
 
     def rates(self, state: State) -> Array:
-        """The rates on a fresh estimate."""
-        return self._decide(state, None, True)[0]
+        return self._decide(state, memory=None, episode_start=True)[0]
 
     def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
         assert state.exposure is not None
         elapsed = 1 - state.time_left / self.problem.horizon
         phase = np.minimum(np.floor((elapsed + 1e-12) * self.phases), self.reoptimizations)
-        starting = (elapsed <= 1e-12) | np.asarray(False if episode_start is None else episode_start, bool)
+        starting = elapsed <= 1e-12
+        if episode_start is not None:
+            starting = starting | np.asarray(episode_start, bool)
         estimate = self.problem.posterior_mean(state.level[:, 0], state.exposure)
         if memory is not None:
             if np.shape(memory) != (2, phase.size):
                 raise InputError("state does not fit this batch. Pass what predict last returned for the same rows.")
-            estimate = np.where(starting | (phase != memory[0]), estimate, memory[1])
+            last_phase, last_estimate = memory
+            estimate = np.where(starting | (phase != last_phase), estimate, last_estimate)
         elif not starting.all():
             raise InputError(_RIGHT_LOOP)
-        return self._as_if(estimate, state), (phase, estimate)
+        return self._rates_if_known(estimate, state), (phase, estimate)

@@ -14,14 +14,14 @@ from cbp_baselines.interval import Interval
 from cbp_baselines.report.policy_grid import PolicyGrid
 from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
-from cbp_gym.envs.rendering import Episode, draw_episode
+from cbp_gym.envs.rendering import Episode, draw_episode, episode_panels
 from cbp_gym.model.problem import Problem
-from cbp_gym.variants.fleet import Fleet
-from cbp_gym.variants.unknown_rate import UnknownRate
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-PANEL = (4.2, 3.2)
+_PANEL_WIDTH = 4.2  # inches
+_PANEL_HEIGHT = 3.2
+_SMALLEST_GAP = 1e-3  # per cent, where a logarithmic axis stops
 
 
 def literal(text: str) -> str:
@@ -29,8 +29,9 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def panels(rows: int = 1, columns: int = 1, height: float = PANEL[1], **sharing: Any) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(PANEL[0] * columns, height * rows), layout="constrained")
+def panels(rows: int = 1, columns: int = 1, height: float = _PANEL_HEIGHT, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, line by line. `sharing` takes Matplotlib's `sharex` and `sharey`."""
+    figure = Figure(figsize=(_PANEL_WIDTH * columns, height * rows), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
 
 
@@ -40,9 +41,15 @@ def to_png(figure: Figure, dpi: int = 150) -> bytes:
     return buffer.getvalue()
 
 
-def _draw_map(axis: Axes, cells: Array, horizon: float, top: int, label: str, **colours: Any) -> None:
+def _draw_map(axis: Axes, cells: Array, horizon: float, label: str, levels: int, **colours: Any) -> None:
+    """Draw `cells`, which has a line a level and a column a time, from the whole horizon left down to none."""
     image = axis.imshow(
-        cells, origin="lower", aspect="auto", interpolation="nearest", extent=(horizon, 0, -0.5, top - 0.5), **colours
+        cells,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(horizon, 0, -0.5, levels - 0.5),
+        **colours,
     )
     axis.set(xlabel="time left", ylabel="wear level")
     axis.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -54,7 +61,7 @@ def policy_figure(grids: Mapping[str, PolicyGrid]) -> Figure:
     figure, axes = panels(1, len(grids))
     for axis, (name, grid) in zip(axes, grids.items(), strict=True):
         problem = grid.problem
-        _draw_map(axis, grid.rates, problem.horizon, problem.failure_level, "rate", vmin=0, vmax=problem.max_rate)
+        _draw_map(axis, grid.rates, problem.horizon, "rate", problem.failure_level, vmin=0, vmax=problem.max_rate)
         axis.set_title(literal(name))
     return figure
 
@@ -63,9 +70,9 @@ def regret_figure(name: str, found: RegretMap) -> Figure:
     """The regret of each cell, signed by whether the policy runs too fast or too slow there."""
     figure, (axis,) = panels()
     signed = found.regret.clip(0) * np.sign(np.nan_to_num(found.excess_rate))
-    reach = float(np.abs(signed).max()) or 1.0
+    largest = float(np.abs(signed).max()) or 1.0
     label = "too slow ← profit lost → too fast"
-    _draw_map(axis, signed, found.time_left[0], len(signed), label, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    _draw_map(axis, signed, found.time_left[0], label, len(signed), cmap="RdBu_r", vmin=-largest, vmax=largest)
     axis.set_title(f"{literal(name)}: regret {found.total:.3g}")
     return figure
 
@@ -73,12 +80,15 @@ def regret_figure(name: str, found: RegretMap) -> Figure:
 def training_figure(
     curves: Mapping[str, Sequence[tuple[int, float]]], floors: Mapping[str, float], label: str
 ) -> Figure:
+    """Gaps over training, from pairs of steps and gap. `floors` are the references' gaps, drawn as level lines."""
     figure, (axis,) = panels()
     for number, (name, points) in enumerate(curves.items()):
         steps, gaps = np.array(points).T
-        axis.plot(steps / 1e6, gaps.clip(1e-3), marker=".", color=COLOURS[number % len(COLOURS)], label=literal(name))
+        axis.plot(
+            steps / 1e6, gaps.clip(_SMALLEST_GAP), marker=".", color=COLOURS[number % len(COLOURS)], label=literal(name)
+        )
     for (name, gap), style in zip(floors.items(), ("--", ":", "-."), strict=False):
-        axis.axhline(max(gap, 1e-3), color="0.3", linestyle=style, linewidth=1, label=literal(name))
+        axis.axhline(max(gap, _SMALLEST_GAP), color="0.3", linestyle=style, linewidth=1, label=literal(name))
     axis.set(xlabel="training steps (millions)", ylabel=label, yscale="log")
     figure.legend(fontsize="small", loc="outside upper center", ncols=2, frameon=False)
     return figure
@@ -86,8 +96,8 @@ def training_figure(
 
 def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str = "") -> Figure:
     """Episodes on shared axes, with a colour a policy. One episode of a fleet has a colour a machine."""
-    figure, axes = panels(2 + isinstance(problem, Fleet), height=1.7, sharex=True)
-    if isinstance(problem, Fleet) and len(episodes) == 1:
+    figure, axes = panels(episode_panels(problem), height=1.7, sharex=True)
+    if problem.machine_shape and len(episodes) == 1:
         for axis in axes:
             axis.set_prop_cycle(color=COLOURS)
         draw_episode(axes, problem, *episodes.values())
@@ -109,9 +119,12 @@ def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str =
     return figure
 
 
-def posterior_figure(problem: UnknownRate, episode: Episode, base_rate: float, title: str) -> Figure:
+def posterior_figure(problem: Problem, episode: Episode, base_rate: float, title: str) -> Figure:
+    """The posterior of an unknown base rate along one episode, beside the true `base_rate`."""
+    assert problem.prior is not None
     figure, (axis,) = panels()
-    shape, rate = problem.prior_shape + episode.level[:, 0], problem.prior_rate + episode.exposure
+    shape = problem.prior.shape + episode.level[:, 0]
+    rate = problem.prior.rate + episode.exposure
     low, high = (special.gammaincinv(shape, share) / rate for share in (0.05, 0.95))
     axis.fill_between(episode.time, low, high, step="post", alpha=0.2, color=COLOURS[0], label="90% interval")
     axis.step(episode.time, shape / rate, where="post", color=COLOURS[0], label="posterior mean")
@@ -122,6 +135,7 @@ def posterior_figure(problem: UnknownRate, episode: Episode, base_rate: float, t
 
 
 def draw_profit_rate(axis: Axes, found: Interval) -> None:
+    """The profit rate by interval, with the best and the age-based interval marked."""
     rates = found.profit_rates
     axis.plot(found.horizons, rates, color=COLOURS[0])
     marks = {
@@ -132,7 +146,8 @@ def draw_profit_rate(axis: Axes, found: Interval) -> None:
         if horizon is not None:
             axis.axvline(horizon, color=colour, linestyle="--", label=f"{name}: {horizon:.4g}, earning {rate:.4g}")
     # The rate falls without bound towards interval 0, so the view keeps to the part that matters.
-    low, high = float(rates[rates.size // 12 :].min()), float(rates.max())
+    low = float(rates[rates.size // 12 :].min())
+    high = float(rates.max())
     margin = 0.15 * (high - low) or 1.0
     axis.set(
         xlabel="maintenance interval",

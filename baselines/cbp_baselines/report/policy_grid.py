@@ -1,7 +1,7 @@
 """A policy's rates over levels and times, for maps and tables."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,15 +10,15 @@ from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
-from cbp_gym.variants.fleet import Fleet
-from cbp_gym.variants.unknown_rate import UnknownRate
 
 MAX_TABLE_ROWS = 2_000_000
+_MOST_LEVELS_SHOWN = 200
+_EXPOSURES_IN_TABLE = 11
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyGrid:
-    """`rates` has a line for each of `levels` and a column for each of `time_left`."""
+    """The first machine's `rates`, with a line for each of `levels` and a column for each of `time_left`."""
 
     problem: Problem
     levels: Array
@@ -26,64 +26,50 @@ class PolicyGrid:
     rates: Array
 
 
-def slice_caption(problem: Problem) -> str:
-    """Which states a map shows, where level and time are not the whole state."""
-    if isinstance(problem, Fleet):
-        return "The first machine's rate, with every other machine at half the failure level."
-    if isinstance(problem, UnknownRate):
-        return "The exposure is what a machine of the prior's mean rate needs, on average, to reach each level."
-    return ""
-
-
-def _states(problem: Problem, levels: Array, times: Array) -> State:
-    """Each line of `levels` at each time, with the usual exposure for an unknown rate."""
-    level, time_left = np.repeat(levels, times.size, axis=0), np.tile(times, len(levels))
-    if not isinstance(problem, UnknownRate):
-        return State(level, time_left)
-    exposure = np.minimum(level[:, 0] / problem.prior_mean, problem.max_exposure)
-    return State(
-        level, time_left, exposure, np.full(time_left.size, problem.prior_mean) if problem.observe_base_rate else None
-    )
-
-
 def policy_grid(problem: Problem, rates: Callable[[State], Array], times: int = 120) -> PolicyGrid:
-    own = np.unique(np.linspace(0, problem.failure_level - 1, 200).round().astype(np.int64))
-    levels = np.full((own.size, problem.machines), problem.failure_level // 2)
-    levels[:, 0] = own
+    """A map over the first machine's level and the time. Any other machine is at half the failure level."""
+    own_levels = np.unique(np.linspace(0, problem.failure_level - 1, _MOST_LEVELS_SHOWN).round().astype(np.int64))
+    levels = np.full((own_levels.size, problem.machines), problem.failure_level // 2)
+    levels[:, 0] = own_levels
     time_left = problem.horizon * (1 - (np.arange(times) + 0.5) / times)
-    cells = rates(_states(problem, levels, time_left))[:, 0].reshape(own.size, times)
-    return PolicyGrid(problem, own, time_left, cells)
+    own_rates = rates(_states(problem, levels, time_left))[:, 0]
+    return PolicyGrid(problem, own_levels, time_left, own_rates.reshape(own_levels.size, times))
 
 
 def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
     """Columns with the optimal rate and value at every level and decision time of `problem`.
 
-    An unknown rate adds exposures: 11 evenly spaced ones, or the prior's mean rate for the Oracle.
+    An unknown rate adds evenly spaced exposures, or for the Oracle the prior's mean rate.
     """
-    is_fleet, learns = (isinstance(problem, Fleet), isinstance(problem, UnknownRate) and not problem.observe_base_rate)
-    side, copies = problem.failure_level + is_fleet, 11 if learns else 1
-    if side**problem.machines * problem.n_intervals * copies > MAX_TABLE_ROWS:
+    exposures = None
+    if problem.prior and not problem.shows_drawn_rate:
+        exposures = np.linspace(0, problem.prior.max_exposure, _EXPOSURES_IN_TABLE)
+    repeats = 1 if exposures is None else exposures.size
+    level_count = problem.last_running_level + 1
+    if level_count**problem.machines * problem.n_intervals * repeats > MAX_TABLE_ROWS:
         raise InputError(
             f"The policy table would pass {MAX_TABLE_ROWS:,} rows. Use fewer intervals, levels or machines."
         )
-    levels = np.indices((side,) * problem.machines).reshape(problem.machines, -1).T
-    state = _states(
-        problem,
-        np.repeat(levels, copies, axis=0),
-        problem.horizon * np.arange(problem.n_intervals, 0, -1) / problem.n_intervals,
-    )
-    if learns and isinstance(problem, UnknownRate):
-        exposures = np.tile(np.repeat(np.linspace(0, problem.max_exposure, copies), problem.n_intervals), len(levels))
-        state = State(state.level, state.time_left, exposures)
+    levels = np.indices((level_count,) * problem.machines).reshape(problem.machines, -1).T
+    decision_times = problem.horizon * np.arange(problem.n_intervals, 0, -1) / problem.n_intervals
+    state = _states(problem, np.repeat(levels, repeats, axis=0), decision_times)
 
-    def by_machine(name: str, table: Array) -> dict[str, Array]:
-        return {f"{name}_{i}" if is_fleet else name: column for i, column in enumerate(table.T)}
+    columns = {**_by_machine(problem, "level", state.level), "time_left": state.time_left}
+    if exposures is not None:
+        columns["exposure"] = np.tile(np.repeat(exposures, problem.n_intervals), len(levels))
+        state = replace(state, exposure=columns["exposure"])
+    if state.base_rate is not None:
+        columns["base_rate"] = state.base_rate
+    return {**columns, **_by_machine(problem, "rate", solution.rates(state)), "value": solution.values(state)}
 
-    shown = {"exposure": state.exposure if learns else None, "base_rate": state.base_rate}
-    return {
-        **by_machine("level", state.level),
-        "time_left": state.time_left,
-        **{name: column for name, column in shown.items() if column is not None},
-        **by_machine("rate", solution.rates(state)),
-        "value": solution.values(state),
-    }
+
+def _states(problem: Problem, levels: Array, times: Array) -> State:
+    """Each line of `levels` at each of `times`."""
+    return problem.usual_state(np.repeat(levels, times.size, axis=0), np.tile(times, len(levels)))
+
+
+def _by_machine(problem: Problem, name: str, table: Array) -> dict[str, Array]:
+    """The columns of a table of shape (rows, machines). A fleet's are numbered."""
+    if not problem.machine_shape:
+        return {name: table[:, 0]}
+    return {f"{name}_{machine}": column for machine, column in enumerate(table.T)}

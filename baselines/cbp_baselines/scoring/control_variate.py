@@ -7,20 +7,27 @@ from cbp_gym.dynamics.compiler import compiled
 
 
 @compiled
-def bad_luck(first: float, last: float, planned: float, spent: float, shocked: bool) -> float:
+def bad_luck(start_cost: float, end_cost: float, planned_hazard: float, spent_hazard: float, shocked: bool) -> float:
     """What a shock took, less what shocks were expected to take, over one machine's step.
 
-    A shock costs `first` at the step's start and `last` after the `planned` hazard, and `spent` is the hazard
-    that passed. A cost that is linear in the hazard makes the expectation exact.
+    A shock costs `start_cost` at the step's start, and `end_cost` once all of the planned hazard has passed. Taking
+    the cost to be linear in the hazard between those makes the expectation exact.
     """
-    slope = (last - first) / planned if planned > 0 else 0.0
-    return (first + slope * spent) * shocked - spent * (first + slope * spent / 2)
+    slope = (end_cost - start_cost) / planned_hazard if planned_hazard > 0 else 0.0
+    taken = (start_cost + slope * spent_hazard) * shocked
+    expected = spent_hazard * (start_cost + slope * spent_hazard / 2)
+    return taken - expected
 
 
 @compiled
-def total_bad_luck(first: Array, last: Array, planned: Array, spent: Array, shocked: Array) -> Array:
-    total = np.zeros(first.shape[0])
-    for row in range(first.shape[0]):
-        for i in range(first.shape[1]):
-            total[row] += bad_luck(first[row, i], last[row, i], planned[row, i], spent[row, i], shocked[row, i])
+def total_bad_luck(
+    start_cost: Array, end_cost: Array, planned_hazard: Array, spent_hazard: Array, shocked: Array
+) -> Array:
+    """`bad_luck`, summed over the machines. The arguments have shape (rows, machines)."""
+    rows, machines = shocked.shape
+    total = np.zeros(rows)
+    for row in range(rows):
+        for machine in range(machines):
+            at = (row, machine)
+            total[row] += bad_luck(start_cost[at], end_cost[at], planned_hazard[at], spent_hazard[at], shocked[at])
     return total

@@ -13,11 +13,14 @@ from cbp_gym.envs.rendering import Episode, Recorder
 
 def play_out(adapted: AdaptedPolicy, batch: Batch, first: Array) -> Iterator[tuple[Array, Array, Array]]:
     """Step from the `first` observations until all rows end. Yields the rows that moved, actions and observations."""
-    shown, memory, starting = first, None, True
+    shown = first
+    memory = None
+    starting = True
     while not batch.ended.all():
         running = ~batch.ended
         actions, memory = adapted.act(shown, memory, starting)
-        latest, starting = batch.advance(actions), False
+        starting = False
+        latest = batch.advance(actions)
         # An ended row shows its last running observation again, on which any policy is defined.
         shown = np.where(batch.ended[:, None], shown, latest)
         yield running, actions, latest
@@ -25,9 +28,10 @@ def play_out(adapted: AdaptedPolicy, batch: Batch, first: Array) -> Iterator[tup
 
 def sample_episodes(adapted: AdaptedPolicy, count: int, seed: int) -> tuple[list[Episode], Array]:
     """`count` episodes, and the base rate of each one's first machine. One seed gives all policies the same luck."""
-    batch, recorder = scoring_batch(adapted.problem, count, seed), Recorder(adapted.problem, count)
+    batch = scoring_batch(adapted.problem, count, seed)
+    recorder = Recorder(adapted.problem, count)
     first = batch.reset()
-    recorder.record(batch, ~batch.ended)
+    recorder.record(batch, restarted=~batch.ended)
     for running, _, _ in play_out(adapted, batch, first):
         recorder.record(batch, rows=running)
     return [recorder.episode(row) for row in range(count)], batch.base_rate.copy()

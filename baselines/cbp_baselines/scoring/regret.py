@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.optimum import solve
+from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.flow import Flow, periodic_moves
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.score import choose_method, count_episodes
 from cbp_baselines.scoring.simulation import Step, simulate
@@ -15,16 +16,29 @@ from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
-from cbp_gym.variants.fleet import Fleet
+from cbp_gym.model.problem import Problem, later_intervals
 
 
 @dataclass(frozen=True, eq=False)
 class RegretMap:
-    """Arrays with a line for each level below failure and a column for each interval, first to last.
+    """A policy's regret by cell, as `regret_map` returns it.
 
-    `regret` is the profit lost by the steps that begin there, and sums to the policy's regret. `time_spent` is
-    the expected length of those steps. `excess_rate` is their mean rate less the optimal one: positive where
-    the policy runs too fast, and NaN where it never comes. `time_left` holds the intervals' edges.
+    The maps have shape (failure_level, n_intervals): a line for each level below failure, and a column for each
+    interval from first to last.
+
+    Attributes:
+        regret: The profit lost by the steps that begin in the cell.
+        excess_rate: Their mean rate less the optimal one: positive where the policy runs too fast, and NaN where
+            it never comes.
+        time_spent: The expected length of those steps.
+        time_left: The edges of the intervals, shape (n_intervals + 1,).
+        method: "exact" or "simulation".
+
+    Example:
+        >>> from cbp_baselines import FixedRatePolicy
+        >>> found = regret_map(FixedRatePolicy("CBP-v0"), "CBP-v0")
+        >>> found.regret.shape, round(found.total, 3)
+        ((10, 30), 1.078)
     """
 
     regret: Array
@@ -35,68 +49,105 @@ class RegretMap:
 
     @property
     def total(self) -> float:
+        """The sum of all cells, which is the score's regret."""
         return float(self.regret.sum())
 
 
 def regret_map(
     policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0
 ) -> RegretMap:
-    """Split a single machine's regret over levels and intervals. The arguments are `evaluate`'s."""
+    """Split a single machine's regret over levels and intervals.
+
+    Args:
+        policy: As for `evaluate`. It must not see a drawn base rate.
+        env: As for `evaluate`, with one machine.
+        method: As for `evaluate`.
+        episodes: As for `evaluate`.
+        seed: As for `evaluate`.
+
+    Returns:
+        The regret of each cell, and whether the policy runs too fast or too slowly there.
+
+    Example:
+        >>> from cbp_baselines import FixedRatePolicy
+        >>> by_level = regret_map(FixedRatePolicy("CBP-v0"), "CBP-v0").regret.sum(axis=1)
+        >>> int(by_level.argmax())  # It loses most by running on at the last level.
+        9
+    """
     adapted = match(policy, unwrap(env))
     problem = adapted.problem
-    if isinstance(problem, Fleet):
-        raise InputError("regret_map needs a single machine: a fleet's state has a level for each. Use evaluate.")
-    if "base_rate" in problem.observation_names:
-        raise InputError("regret_map needs a policy that does not see the true base rate. Use evaluate for the Oracle.")
-    solution, method = solve(problem), choose_method(adapted, method)
+    obstacle = regret_map_obstacle(problem)
+    if obstacle:
+        raise InputError(f"regret_map needs {obstacle}")
+    solution = solve(problem)
+    method = choose_method(adapted, method)
     if method == "exact":
-        flows = exact.follow(adapted)[1]
-        regret, time_spent, excess = np.sum(
-            [weight * _of_flow(solution, adapted, flow) for weight, flow in flows], axis=0
-        )
+        _, flows = exact.follow(adapted)
+        totals = np.sum([weight * _of_flow(solution, problem, flow) for weight, flow in flows], axis=0)
     else:
-        regret, time_spent, excess = _simulated(solution, adapted, count_episodes(adapted, episodes), seed)
-    excess_rate = np.divide(
-        excess, time_spent, out=np.full(excess.shape, np.nan), where=time_spent > 1e-12 * problem.horizon
-    )
+        totals = _simulated(solution, adapted, count_episodes(adapted, episodes), seed)
+    regret, time_spent, excess_output = totals
+    is_visited = time_spent > 1e-12 * problem.horizon
+    excess_rate = np.divide(excess_output, time_spent, out=np.full(regret.shape, np.nan), where=is_visited)
     edges = np.linspace(problem.horizon, 0, problem.n_intervals + 1)
     return RegretMap(regret, excess_rate, time_spent.clip(0), edges, method)
 
 
-def _of_flow(solution: Solution, adapted: AdaptedPolicy, flow: exact.Flow) -> Array:
-    """A step's regret is the optimal value where it begins, less its revenue and the value where it ends."""
-    problem = adapted.problem
+def regret_map_obstacle(problem: Problem) -> str | None:
+    """What a map needs and this problem lacks, if anything."""
+    if problem.machine_shape:
+        return "a single machine: a fleet's state has a level for each. Use evaluate."
+    if problem.shows_drawn_rate:
+        return "a policy that does not see the true base rate. Use evaluate for the Oracle."
+    if optimum_or_bound(problem).is_bound:
+        return "the optimum, and only a bound is known. Use evaluate."
+    return None
+
+
+def _of_flow(solution: Solution, problem: Problem, flow: Flow) -> Array:
+    """The regret, the time spent and the output above the optimum's, shape (3, failure_level, n_intervals).
+
+    A step's regret is the optimal value where it begins, less its revenue and the value where it ends.
+    """
     levels = np.arange(problem.failure_level + 1)[:, None]
-    ends = problem.next_decision(flow.time_left[:, -1:])
-    values = solution.value_at(levels, np.hstack([ends, flow.time_left])[:, None])
+    interval_ends = problem.next_decision(flow.time_left[:, -1:])
+    # Shape (intervals, levels, cells + 1). Node 0 is the interval's end.
+    values = solution.value_at(levels, np.hstack([interval_ends, flow.time_left])[:, None])
     regret = (flow.mass * (values[..., 1:] - flow.revenue)).sum(axis=2)
     if problem.react_to_shocks:
         # A shock that lands on the interval's end is counted with the shocks, not again with the survivors.
-        survivors = flow.levels[1:, 1:] - flow.shocked[:, :-1, 0]
-        regret -= np.hstack([flow.levels[1:, :1], survivors]) * values[..., 0]
+        survivors = flow.levels[1:].copy()
+        survivors[:, 1:] -= flow.shocked[:, :-1, 0]
+        regret -= survivors * values[..., 0]
         regret[:, :-1] -= (flow.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
     else:
-        for k, rates in enumerate(flow.rates[..., 0]):
-            regret[k] -= flow.levels[k] * (exact.periodic_moves(problem, rates) @ values[k, :, 0])
-    spent = flow.mass * flow.duration
-    excess = flow.rates[..., 0] - solution.rate(levels, ((flow.time_left + ends) / 2)[:, None])
-    return np.array([regret, spent.sum(axis=2), (spent * excess).sum(axis=2)])[..., :-1].transpose(0, 2, 1)
+        for interval, rates in enumerate(flow.rates[..., 0]):
+            value_ahead = periodic_moves(problem, rates) @ values[interval, :, 0]
+            regret[interval] -= flow.levels[interval] * value_ahead
+    time_spent = flow.mass * flow.duration
+    midpoints = (flow.time_left + interval_ends) / 2
+    excess_rate = flow.rates[..., 0] - solution.rate(levels, midpoints[:, None])
+    totals = np.array([regret, time_spent.sum(axis=2), (time_spent * excess_rate).sum(axis=2)])
+    return totals[..., :-1].transpose(0, 2, 1)
 
 
 def _simulated(solution: Solution, adapted: AdaptedPolicy, episodes: int, seed: int) -> Array:
+    """`_of_flow`'s totals, from played episodes."""
     problem = adapted.problem
     totals = np.zeros((3, problem.failure_level, problem.n_intervals))
 
     def watch(step: Step) -> None:
         rows = step.running
-        before, after = step.before.select(rows), step.after.select(rows)
-        ahead = np.where(step.ended[rows], 0.0, solution.values(after))
-        span, decision = before.time_left - after.time_left, problem.next_decision(before.time_left)
-        midway = replace(before, time_left=(before.time_left + decision) / 2)
-        excess = (step.rates[rows] - solution.rates(midway))[:, 0]
-        cells = before.level[:, 0], problem.n_intervals - 1 - np.rint(decision / problem.interval).astype(int)
-        regret = solution.values(before) - step.profit[rows] - ahead
-        for total, amounts in zip(totals, (regret, span, span * excess), strict=True):
+        before = step.before.select(rows)
+        after = step.after.select(rows)
+        value_ahead = np.where(step.ended[rows], 0.0, solution.values(after))
+        regret = solution.values(before) - step.profit[rows] - value_ahead
+        duration = before.time_left - after.time_left
+        midway = replace(before, time_left=(before.time_left + problem.next_decision(before.time_left)) / 2)
+        excess_rate = (step.rates[rows] - solution.rates(midway))[:, 0]
+        interval = problem.n_intervals - 1 - later_intervals(before.time_left, problem.interval).astype(int)
+        cells = (before.level[:, 0], interval)
+        for total, amounts in zip(totals, (regret, duration, duration * excess_rate), strict=True):
             np.add.at(total, cells, amounts)
 
     simulate(adapted, solution, episodes, seed, watch)

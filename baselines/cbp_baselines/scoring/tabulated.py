@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_baselines.scoring.control_variate import bad_luck
-from cbp_baselines.solvers.oracle import RateTable, rate_node, table_price
+from cbp_baselines.solvers.oracle import RateTable, rate_position, table_price
 from cbp_baselines.solvers.price_table import time_cell
 from cbp_baselines.solvers.wear_price import best_rate
 from cbp_gym.arrays import Array
@@ -20,7 +20,7 @@ from cbp_gym.dynamics.kernel import advance
 from cbp_gym.dynamics.packed_model import Model, view_model
 from cbp_gym.model.spaces import action_of_rate
 
-_PROFIT, _TRUE_NODE, _ACTING_NODE, _ACTING_PRICE, _START_PRICE, _END_PRICE, _PLANNED, _REAL_LINES = range(8)
+_PROFIT, _TRUE_POSITION, _ACTING_POSITION, _ACTING_PRICE, _START_PRICE, _END_PRICE, _PLANNED, _REAL_LINES = range(8)
 _LEVEL, _PHASE, _QUEUE, _COUNT_LINES = range(4)
 
 _action_of_rate = inlined(action_of_rate)
@@ -30,8 +30,8 @@ class _Scratch(NamedTuple):
     """What the loop keeps of each row. Every array has shape (rows,), padded."""
 
     profit: Array  # So far, with the luck taken out
-    true_node: Array  # Where the drawn base rate lies in the table
-    acting_node: Array  # Where the rate that the policy believes lies
+    true_position: Array  # Where the drawn base rate lies in the table
+    acting_position: Array  # Where the rate that the policy believes lies
     acting_price: Array  # The price of wear that the policy acts on
     start_price: Array  # The true price of wear at the step's start
     end_price: Array  # The same at the next decision time
@@ -56,8 +56,8 @@ def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
 def _view_scratch(reals: Array, counts: Array) -> _Scratch:
     return _Scratch(
         profit=reals[_PROFIT],
-        true_node=reals[_TRUE_NODE],
-        acting_node=reals[_ACTING_NODE],
+        true_position=reals[_TRUE_POSITION],
+        acting_position=reals[_ACTING_POSITION],
         acting_price=reals[_ACTING_PRICE],
         start_price=reals[_START_PRICE],
         end_price=reals[_END_PRICE],
@@ -69,13 +69,13 @@ def _view_scratch(reals: Array, counts: Array) -> _Scratch:
 
 
 @inlined
-def _node_of(model: Model, base_rate: float) -> float:
-    return rate_node(base_rate * (model.prior_rate / model.prior_shape))
+def _position_of(model: Model, base_rate: float) -> float:
+    return rate_position(base_rate * (model.prior_rate / model.prior_shape))
 
 
 @inlined
-def _price(model: Model, prices: Array, node: float, level: int, time_left: float) -> float:
-    return table_price(prices, node, level, time_cell(time_left * (1 / model.horizon)))
+def _price(model: Model, prices: Array, position: float, level: int, time_left: float) -> float:
+    return table_price(prices, position, level, time_cell(time_left * (1 / model.horizon)))
 
 
 @inlined
@@ -93,17 +93,17 @@ def _look_up_prices(model: Model, episodes: Episodes, ended: Array, own: _Scratc
         if phase != own.phase[row]:
             posterior_mean = (model.prior_shape + level) / (model.prior_rate + episodes.exposure[row])
             own.phase[row] = phase
-            own.acting_node[row] = _node_of(model, posterior_mean)
-        own.acting_price[row] = _price(model, prices, own.acting_node[row], level, (time_left + decision) / 2)
+            own.acting_position[row] = _position_of(model, posterior_mean)
+        own.acting_price[row] = _price(model, prices, own.acting_position[row], level, (time_left + decision) / 2)
         # Without a shock, this step begins where the last one was planned to end.
         own.start_price[row] = own.end_price[row]
         own.queue[shocks] = row
         shocks += level != own.level[row]
-        own.end_price[row] = _price(model, prices, own.true_node[row], level, decision)
+        own.end_price[row] = _price(model, prices, own.true_position[row], level, decision)
         own.level[row] = level
         own.planned[row] = time_left - decision
     for row in own.queue[:shocks]:
-        own.start_price[row] = _price(model, prices, own.true_node[row], own.level[row], episodes.time_left[row])
+        own.start_price[row] = _price(model, prices, own.true_position[row], own.level[row], episodes.time_left[row])
 
 
 @inlined
@@ -138,8 +138,8 @@ def _play(
     episodes = view_episodes(reals, counts, ended.size)
     own = _view_scratch(scratch_reals, scratch_counts)
     for row in range(episodes.rows):
-        own.true_node[row] = _node_of(model, episodes.base_rate[0, row])
-        own.acting_node[row] = own.true_node[row]
+        own.true_position[row] = _position_of(model, episodes.base_rate[0, row])
+        own.acting_position[row] = own.true_position[row]
     running = episodes.rows
     while running:
         _look_up_prices(model, episodes, ended, own, prices, phases)

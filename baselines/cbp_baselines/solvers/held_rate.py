@@ -31,7 +31,7 @@ def _prior_shape(problem: Problem) -> float | None:
     return prior.shape if prior and prior.shape < _KNOWN_SHAPE else None
 
 
-def reach_probability(problem: Problem, level: Array | int, shocks: Array) -> Array:
+def shock_tail_probability(problem: Problem, level: Array | int, shocks: Array) -> Array:
     """The probability of at least `level` shocks where `shocks` are expected: Poisson, or negative binomial."""
     shape = _prior_shape(problem)
     if shape is None:
@@ -76,7 +76,7 @@ def uptime(problem: Problem, shocks: Array) -> Array:
     def downtime(low: Array, high: Array) -> Array:
         """The integral of the probability of failure, with time counted in expected shocks."""
         nodes, weights = gauss_nodes(low, high)
-        return np.asarray((weights * reach_probability(problem, failure_level, nodes)).sum(axis=-1))
+        return np.asarray((weights * shock_tail_probability(problem, failure_level, nodes)).sum(axis=-1))
 
     edges = shock_panels(failure_level, first=min(shape, 1.0) / 4, most=max(float(shocks.max()), 1.0))
     downtime_to_edge = np.concatenate([[0], downtime(edges[:-1], edges[1:]).cumsum()])
@@ -90,7 +90,7 @@ def expected_cost(problem: Problem, shocks: Array, start: Array | int = 0) -> Ar
     rises = np.diff(problem.costs)
     rising_levels = np.flatnonzero(rises) + 1
     shocks_needed = rising_levels - np.asarray(start)[..., None]
-    probabilities = reach_probability(problem, shocks_needed, shocks[..., None])
+    probabilities = shock_tail_probability(problem, shocks_needed, shocks[..., None])
     return np.asarray(problem.costs[0] + probabilities @ rises[rising_levels - 1])
 
 
@@ -145,7 +145,7 @@ def machine_outcome(problem: Problem, rates: Array) -> Outcome:
     return Outcome(
         revenue=_expected_revenue(problem, rates, shocks).item(),
         cost=cost,
-        failure_probability=reach_probability(problem, problem.failure_level, shocks).item(),
+        failure_probability=shock_tail_probability(problem, problem.failure_level, shocks).item(),
         error=_RELATIVE_ERROR * (problem.profit_scale + cost),
     )
 

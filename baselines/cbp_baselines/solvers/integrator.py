@@ -107,9 +107,9 @@ def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) 
 
 @inlined
 def integrate(
-    drift: Any, terms: Any, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
+    drift: Any, parameters: Any, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
 ) -> tuple[Array, Array, float]:
-    """Follow `drift(terms, piece, values, out)` from `start` (states,) at time 0, through the pieces that end at
+    """Follow `drift(parameters, piece, values, out)` from `start` (states,) at time 0, through the pieces that end at
     `breaks` (pieces,).
 
     Returns a `Trajectory`'s times and table, and the total defect, which is infinite if the steps ran out.
@@ -136,13 +136,13 @@ def integrate(
 
         # Try a step. Within a piece, its first slope is the last of the step before.
         if entering_piece:
-            drift(terms, piece, values, slopes[START_SLOPE])
+            drift(parameters, piece, values, slopes[START_SLOPE])
             entering_piece = False
         ends_piece = time + _STRETCH * next_step >= breaks[piece]
         step = breaks[piece] - time if ends_piece else next_step
         for stage in range(STAGES):
             stage_values(values, slopes, stage, step, ends)
-            drift(terms, piece, ends, slopes[stage + 1])
+            drift(parameters, piece, ends, slopes[stage + 1])
         interpolant = table[steps]
         fit_interpolant(values, ends, slopes, step, interpolant)
 
@@ -154,7 +154,7 @@ def integrate(
                 cubic = interpolant[CUBIC, state]
                 quartic = interpolant[QUARTIC, state]
                 probe[state] = interpolated(values[state], ends[state], quadratic, cubic, quartic, share)
-            drift(terms, piece, probe, probe_drifts)
+            drift(parameters, piece, probe, probe_drifts)
             defect = max(defect, largest_defect(interpolant, ends, probe_drifts, step, share))
             if defect > allowance:
                 break

@@ -43,16 +43,16 @@ def gamma_quantile(shape: float, z: Array | float) -> Array:
 
 
 @inlined
-def rate_node(ratio: float) -> float:
+def rate_position(ratio: float) -> float:
     """Where a base rate, as a multiple of the prior's mean, lies among the table's nodes."""
     position = math.log(max(ratio, 1e-300)) / _LOG_STEP + _NODES_A_SIDE
     return min(max(position, 0.0), _LAST_POSITION)
 
 
 @inlined
-def table_price(prices: Array, position: float, level: int, when: tuple[int, float]) -> float:
-    """The price of wear in `RateTable.prices`, at the `rate_node` `position` and the `time_cell` `when`."""
-    cell, time_share = when
+def table_price(prices: Array, position: float, level: int, time_position: tuple[int, float]) -> float:
+    """The price of wear in `RateTable.prices`, at what `rate_position` and `time_cell` return."""
+    cell, time_share = time_position
     node = int(position)
     rate_share = position - node
     low = price_at(prices, node, cell, time_share, level)
@@ -64,7 +64,7 @@ def table_price(prices: Array, position: float, level: int, when: tuple[int, flo
 def _look_up(prices: Array, ratios: Array, levels: Array, shares_left: Array) -> Array:
     out = np.empty((ratios.size, 1))
     for row in range(ratios.size):
-        out[row, 0] = table_price(prices, rate_node(ratios[row]), levels[row], time_cell(shares_left[row]))
+        out[row, 0] = table_price(prices, rate_position(ratios[row]), levels[row], time_cell(shares_left[row]))
     return out
 
 

@@ -33,3 +33,26 @@ class FixedRates:
 
     rates: Array
     outcome: Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What to run in one state, and what to expect from there up to and including the maintenance.
+
+    Attributes:
+        rates: The rates to run now, shape (machines,).
+        profit: The expected profit.
+        failure_probability: In a fleet, the machines' mean.
+        fixed_rates: The best rates to hold from now on, shape (machines,).
+        fixed_profit: What those earn.
+        posterior_mean: The estimate of an unknown base rate.
+        warnings: What a reader must know to trust these figures.
+    """
+
+    rates: Array
+    profit: float
+    failure_probability: float
+    fixed_rates: Array
+    fixed_profit: float
+    posterior_mean: float | None = None
+    warnings: tuple[str, ...] = ()

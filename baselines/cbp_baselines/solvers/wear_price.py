@@ -1,7 +1,7 @@
 """The question that every solver asks: at a price of wear `p`, which rate maximises `r(s) − p·f(s)`?
 
 The answer for all prices is a `Frontier`: the upper concave envelope of the points `(f(s), r(s))`. The kernels
-read it from a flat array `packed`, in which it begins at the index `at`.
+read it from a flat array `packed`, in which it begins at the index `start`.
 """
 
 import math
@@ -108,15 +108,15 @@ def _power_frontier(revenue: Power, wear: Power, max_rate: float) -> Frontier:
 
 
 @inlined
-def _view_closed_form(packed: Array, at: int) -> _ClosedForm:
+def _view_closed_form(packed: Array, start: int) -> _ClosedForm:
     return _ClosedForm(
-        top_price=packed[at + _TOP_PRICE],
-        top_rate=packed[at + _TOP_RATE],
-        top_revenue=packed[at + _TOP_REVENUE],
-        top_wear=packed[at + _TOP_WEAR],
-        rate_power=packed[at + _RATE_POWER],
-        revenue_power=packed[at + _REVENUE_POWER],
-        power_ratio=packed[at + _POWER_RATIO],
+        top_price=packed[start + _TOP_PRICE],
+        top_rate=packed[start + _TOP_RATE],
+        top_revenue=packed[start + _TOP_REVENUE],
+        top_wear=packed[start + _TOP_WEAR],
+        rate_power=packed[start + _RATE_POWER],
+        revenue_power=packed[start + _REVENUE_POWER],
+        power_ratio=packed[start + _POWER_RATIO],
     )
 
 
@@ -141,9 +141,9 @@ def _closed_revenue_and_wear(form: _ClosedForm, price: float) -> tuple[float, fl
 
 
 @inlined
-def _best_corner(packed: Array, at: int, corners: int, price: float) -> int:
+def _best_corner(packed: Array, start: int, corners: int, price: float) -> int:
     """Where the last corner worth reaching lies in the first block, the slopes. Ties go to the larger rate."""
-    low = at + _HEAD
+    low = start + _HEAD
     high = low + corners
     while high - low > 1:
         middle = (low + high) >> 1
@@ -155,13 +155,13 @@ def _best_corner(packed: Array, at: int, corners: int, price: float) -> int:
 
 
 @inlined
-def best_rate(packed: Array, at: int, price: float) -> float:
+def best_rate(packed: Array, start: int, price: float) -> float:
     """The rate `s` that maximises `r(s) − p·f(s)`."""
-    corners = int(packed[at + _CORNERS])
+    corners = int(packed[start + _CORNERS])
     if corners:
-        rate = packed[_best_corner(packed, at, corners, price) + _RATES * corners]
+        rate = packed[_best_corner(packed, start, corners, price) + _RATES * corners]
     else:
-        form = _view_closed_form(packed, at)
+        form = _view_closed_form(packed, start)
         rate = form.top_rate
         if price > form.top_price:
             rate *= _raised(form.top_price / price, form.rate_power)
@@ -169,13 +169,13 @@ def best_rate(packed: Array, at: int, price: float) -> float:
 
 
 @inlined
-def best_revenue_and_wear(packed: Array, at: int, price: float) -> tuple[float, float]:
+def best_revenue_and_wear(packed: Array, start: int, price: float) -> tuple[float, float]:
     """`r(s)` and `f(s)` at the best rate."""
-    corners = int(packed[at + _CORNERS])
+    corners = int(packed[start + _CORNERS])
     if corners:
-        corner = _best_corner(packed, at, corners, price)
+        corner = _best_corner(packed, start, corners, price)
         return packed[corner + _REVENUES * corners], packed[corner + _WEARS * corners]
-    return _closed_revenue_and_wear(_view_closed_form(packed, at), price)
+    return _closed_revenue_and_wear(_view_closed_form(packed, start), price)
 
 
 @inlined
@@ -205,16 +205,16 @@ def to_best_profits(packed: Array, prices: Array, count: int, output_price: floa
 
 @inlined
 def implicit_value(
-    packed: Array, at: int, base: float, weight: float, gain: float, offset: float, guess: float
+    packed: Array, start: int, base: float, weight: float, price_slope: float, price_offset: float, guess: float
 ) -> float:
-    """Solve `v = base + weight·max_s(r − p·f)` with `p = gain·v − offset`: one cell of an implicit scheme.
+    """Solve `v = base + weight·max_s(r − p·f)` with `p = price_slope·v − price_offset`: one cell of an implicit scheme.
 
     The maximum is convex and falling in `v`, so Newton's method converges from any guess.
     """
     value = guess
     for _ in range(_NEWTON_STEPS):
-        revenue, wear = best_revenue_and_wear(packed, at, gain * value - offset)
-        improved = (base + weight * (revenue + wear * offset)) / (1 + weight * wear * gain)
+        revenue, wear = best_revenue_and_wear(packed, start, price_slope * value - price_offset)
+        improved = (base + weight * (revenue + wear * price_offset)) / (1 + weight * wear * price_slope)
         settled = abs(improved - value) <= _NEWTON_TOLERANCE * (abs(improved) + weight * abs(revenue))
         value = improved
         if settled:

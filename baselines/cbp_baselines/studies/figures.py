@@ -84,6 +84,7 @@ def _profit_rates() -> Figure:
 
 
 def _heat_maps(rows: pd.DataFrame, across: str, up: str, measures: list[str]) -> Figure:
+    """A panel for each of `measures`, over the parameters `across` and `up`."""
     columns = 3 if len(measures) == 6 else 2
     figure, axes = plots.panels(len(measures) // columns, columns)
     for axis, measure in zip(axes, measures, strict=True):
@@ -102,7 +103,9 @@ def _robustness(rows: pd.DataFrame) -> Figure:
     for axis, pair in zip(axes, statics.ROBUSTNESS_PAIRS, strict=True):
         for (wear, revenue), marker, colour in zip(pair, "so", plots.COLOURS, strict=False):
             line = rows[(rows["wear_power"] == wear) & (rows["revenue_power"] == revenue)]
-            label = f"wear power {wear}, revenue power {revenue}" + (" (bang-bang)" if revenue >= wear else "")
+            label = f"wear power {wear}, revenue power {revenue}"
+            if revenue >= wear:
+                label += " (bang-bang)"
             axis.plot(line["prior_cv"], line["regret"], marker=marker, color=colour, label=label)
         axis.set(xlabel="prior cv", ylabel="regret with no re-optimisation (%)")
         axis.margins(y=0.2)
@@ -133,7 +136,10 @@ def run_figures(out: Path, jobs: int = 1, scheduler: str | None = None) -> dict[
     ]
     sweeps: dict[str, Any] = {name: (statics.statics_instance, grid) for name, grid in statics.GRIDS.items()}
     sweeps["robustness"] = (learning_instance, robustness)
-    tables = {name: sweep(*job, out=out / name, jobs=jobs, scheduler=scheduler) for name, job in sweeps.items()}
+    tables = {
+        name: sweep(function, grid, out=out / name, jobs=jobs, scheduler=scheduler)
+        for name, (function, grid) in sweeps.items()
+    }
     for name, table in tables.items():
         if "failure" in table:
             raise InputError(f"Instances failed, and {out / name / 'results.csv'} holds the reasons. Run it again.")

@@ -79,9 +79,27 @@ def _describe_env(env: Any) -> Any:
 def _describe_callable(function: Any) -> list[Any]:
     code = None
     if isinstance(function, FunctionType) and not _goes_by_name(function):
-        code = _describe_code(function.__code__)
+        code = _describe_code(_without_manual(function))
     fixed_values = {key: value for key, value in _outside_values(function).items() if isinstance(value, _FIXED_TYPES)}
+    if "__doc__" in fixed_values and _is_in_cbp_gym(function):
+        fixed_values["__doc__"] = _summary(function)
     return [name(function), code, fixed_values]
+
+
+def _without_manual(function: FunctionType) -> CodeType:
+    """Of a docstring in `cbp_gym` only the first line counts, so that the manual can grow and digests stay."""
+    code = function.__code__
+    if not (function.__doc__ and _is_in_cbp_gym(function)):
+        return code
+    return code.replace(co_consts=(_summary(function), *code.co_consts[1:]))
+
+
+def _is_in_cbp_gym(function: Any) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("cbp_gym.")
+
+
+def _summary(function: Any) -> str:
+    return str(function.__doc__).partition("\n")[0]
 
 
 def _describe_code(code: CodeType) -> list[Any]:

@@ -27,7 +27,8 @@ def with_powers(revenue_power: float, wear_power: float, **arguments: Any) -> di
 def static_instance(**arguments: Any) -> dict[str, float]:
     """The optimum against the best fixed rate. As in the paper, the gain divides by the signed profit."""
     problem = KnownRate.parse(with_powers(**arguments))
-    profit, fixed = solve(problem).value, FixedRatePolicy(problem)
+    profit = solve(problem).value
+    fixed = FixedRatePolicy(problem)
     fixed_profit = fixed.outcome().value
     gain = 100 * (profit - fixed_profit) / fixed_profit
     return {"profit": profit, "fixed_rate": fixed.rate, "fixed_profit": fixed_profit, "gain": gain}
@@ -53,7 +54,8 @@ def learning_instance(reoptimizations: int, **arguments: Any) -> dict[str, float
     # The policy ignores the true rate. The Oracle's value function needs it, to take the noise out.
     shown = {"n_intervals": phases * math.ceil(_STEPS / phases), "observe_base_rate": True}
     problem = UnknownRate.parse(with_powers(**arguments, **shown))
-    oracle, adapted = solve(problem), AdaptedPolicy(CertaintyEquivalentPolicy(problem, reoptimizations), problem)
+    oracle = solve(problem)
+    adapted = AdaptedPolicy(CertaintyEquivalentPolicy(problem, reoptimizations), problem)
     # Each instance has its own luck, so that their errors average out in the tables.
     seed = zlib.crc32(repr([reoptimizations, *sorted(arguments.items())]).encode())
     episodes = 2000
@@ -62,7 +64,9 @@ def learning_instance(reoptimizations: int, **arguments: Any) -> dict[str, float
         error = 100 * outcome.error / abs(oracle.value)
         if error < MAX_REGRET_ERROR:
             break
-        episodes, seed = math.ceil(episodes * (error / (0.8 * MAX_REGRET_ERROR)) ** 2), seed + 2**32
+        # Fresh episodes, and enough of them to aim a little under the limit.
+        episodes = math.ceil(episodes * (error / (0.8 * MAX_REGRET_ERROR)) ** 2)
+        seed += 2**32
     regret = 100 * (oracle.value - outcome.value) / oracle.value
     return {
         "oracle_profit": oracle.value,

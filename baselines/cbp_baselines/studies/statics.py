@@ -5,7 +5,7 @@ from typing import Any
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.exact import follow
+from cbp_baselines.scoring.exact import grid_score
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.studies.instances import interval_instance, static_instance, with_powers
 from cbp_gym.variants.known_rate import KnownRate
@@ -31,15 +31,17 @@ ROBUSTNESS_CVS = [0.1, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2]
 
 def _optimal_outcome(arguments: dict[str, Any]) -> Outcome:
     problem = KnownRate.parse(with_powers(**arguments, n_intervals=120))
-    return follow(AdaptedPolicy(OptimalPolicy(problem), problem))[0]
+    return grid_score(AdaptedPolicy(OptimalPolicy(problem), problem))
 
 
 def statics_instance(**changes: Any) -> dict[str, Any]:
+    """Every quantity that the figures of comparative statics show, for the base case with these changes."""
     arguments = BASE_CASE | changes
     optimal = _optimal_outcome(arguments)
     fixed = FixedRatePolicy(KnownRate.parse(with_powers(**arguments))).outcome()
     interval: dict[str, Any] = interval_instance(**arguments)
-    best, sequential = interval["best_horizon"], interval["sequential_horizon"]
+    best = interval["best_horizon"]
+    sequential = interval["sequential_horizon"]
     return {
         **static_instance(**arguments),
         "optimal_revenue": optimal.revenue,

@@ -1,0 +1,69 @@
+"""From a table with a row a run to the leaderboard's entries, and each learner's skill across ids."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cbp_gym.arrays import Array
+
+_RESAMPLES = 5000
+_OF_MEDIAN_RUN = ("value", "error", "method", "optimum", "optimum_is_bound", "steps", "machines_in_training")
+
+
+def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
+    """A row an entry. The median seed is the lower one where a failure leaves an even number."""
+    entries = []
+    for (env_id, learner, settings), group in runs.groupby(["id", "learner", "settings"], sort=False):
+        done = group.dropna(subset="value").sort_values("value")
+        median_run = done.iloc[(len(done) - 1) // 2] if len(done) else pd.Series(np.nan, runs.columns)
+        spreads = {
+            f"{name}_{statistic}": done[name].agg(statistic)
+            for name in ("gap", "skill")
+            for statistic in ("median", "min", "max")
+        }
+        entries.append(
+            {
+                "id": env_id,
+                "learner": learner,
+                "settings": settings,
+                "seeds": len(group),
+                "failures": len(group) - len(done),
+                **spreads,
+                "median_seed": median_run["seed"],
+                **{name: median_run[name] for name in _OF_MEDIAN_RUN},
+                "cpu_seconds": done["cpu_seconds"].median(),
+            }
+        )
+    return entries
+
+
+def interquartile_mean(by_id: list[Any]) -> dict[str, float]:
+    """Over all runs, with each id weighing the same, and a 95% interval from resampling seeds within each id."""
+    # Each id's runs are repeated up to this many. A multiple of 4 lets the quarters be cut exactly.
+    runs_per_id = 4 * np.lcm.reduce([len(skills) for skills in by_id])
+
+    def mean_of(samples: list[Array]) -> Any:
+        repeated = [np.repeat(skills, runs_per_id // skills.shape[-1], axis=-1) for skills in samples]
+        return stats.trim_mean(np.hstack(repeated), 0.25, axis=-1)
+
+    random = np.random.default_rng(0)
+    resampled = [random.choice(skills, (_RESAMPLES, len(skills))) for skills in by_id]
+    low, high = np.percentile(mean_of(resampled), [2.5, 97.5])
+    return {"interquartile_mean": float(mean_of([np.asarray(skills) for skills in by_id])), "low": low, "high": high}
+
+
+def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each learner on the ids that all learners ran, and on all of its own if those are more."""
+    tuned = runs[runs["settings"] == "tuned"].dropna(subset="skill")
+    by_learner = dict(list(tuned.groupby("learner")))
+    shared_ids = set.intersection(*(set(own_runs["id"]) for own_runs in by_learner.values()))
+    lines = []
+    for learner, own_runs in by_learner.items():
+        own_ids = set(own_runs["id"])
+        id_sets = [shared_ids] if own_ids == shared_ids else [shared_ids, own_ids]
+        for ids in id_sets:
+            skills = [own_runs["skill"][own_runs["id"] == env_id].to_numpy() for env_id in sorted(ids)]
+            lines.append({"learner": learner, "ids": len(ids), **interquartile_mean(skills)})
+    return lines

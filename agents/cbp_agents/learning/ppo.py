@@ -1,0 +1,79 @@
+"""PPO, and its tuned settings."""
+
+import math
+from typing import Any
+
+from stable_baselines3 import PPO
+from torch import nn
+
+from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
+from cbp_agents.learning.sb3_learner import SB3Learner
+from cbp_agents.learning.schedules import FallingRate
+from cbp_agents.learning.settings import Settings
+from cbp_gym.model.problem import Problem
+
+# Steps are cheap and noisy, so PPO takes many, reuses each little, and leans on its critic. Random starts let
+# it meet the last level before failure often enough to learn to stop there. Left to learn its noise, it shrinks
+# it too soon to find that flat out pays where the rates nearly tie.
+_ONE_MACHINE = Settings(
+    steps=6_000_000,
+    n_envs=512,
+    random_start=0.8,
+    reward_size=4,
+    noise=(0, -1),
+    sb3={
+        "policy": "MlpPolicy",
+        "gamma": 1.0,
+        "n_steps": 32,
+        "batch_size": 2048,
+        "n_epochs": 2,
+        "gae_lambda": 0.3,
+        "learning_rate": FallingRate(5e-3),
+        "policy_kwargs": {
+            "net_arch": [64, 64],
+            "activation_fn": nn.ReLU,
+            "optimizer_kwargs": {"fused": True, "eps": 1e-5},
+        },
+    },
+)
+_UNKNOWN_RATE = _ONE_MACHINE.changed(noise=(0, -1.5))
+# Noise around the demand costs a penalty at once, so on fleets it must end small.
+_FLEET = _ONE_MACHINE.changed(
+    policy=FleetPPOPolicy,
+    policy_kwargs={"net_arch": [32, 32, 32]},
+    n_envs=1024,
+    n_steps=8,
+    n_epochs=1,
+    gae_lambda=0.0,
+    learning_rate=FallingRate(4e-3),
+    random_start=0.3,
+    reward_size=12,
+    noise=(-0.7, -2.7),
+)
+# A fleet's step costs in proportion to its machines, so its budget counts both.
+_FLEET_MACHINE_STEPS = 40_000_000
+
+
+class PPOLearner(SB3Learner):
+    name = "ppo"
+    algorithm = PPO
+    fleet_network = FleetPPOPolicy
+    untuned = Settings(steps=150_000)
+    log_interval = 1
+
+    def tuned(self, problem: Problem) -> Settings:
+        if fits_shared_network(problem):
+            return _FLEET.changed(steps=_FLEET_MACHINE_STEPS // max(problem.machines, 2))
+        return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
+
+    def _arguments(self, settings: Settings) -> dict[str, Any]:
+        """Shrink the batch so that a rollout splits evenly, whatever the number of envs."""
+        arguments = settings.sb3_arguments()
+        if "n_steps" in arguments and "batch_size" in arguments:
+            rollout = arguments["n_steps"] * settings.n_envs
+            batches = math.ceil(rollout / arguments["batch_size"])
+            arguments["batch_size"] = math.ceil(rollout / batches)
+        return arguments
+
+
+LEARNER = PPOLearner()

@@ -1,0 +1,74 @@
+"""SAC, and its tuned settings."""
+
+from typing import Any, ClassVar
+
+from stable_baselines3 import SAC
+
+from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
+from cbp_agents.learning.sb3_learner import SB3Learner
+from cbp_agents.learning.schedules import FallingRate
+from cbp_agents.learning.settings import Settings
+from cbp_gym.model.problem import Problem
+
+# SAC's tanh never reaches rate 0, and the slightest rate fails a machine with concave wear. Hence the wide range.
+_ONE_MACHINE = Settings(
+    steps=1_200_000,
+    n_envs=128,
+    random_start=0.8,
+    reward_size=15,
+    action_range=3.0,
+    sb3={
+        "policy": "MlpPolicy",
+        "gamma": 1.0,
+        "batch_size": 512,
+        "tau": 0.02,
+        "target_entropy": -2,
+        "learning_starts": 5000,
+        "learning_rate": FallingRate(3e-3),
+        "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
+    },
+)
+_UNKNOWN_RATE = _ONE_MACHINE.changed(
+    steps=3_000_000,
+    n_envs=256,
+    random_start=0.3,
+    action_range=2.0,
+    buffer_size=3_000_000,
+    target_entropy=-1,
+)
+_FLEET = _ONE_MACHINE.changed(
+    policy=FleetSACPolicy,
+    policy_kwargs={"net_arch": [32, 32]},
+    batch_size=256,
+    ent_coef="auto_0.1",
+    random_start=0.3,
+    action_range=1.2,
+)
+# A fleet's step costs in proportion to its machines, so its budget counts both.
+_FLEET_MACHINE_STEPS = 4_000_000
+_LARGEST_TUNED_FLEET = 4
+
+
+class SACLearner(SB3Learner):
+    name = "sac"
+    requirement = "SAC needs continuous actions, and n_rates makes them discrete. Use ppo, or drop n_rates."
+    algorithm = SAC
+    fleet_network = FleetSACPolicy
+    untuned = Settings(steps=8_000)
+    log_interval = 500
+    arguments_without_env: ClassVar[dict[str, Any]] = {"target_entropy": -1.0}  # SAC would ask the env for it.
+
+    def supports(self, problem: Problem) -> bool:
+        return problem.n_rates is None
+
+    def is_tuned_for(self, problem: Problem) -> bool:
+        return self.supports(problem) and problem.machines <= _LARGEST_TUNED_FLEET
+
+    def tuned(self, problem: Problem) -> Settings:
+        if fits_shared_network(problem):
+            steps = _FLEET_MACHINE_STEPS // max(problem.machines, 2)
+            return _FLEET.changed(steps=steps, target_entropy=-1.5 * problem.machines)
+        return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
+
+
+LEARNER = SACLearner()

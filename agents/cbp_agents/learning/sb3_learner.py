@@ -1,0 +1,211 @@
+"""What the learners from Stable-Baselines3 share. A learner sees only the env: nothing here imports a solver."""
+
+import inspect
+import os
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import gymnasium as gym
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.type_aliases import MaybeCallback
+
+from cbp_agents.learning.plain_data import describe_model, rebuild_model
+from cbp_agents.learning.practice import practice_problem
+from cbp_agents.learning.schedules import FallingNoise
+from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.vec_env import LearnerView, build_vec_env
+from cbp_gym import files
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import derive_seed
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, shaping_wrappers, unwrap
+from cbp_gym.errors import InputError, unknown_name
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem
+
+_TRAINING = 0  # Keeps the episodes apart from those of scoring with the same seed.
+_OWN_ARGUMENTS = ("steps", "seed", "n_envs", "random_start", "log_dir", "callback")
+
+
+class SB3Learner(ABC):
+    """A `Learner` around one of Stable-Baselines3's algorithms.
+
+    Attributes:
+        algorithm: Its class.
+        fleet_network: Its policy class whose weights are shared across a fleet's machines.
+        untuned: Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
+        log_interval: How many rollouts or episodes pass between two lines of its log.
+        arguments_without_env: What its class needs, to be built with no env.
+    """
+
+    name: str
+    requirement = ""
+    algorithm: Any
+    fleet_network: type
+    untuned: Settings
+    log_interval: int
+    arguments_without_env: ClassVar[dict[str, Any]] = {}
+
+    def supports(self, problem: Problem) -> bool:
+        return True
+
+    def is_tuned_for(self, problem: Problem) -> bool:
+        return self.supports(problem)
+
+    @abstractmethod
+    def tuned(self, problem: Problem) -> Settings:
+        """The settings for training on `problem` itself."""
+
+    def train(
+        self,
+        env: EnvLike,
+        *,
+        steps: int | None,
+        seed: int,
+        n_envs: int | None = None,
+        random_start: float | None = None,
+        log_dir: files.PathLike | None = None,
+        callback: MaybeCallback = None,
+        **sb3_arguments: Any,
+    ) -> BaseAlgorithm:
+        unwrapped = unwrap(env)
+        self._check_arguments(sb3_arguments)
+        practice, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
+        if random_start is None:
+            random_start = unwrapped.problem.random_start or settings.random_start
+        if log_dir is not None:
+            sb3_arguments = {"tensorboard_log": os.fspath(log_dir), **sb3_arguments}
+        settings = settings.changed(
+            steps=settings.steps if steps is None else checks.whole("steps", steps, 1, 10**12),
+            n_envs=settings.n_envs if n_envs is None else checks.whole("n_envs", n_envs, 1, checks.MAX_ROWS),
+            random_start=checks.number("random_start", random_start, 0, 1),
+            **sb3_arguments,
+        )
+        return self.train_with(unwrapped, practice, settings, seed, callback)
+
+    def train_with(
+        self, env: Unwrapped, practice: Problem, settings: Settings, seed: int, callback: MaybeCallback = None
+    ) -> BaseAlgorithm:
+        """Train on `practice` under `env`'s wrappers, and return a model for `env`."""
+        seed = checks.whole("seed", seed, 0, 2**32 - 1)
+        _check_wrappers(env)
+        practice = replace(practice, random_start=settings.random_start)
+        if settings.noise:
+            callback = [FallingNoise(*settings.noise), *_listed(callback)]
+        started = time.process_time()
+        with _lean_torch():
+            model = self._build(env, practice, settings, seed)
+            model.learn(settings.steps, callback, log_interval=self.log_interval, tb_log_name=self.name)
+            model.logger.close()
+            model.set_logger(Logger(None, []))
+            if practice.machines < env.problem.machines:
+                learned = model
+                model = self._build(env, env.problem, replace(settings, n_envs=1), seed)
+                model.policy.load_state_dict(learned.policy.state_dict())
+                model.num_timesteps = learned.num_timesteps
+        vars(model)["cbp_training"] = {
+            "id": env.scenario.id,
+            "arguments": env.problem.to_arguments(),
+            "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
+            "seed": seed,
+            "steps": model.num_timesteps,
+            "cpu_seconds": time.process_time() - started,
+            "machines_in_training": practice.machines,
+        }
+        return model
+
+    def owns(self, model: Any) -> bool:
+        return isinstance(model, self.algorithm)
+
+    def to_arrays(self, model: BaseAlgorithm) -> tuple[dict[str, Any], dict[str, Array]]:
+        description = describe_model(model, self._networks())
+        return description, {name: tensor.cpu().numpy() for name, tensor in model.policy.state_dict().items()}
+
+    def from_arrays(self, description: dict[str, Any], arrays: dict[str, Array]) -> BaseAlgorithm:
+        model = rebuild_model(description, self.algorithm, self._networks(), self.arguments_without_env)
+        model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
+        return model
+
+    def _networks(self) -> dict[str, type]:
+        """The policy classes that can be stored, by their name in a saved agent."""
+        return {"mlp": self.algorithm.policy_aliases["MlpPolicy"], "fleet": self.fleet_network}
+
+    def _arguments(self, settings: Settings) -> dict[str, Any]:
+        """The arguments of `algorithm`."""
+        return settings.sb3_arguments()
+
+    def _check_arguments(self, sb3_arguments: dict[str, Any]) -> None:
+        accepted = [name for name in inspect.signature(self.algorithm).parameters if name not in ("env", "seed")]
+        for name in sb3_arguments:
+            if name not in accepted:
+                raise unknown_name("argument", name, [*_OWN_ARGUMENTS, *accepted])
+        for name in ("batch_size", "n_steps"):
+            if name in sb3_arguments:
+                checks.whole(name, sb3_arguments[name], 1, 10**9)
+
+    def _tuned_under_wrappers(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> tuple[Problem, Settings]:
+        """The problem to train on, and the tuned settings less those that the user's choices rule out."""
+        wrappers = shaping_wrappers(env)
+        uses_sde = sb3_arguments.get("use_sde")
+        # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
+        keeps_network = not ("policy" in sb3_arguments or uses_sde or wrappers)
+        practice = practice_problem(env.problem) if keeps_network and not env.wrappers else env.problem
+        settings = self.tuned(practice)
+        if not keeps_network:
+            settings = settings.changed(policy="MlpPolicy")
+        if uses_sde or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
+            settings = replace(settings, noise=None)
+        if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in wrappers):
+            settings = replace(settings, action_range=1.0)  # Only the env's own range is known to clip.
+        return practice, settings
+
+    def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> BaseAlgorithm:
+        vec_env = build_vec_env(env, problem, settings.n_envs)
+        view = LearnerView(vec_env, settings.reward_scale(problem), settings.action_range)
+        model: BaseAlgorithm = self.algorithm(env=view, seed=seed, **{"device": "cpu", **self._arguments(settings)})
+        # SB3 has seeded row i with seed + i, under which runs 0 and 1 would share all rows but one.
+        view.seed(derive_seed(seed, _TRAINING))
+        return model
+
+
+def _check_wrappers(env: Unwrapped) -> None:
+    for wrapper in env.wrappers:
+        if isinstance(wrapper, gym.wrappers.NormalizeObservation) and wrapper.update_running_mean:
+            raise InputError(
+                "Cannot train under NormalizeObservation: each copy of the env would keep statistics of its own, "
+                "and the model none. Remove it, since observations already lie in [-1, 1]."
+            )
+        if isinstance(wrapper.action_space, gym.spaces.Box) and not wrapper.action_space.is_bounded():
+            raise InputError(
+                f"Cannot train under {type(wrapper).__name__}: Stable-Baselines3 needs bounded actions. "
+                "Remove it, since the env clips actions itself."
+            )
+
+
+def _listed(callback: MaybeCallback) -> list[BaseCallback]:
+    """Any of the forms in which Stable-Baselines3 takes callbacks, as a list."""
+    if callback is None:
+        return []
+    if isinstance(callback, list):
+        return callback
+    return [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
+
+
+@contextmanager
+def _lean_torch() -> Iterator[None]:
+    """Networks this small run fastest on one thread and unchecked. The env itself refuses a NaN."""
+    threads = torch.get_num_threads()
+    validates = torch.distributions.Distribution._validate_args  # torch has a public setter, and no getter.
+    torch.set_num_threads(1)
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        torch.distributions.Distribution.set_default_validate_args(validates)

@@ -1,0 +1,69 @@
+"""Machines that share a demand."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cbp_baselines.fleets.bound import fleet_bound
+from cbp_baselines.fleets.exact import FleetSolution
+from cbp_baselines.fleets.fixed import best_fleet_rates, fleet_outcome
+from cbp_baselines.optimum import optimum_or_bound, solve
+from cbp_baselines.policies.fixed import FixedRatePolicy
+from cbp_baselines.policies.optimal import OptimalPolicy
+from cbp_baselines.price_policy import PricePolicy
+from cbp_baselines.scoring import exact
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.simulation import default_episodes, simulate
+from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
+from cbp_baselines.theory import Theory
+from cbp_gym.arrays import Array
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
+
+
+def _best_fixed_rate(fleet: Fleet) -> FixedRates:
+    rates = best_fleet_rates(fleet, np.zeros(fleet.machines, int))
+    return FixedRates(rates, _fixed_rate_score(fleet, rates))
+
+
+def _fixed_rate_score(fleet: Fleet, rates: Array) -> Outcome:
+    return fleet_outcome(fleet, rates, np.zeros(fleet.machines, int))
+
+
+def _plan(fleet: Fleet, start: Start) -> Plan:
+    """The optimum's rates where the fleet is solved, and otherwise the price policy's."""
+    levels = np.array(start.levels)
+    now = State(levels[None], np.array([start.time_left]))
+    best = optimum_or_bound(fleet)
+    is_solved = fleet.react_to_shocks and not best.is_bound
+    policy = OptimalPolicy(fleet) if is_solved else PricePolicy(fleet)
+    outcome = simulate(AdaptedPolicy(policy, fleet), best, default_episodes(fleet), seed=0, start=start)
+    warnings: tuple[str, ...] = ()
+    if is_solved:
+        solution = solve(fleet)
+        rates = solution.rates(now)[0]
+        profit = float(solution.values(now)[0])
+    else:
+        rates = np.where(levels < fleet.failure_level, policy.rates(now)[0], 0.0)
+        profit = outcome.value
+        warnings = (
+            f"This fleet has no exact solution: the rates are PricePolicy's, and the profit is ± {outcome.error:.2g}.",
+        )
+    rest = replace(fleet, horizon=start.time_left)
+    fixed_rates = best_fleet_rates(rest, levels)
+    fixed_profit = fleet_outcome(rest, fixed_rates, levels).value
+    return Plan(rates, profit, outcome.failure_probability, fixed_rates, fixed_profit, warnings=warnings)
+
+
+THEORY = Theory(
+    optimum=FleetSolution,
+    best_fixed_rate=_best_fixed_rate,
+    exact_score=exact.grid_score,
+    references={"fixed-rate": FixedRatePolicy, "price": PricePolicy, "optimal": OptimalPolicy},
+    bound=fleet_bound,
+    exact_obstacle=exact.obstacle,
+    fixed_rate_score=_fixed_rate_score,
+    plan=_plan,
+    map_caption="The first machine's rate, with every other machine at half the failure level.",
+)

@@ -1,0 +1,95 @@
+"""What is known about a variant. Scoring, policies, advice and reports ask its `Theory`, and never test its type."""
+
+import pkgutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
+from cbp_baselines.solvers.solution import Bound, Solution
+from cbp_gym.arrays import Array
+from cbp_gym.errors import InputError
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
+from cbp_gym.variants.fleet import Fleet
+from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.unknown_rate import UnknownRate
+
+# From an env to a policy for it.
+PolicyFactory = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Theory:
+    """The solvers and reference policies of one variant. Each function takes a problem of that variant first.
+
+    The first four fields are enough for `solve`, `evaluate` and the benchmark. Without one of the others, only the
+    feature that needs it is left out or refused.
+
+    Attributes:
+        optimum: The continuous-time optimum to within a tolerance, or a bound if no more is known. It raises
+            `UnsolvableError` for a problem that is beyond it.
+        best_fixed_rate: The best rates to hold throughout, where skill is 0.
+        exact_score: The outcome of a memoryless `AdaptedPolicy`, with no sampling. With None, scores are simulated.
+        references: The policies that every table shows, by name.
+        tolerance: The default for `optimum`, at a profit of 1 to 50 a machine.
+        bound: What to score against where `optimum` gives up.
+        exact_obstacle: Why one problem has no exact score, or None if it has.
+        fixed_rate_score: The outcome of holding given rates, shape (machines,), in closed form.
+        periodic_rates: The optimal rates under periodic inspection, shape (later intervals, levels).
+        sequential_interval: The maintenance interval that the age-based rule would set, if any.
+        plan: The advice for one state.
+        optimum_name: What tables call the optimum.
+        map_caption: Which states a map over level and time shows, where those are not the whole state.
+    """
+
+    optimum: Callable[[Any, float], Solution | Bound]
+    best_fixed_rate: Callable[[Any], FixedRates]
+    exact_score: Callable[..., Outcome] | None
+    references: Mapping[str, PolicyFactory]
+    tolerance: float = 1e-3
+    bound: Callable[[Any], Bound] | None = None
+    exact_obstacle: Callable[[Any], str | None] = lambda problem: None
+    fixed_rate_score: Callable[[Any, Array], Outcome] | None = None
+    periodic_rates: Callable[[Any], Array] | None = None
+    sequential_interval: Callable[[Any], float | None] | None = None
+    plan: Callable[[Any, Start], Plan] | None = None
+    optimum_name: Callable[[Any], str] = lambda problem: "optimum"
+    map_caption: str = ""
+
+
+_THEORIES: dict[type[Problem], Theory | str] = {}
+
+
+def register_theory(variant: type[Problem], theory: Theory | str) -> None:
+    """Give a variant its theory. One that is named as `module:name` is imported on first use."""
+    _THEORIES[variant] = theory
+
+
+def theory_of(problem: Problem) -> Theory:
+    """A subclass inherits no theory, since whatever it changes may change the optimum."""
+    variant = type(problem)
+    if variant not in _THEORIES:
+        raise InputError(
+            f"The variant {variant.__name__} has no Theory, so its optimum is not known and nothing can be scored "
+            "against it. Give it one with cbp_baselines.theory.register_theory."
+        )
+    return _loaded(variant)
+
+
+def all_theories() -> list[Theory]:
+    return [_loaded(variant) for variant in _THEORIES]
+
+
+def _loaded(variant: type[Problem]) -> Theory:
+    theory = _THEORIES[variant]
+    if isinstance(theory, str):
+        loaded: Theory = pkgutil.resolve_name(theory)
+        _THEORIES[variant] = theory = loaded
+    return theory
+
+
+# By name, because each theory imports the policies and the scoring that import this module.
+register_theory(KnownRate, "cbp_baselines.theories.known_rate:THEORY")
+register_theory(UnknownRate, "cbp_baselines.theories.unknown_rate:THEORY")
+register_theory(Fleet, "cbp_baselines.theories.fleet:THEORY")
