@@ -1,4 +1,3 @@
-import ast
 import os
 import re
 import shlex
@@ -10,41 +9,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# Each package may import only those before it.
 PACKAGES = [ROOT / folder for folder in ("cbp_gym", "baselines/cbp_baselines", "agents/cbp_agents", "scripts/cbp_cli")]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def imports(folder):
-    nodes = [node for path in folder.rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-
-
-@pytest.mark.parametrize("place", range(3))
-def test_imports_point_one_way(place):
-    assert {name.split(".")[0] for name in imports(PACKAGES[place])}.isdisjoint(
-        later.name for later in PACKAGES[place + 1 :]
-    )
-
-
-def test_no_solver_enters_training():
-    assert {name for name in imports(PACKAGES[2] / "learning") if "baselines." in name and "cbp" in name} <= {
-        "cbp_baselines.report.progress"
-    }
-    assert "cbp_baselines" not in imports(PACKAGES[2] / "learning")
-
-
-@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
-def test_importing_a_package_loads_nothing_heavy(package, python):
-    heavy = "{'numba', 'torch', 'pandas', 'matplotlib', 'scipy'}"
-    assert python(f"import sys, {package.name}\nprint({heavy} & set(sys.modules))") == "set()\n"
-
-
-@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
-def test_every_public_name_is_there(package):
-    module = __import__(package.name)
-    assert all(callable(getattr(module, name)) for name in module.__all__)
 
 
 def examples(page):

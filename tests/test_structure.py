@@ -1,0 +1,87 @@
+import ast
+import re
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+from cbp_gym.dynamics.compiler import _NO_REFERENCE_COUNTS
+
+ROOT = Path(__file__).parents[1]
+# Each package may import only those before it. So may each of its folders and top-level modules.
+LAYERS = {
+    "cbp_gym": "arrays errors files registry model dynamics variants envs making",
+    "baselines/cbp_baselines": (
+        "solvers fleets theory optimum policies scoring price_policy theories interval report studies plant"
+    ),
+    "agents/cbp_agents": "catalogue learning zoo comparing",
+    "scripts/cbp_cli": "options output learning plant solving studies __main__",
+}
+PACKAGES = [ROOT / folder for folder in LAYERS]
+
+
+def imports(place):
+    """The full name of everything that a file or a folder imports, inside functions too."""
+    names = set()
+    for path in place.rglob("*.py") if place.is_dir() else [place]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                names |= {f"{node.module}.{alias.name}" for alias in node.names}
+    return names
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_imports_point_one_way_between_packages(place):
+    later = {package.name for package in PACKAGES[place + 1 :]}
+    assert {name.split(".")[0] for name in imports(PACKAGES[place])}.isdisjoint(later)
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_one_way_inside_a_package(folder):
+    package, layers = ROOT / folder, LAYERS[folder].split()
+    parts = {path.stem: path for path in package.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()}
+    assert set(parts) == {"__init__", *layers}
+    for place, layer in enumerate(layers):
+        used = {name.split(".")[1] for name in imports(parts[layer]) if name.startswith(f"{package.name}.")}
+        assert used.isdisjoint(layers[place + 1 :]), layer
+
+
+def test_no_solver_enters_training():
+    from_baselines = {name for name in imports(PACKAGES[2] / "learning") if name.startswith("cbp_baselines")}
+    assert from_baselines == {"cbp_baselines.report.progress.progress_bar"}
+
+
+def test_only_what_belongs_to_one_variant_tests_for_it():
+    type_test = re.compile(r"\b(isinstance|issubclass|type)\(.*\b(KnownRate|UnknownRate|Fleet)\b")
+    sources = [path for package in PACKAGES for path in package.rglob("*.py")]
+    testing = [path.name for path in sources for _ in type_test.finditer(path.read_text("utf-8"))]
+    assert sorted(testing) == ["practice.py", "price_policy.py", "unknown_rate.py"]
+
+
+@pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
+def test_importing_a_package_loads_nothing_heavy(package, python):
+    heavy = "{'numba', 'torch', 'pandas', 'matplotlib', 'scipy'}"
+    assert python(f"import sys, {package.name}\nprint({heavy} & set(sys.modules))") == "set()\n"
+
+
+def test_solving_one_machine_waits_for_no_other_library(python):
+    heavy = "{'torch', 'pandas', 'matplotlib', 'scipy.optimize', 'scipy.integrate', 'scipy.special'}"
+    assert (
+        python(f"import sys, cbp_baselines\ncbp_baselines.solve('CBP-v0')\nprint({heavy} & set(sys.modules))")
+        == "set()\n"
+    )
+
+
+def test_the_step_skips_reference_counts():
+    """That rests on a private option of numba's. Were it ignored, the step would be slower and nothing else fail."""
+
+    def allocate():
+        return np.zeros(3).sum()
+
+    assert numba.njit(allocate)() == 0
+    with pytest.raises(numba.core.errors.NumbaError):  # Without them, no array can be made.
+        numba.njit(**_NO_REFERENCE_COUNTS)(allocate)()
