@@ -1,7 +1,8 @@
 """A batch of episodes. Every environment and the simulator hold one."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -141,7 +142,7 @@ class Batch:
         base_rate = self.base_rate.copy() if self.problem.shows_drawn_rate else None
         return State(self.level.copy(), self.time_left.copy(), exposure, base_rate)
 
-    # The info in three forms. These are plain loops because each runs once a step, and a comprehension costs a call.
+    # The info in three forms. The first two run once a step, so they are loops: a comprehension costs a call.
 
     def info(self) -> dict[str, Array]:
         """The info of all rows, as a new array a key."""
@@ -159,13 +160,21 @@ class Batch:
 
     def row_infos(self, shared: dict[str, Any]) -> list[dict[str, Any]]:
         """`row_info` of every row, each with the items of `shared` added."""
-        template = dict.fromkeys(self.problem.layout.info) | shared
-        infos = list(map(dict.copy, [template] * self.rows))
-        for key, column in self._info:
-            values = column.tolist() if column.ndim == 1 else column.copy()
-            for info, value in zip(infos, values, strict=True):
-                info[key] = value
-        return infos
+        columns = [column.tolist() if column.ndim == 1 else column.copy() for _, column in self._info]
+        columns += [[value] * self.rows for value in shared.values()]
+        return _dict_builder((*self.problem.layout.info, *shared))(columns)
+
+
+@cache
+def _dict_builder(keys: tuple[str, ...]) -> Callable[[list[Any]], list[dict[str, Any]]]:
+    """A function from a column a key to a dict a row.
+
+    These dicts are most of what a step of the Stable-Baselines3 adapter costs, and a literal builds them fastest. So
+    one is written out for the keys, as `dataclasses` writes out an `__init__`.
+    """
+    names = [f"value_{place}" for place in range(len(keys))]
+    items = ", ".join(f"{key!r}: {name}" for key, name in zip(keys, names, strict=True))
+    return eval(f"lambda columns: [{{{items}}} for [{', '.join(names)}] in zip(*columns)]")  # type: ignore[no-any-return]
 
 
 def _wrap(seed: Any) -> np.uint64:
