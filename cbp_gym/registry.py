@@ -10,7 +10,7 @@ import gymnasium as gym
 from cbp_gym.errors import InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Registration:
     """An id's env class as `module:name`, and the arguments that differ from its variant's defaults."""
 
@@ -27,10 +27,17 @@ IDS: dict[str, Registration] = {}
 
 
 def register_id(env_id: str, entry_point: str, vector_entry_point: str, **arguments: Any) -> None:
-    """Make an id known to Gymnasium, and to everything here that takes an id. Entry points are `module:name`."""
+    """Make an id known to Gymnasium, and to everything here that takes an id. It replaces any of the same name.
+
+    Args:
+        env_id: Such as "Pump-v0".
+        entry_point: The subclass of `ProductionEnv`, as `module:name`.
+        vector_entry_point: The subclass of `ProductionVectorEnv`, as `module:name`.
+        **arguments: Those that differ from the variant's defaults.
+    """
     IDS[env_id] = Registration(entry_point, arguments)
-    if env_id not in gym.registry:
-        gym.register(env_id, entry_point=entry_point, vector_entry_point=vector_entry_point, kwargs=arguments)
+    gym.registry.pop(env_id, None)
+    gym.register(env_id, entry_point=entry_point, vector_entry_point=vector_entry_point, kwargs=arguments)
 
 
 def first_id_of(variant: type) -> str:

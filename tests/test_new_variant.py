@@ -1,6 +1,6 @@
 """A whole variant in one file, by the steps in docs/maintaining.md. Nothing else in the project knows of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -25,6 +25,7 @@ from cbp_gym.model.arguments import Argument
 from cbp_gym.model.sensor import Layout
 from cbp_gym.registry import IDS, register_id
 from cbp_gym.variants.entries import shared_scales
+from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import MACHINE_ENTRIES, KnownRate, decode_machine, write_machine
 
 ID = "Invoice-v0"
@@ -174,3 +175,86 @@ def test_with_a_theory_the_benchmark_trains_and_tabulates(with_theory, cbp):
 def test_a_feature_that_the_theory_leaves_out_is_refused_by_name(with_theory):
     with pytest.raises(InputError, match="Theory of Invoice has no plan"):
         advise(ID, wear=1, time_left=1)
+
+
+def test_commands_name_a_missing_theory_before_any_work(with_id, cbp):
+    assert f"{ID} has no Theory" in cbp("list").stdout
+    assert "Invoice has no Theory" in cbp("train", ID, "--out", "agent", status=2).stderr
+    assert not Path("agent").exists()
+
+
+def test_a_command_imports_the_module_of_an_id(with_theory, cbp):
+    entry_points = f"'{__name__}:InvoiceEnv', '{__name__}:InvoiceVectorEnv'"
+    Path("my_ids.py").write_text(f"import cbp_gym.registry as r; r.register_id('{ID}', {entry_points}, speed_up=1)")
+    assert cbp("solve", f"my_ids:{ID}", "--json")["value"] == pytest.approx(11.526349, abs=1e-3)
+    assert "Cannot import the module" in cbp("solve", f"no_such_module:{ID}", status=2).stderr
+
+
+def test_registering_again_replaces_the_id_and_the_theory(with_theory):
+    assert solve(ID).value == pytest.approx(7.8910736, abs=1e-3)
+    register_theory(Invoice, replace(THEORY, optimum=lambda problem, tolerance: solve("CBP-v0")))
+    assert solve(ID).value == solve("CBP-v0").value
+    register_id(ID, f"{__name__}:InvoiceEnv", f"{__name__}:InvoiceVectorEnv", horizon=3)
+    assert gym.make(ID).unwrapped.problem.horizon == FixedRatePolicy(ID).problem.horizon == 3
+
+
+def test_a_theory_of_four_fields_simulates_where_there_is_no_grid(with_theory):
+    env = gym.make(ID, n_intervals=3000, failure_level=200)
+    assert evaluate(lambda seen: seen[:, :1], env, episodes=2).method == "simulation"
+
+
+class LastRateSensor(InvoiceSensor):
+    """Its fourth entry is the rate of the last step, times a constant."""
+
+    def __init__(self, problem):
+        super().__init__(problem)
+        self.layout = replace(self.layout, constants=(problem.speed_up / 4,))
+
+    @staticmethod
+    def write(model, episodes, out):
+        for row in range(episodes.rows):
+            write_machine(model, episodes, out, row)
+            out[row, 3] = episodes.rate[0, row] * model.sensor_constants[0]
+
+
+@pytest.mark.parametrize("react_to_shocks", [True, False])
+def test_a_sensor_that_shows_the_last_step_is_simulated_and_right(react_to_shocks, with_theory, monkeypatch):
+    def starts_gently(seen):
+        return np.where(seen[:, 3:] > 0, -0.2, -0.9)
+
+    monkeypatch.setattr(Invoice, "_make_sensor", lambda problem: LastRateSensor(problem))
+    envs = gym.make_vec(ID, 20_000, horizon=14, react_to_shocks=react_to_shocks)
+    envs.reset(seed=0)
+    assert envs.step(np.zeros((20_000, 1)))[0][0, 3] == 0.25
+    seen, returns, ended = envs.reset()[0], np.zeros(20_000), np.zeros(20_000, bool)
+    while not ended.all():
+        seen, rewards, terminated = envs.step(starts_gently(seen))[:3]
+        returns += rewards * ~ended
+        ended |= terminated
+    score = evaluate(starts_gently, envs, episodes=4000)
+    assert score.method == "simulation"
+    assert score.value == pytest.approx(returns.mean(), abs=4 * (score.error + returns.std() / 20_000**0.5))
+
+
+def test_an_unknown_key_of_the_info_is_refused():
+    class Misspelt(Invoice):
+        def _make_sensor(self):
+            sensor = InvoiceSensor(self)
+            sensor.layout = replace(sensor.layout, info=("levle",))
+            return sensor
+
+    with pytest.raises(InputError, match=r"levle.*level"):
+        InvoiceEnv().pose(Misspelt.parse({}))
+
+
+def test_an_entry_out_of_range_is_refused():
+    with pytest.raises(InputError, match=r"shows cost_share = 2 .*\[-1, 1\]"):
+        InvoiceEnv().pose(replace(Invoice.parse({}), costs=(2.0,) * 10 + (1.0,)))
+
+
+def test_several_machines_cannot_end_at_a_failure():
+    class Chain(Fleet):
+        ends_at_failure = True
+
+    with pytest.raises(InputError, match=r"Chain has 2 machines.*ends_at_failure = False"):
+        InvoiceEnv().pose(Chain.parse({}))

@@ -1,5 +1,6 @@
 """The best that can be done on a problem, and the best that fixed rates can do."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 from cbp_baselines.solvers.outcome import FixedRates
@@ -69,7 +70,7 @@ def optimum_or_bound(problem: Problem) -> ValueFunction:
 
 
 def best_fixed_rates(problem: Problem) -> FixedRates:
-    return _cached_fixed_rates(problem.in_continuous_time)
+    return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
 
 def _optimum(problem: Problem, tolerance: float | None = None) -> Solution | Bound:
@@ -77,14 +78,17 @@ def _optimum(problem: Problem, tolerance: float | None = None) -> Solution | Bou
         tolerance = scaled_tolerance(problem, theory_of(problem).tolerance)
     else:
         tolerance = checks.number("tolerance", tolerance, 1e-12 * problem.profit_scale, checks.LARGEST)
-    return _cached_optimum(problem.in_continuous_time, tolerance)
+    return _cached_optimum(theory_of(problem).optimum, problem.in_continuous_time, tolerance)
+
+
+# The solver is part of each key, since a variant can be given another theory.
 
 
 @lru_cache(maxsize=8)
-def _cached_optimum(problem: Problem, tolerance: float) -> Solution | Bound:
-    return theory_of(problem).optimum(problem, tolerance)
+def _cached_optimum(solver: Callable[..., Solution | Bound], problem: Problem, tolerance: float) -> Solution | Bound:
+    return solver(problem, tolerance)
 
 
 @lru_cache(maxsize=16)
-def _cached_fixed_rates(problem: Problem) -> FixedRates:
-    return theory_of(problem).best_fixed_rate(problem)
+def _cached_fixed_rates(solver: Callable[..., FixedRates], problem: Problem) -> FixedRates:
+    return solver(problem)

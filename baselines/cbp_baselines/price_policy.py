@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from cbp_baselines.fleets.bound import FleetBound, fleet_bound
+from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.policies.base import ReferencePolicy, held_rates
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.sharing import SMALL_FLEET, SharingPolicy
@@ -69,8 +70,8 @@ def _choose(fleet: Fleet) -> ReferencePolicy:
     best = _best_lift(fleet, bound)
     episodes = max(default_episodes(fleet) // 4, 6)
     checked = simulate(AdaptedPolicy(best, fleet), bound, episodes, _CHECK_SEED)
-    fixed = FixedRatePolicy(fleet)
-    return best if checked.value - 4 * checked.error > fixed.outcome().value else fixed
+    beats_fixed_rates = checked.value - 4 * checked.error > best_fixed_rates(fleet).outcome.value
+    return best if beats_fixed_rates else FixedRatePolicy(fleet)
 
 
 def _best_lift(fleet: Fleet, bound: FleetBound) -> SharingPolicy:

@@ -34,7 +34,7 @@ class Theory:
         references: The policies that every table shows, by name.
         tolerance: The default for `optimum`, at a profit of 1 to 50 a machine.
         bound: What to score against where `optimum` gives up.
-        exact_obstacle: Why one problem has no exact score, or None if it has.
+        exact_obstacle: Why one problem has no exact score, or None if it has. By default, why it has no grid.
         fixed_rate_score: The outcome of holding given rates, shape (machines,), in closed form.
         periodic_rates: The optimal rates under periodic inspection, shape (later intervals, levels).
         sequential_interval: The maintenance interval that the age-based rule would set, if any.
@@ -49,7 +49,7 @@ class Theory:
     references: Mapping[str, PolicyFactory]
     tolerance: float = 1e-3
     bound: Callable[[Any], Bound] | None = None
-    exact_obstacle: Callable[[Any], str | None] = lambda problem: None
+    exact_obstacle: Callable[[Any], str | None] | None = None
     fixed_rate_score: Callable[[Any, Array], Outcome] | None = None
     periodic_rates: Callable[[Any], Array] | None = None
     sequential_interval: Callable[[Any], float | None] | None = None
@@ -62,14 +62,23 @@ _THEORIES: dict[type[Problem], Theory | str] = {}
 
 
 def register_theory(variant: type[Problem], theory: Theory | str) -> None:
-    """Give a variant its theory. One that is named as `module:name` is imported on first use."""
+    """Give a variant its theory, in place of any that it has.
+
+    Args:
+        variant: The subclass of `Problem`.
+        theory: The theory, or its name as `module:name`, which is imported on first use.
+    """
     _THEORIES[variant] = theory
+
+
+def has_theory(variant: type[Problem]) -> bool:
+    return variant in _THEORIES
 
 
 def theory_of(problem: Problem) -> Theory:
     """A subclass inherits no theory, since whatever it changes may change the optimum."""
     variant = type(problem)
-    if variant not in _THEORIES:
+    if not has_theory(variant):
         raise InputError(
             f"The variant {variant.__name__} has no Theory, so its optimum is not known and nothing can be scored "
             "against it. Give it one with cbp_baselines.theory.register_theory."

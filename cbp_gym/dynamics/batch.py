@@ -2,7 +2,8 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import replace
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,20 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
 from cbp_gym.dynamics.compiler import uncompiled
-from cbp_gym.dynamics.episodes import allocate, view_episodes
+from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
-from cbp_gym.errors import InputError
+from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.problem import Problem
-from cbp_gym.model.spaces import check_actions, not_finite
+from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.spaces import check_actions, not_finite, to_actions
 from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 
 FLOAT32 = np.dtype(np.float32)
 _ENCODED_AT_ONCE = 65_536
+_PROBE_ROWS = 32
+_PROBE_STEPS = 40
 
 
 def derive_seed(seed: int, purpose: int) -> int:
@@ -34,8 +37,8 @@ class Batch:
     """`rows` episodes of one problem. Its arrays are live views, which the next step overwrites.
 
     Attributes:
-        level, rate, wear: As in `Episodes`, but of shape (rows, machines).
-        time_left, exposure, duration, reward: As in `Episodes`, shape (rows,).
+        level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
+        time_left, later_intervals, exposure, duration, reward: As in `Episodes`, shape (rows,).
         base_rate: The first machine's, shape (rows,).
         ended: Which rows have no running episode, shape (rows,).
         endings: How many episodes the last step ended.
@@ -69,11 +72,14 @@ class Batch:
         self.duration = episodes.duration[rows]
         self.reward = episodes.reward[rows]
         self.base_rate = episodes.base_rate[0, rows]
-        self._later_intervals = episodes.later_intervals[rows]
+        self.base_rates = episodes.base_rate.T[rows]
+        self.later_intervals = episodes.later_intervals[rows]
         self._seeds = episodes.seed[rows]
         self._episode_numbers = episodes.episode[rows]
         self._info: list[tuple[str, Array]] = []
         for key in self.problem.layout.info:
+            if key not in Episodes._fields:
+                raise unknown_name("key of the layout's info:", key, Episodes._fields)
             column = getattr(episodes, key).T[rows]
             if column.ndim == 2 and not self.problem.machine_shape:
                 column = column[:, 0]
@@ -134,7 +140,7 @@ class Batch:
 
     def next_decision(self) -> Array:
         """The time left at each row's next evenly spaced decision time."""
-        return np.asarray(self._later_intervals * self.problem.interval)
+        return np.asarray(self.later_intervals * self.problem.interval)
 
     def state(self) -> State:
         """A copy of what an agent could know, at full precision."""
@@ -191,9 +197,25 @@ def encode(problem: Problem, state: State) -> Array:
         batch = Batch(problem, part.time_left.size)
         batch.level[:] = part.level
         batch.time_left[:] = part.time_left
+        batch.later_intervals[:] = later_intervals(part.time_left, problem.interval)
         if part.exposure is not None:
             batch.exposure[:] = part.exposure
-        if part.base_rate is not None:
-            batch.base_rate[:] = part.base_rate
+        batch.base_rates[:] = problem.base_rates if part.base_rate is None else part.base_rate[:, None]
         parts.append(batch.observe())
     return np.concatenate(parts)
+
+
+@lru_cache(maxsize=16)
+def shows_only_state(problem: Problem) -> bool:
+    """Whether `encode` gives what played episodes show. It cannot where the sensor reads the last step or the luck."""
+    batch = Batch(replace(problem, random_start=0.5), _PROBE_ROWS)
+    batch.seed(0)
+    batch.reset()
+    random = np.random.default_rng(0)
+    for _ in range(_PROBE_STEPS):
+        actions = to_actions(problem, random.uniform(0, problem.max_rate, batch.level.shape))
+        shown = batch.step(actions, restart=True)
+        running = ~batch.ended
+        if not np.allclose(shown[running], encode(problem, batch.state())[running], rtol=0, atol=1e-6):
+            return False
+    return True

@@ -8,12 +8,13 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined
 from cbp_gym.dynamics.packed_curves import PackedCurve, pack_curve, pack_each, view_curve
+from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_range
 
 # The head of the packed array. The arrays of `Model` follow it, in their order there.
 _MACHINES, _FAILURE_LEVEL, _ENDS_AT_FAILURE, _HORIZON, _INTERVAL, _REACTS, _RANDOM_START = range(7)
-_MAX_RATE, _ACTION_LOW, _ACTION_HIGH, _PRIOR_SHAPE, _PRIOR_RATE, _MAX_EXPOSURE, _HEAD = range(7, 14)
+_MAX_RATE, _ACTION_LOW, _ACTION_HIGH, _PRIOR_SHAPE, _PRIOR_RATE, _MAX_EXPOSURE, _CONSTANTS, _HEAD = range(7, 15)
 
 
 class Model(NamedTuple):
@@ -38,11 +39,13 @@ class Model(NamedTuple):
     relative_base_rates: Array  # (machines,), as shares of the largest
     wear_starts: Array  # (machines,), where each wear curve begins in `curves`
     curves: Array  # The revenue, and then each distinct wear curve
+    sensor_constants: Array  # The layout's `constants`
 
 
 @lru_cache(maxsize=16)
 def pack_problem(problem: Problem) -> Array:
     """The array that `view_model` reads. Batches share it, and nothing writes to it."""
+    _check_steppable(problem)
     head = np.zeros(_HEAD)
     head[_MACHINES] = problem.machines
     head[_FAILURE_LEVEL] = problem.failure_level
@@ -53,13 +56,24 @@ def pack_problem(problem: Problem) -> Array:
     head[_RANDOM_START] = problem.random_start
     head[_MAX_RATE] = problem.max_rate
     head[_ACTION_LOW], head[_ACTION_HIGH] = action_range(problem)
+    head[_CONSTANTS] = len(problem.layout.constants)
     if problem.prior:
         head[_PRIOR_SHAPE] = problem.prior.shape
         head[_PRIOR_RATE] = problem.prior.rate
         head[_MAX_EXPOSURE] = problem.prior.max_exposure
     base_rates = np.array(problem.base_rates)
     curves, curve_starts = pack_each([problem.revenue, *problem.wear], pack_curve)
-    return np.concatenate([head, problem.costs, base_rates, base_rates / base_rates.max(), curve_starts[1:], curves])
+    by_machine = [base_rates, base_rates / base_rates.max(), curve_starts[1:]]
+    return np.concatenate([head, problem.costs, *by_machine, curves, problem.layout.constants])
+
+
+def _check_steppable(problem: Problem) -> None:
+    """The step reads an ending failure and a prior's history from the first machine alone."""
+    if problem.machines > 1 and (problem.ends_at_failure or problem.prior):
+        raise InputError(
+            f"{type(problem).__name__} has {problem.machines} machines, and only a single machine can have a prior or "
+            "end its episode at a failure. Give it no prior, and set ends_at_failure = False."
+        )
 
 
 @inlined
@@ -70,6 +84,7 @@ def view_model(packed: Array) -> Model:
     relative_start = base_rates_start + machines
     wear_start = relative_start + machines
     curves_start = wear_start + machines
+    constants_start = packed.size - int(packed[_CONSTANTS])
     return Model(
         machines=machines,
         failure_level=failure_level,
@@ -89,7 +104,8 @@ def view_model(packed: Array) -> Model:
         base_rates=packed[base_rates_start:relative_start],
         relative_base_rates=packed[relative_start:wear_start],
         wear_starts=packed[wear_start:curves_start],
-        curves=packed[curves_start:],
+        curves=packed[curves_start:constants_start],
+        sensor_constants=packed[constants_start:],
     )
 
 

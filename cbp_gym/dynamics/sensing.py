@@ -70,4 +70,9 @@ def kernels_of(problem: Problem) -> Kernels:
             f"{type(problem.sensor).__name__}.write fills the entries {written[:12].tolist()}, and its layout names "
             f"{width}. It must fill each of those, and no other."
         )
+    for name, entry in zip(problem.observation_names, guarded[:width].tolist(), strict=True):
+        if abs(entry) > 1:
+            raise InputError(
+                f"{type(problem.sensor).__name__}.write shows {name} = {entry:g} at the start. Scale it to [-1, 1]."
+            )
     return kernels

@@ -1,6 +1,8 @@
 """A scenario: an id and its arguments, as given in code or in a TOML file."""
 
+import importlib
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,10 +16,11 @@ from cbp_gym import files
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
-from cbp_gym.registry import IDS
+from cbp_gym.registry import IDS, Registration
 
 FORMAT_VERSION = 1
 MAX_BYTES = 20_000_000
+_MODULE_AND_ID = re.compile(r"(?P<module>\w[\w.]*):(?P<id>[\w-]+)")
 _OWN_KEYS = ("format_version", "id", "units", "fit")
 _TWO_COSTS = ("preventive_cost", "corrective_cost")
 _UNITS = ("time", "wear", "money")
@@ -107,14 +110,14 @@ def _holds_function(value: Any) -> bool:
 
 
 def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
-    """The scenario of an id, or that in a TOML file."""
+    """The scenario of an id, or that in a TOML file. As in Gymnasium, `module:id` imports the id's module first."""
     if isinstance(id_or_path, Scenario):
         return id_or_path
     if not isinstance(id_or_path, str | os.PathLike):
         raise InputError(f"Expected an id such as 'CBP-v0' or a scenario file, not {type(id_or_path).__name__}.")
-    name = os.fspath(id_or_path).removeprefix("cbp_gym:")
+    name = _without_module(os.fspath(id_or_path))
     if name in IDS:
-        return _of_id(name)
+        return _of_id(name, IDS[name])
     path = Path(id_or_path)
     looks_like_file = path.suffix.lower() == ".toml" or len(path.parts) > 1 or path.is_file()
     if not looks_like_file:
@@ -122,8 +125,20 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
     return _read(path)
 
 
+def _without_module(name: str) -> str:
+    named = _MODULE_AND_ID.fullmatch(name)
+    if not named:
+        return name
+    try:
+        importlib.import_module(named["module"])
+    except ImportError as error:
+        raise InputError(f"Cannot import the module of {name}: {error}.") from None
+    return named["id"]
+
+
 @cache
-def _of_id(env_id: str) -> Scenario:
+def _of_id(env_id: str, registration: Registration) -> Scenario:
+    """Cached by the registration too, since an id can be registered anew."""
     return Scenario(env_id)
 
 

@@ -22,6 +22,7 @@ class Layout:
         per_machine: The names of the entries that each machine of a fleet has.
         machines: How many times `per_machine` repeats.
         info: The keys of the info. Each names a field of `Episodes`.
+        constants: Numbers of the variant's own that `write` needs. It reads them as `model.sensor_constants`.
     """
 
     entries: tuple[str, ...]
@@ -29,6 +30,7 @@ class Layout:
     per_machine: tuple[str, ...] = ()
     machines: int = 0
     info: tuple[str, ...] = ("level", "time_left", "rate")
+    constants: tuple[float, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:

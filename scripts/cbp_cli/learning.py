@@ -95,12 +95,15 @@ def train(
     import cbp_agents
     from cbp_agents.catalogue import check_algo, learner_for
     from cbp_agents.comparing.benchmark import trained
+    from cbp_baselines.theory import theory_of
     from cbp_gym.errors import require_extra
 
     scenario = open_env(env, settings)
     algo = check_algo(algo)
     require_extra("train", "torch", "stable_baselines3", "tensorboard")
-    learner_for(algo, scenario.problem)  # Refuses what the learner cannot do, before a folder is made.
+    # What cannot be learned or scored is refused before a folder is made.
+    learner_for(algo, scenario.problem)
+    theory_of(scenario.problem)
     out = out_folder(out, algo, env)
     entry = trained(algo, scenario, seed, steps, out / "tensorboard", with_curve=False)
     cbp_agents.save(entry.policy, out)

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import sys
 import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,7 +12,7 @@ from typer import Argument, Option
 if TYPE_CHECKING:
     from cbp_gym.model.scenario import Scenario
 
-Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, or a scenario file.")]
+Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, module:id, or a scenario file.")]
 _POLICIES = "a reference policy's name, ppo or sac as shipped, a saved agent, an SB3 .zip, or module:function"
 Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {_POLICIES}.")]
 Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {_POLICIES}. Repeatable.")]
@@ -48,6 +49,8 @@ def open_env(env: str, settings: list[str] | None) -> "Scenario":
     """The scenario of an id or a file, with the `--set` flags applied."""
     from cbp_gym.model.scenario import open_scenario
 
+    if ":" in env and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # For the module of module:id.
     scenario = open_scenario(env).with_arguments(parse_settings(settings))
     scenario.problem  # noqa: B018 (refuses a bad argument before any work)
     return scenario

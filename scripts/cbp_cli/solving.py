@@ -15,12 +15,14 @@ def list_ids(as_json: Json = False) -> Output:
     """List the ids and their optima."""
     from cbp_baselines.optimum import optimum_or_bound
     from cbp_baselines.report.progress import progress_bar
+    from cbp_baselines.theory import has_theory
     from cbp_gym.registry import IDS
 
+    env_ids = [env_id for env_id, registration in IDS.items() if has_theory(registration.variant)]
     documents = []
     table = [["id", "machines", "optimum", ""]]
-    with progress_bar("solving", len(IDS)) as show:
-        for env_id in IDS:
+    with progress_bar("solving", len(env_ids)) as show:
+        for env_id in env_ids:
             best = optimum_or_bound(open_env(env_id, None).problem)
             machines = best.problem.machines
             documents.append(
@@ -34,7 +36,8 @@ def list_ids(as_json: Json = False) -> Output:
             )
             table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
             show(len(documents))
-    return Output({"envs": documents}, [table])
+    notes = [f"{env_id} has no Theory, so its optimum is not known." for env_id in IDS if env_id not in env_ids]
+    return Output({"envs": documents}, [table, *notes])
 
 
 def solve(

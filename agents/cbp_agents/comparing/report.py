@@ -21,6 +21,7 @@ from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.regret import regret_map_obstacle
 from cbp_baselines.theory import theory_of
+from cbp_gym.dynamics.batch import shows_only_state
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.model.problem import Problem
 
@@ -52,7 +53,8 @@ def _shown(benchmark: Benchmark) -> list[_Shown]:
     shown = []
     for entry in entries:
         adapted = match(entry.policy, unwrap(benchmark.scenario))
-        shown.append(_Shown(entry, adapted, _attempt(entry, adapted.is_memoryless) is True))
+        is_memoryless = shows_only_state(adapted.problem) and _attempt(entry, adapted.is_memoryless) is True
+        shown.append(_Shown(entry, adapted, is_memoryless))
     return shown
 
 

@@ -9,9 +9,10 @@ from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.flow import Flow, periodic_moves
+from cbp_baselines.scoring.ledger import Step
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.score import choose_method, count_episodes
-from cbp_baselines.scoring.simulation import Step, simulate
+from cbp_baselines.scoring.simulation import simulate
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap

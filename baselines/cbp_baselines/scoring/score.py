@@ -6,12 +6,14 @@ from typing import Any
 
 from cbp_baselines.optimum import best_fixed_rates, optimum_or_bound, solve
 from cbp_baselines.policies.base import held_rates
+from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.simulation import MAX_EPISODES, default_episodes, simulate
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
 from cbp_gym import files
+from cbp_gym.dynamics.batch import shows_only_state
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
@@ -127,11 +129,13 @@ def count_episodes(adapted: AdaptedPolicy, episodes: int | None) -> int:
 
 def _exact_obstacle(adapted: AdaptedPolicy) -> str | None:
     theory = theory_of(adapted.problem)
-    obstacle = theory.exact_obstacle(adapted.problem)
+    obstacle = (theory.exact_obstacle or exact.obstacle)(adapted.problem)
     if obstacle:
         return obstacle
     if theory.exact_score is None:
         return f"the Theory of {type(adapted.problem).__name__} has no exact_score"
+    if not shows_only_state(adapted.problem):
+        return "the observation shows more than the state"
     return None if adapted.is_memoryless() else "the policy has memory or noise"
 
 

@@ -1,18 +1,12 @@
-"""Score any policy by simulation, with the luck of the shocks taken out.
+"""Score any policy by simulation, with the luck of the shocks taken out."""
 
-To each return it adds the value that shocks took away, and subtracts what they were expected to take, both by
-the optimal value function. That correction has mean 0 for any value function, so the estimate is unbiased.
-For the exact one, what remains is the optimum less the time integral of the policy's regret.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.control_variate import total_bad_luck
+from cbp_baselines.scoring.ledger import Ledger, Watch
 from cbp_baselines.scoring.tabulated import play_tabulated
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.solution import ValueFunction
@@ -20,31 +14,9 @@ from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch, derive_seed
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
-from cbp_gym.model.state import State
 
 MAX_EPISODES = 100_000_000
 _SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
-
-
-@dataclass(frozen=True)
-class Step:
-    """One step of a batch.
-
-    Attributes:
-        before: The states where it began.
-        after: The states where it ended.
-        rates: The rates that were held, shape (rows, machines).
-        profit: The reward with the luck taken out, shape (rows,).
-        running: The rows that moved, shape (rows,).
-        ended: Those of them whose episode ended.
-    """
-
-    before: State
-    after: State
-    rates: Array
-    profit: Array
-    running: Array
-    ended: Array
 
 
 def default_episodes(problem: Problem) -> int:
@@ -64,15 +36,14 @@ def simulate(
     value_function: ValueFunction,
     episodes: int,
     seed: int,
-    watch: Callable[[Step], None] | None = None,
+    watch: Watch | None = None,
     start: Start | None = None,
 ) -> Outcome:
     """The mean outcome of episodes from `start`, by default new machines. `watch` is shown every step.
 
     `value_function` must know all that the policy knows: it must see the base rate if the policy does.
     """
-    # The batch always stops at a shock, so that the shock can be priced.
-    problem = replace(adapted.problem, react_to_shocks=True, random_start=0.0)
+    problem = replace(adapted.problem, random_start=0.0)
     rows = max(min(4096, 65_536 // problem.machines), 1)
     tally = Tally(problem)
     for first in range(0, episodes, rows):
@@ -86,57 +57,23 @@ def _play(
     adapted: AdaptedPolicy,
     batch: Batch,
     value_function: ValueFunction,
-    watch: Callable[[Step], None] | None,
+    watch: Watch | None,
     start: Start | None,
 ) -> Array:
     """One episode in each row. Returns the profits with the luck taken out, shape (rows,)."""
     observations = batch.reset(start=start)
-    profits = -value_function.head_starts(batch.state())
+    ledger = Ledger(batch, value_function, watch)
     if watch is None and _reads_own_table(adapted):
-        return np.asarray(profits + play_tabulated(batch, adapted.policy.table, adapted.policy.phases))
-    finished = batch.ended.copy()
+        return np.asarray(ledger.profits + play_tabulated(batch, adapted.policy.table, adapted.policy.phases))
     memory = None
     starting = True
-    while not finished.all():
+    while not batch.ended.all():
         actions, memory = adapted.act(observations, memory, starting)
         starting = False
-        decision = batch.next_decision()
-        # Under periodic inspection the policy is not asked at a shock: rows run on to the decision time. A row that
-        # is due for a decision is marked as ended meanwhile, which makes it wait for the others.
-        while not batch.ended.all():
-            step = _step(batch, actions, value_function)
-            profits += step.profit
-            finished |= step.ended
-            if watch:
-                watch(step)
-            batch.ended |= adapted.problem.react_to_shocks or batch.time_left <= decision
-        batch.ended[:] = finished
-        # A finished row shows its last running observation again, on which any policy is defined.
-        observations = np.where(finished[:, None], observations, batch.observe())
-    return profits
-
-
-def _step(batch: Batch, actions: Array, value_function: ValueFunction) -> Step:
-    problem = batch.problem
-    before = batch.state()
-    running = ~batch.ended
-    batch.advance(actions)
-    after = batch.state()
-    wear = np.ascontiguousarray(batch.wear)
-    decision = problem.next_decision(before.time_left)
-    planned_duration = before.time_left - decision
-    unshocked = replace(before, time_left=decision)
-    if before.exposure is not None:
-        unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned_duration)
-    terms = (
-        value_function.shock_costs(before),
-        value_function.shock_costs(unshocked),
-        problem.hazard(before, wear, planned_duration),
-        problem.hazard(before, wear, batch.duration),
-        after.level > before.level,
-    )
-    luck = total_bad_luck(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.
-    return Step(before, after, batch.rate, batch.reward + luck, running, batch.ended & running)
+        latest = ledger.advance(actions)
+        # An ended row shows its last running observation again, on which any policy is defined.
+        observations = np.where(batch.ended[:, None], observations, latest)
+    return ledger.profits
 
 
 def _reads_own_table(adapted: AdaptedPolicy) -> bool:

@@ -62,7 +62,6 @@ THEORY = Theory(
     exact_score=exact.grid_score,
     references={"fixed-rate": FixedRatePolicy, "price": PricePolicy, "optimal": OptimalPolicy},
     bound=fleet_bound,
-    exact_obstacle=exact.obstacle,
     fixed_rate_score=_fixed_rate_score,
     plan=_plan,
     map_caption="The first machine's rate, with every other machine at half the failure level.",

@@ -77,7 +77,6 @@ THEORY = Theory(
     exact_score=exact.grid_score,
     references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
     tolerance=1e-6,
-    exact_obstacle=exact.obstacle,
     fixed_rate_score=machine_outcome,
     periodic_rates=periodic_rates,
     sequential_interval=age_based_interval,

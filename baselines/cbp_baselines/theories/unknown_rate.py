@@ -5,7 +5,6 @@ from dataclasses import replace
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
-from cbp_baselines.scoring import exact
 from cbp_baselines.solvers.bayes import BayesSolution
 from cbp_baselines.solvers.held_rate import machine_outcome
 from cbp_baselines.solvers.oracle import OracleSolution
@@ -46,7 +45,6 @@ THEORY = Theory(
         "optimal": OptimalPolicy,
         "oracle": OraclePolicy,
     },
-    exact_obstacle=exact.obstacle,
     fixed_rate_score=machine_outcome,
     plan=_plan,
     optimum_name=_optimum_name,
