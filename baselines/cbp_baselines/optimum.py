@@ -1,8 +1,10 @@
 """The best that can be done on a problem, and the best that fixed rates can do."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
+from cbp_baselines.solvers.attainable import Attainable
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
@@ -69,6 +71,26 @@ def optimum_or_bound(problem: Problem) -> ValueFunction:
     return bound(problem.in_continuous_time)
 
 
+def attainable_optimum(problem: Problem) -> Attainable | None:
+    """Find the optimum of the env as it is stepped, where a rate is held from one decision to the next.
+
+    Args:
+        problem: The problem. Its `random_start` plays no part. The last few results are cached.
+
+    Returns:
+        The optimum's `value` and `error`. None if the variant's theory has no solver for it, or if the problem is
+        too large to solve in about a second.
+
+    Example:
+        >>> round(attainable_optimum(problem_of("CBP-v0")).value, 4)
+        11.5247
+    """
+    solver = theory_of(problem).attainable
+    if solver is None:
+        return None
+    return _cached_attainable(solver, replace(problem, random_start=0.0))
+
+
 def best_fixed_rates(problem: Problem) -> FixedRates:
     return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
@@ -91,4 +113,9 @@ def _cached_optimum(solver: Callable[..., Solution | Bound], problem: Problem, t
 
 @lru_cache(maxsize=16)
 def _cached_fixed_rates(solver: Callable[..., FixedRates], problem: Problem) -> FixedRates:
+    return solver(problem)
+
+
+@lru_cache(maxsize=8)
+def _cached_attainable(solver: Callable[..., Attainable | None], problem: Problem) -> Attainable | None:
     return solver(problem)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from cbp_baselines.solvers.attainable import Attainable
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
 from cbp_baselines.solvers.solution import Bound, Solution
 from cbp_gym.arrays import Array
@@ -41,6 +42,7 @@ class Theory:
         plan: The advice for one state.
         optimum_name: What tables call the optimum.
         map_caption: Which states a map over level and time shows, where those are not the whole state.
+        attainable: The optimum of the env as it is stepped, or None for a problem that is too large.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -56,6 +58,7 @@ class Theory:
     plan: Callable[[Any, Start], Plan] | None = None
     optimum_name: Callable[[Any], str] = lambda problem: "optimum"
     map_caption: str = ""
+    attainable: Callable[[Any], Attainable | None] | None = None
 
 
 _THEORIES: dict[type[Problem], Theory | str] = {}

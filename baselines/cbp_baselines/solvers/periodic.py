@@ -1,8 +1,11 @@
 """The best policy under periodic inspection, for one machine with a known base rate."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from cbp_baselines.solvers.held_rate import candidate_rates, poisson_uptime, shock_probabilities
+from cbp_baselines.solvers.rate_table import RateTable
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -10,30 +13,73 @@ _SEARCH_POINTS = 2049
 
 
 def periodic_rates(problem: Problem) -> Array:
-    """The best rate by the number of later intervals and the level, shape (intervals, levels).
-
-    Backward induction keeps the values relative to a failed machine's, so paths that fail drop out of the sums.
-    """
-    failure_level = problem.failure_level
-    working_levels = np.arange(failure_level)
+    """The best rate by the number of later intervals and the level, shape (intervals, levels)."""
     rates = candidate_rates(problem, _SEARCH_POINTS)
-    mean_shocks = (problem.base_rates[0] * problem.wear[0](rates) * problem.interval)[:, None]  # (rates, 1)
-    full_revenues = problem.interval * (problem.revenue(rates) - problem.idle_revenue)[:, None]
-    revenues = full_revenues * poisson_uptime(failure_level - working_levels, mean_shocks)  # (rates, working levels)
-
-    counts = np.arange(min(failure_level, _negligible_count(mean_shocks.max())))
-    probabilities = shock_probabilities(counts, mean_shocks)  # (rates, counts)
-    next_levels = np.minimum(counts[:, None] + working_levels, failure_level)  # (counts, working levels)
-
-    values = problem.costs[-1] - np.array(problem.costs)
-    best_rates = np.zeros((problem.n_intervals, failure_level + 1))
-    for later_intervals in range(problem.n_intervals):
-        action_values = revenues + probabilities @ values[next_levels]  # (rates, working levels)
-        best_rates[later_intervals, :failure_level] = rates[action_values.argmax(axis=0)]
-        values[:failure_level] = action_values.max(axis=0)
+    best_rates = np.zeros((problem.n_intervals, problem.failure_level + 1))
+    for later_intervals, action_values in enumerate(induct(problem, rates)):
+        best_rates[later_intervals, :-1] = rates[action_values.argmax(axis=0)]
     return best_rates
 
 
-def _negligible_count(mean: float) -> int:
-    """A count that a Poisson variable all but never reaches: over ten standard deviations above its mean."""
-    return int(mean + 10 * np.sqrt(mean) + 30)
+def induct(problem: Problem, rates: Array) -> Iterator[Array]:
+    """The value of holding each of `rates`, shape (rates, working levels), for each interval from the last back.
+
+    The values are relative to a failed machine's, so paths that fail drop out of the sums.
+    """
+    failure_level = problem.failure_level
+    mean_shocks = (problem.base_rates[0] * problem.wear[0](rates) * problem.interval)[:, None]  # (rates, 1)
+    full_revenues = problem.interval * (problem.revenue(rates) - problem.idle_revenue)[:, None]
+    revenues = full_revenues * poisson_uptime(_levels_left(problem), mean_shocks)  # (rates, working levels)
+    probabilities = shock_probabilities(shock_counts(problem), mean_shocks)  # (rates, counts)
+    next_levels = _next_levels(problem)
+
+    values = problem.costs[-1] - np.array(problem.costs)
+    for _ in range(problem.n_intervals):
+        action_values = revenues + probabilities @ values[next_levels]
+        values[:failure_level] = action_values.max(axis=0)
+        yield action_values
+
+
+class Bends:
+    """How far the value of a held rate can rise above that of both its neighbours in a table, along their chord.
+
+    With `m` expected shocks, the value is `Q(m) = R(m)·uptime(m) + E[V(x + N)]`, where `R` is the revenue of a whole
+    interval and `N` is Poisson. It passes its ends by at most `−Q″·Δm²/8`.
+    """
+
+    def __init__(self, problem: Problem, table: RateTable) -> None:
+        shocks = table.intensities[:, None] * problem.interval
+        full_revenues = table.revenues[:, None] * problem.interval
+        fewest = shocks[:-1]
+        gaps = np.diff(shocks, axis=0)
+        levels_left = _levels_left(problem)
+        with np.errstate(divide="ignore", over="ignore"):
+            uptime_fall = np.minimum(1 / 2, levels_left / fewest**2)  # At least −uptime′
+            uptime_bend = np.minimum(1 / 3, levels_left**2 / fewest**3)  # At least −uptime″
+        rises = np.diff(full_revenues, axis=0)
+        self._of_revenue = gaps * (2 * rises * uptime_fall + gaps * full_revenues[1:] * uptime_bend) / 8
+        counts = shock_counts(problem)
+        highest_probabilities = shock_probabilities(counts, np.clip(counts, fewest, shocks[1:]))
+        self._weights = highest_probabilities * gaps**2 / 8  # (rates − 1, counts)
+        self._next_levels = _next_levels(problem)
+
+    def before(self, values: Array) -> Array:
+        """The bound in the interval that ends with `values` (levels,), shape (rates − 1, working levels)."""
+        concavity = np.maximum(-np.diff(values, 2, append=[values[-1], values[-1]]), 0)
+        return np.asarray(self._of_revenue + self._weights @ concavity[self._next_levels])
+
+
+def shock_counts(problem: Problem) -> Array:
+    """The numbers of shocks in an interval that a machine may survive, up to ten standard deviations over the mean."""
+    mean = problem.top_intensity * problem.interval
+    return np.arange(min(problem.failure_level, int(mean + 10 * np.sqrt(mean) + 30)))
+
+
+def _levels_left(problem: Problem) -> Array:
+    return np.arange(problem.failure_level, 0, -1)
+
+
+def _next_levels(problem: Problem) -> Array:
+    """Shape (counts, working levels)."""
+    working_levels = np.arange(problem.failure_level)
+    return np.asarray(np.minimum(shock_counts(problem)[:, None] + working_levels, problem.failure_level))

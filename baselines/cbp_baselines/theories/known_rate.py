@@ -12,6 +12,7 @@ from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import simulate
 from cbp_baselines.solvers.age_based import age_based_interval
+from cbp_baselines.solvers.attainable import solve_attainable
 from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.known import KnownRateSolution
 from cbp_baselines.solvers.outcome import FixedRates, Plan
@@ -81,4 +82,5 @@ THEORY = Theory(
     periodic_rates=periodic_rates,
     sequential_interval=age_based_interval,
     plan=_plan,
+    attainable=solve_attainable,
 )
