@@ -55,9 +55,8 @@ def test_a_seed_gives_one_model_and_leaves_the_env_alone(algo):
 
 
 def test_neighbouring_seeds_share_no_episode():
-    seeds = [
-        set(train("ppo", "CBP-v0", seed=seed, **QUICK["ppo"]).get_env().unwrapped._batch.counts[0]) for seed in (0, 1)
-    ]
+    models = [train("ppo", "CBP-v0", seed=seed, **QUICK["ppo"]) for seed in (0, 1)]
+    seeds = [set(model.env_pair.for_training.unwrapped._batch.counts[0]) for model in models]
     assert len(seeds[0] | seeds[1]) == 32
 
 

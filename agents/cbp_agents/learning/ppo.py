@@ -3,13 +3,14 @@
 import math
 from typing import Any
 
-from stable_baselines3 import PPO
+import stable_baselines3 as sb3
 from torch import nn
 
 from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.two_envs import WithTwoEnvs
 from cbp_gym.model.problem import Problem
 
 # Steps are cheap and noisy, so PPO takes many, reuses each little, and leans on its critic. Random starts let
@@ -54,9 +55,14 @@ _FLEET = _ONE_MACHINE.changed(
 _FLEET_MACHINE_STEPS = 40_000_000
 
 
+class PPO(WithTwoEnvs, sb3.PPO):
+    """Stable-Baselines3's PPO, whose `get_env()` has none of training's aids."""
+
+
 class PPOLearner(SB3Learner):
     name = "ppo"
     algorithm = PPO
+    plain_algorithm = sb3.PPO
     fleet_network = FleetPPOPolicy
     untuned = Settings(steps=150_000)
     log_interval = 1

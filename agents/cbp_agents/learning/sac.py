@@ -2,12 +2,13 @@
 
 from typing import Any, ClassVar
 
-from stable_baselines3 import SAC
+import stable_baselines3 as sb3
 
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.two_envs import WithTwoEnvs
 from cbp_gym.model.problem import Problem
 
 # SAC's tanh never reaches rate 0, and the slightest rate fails a machine with concave wear. Hence the wide range.
@@ -49,10 +50,15 @@ _FLEET_MACHINE_STEPS = 4_000_000
 _LARGEST_TUNED_FLEET = 4
 
 
+class SAC(WithTwoEnvs, sb3.SAC):
+    """Stable-Baselines3's SAC, whose `get_env()` has none of training's aids."""
+
+
 class SACLearner(SB3Learner):
     name = "sac"
     requirement = "SAC needs continuous actions, and n_rates makes them discrete. Use ppo, or drop n_rates."
     algorithm = SAC
+    plain_algorithm = sb3.SAC
     fleet_network = FleetSACPolicy
     untuned = Settings(steps=8_000)
     log_interval = 500

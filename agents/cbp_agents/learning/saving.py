@@ -56,7 +56,8 @@ def load(folder: files.PathLike) -> BaseAlgorithm:
         folder: What `save` wrote.
 
     Returns:
-        A Stable-Baselines3 model that acts as the saved one did. It has no env and no optimiser state.
+        A Stable-Baselines3 model that acts as the saved one did. It has no optimiser state. If it was trained
+        by `train` under no wrappers, `get_env()` is one row of that env, and otherwise None.
 
     Raises:
         InputError: The folder holds no agent, a damaged one, or one from a later release.

@@ -3,6 +3,7 @@
 import inspect
 import os
 import time
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +13,6 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import MaybeCallback
 
@@ -20,16 +20,19 @@ from cbp_agents.learning.plain_data import describe_model, rebuild_model
 from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.schedules import FallingNoise
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.two_envs import EnvPair, listed
 from cbp_agents.learning.vec_env import LearnerView, build_vec_env
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import derive_seed
-from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, shaping_wrappers, unwrap
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, only_records, shaping_wrappers, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
+from cbp_gym.registry import IDS
 
 _TRAINING = 0  # Keeps the episodes apart from those of scoring with the same seed.
+_EVALUATION = 3
 _OWN_ARGUMENTS = ("steps", "seed", "n_envs", "random_start", "log_dir", "callback")
 
 
@@ -37,7 +40,8 @@ class SB3Learner(ABC):
     """A `Learner` around one of Stable-Baselines3's algorithms.
 
     Attributes:
-        algorithm: Its class.
+        algorithm: Its class, with `WithTwoEnvs` mixed in.
+        plain_algorithm: Stable-Baselines3's own class, whose models can be saved too.
         fleet_network: Its policy class whose weights are shared across a fleet's machines.
         untuned: Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
         log_interval: How many rollouts or episodes pass between two lines of its log.
@@ -47,6 +51,7 @@ class SB3Learner(ABC):
     name: str
     requirement = ""
     algorithm: Any
+    plain_algorithm: type
     fleet_network: type
     untuned: Settings
     log_interval: int
@@ -74,7 +79,7 @@ class SB3Learner(ABC):
         callback: MaybeCallback = None,
         **sb3_arguments: Any,
     ) -> BaseAlgorithm:
-        unwrapped = unwrap(env)
+        unwrapped = _without_recorders(unwrap(env))
         self._check_arguments(sb3_arguments)
         practice, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
         if random_start is None:
@@ -95,9 +100,8 @@ class SB3Learner(ABC):
         """Train on `practice` under `env`'s wrappers, and return a model for `env`."""
         seed = checks.whole("seed", seed, 0, 2**32 - 1)
         _check_wrappers(env)
-        practice = replace(practice, random_start=settings.random_start)
         if settings.noise:
-            callback = [FallingNoise(*settings.noise), *_listed(callback)]
+            callback = [FallingNoise(*settings.noise), *listed(callback)]
         started = time.process_time()
         with _lean_torch():
             model = self._build(env, practice, settings, seed)
@@ -121,7 +125,7 @@ class SB3Learner(ABC):
         return model
 
     def owns(self, model: Any) -> bool:
-        return isinstance(model, self.algorithm)
+        return isinstance(model, self.plain_algorithm)
 
     def to_arrays(self, model: BaseAlgorithm) -> tuple[dict[str, Any], dict[str, Array]]:
         description = describe_model(model, self._networks())
@@ -130,7 +134,17 @@ class SB3Learner(ABC):
     def from_arrays(self, description: dict[str, Any], arrays: dict[str, Array]) -> BaseAlgorithm:
         model = rebuild_model(description, self.algorithm, self._networks(), self.arguments_without_env)
         model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
+        env = _training_env(description["training"])
+        if env is not None:
+            self._give_envs(model, env, description["training"]["seed"])
         return model
+
+    def _give_envs(self, model: BaseAlgorithm, env: Unwrapped, seed: int) -> None:
+        """Give a loaded model one row of `env`, with the tuned aids in case it learns on."""
+        settings = replace(self.tuned(env.problem), n_envs=1)
+        if isinstance(model.action_space, gym.spaces.Box):
+            settings = replace(settings, action_range=float(model.action_space.high.max()))
+        _attach(model, _env_pair(env, env.problem, settings), seed)
 
     def _networks(self) -> dict[str, type]:
         """The policy classes that can be stored, by their name in a saved agent."""
@@ -166,11 +180,10 @@ class SB3Learner(ABC):
         return practice, settings
 
     def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> BaseAlgorithm:
-        vec_env = build_vec_env(env, problem, settings.n_envs)
-        view = LearnerView(vec_env, settings.reward_scale(problem), settings.action_range)
-        model: BaseAlgorithm = self.algorithm(env=view, seed=seed, **{"device": "cpu", **self._arguments(settings)})
-        # SB3 has seeded row i with seed + i, under which runs 0 and 1 would share all rows but one.
-        view.seed(derive_seed(seed, _TRAINING))
+        pair = _env_pair(env, problem, settings)
+        arguments = {"device": "cpu", **self._arguments(settings)}
+        model: BaseAlgorithm = self.algorithm(env=pair.for_training, seed=seed, **arguments)
+        _attach(model, pair, seed)
         return model
 
 
@@ -188,13 +201,45 @@ def _check_wrappers(env: Unwrapped) -> None:
             )
 
 
-def _listed(callback: MaybeCallback) -> list[BaseCallback]:
-    """Any of the forms in which Stable-Baselines3 takes callbacks, as a list."""
-    if callback is None:
-        return []
-    if isinstance(callback, list):
-        return callback
-    return [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
+def _without_recorders(env: Unwrapped) -> Unwrapped:
+    """`env` less the wrappers that only watch. Their copies would be read by nobody, and would slow training."""
+    for wrapper in filter(only_records, env.wrappers):
+        writes_files = vars(wrapper).get("results_writer") or "video_folder" in vars(wrapper)
+        if writes_files:
+            warnings.warn(
+                f"Training runs on copies of the env, so {type(wrapper).__name__} writes none of its episodes. "
+                "Pass log_dir for a log of the training.",
+                stacklevel=4,
+            )
+    return replace(env, wrappers=tuple(wrapper for wrapper in env.wrappers if not only_records(wrapper)))
+
+
+def _env_pair(env: Unwrapped, problem: Problem, settings: Settings) -> EnvPair:
+    """The env for evaluation also goes without the wrappers that change only rewards, so that it pays the profit."""
+    training_problem = replace(problem, random_start=settings.random_start)
+    training_rows = build_vec_env(env, training_problem, settings.n_envs)
+    shaped = replace(env, wrappers=tuple(shaping_wrappers(env)))
+    evaluation_rows = build_vec_env(shaped, replace(problem, random_start=0.0), settings.n_envs)
+    return EnvPair(
+        for_evaluation=LearnerView(evaluation_rows, reach=settings.action_range),
+        for_training=LearnerView(training_rows, reach=settings.action_range),
+        reward_scale=settings.reward_scale(problem),
+    )
+
+
+def _attach(model: Any, pair: EnvPair, seed: int) -> None:
+    """Give a model its envs, seeded anew. With SB3's seed + i for row i, runs 0 and 1 share all rows but one."""
+    pair.for_training.seed(derive_seed(seed, _TRAINING))
+    pair.for_evaluation.seed(derive_seed(seed, _EVALUATION))
+    model.set_env(pair.for_evaluation)
+    model.env_pair = pair
+
+
+def _training_env(training: dict[str, Any] | None) -> Unwrapped | None:
+    """The env that a saved agent's record describes. None if it had wrappers, or is not registered here."""
+    if training is None or training["wrappers"] or training.get("id") not in IDS:
+        return None
+    return unwrap(IDS[training["id"]].variant.parse(training["arguments"]))
 
 
 @contextmanager

@@ -26,7 +26,8 @@ def train(
 
     Args:
         algo: "ppo" or "sac".
-        env: An id, a scenario file or an env. It is never stepped or changed: training runs on copies.
+        env: An id, a scenario file or an env. It is never stepped or changed: training runs on copies,
+            without the wrappers that only record.
         steps: The length of training, by default the tuned one. PPO rounds it up to whole rollouts.
         seed: The same seed gives the same model, on the same machine and versions.
         n_envs: How many copies are stepped together, by default the tuned number.
@@ -38,7 +39,8 @@ def train(
             are merged into those.
 
     Returns:
-        The last model, which takes `env`'s observations.
+        The last model, which takes `env`'s observations. Its `get_env()` pays the true profit from new machines,
+        and its `learn` goes on with the scaled rewards and random starts of training.
 
     Raises:
         InputError: An argument is unknown, or the algorithm cannot be trained on this env or under its wrappers.

@@ -1,15 +1,17 @@
 """The environments as Stable-Baselines3 `VecEnv`s."""
 
-import copy
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from cbp_agents.learning.copying import copy_around
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
@@ -33,15 +35,19 @@ class ProductionVecEnv(VecEnv):
     """
 
     def __init__(self, problem: Problem, n_envs: int, render_mode: str | None = None) -> None:
-        self.problem = problem
         self.render_mode = render_mode
-        self.observation_names = problem.observation_names
-        self._batch = Batch(problem, n_envs)
-        self._recorder = Recorder.for_mode(render_mode, problem, self._batch.rows)
+        self._pose(problem, n_envs)
         self._actions: Any = None
-        self._begun = False
         super().__init__(self._batch.rows, observation_space(problem), action_space(problem))
         self.metadata = dict(RENDER_METADATA)
+
+    def _pose(self, problem: Problem, n_envs: int) -> None:
+        """Take on a problem, and drop the running episodes."""
+        self.problem = problem
+        self.observation_names = problem.observation_names
+        self._batch = Batch(problem, n_envs)
+        self._recorder = Recorder.for_mode(self.render_mode, problem, self._batch.rows)
+        self._begun = False
 
     def reset(self) -> Array:
         batch = self._batch
@@ -91,6 +97,9 @@ class ProductionVecEnv(VecEnv):
         raise InputError(f"Cannot set {attr_name}: the rows share one fixed problem. Make a new env with it.")
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+        if method_name == "pose" and indices is None:
+            self._pose(args[0], self.num_envs)
+            return [None] * self.num_envs
         if method_name != "render":
             raise InputError(f"Cannot call {method_name} on single rows: they are no envs. Use DummyVecEnv for that.")
         return [self._recorder.frame(row) if self._recorder else None for row in self._get_indices(indices)]
@@ -100,17 +109,20 @@ class ProductionVecEnv(VecEnv):
 
 
 class LearnerView(VecEnvWrapper):
-    """What a learner trains on. It also reports each episode's unscaled return, as `VecMonitor` would, but faster.
+    """What a learner trains on. It also reports each episode's unscaled return, as `Monitor` would, but faster.
 
     Args:
         venv: The env.
-        reward_scale: Multiplies the rewards.
+        reward_scale: Multiplies the rewards. It is None outside training, and `TrainingAids` sets it.
         reach: The learner's actions range this many times as far as the env's. Stored configs use this name.
+
+    Attributes:
+        problem_after_reset: If set, the rows take on this problem at the next `reset`.
     """
 
     is_transparent = True  # Scoring and training look straight through it.
 
-    def __init__(self, venv: VecEnv, reward_scale: float, reach: float) -> None:
+    def __init__(self, venv: VecEnv, reward_scale: float | None = None, reach: float = 1.0) -> None:
         space = venv.action_space
         self._bounds = None
         if reach != 1 and isinstance(space, gym.spaces.Box):
@@ -119,14 +131,34 @@ class LearnerView(VecEnvWrapper):
             half_width = reach * ((space.high - space.low) / 2)
             space = gym.spaces.Box(middle - half_width, middle + half_width)
         super().__init__(venv, action_space=space)
-        self._reward_scale = np.float32(reward_scale)
+        self.reward_scale = reward_scale
+        self.problem_after_reset: Problem | None = None
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, int)
 
     def reset(self) -> Any:
+        if self.reward_scale is not None:
+            self._warn_of_aids()
+        elif self.problem_after_reset is not None:
+            self.venv.env_method("pose", self.problem_after_reset)
+            self.problem_after_reset = None
         self._returns[:] = 0
         self._lengths[:] = 0
         return self.venv.reset()
+
+    def _warn_of_aids(self) -> None:
+        """A learner resets before its aids are on. So this is an evaluation, or a stored config that fixes them."""
+        aids = []
+        if self.reward_scale != 1:
+            aids.append(f"rewards scaled by {self.reward_scale:.3g}")
+        if self.venv.has_attr("problem") and self.venv.get_attr("problem", 0)[0].random_start:
+            aids.append("random starts")
+        if aids:
+            warnings.warn(
+                f"This env is set up for training, with {' and '.join(aids)}, so its returns are not the profit. "
+                "For that, use cbp evaluate, or an env from make_vec_env.",
+                stacklevel=3,
+            )
 
     def step_async(self, actions: Array) -> None:
         self.venv.step_async(actions.clip(*self._bounds) if self._bounds else actions)
@@ -136,10 +168,17 @@ class LearnerView(VecEnvWrapper):
         self._returns += rewards
         self._lengths += 1
         for row in np.flatnonzero(dones).tolist():
-            infos[row]["episode"] = {"r": self._returns.item(row), "l": self._lengths.item(row)}
+            infos[row].setdefault("episode", {"r": self._returns.item(row), "l": self._lengths.item(row)})
         self._returns[dones] = 0
         self._lengths[dones] = 0
-        return observations, rewards * self._reward_scale, dones, infos
+        if self.reward_scale is not None:
+            rewards = rewards * np.float32(self.reward_scale)
+        return observations, rewards, dones, infos
+
+    def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
+        if wrapper_class is Monitor:  # So `evaluate_policy` reads the returns that this class reports.
+            return [True for _ in self._get_indices(indices)]
+        return self.venv.env_is_wrapped(wrapper_class, indices)
 
 
 def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:
@@ -175,13 +214,4 @@ def build_vec_env(env: Unwrapped, problem: Problem, n_envs: int, render_mode: st
                 "without it, and wrap the result of make_vec_env yourself."
             )
     count = checks.whole("n_envs of a wrapped env", n_envs, 1, MAX_WRAPPED_ENVS)
-    return DummyVecEnv([partial(_copy_around, env.wrappers[-1], problem)] * count)
-
-
-def _copy_around(wrapper: Any, problem: Problem) -> gym.Env[Any, Any]:
-    try:
-        copied = copy.deepcopy(wrapper)
-    except Exception as error:
-        raise InputError(f"The wrapper {type(wrapper).__name__} cannot be copied ({error}). Remove it.") from error
-    copied.unwrapped.pose(problem)
-    return copied  # type: ignore[no-any-return]
+    return DummyVecEnv([partial(copy_around, env.wrappers, problem)] * count)

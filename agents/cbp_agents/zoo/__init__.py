@@ -16,19 +16,20 @@ def config(algo: str) -> dict[str, dict[str, Any]]:
 def _entry(algo: str, env_id: str) -> dict[str, Any]:
     problem = problem_of(env_id)
     settings = learner_of(algo).tuned(problem)
-    view = {"reward_scale": settings.reward_scale(problem), "reach": settings.action_range}
-    entry = {
+    view = {"reach": settings.action_range}
+    aids = {"reward_scale": settings.reward_scale(problem), "random_start": settings.random_start}
+    entry: dict[str, Any] = {
         **settings.sb3_arguments(),
         "n_envs": settings.n_envs,
         "n_timesteps": settings.steps,
         "learning_rate": f"lin_{settings.sb3['learning_rate'].start}",
-        # rl-zoo3 gives these to training alone, so evaluation still starts from new machines.
-        "env_kwargs": {"random_start": settings.random_start},
         "vec_env_wrapper": [{"cbp_agents.learning.vec_env.LearnerView": view}],
+        # Only callbacks are for training alone: `enjoy` applies a config's wrappers and `env_kwargs` too.
+        "callback": [{"cbp_agents.learning.aids.TrainingAids": aids}],
     }
     if not isinstance(entry["policy"], str):
         entry["policy"] = f"{entry['policy'].__module__}.{entry['policy'].__name__}"
     if settings.noise:
         start, end = settings.noise
-        entry["callback"] = [{"cbp_agents.learning.schedules.FallingNoise": {"start": start, "end": end}}]
+        entry["callback"].append({"cbp_agents.learning.schedules.FallingNoise": {"start": start, "end": end}})
     return entry

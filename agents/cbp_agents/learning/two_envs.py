@@ -1,0 +1,80 @@
+"""Models that learn on one env, with training's aids, and show another, without them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
+from stable_baselines3.common.type_aliases import MaybeCallback
+from stable_baselines3.common.vec_env import VecEnv
+
+from cbp_agents.learning.aids import TrainingAids
+from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
+
+
+@dataclass(frozen=True)
+class EnvPair:
+    """A model's envs, with the same spaces and number of rows.
+
+    Attributes:
+        for_evaluation: It pays the true profit, from new machines.
+        for_training: It has the random starts.
+        reward_scale: Multiplies the rewards of `for_training` while the model learns.
+    """
+
+    for_evaluation: LearnerView
+    for_training: LearnerView
+    reward_scale: float
+
+
+class WithTwoEnvs(BaseAlgorithm):
+    """Makes an algorithm's `env` the one for evaluation, at all times but inside `learn`.
+
+    After `set_env`, and in a model from a `.zip`, it learns as the plain algorithm does.
+    """
+
+    env_pair: EnvPair | None = None
+
+    def learn(self, total_timesteps: int, callback: MaybeCallback = None, *args: Any, **kwargs: Any) -> Any:
+        """As Stable-Baselines3's, on the env for training."""
+        pair = self.env_pair
+        if pair is None or self.env is not pair.for_evaluation:
+            return super().learn(total_timesteps, callback, *args, **kwargs)  # type: ignore[safe-super]
+        self._warn_if_fleet_grew(pair)
+        aids = TrainingAids(pair.reward_scale)
+        self.env = pair.for_training
+        try:
+            return super().learn(total_timesteps, [aids, *listed(callback)], *args, **kwargs)  # type: ignore[safe-super]
+        finally:
+            aids.on_training_end()  # Stable-Baselines3 skips it when learning is interrupted.
+            self.env = pair.for_evaluation
+
+    def _warn_if_fleet_grew(self, pair: EnvPair) -> None:
+        machines = pair.for_training.get_attr("problem", 0)[0].machines
+        practised_on = getattr(self, "cbp_training", {}).get("machines_in_training", machines)
+        if practised_on < machines:
+            warnings.warn(
+                f"This model learned on a like fleet of {practised_on} machines. On all {machines}, one machine's part "
+                "in the reward drowns in noise, so learning on can undo it. Call train with more steps instead.",
+                stacklevel=3,
+            )
+
+    def get_env(self) -> VecEnv | None:
+        """The env for evaluation. But inside `learn`, callbacks need this to reach the user's live wrappers."""
+        pair = self.env_pair
+        if pair and self.env is pair.for_training and isinstance(pair.for_training.venv, ProductionVecEnv):
+            return pair.for_evaluation
+        return self.env
+
+    def _excluded_save_params(self) -> list[str]:
+        return [*super()._excluded_save_params(), "env_pair"]
+
+
+def listed(callback: MaybeCallback) -> list[BaseCallback]:
+    """Any of the forms in which Stable-Baselines3 takes callbacks, as a list."""
+    if callback is None:
+        return []
+    if isinstance(callback, list):
+        return callback
+    return [callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)]
