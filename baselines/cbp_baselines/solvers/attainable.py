@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cbp_baselines.solvers import periodic, time_cells
+from cbp_baselines.solvers.rate_grid import RateGrid, rate_grid
 from cbp_baselines.solvers.rate_search import candidates_of, search_interval
-from cbp_baselines.solvers.rate_table import RateTable, rate_table
 from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
 _TOLERANCES = (1e-5, 1e-4, 2e-3)  # Each is for a problem that is too large for the one before.
-_TIME_SHARE = 0.7  # The parts of a tolerance for the time nodes and for the search. The table spends the rest.
+_TIME_SHARE = 0.7  # The parts of a tolerance for the time nodes and for the search. The grid spends the rest.
 _SEARCH_SHARE = 0.15
 _ROUNDING = 1e-15  # The relative error that the arithmetic of one node can add
 _CLOSED_FORM_ERROR = 1e-13  # Relative, of an interval's Poisson probabilities
@@ -66,18 +66,18 @@ def solve_attainable(problem: Problem) -> Attainable | None:
     recursion = _reacting if problem.react_to_shocks else _periodic
     for usual_tolerance in _TOLERANCES:
         tolerance = scaled_tolerance(problem, usual_tolerance)
-        found = recursion(problem, rate_table(problem, tolerance), tolerance)
+        found = recursion(problem, rate_grid(problem, tolerance), tolerance)
         if found is not None:
             return found
     return None
 
 
-def _reacting(problem: Problem, table: RateTable, tolerance: float) -> Attainable | None:
+def _reacting(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable | None:
     """An episode enters each level at most once between nodes, and has at most a step for each level and interval."""
     steps = problem.n_intervals + problem.failure_level
     time_allowance = _TIME_SHARE * tolerance / problem.failure_level
     search_allowance = _SEARCH_SHARE * tolerance / steps
-    candidates = candidates_of(table)
+    candidates = candidates_of(grid)
     first_widths = time_cells.first_widths(problem.interval, problem.top_intensity)
 
     time_left = [np.zeros(1)]
@@ -106,35 +106,35 @@ def _reacting(problem: Problem, table: RateTable, tolerance: float) -> Attainabl
         elapsed = widths.cumsum()
         time_left.append(problem.interval * (later_intervals + elapsed / elapsed[-1]))
         values.append(best[:, 1:])
-        rates.append(table.rates[choices[:, 1:]])
+        rates.append(grid.rates[choices[:, 1:]])
         time_errors = np.maximum(time_errors, cell_errors.max(axis=1))
         search_error = max(search_error, shortfall)
     error = float(time_errors.sum()) + steps * search_error
-    return _result(problem, table, np.concatenate(time_left), np.hstack(values), np.hstack(rates), error)
+    return _result(problem, grid, np.concatenate(time_left), np.hstack(values), np.hstack(rates), error)
 
 
-def _periodic(problem: Problem, table: RateTable, tolerance: float) -> Attainable | None:
-    """The only error is in the rates between the table's, so `tolerance` is already spent."""
-    action_values_in_all = table.rates.size * problem.failure_level * (problem.n_intervals + _SETUP_INTERVALS)
+def _periodic(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable | None:
+    """The only error is in the rates between the grid's, so `tolerance` is already spent."""
+    action_values_in_all = grid.rates.size * problem.failure_level * (problem.n_intervals + _SETUP_INTERVALS)
     work_of_each = _WORK_AN_ACTION_VALUE + periodic.shock_counts(problem).size / _COUNTS_A_WORK
     if action_values_in_all * work_of_each > _MAX_WORK:
         return None
-    bends = None if table.is_complete else periodic.Bends(problem, table)
+    bends = None if grid.is_complete else periodic.Bends(problem, grid)
     values = np.zeros((problem.failure_level + 1, problem.n_intervals + 1))
     values[:, 0] = _final_values(problem)
     rates = np.zeros_like(values)
     error = 0.0
-    for node, action_values in enumerate(periodic.induct(problem, table.rates), start=1):
+    for node, action_values in enumerate(periodic.induct(problem, grid.rates), start=1):
         choices = action_values.argmax(axis=0)
         best = action_values[choices, np.arange(choices.size)]
         values[:-1, node] = best
-        rates[:-1, node] = table.rates[choices]
+        rates[:-1, node] = grid.rates[choices]
         error += _CLOSED_FORM_ERROR * problem.failure_level * float(best.max())
         if bends:
             ceilings = np.maximum(action_values[:-1], action_values[1:]) + bends.before(values[:, node - 1])
             error += float((ceilings - best).max())
     time_left = problem.interval * np.arange(problem.n_intervals + 1)
-    return _result(problem, table, time_left, values, rates, error)
+    return _result(problem, grid, time_left, values, rates, error)
 
 
 def _final_values(problem: Problem) -> Array:
@@ -142,12 +142,12 @@ def _final_values(problem: Problem) -> Array:
 
 
 def _result(
-    problem: Problem, table: RateTable, time_left: Array, relative_values: Array, rates: Array, error: float
+    problem: Problem, grid: RateGrid, time_left: Array, relative_values: Array, rates: Array, error: float
 ) -> Attainable:
     """Add a failed machine's value, and the errors that both recursions have."""
     values = relative_values + (problem.idle_revenue * time_left - problem.costs[-1])
     largest_value = float(max(relative_values.max(), np.abs(values).max()))
-    error += table.chord_error * problem.horizon + _ROUNDING * time_left.size * largest_value
+    error += grid.chord_error * problem.horizon + _ROUNDING * time_left.size * largest_value
     for shared in (time_left, values, rates):
         shared.flags.writeable = False  # The result is cached.
     return Attainable(float(values[0, -1]), error, time_left, values, rates)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cbp_baselines.solvers.held_rate import candidate_rates, poisson_uptime, shock_probabilities
-from cbp_baselines.solvers.rate_table import RateTable
+from cbp_baselines.solvers.rate_grid import RateGrid
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -41,15 +41,15 @@ def induct(problem: Problem, rates: Array) -> Iterator[Array]:
 
 
 class Bends:
-    """How far the value of a held rate can rise above that of both its neighbours in a table, along their chord.
+    """How far the value of a held rate can rise above that of both its neighbours in a grid, along their chord.
 
     With `m` expected shocks, the value is `Q(m) = R(m)·uptime(m) + E[V(x + N)]`, where `R` is the revenue of a whole
     interval and `N` is Poisson. It passes its ends by at most `−Q″·Δm²/8`.
     """
 
-    def __init__(self, problem: Problem, table: RateTable) -> None:
-        shocks = table.intensities[:, None] * problem.interval
-        full_revenues = table.revenues[:, None] * problem.interval
+    def __init__(self, problem: Problem, grid: RateGrid) -> None:
+        shocks = grid.intensities[:, None] * problem.interval
+        full_revenues = grid.revenues[:, None] * problem.interval
         fewest = shocks[:-1]
         gaps = np.diff(shocks, axis=0)
         levels_left = _levels_left(problem)

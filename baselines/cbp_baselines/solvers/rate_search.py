@@ -5,7 +5,7 @@ With `τ` left to the decision time, holding a rate of revenue `r` and intensity
     dQ/dτ = r + μ·(V(x + 1, τ) − Q),    Q(0) = V(x, 0),    V(x, τ) = max over rates of Q(τ)
 
 So one sweep along the nodes values a rate at all of them, exactly if `V(x + 1, ·)` is straight between nodes. `Q` may
-have several peaks in the rate. The search halves ranges of a `RateTable`, and drops a range at the nodes where a bound
+have several peaks in the rate. The search halves ranges of a `RateGrid`, and drops a range at the nodes where a bound
 shows that it holds nothing better.
 """
 
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.solvers.rate_table import RateTable
+from cbp_baselines.solvers.rate_grid import RateGrid
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
 
@@ -23,7 +23,7 @@ _SWEEP_OVERHEAD = 20  # What a sweep costs before its first node, in nodes
 
 
 class Candidates(NamedTuple):
-    """A `RateTable` as the search reads it. `bulges[i]` is how far the revenues rise above the chord of the one range
+    """A `RateGrid` as the search reads it. `bulges[i]` is how far the revenues rise above the chord of the one range
     that the search halves at `i`."""
 
     revenues: Array
@@ -41,12 +41,12 @@ class _Level(NamedTuple):
     least_change: Array  # The least that a shock at this node or a nearer one adds to the value at the decision time
     most_change: Array
     values: Array  # The best so far
-    choices: Array  # Their places in the table
+    choices: Array  # Their places in the grid
     ceilings: Array  # The most that a dropped range can be worth
 
 
 class _Range(NamedTuple):
-    """The rates from `low` to `high` in the table, which may still be best at the nodes from `first` to `last`."""
+    """The rates from `low` to `high` in the grid, which may still be best at the nodes from `first` to `last`."""
 
     low: int
     high: int
@@ -56,21 +56,21 @@ class _Range(NamedTuple):
     last: int
 
 
-def candidates_of(table: RateTable) -> Candidates:
-    places = np.arange(table.rates.size)
+def candidates_of(grid: RateGrid) -> Candidates:
+    places = np.arange(grid.rates.size)
     low = np.zeros_like(places)  # The range that holds each place, at the depth in hand
     high = np.full_like(places, places[-1])
     bulges = np.zeros(places.size)
     while (inside := (low < places) & (places < high)).any():
         places, low, high = places[inside], low[inside], high[inside]
-        run = table.intensities[high] - table.intensities[low]
-        share = np.divide(table.intensities[places] - table.intensities[low], run, np.ones(run.size), where=run > 0)
-        chord = table.revenues[low] + share * (table.revenues[high] - table.revenues[low])
+        run = grid.intensities[high] - grid.intensities[low]
+        share = np.divide(grid.intensities[places] - grid.intensities[low], run, np.ones(run.size), where=run > 0)
+        chord = grid.revenues[low] + share * (grid.revenues[high] - grid.revenues[low])
         middle = (low + high) // 2
-        np.maximum.at(bulges, middle, table.revenues[places] - chord)
+        np.maximum.at(bulges, middle, grid.revenues[places] - chord)
         low = np.where(places >= middle, middle, low)
         high = np.where(places < middle, middle, high)
-    return Candidates(table.revenues, table.intensities, bulges, table.is_complete)
+    return Candidates(grid.revenues, grid.intensities, bulges, grid.is_complete)
 
 
 @inlined
@@ -179,11 +179,11 @@ def search_interval(
         candidates: The rates to choose from.
         at_decision: The values at the decision time that ends the interval, less a failed machine's, shape (levels,).
         widths: The times between nodes, back from that decision time, shape (nodes − 1,).
-        allowance: What a node's value may fall short of the table's best.
+        allowance: What a node's value may fall short of the grid's best.
         max_work: The work, in nodes visited, at which to give up.
 
     Returns:
-        The values and the places of the best rates in the table, both of shape (levels, nodes); the most that any
+        The values and the places of the best rates in the grid, both of shape (levels, nodes); the most that any
         value falls short, on the chords between the rates; and the work. If that is over `max_work`, the rest is void.
     """
     nodes = widths.size + 1

@@ -14,7 +14,7 @@ _SPACING = 0.5  # The gap between intensities, relative to the square root of th
 
 
 @dataclass(frozen=True, eq=False)
-class RateTable:
+class RateGrid:
     """Rising rates from 0 to `max_rate`. Each array has shape (rates,).
 
     Attributes:
@@ -33,7 +33,7 @@ class RateTable:
     chord_error: float
 
 
-def rate_table(problem: Problem, tolerance: float) -> RateTable:
+def rate_grid(problem: Problem, tolerance: float) -> RateGrid:
     """The rates of one machine with a known base rate, for an optimum to within about `tolerance`."""
     wear = problem.wear[0]
     if problem.n_rates:
@@ -44,7 +44,7 @@ def rate_table(problem: Problem, tolerance: float) -> RateTable:
         along_curves, chord_error = sample_rates(problem.revenue, wear, problem.max_rate, accuracy)
         by_intensity = _rates_of_wear(wear, _intensities(problem, tolerance) / problem.base_rates[0])
         rates = np.union1d(along_curves, by_intensity.clip(0, problem.max_rate))
-    return RateTable(
+    return RateGrid(
         rates=rates,
         revenues=problem.revenue(rates) - problem.idle_revenue,
         intensities=problem.base_rates[0] * wear(rates),
