@@ -1,21 +1,29 @@
 """The maintenance interval that earns the most per unit of time."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from cbp_baselines.optimum import solve
-from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.solvers.long_run import LongRun, long_run
+from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model.problem import Problem
 
-_MAX_WIDENINGS = 12
-# The intervals that are compared, as shares of the longest.
-_SEARCHED = np.concatenate([np.geomspace(1e-7, 0.01, 40, endpoint=False), np.linspace(0.01, 1, 200)])
-_TOO_SHORT_WITHOUT_COST = 30
+_MAX_WIDENINGS = 25
+_WIDENING = 4
+_SHORTEST_SHOCKS = 1e-6  # With free maintenance, the shortest interval searched expects this many at the top rate.
+_COARSE = 2e-3  # An error in the profit rate above this share of the revenue's range is warned of.
+
+# The search within one solution.
+_FIRST_HORIZONS = 257
+_SPLITS = 5
+_MAX_PARTS = 16
+_MAX_NEW_HORIZONS = 20_000  # In one split. Only a profit rate that is all but flat needs more.
 
 
 @dataclass(frozen=True)
@@ -54,13 +62,16 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class _Search:
-    """The last solution that the search needed, and the peak that it found or the reason that there is none."""
+class _Peak:
+    """The best horizon of a range, its profit rate, and the solution that holds it."""
 
     solution: Solution
-    horizon: float | None = None
-    profit_rate: float | None = None
-    note: str | None = None
+    horizon: float
+    profit_rate: float
+
+    @property
+    def error(self) -> float:
+        return self.solution.error / self.horizon
 
 
 def best_interval(env: EnvLike) -> Interval:
@@ -70,15 +81,20 @@ def best_interval(env: EnvLike) -> Interval:
         env: An id, a scenario file or an env that `solve` takes. Its own `horizon` plays no part.
 
     Returns:
-        The best interval and its profit rate, beside those of age-based maintenance.
+        The best interval and its profit rate, beside those of age-based maintenance. Of several peaks it is the
+        highest, to within the solver's error. A warning says so if that error is large, or if longer intervals
+        could not be ruled out.
 
     Example:
         >>> round(best_interval("CBP-v0").horizon, 2)
         7.57
     """
     problem = problem_of(env)
-    found = _search(problem)
-    solution = found.solution
+    first = solve(replace(problem, horizon=2 * problem.failure_level / problem.top_intensity))
+    peak, note = _search(first)
+    solution = peak.solution if peak else first
+    horizon = peak.horizon if peak else None
+    profit_rate = peak.profit_rate if peak else None
     sequential_interval = theory_of(problem).sequential_interval
     age = sequential_interval(problem) if sequential_interval else None
     age_profit_rate = None
@@ -86,10 +102,10 @@ def best_interval(env: EnvLike) -> Interval:
         if age > solution.problem.horizon:
             solution = solve(replace(problem, horizon=1.5 * age))
         age_profit_rate = float(_profits(solution, np.array([age]))[0]) / age
-    longest_shown = min(solution.problem.horizon, 3 * max(found.horizon or np.inf, age or 0))
+    longest_shown = min(solution.problem.horizon, 3 * max(horizon or np.inf, age or 0))
     horizons = longest_shown * np.linspace(0.005, 1, 200)
     profit_rates = _profits(solution, horizons) / horizons
-    return Interval(found.horizon, found.profit_rate, age, age_profit_rate, found.note, horizons, profit_rates)
+    return Interval(horizon, profit_rate, age, age_profit_rate, note, horizons, profit_rates)
 
 
 def _profits(solution: Solution, horizons: Array) -> Array:
@@ -99,58 +115,104 @@ def _profits(solution: Solution, horizons: Array) -> Array:
     return solution.values(replace(new, base_rate=None))  # A base rate is yet to be drawn.
 
 
-def _search(problem: Problem) -> _Search:
-    """Widen the horizon until the profit rate has peaked inside it, or is seen never to peak."""
-    longest = 2 * problem.failure_level / problem.top_intensity
+def _search(first: Solution) -> tuple[_Peak | None, str | None]:
+    """The highest peak of the profit rate, or the reason that there is none."""
+    problem = first.problem
+    bounds = long_run(problem)
+    is_free = problem.costs[0] == 0
+    if bounds.never_repays and not is_free:
+        return None, "The profit rate rises with the interval for ever: production never repays a maintenance."
+    shortest = _shortest(problem, bounds)
+    peak, longest, is_settled = _widen(first, shortest, bounds)
+    if not is_settled:
+        _warn(
+            f"Intervals beyond {longest:.3g} are too long to solve, and were not searched. They may earn up to "
+            f"{bounds.ceiling(longest):.6g} per unit of time."
+        )
+    resolution = peak.solution.error / peak.solution.problem.horizon
+    if resolution > _COARSE * (bounds.top_revenue - problem.idle_revenue) > 0:
+        _warn(
+            f"Profit rates are known only to within {peak.error:.2g} here, since the largest cost dwarfs the revenue. "
+            "The best interval may be another. Lower that cost: one that is avoided anyway changes little."
+        )
+    if is_free and _profits(first, np.array([shortest]))[0] / shortest >= peak.profit_rate - 2 * peak.error:
+        return None, "Maintaining a new machine is free, and no interval earns more than ever shorter ones do."
+    if peak.profit_rate <= bounds.wearless_revenue + peak.error:
+        searched = "" if is_settled else f" up to {longest:.3g}"
+        return None, f"No interval{searched} beats never maintaining by more than the solver's error."
+    return peak, None
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)  # At the caller of `best_interval`
+
+
+def _shortest(problem: Problem, bounds: LongRun) -> float:
+    """An interval below which even the top revenue cannot repay the maintenance, or a tiny one if that is free."""
+    if problem.costs[0] == 0:
+        return _SHORTEST_SHOCKS / problem.top_intensity
+    payback = problem.machines * problem.costs[0] / (bounds.top_revenue - bounds.wearless_revenue)
+    return min(payback, problem.horizon / 2)
+
+
+def _widen(solution: Solution, shortest: float, bounds: LongRun) -> tuple[_Peak, float, bool]:
+    """Solve ever longer horizons, until none beyond can be better.
+
+    Returns the best so far, the longest horizon searched, and whether all longer ones are ruled out.
+    """
+    best = _highest(solution, shortest, bounds)
     for _ in range(_MAX_WIDENINGS):
-        solution = solve(replace(problem, horizon=longest))
-        horizons = longest * _SEARCHED
-        rates = _profits(solution, horizons) / horizons
-        if problem.costs[0] == 0:
-            # Dividing by a short horizon magnifies the error, and there is no cost to hide it.
-            horizons = horizons[_TOO_SHORT_WITHOUT_COST:]
-            rates = rates[_TOO_SHORT_WITHOUT_COST:]
-            if rates[0] >= (rates - 2 * solution.error / horizons).max():
-                return _Search(
-                    solution, note="Maintaining a new machine is free, so a shorter interval is never worse."
-                )
-        best = int(rates.argmax())
-        if best == 0:
-            longest *= 1e-4
-        elif rates[best] > rates[-1] + 2 * solution.error / longest:
-            return _Search(solution, *_peak(solution, horizons[best - 1], horizons[best + 1]))
-        elif _never_repays(solution):
-            note = "The profit rate rises with the interval for ever: production never repays a maintenance."
-            return _Search(solution, note=note)
-        else:
-            longest *= 4
-    return _Search(solution, note=f"The profit rate has no peak at any interval up to {solution.problem.horizon:.3g}.")
+        longest = solution.problem.horizon
+        to_beat = max(best.profit_rate, bounds.wearless_revenue)
+        if bounds.ceiling(longest) <= to_beat + bounds.error:
+            return best, longest, True
+        try:
+            solution = solve(replace(solution.problem, horizon=_WIDENING * longest))
+        except UnsolvableError:
+            break
+        # The ranges overlap, so that a peak at the end of one lies well inside the next.
+        overlap_start = longest / 2
+        found = _highest(solution, overlap_start, bounds)
+        if best.horizon > overlap_start or found.profit_rate > best.profit_rate:
+            best = found
+    return best, solution.problem.horizon, False
 
 
-def _peak(solution: Solution, low: float, high: float) -> tuple[float, float]:
-    """The best horizon from `low` to `high`, and its profit rate, by ever finer grids."""
-    for _ in range(4):
-        horizons = np.linspace(low, high, 33)
-        rates = _profits(solution, horizons) / horizons
-        best = int(rates.argmax())
-        low = horizons[max(best - 1, 0)]
-        high = horizons[min(best + 1, horizons.size - 1)]
-    return float(horizons[best]), float(rates[best])
+def _highest(solution: Solution, shortest: float, bounds: LongRun) -> _Peak:
+    """The best horizon from `shortest` to the solution's own. Gaps are split for as long as they may hide a better."""
+    longest = solution.problem.horizon
+    horizons = np.geomspace(shortest, longest, _FIRST_HORIZONS)
+    profits = _profits(solution, horizons)
+    for _ in range(_SPLITS):
+        to_beat = (profits / horizons).max() + solution.error / longest + bounds.error
+        gaps = np.flatnonzero(_gap_ceilings(horizons, profits, bounds) > to_beat)
+        if not 0 < gaps.size <= _MAX_NEW_HORIZONS:
+            break
+        parts = min(_MAX_PARTS, _MAX_NEW_HORIZONS // gaps.size + 1)
+        between = np.linspace(horizons[gaps], horizons[gaps + 1], parts + 1, axis=1)[:, 1:-1].ravel()
+        places = np.repeat(gaps + 1, parts - 1)
+        horizons = np.insert(horizons, places, between)
+        profits = np.insert(profits, places, _profits(solution, between))
+    return _zoom_in(solution, horizons, profits / horizons)
 
 
-def _never_repays(solution: Solution) -> bool:
-    """In the long run the profit rate tends to the revenue that costs no wear, so it has a peak only if the profit
-    ever rises above that. It never does if its lead is negative, and has all but stopped growing."""
-    horizons = solution.problem.horizon / np.array([4.0, 2.0, 1.0])
-    early, middle, late = _profits(solution, horizons) - _wearless_revenue(solution.problem) * horizons
-    is_settling = late - middle <= max(0.6 * (middle - early), 4 * solution.error)
-    return bool(is_settling and late + 3 * abs(late - middle) + 4 * solution.error < 0)
+def _gap_ceilings(horizons: Array, profits: Array, bounds: LongRun) -> Array:
+    """The most that the profit rate can be between each two of `horizons`, where that is more than at both.
+
+    More time adds at least the wearless revenue, and at most the top revenue. So at best, the profit's lead over the
+    wearless revenue climbs at full speed from the start of a gap, until it has the value that it ends with.
+    """
+    leads = profits - bounds.wearless_revenue * horizons
+    top_speed = max(bounds.top_revenue - bounds.wearless_revenue, 1e-300)
+    climbs = np.clip(np.diff(leads), 0, top_speed * np.diff(horizons))
+    return np.asarray(bounds.wearless_revenue + leads[1:] / (horizons[:-1] + climbs / top_speed))
 
 
-def _wearless_revenue(problem: Problem) -> float:
-    """The revenue with each machine at the largest rate that does not wear it."""
-    total_rate = 0.0
-    for wear in problem.wear:
-        rates = np.linspace(0, problem.max_rate, problem.n_rates) if problem.n_rates else wear.knots
-        total_rate += rates[wear(rates) == 0].max()
-    return float(problem.revenue(total_rate))
+def _zoom_in(solution: Solution, horizons: Array, profit_rates: Array) -> _Peak:
+    """The top of the peak around the best of `horizons`, by ever finer grids."""
+    best = int(profit_rates.argmax())
+    for _ in range(3):
+        horizons = np.linspace(horizons[max(best - 1, 0)], horizons[min(best + 1, horizons.size - 1)], 33)
+        profit_rates = _profits(solution, horizons) / horizons
+        best = int(profit_rates.argmax())
+    return _Peak(solution, float(horizons[best]), float(profit_rates[best]))

@@ -3,6 +3,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from cbp_baselines import FixedRatePolicy, best_interval, solve
+from cbp_baselines.solvers.long_run import long_run
 from cbp_gym import InputError, make
 
 LEVELS, TIMES = np.arange(10)[:, None], np.linspace(0, 15, 61)
@@ -175,3 +176,100 @@ def test_no_interval_is_best_where_the_profit_rate_has_no_peak(costs):
     found = best_interval(make("CBP-BangBang-v0", preventive_cost=costs[0], corrective_cost=costs[1]))
     assert (found.horizon, found.profit_rate) == (None, None)
     assert "interval" in found.note
+
+
+def scanned_profit_rate(name, arguments, longest=1e5):
+    """The best profit rate that a dense scan is sure of, with a separate solve for each decade of horizons."""
+    best = -np.inf
+    for horizon in longest / 10.0 ** np.arange(7):
+        solution = solve(make(name, **{**arguments, "horizon": horizon}))
+        horizons = np.geomspace(horizon / 10, horizon, 500)
+        new = np.zeros(solution.problem.machine_shape)
+        best = max(best, ((solution.value_at(new, horizons) - solution.error) / horizons).max())
+    return best
+
+
+def steep_costs(random, levels):
+    """Long flat stretches between large rises, each of which can give the profit rate a peak."""
+    rises = 10 ** random.uniform(-1, 1.7, levels + 1) * (random.random(levels + 1) < 0.4)
+    rises[0] = random.choice([0, 10 ** random.uniform(-2, 1)], p=[0.2, 0.8])
+    return rises.cumsum().tolist()
+
+
+def assert_no_scanned_interval_is_better(name, arguments, within):
+    found = best_interval(make(name, **arguments))
+    if found.horizon is None:
+        # The best is then a limit: of ever longer intervals, or of ever shorter ones that cost nothing.
+        problem = make(name, **arguments).unwrapped.problem
+        best = max(solve(make(name, **{**arguments, "horizon": 1e-5})).value / 1e-5, problem.idle_revenue)
+    else:
+        own = solve(make(name, **{**arguments, "horizon": found.horizon}))
+        assert found.profit_rate == pytest.approx(own.value / found.horizon, abs=within + own.error / found.horizon)
+        best = found.profit_rate
+    assert best >= scanned_profit_rate(name, arguments) - within, arguments
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_no_interval_of_a_dense_scan_beats_the_best(random_machine, seed):
+    random = np.random.default_rng(seed)
+    arguments = {**random_machine(random), "base_rate": 10 ** random.uniform(-0.5, 1)}
+    arguments["maintenance_cost"] = steep_costs(random, arguments["failure_level"])
+    assert_no_scanned_interval_is_better("CBP-v0", arguments, within=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "horizon"),
+    [
+        (
+            {
+                "failure_level": 2,
+                "revenue": {"points": [[0, 0], [0.05, 0.8], [1, 1]]},
+                "wear": {"power": 1},
+                "maintenance_cost": [1, 25, 30],
+            },
+            94.7,
+        ),
+        (
+            {
+                "base_rate": 4.46,
+                "wear": {"points": [[0, 0], [0.218, 0.01], [1, 1]]},
+                "maintenance_cost": [0] + [9.3] * 3 + [30.5] * 5 + [36, 47.7],
+            },
+            179.9,
+        ),
+    ],
+)
+def test_a_peak_is_found_beyond_a_long_lull(arguments, horizon):
+    assert best_interval(make("CBP-v0", **arguments)).horizon == pytest.approx(horizon, abs=0.1)
+    assert_no_scanned_interval_is_better("CBP-v0", arguments, within=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("CBP-v0", {"maintenance_cost": [1, 1, 1, 9, 9, 9, 9, 9, 9, 9, 12]}),
+        ("CBP-v0", {"n_rates": 3}),
+        ("CBP-Unknown-v0", {"prior_cv": 0.3}),
+        ("CBP-Fleet-v0", {}),
+        ("CBP-Fleet-v0", {"bonus": 0, "demand": 0.4}),
+    ],
+)
+def test_the_ceiling_on_longer_intervals_holds_and_closes_in(name, arguments):
+    solution = solve(make(name, horizon=400, **arguments))
+    bounds = long_run(solution.problem)
+    horizons = np.geomspace(1, 400, 50)
+    profits = solution.value_at(np.zeros(solution.problem.machine_shape), horizons)
+    best_from_here = np.maximum.accumulate(((profits - solution.error) / horizons)[::-1])[::-1]
+    assert (best_from_here <= [bounds.ceiling(horizon) for horizon in horizons]).all()
+    assert bounds.ceiling(400) < best_from_here[-1] + 0.1
+
+
+def test_a_cost_that_blurs_the_peaks_is_warned_of():
+    with pytest.warns(UserWarning, match="dwarfs the revenue"):
+        best_interval(make("CBP-v0", corrective_cost=1e15))
+
+
+def test_intervals_that_cannot_be_ruled_out_are_warned_of(monkeypatch):
+    monkeypatch.setattr("cbp_baselines.interval._MAX_WIDENINGS", 1)
+    with pytest.warns(UserWarning, match="beyond 80 are too long"):
+        best_interval(make("CBP-v0", preventive_cost=40, corrective_cost=50))
