@@ -19,6 +19,7 @@ from cbp_agents.learning.vec_env import LearnerView
 from cbp_agents.zoo import config
 from cbp_baselines import evaluate
 from cbp_gym import make
+from cbp_gym.envs.single import KnownRateEnv
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -85,6 +86,40 @@ def test_a_models_own_env_pays_the_profit_under_a_reward_wrapper_too():
     model = train("ppo", env, **QUICK["ppo"])
     assert_has_no_aids(model.get_env())
     assert weights(model) != weights(train("ppo", "CBP-v0", **QUICK["ppo"]))
+
+
+class Bonus(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward + 1, *rest
+
+
+def test_evaluate_policy_shows_the_profit_under_a_wrapper_that_adds_to_rewards():
+    model = train("ppo", Bonus(make("CBP-v0")), **QUICK["ppo"])
+    returns = evaluate_policy(model, model.get_env(), 320, return_episode_rewards=True)[0]
+    assert_mean_is_profit(returns, lambda seen: model.predict(seen, deterministic=True)[0])
+
+
+def test_a_recorder_stays_for_a_wrapper_that_reads_it():
+    class Reader(gym.Wrapper):
+        def step(self, action):
+            *outcome, info = self.env.step(action)
+            assert ("episode" in info) == outcome[2]
+            return *outcome, info
+
+    model = train("ppo", Reader(gym.wrappers.RecordEpisodeStatistics(make("CBP-v0"))), **QUICK["ppo"])
+    assert_has_no_aids(model.get_env())
+
+
+def test_an_env_subclass_is_trained_on_with_a_recorder_or_without():
+    class WithBonus(KnownRateEnv):
+        def step(self, action):
+            observation, reward, *rest = super().step(action)
+            return observation, reward + 1, *rest
+
+    expected = weights(train("ppo", Bonus(KnownRateEnv()), **QUICK["ppo"]))
+    for env in (WithBonus(), Monitor(WithBonus())):
+        assert weights(train("ppo", env, **QUICK["ppo"])) == expected
 
 
 def test_a_loaded_agent_that_had_wrappers_has_no_env():

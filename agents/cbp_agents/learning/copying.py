@@ -1,37 +1,80 @@
-"""Copies of a user's stack of wrappers."""
+"""Copies of a user's env, with some or all of its wrappers."""
 
 import copy
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
+from stable_baselines3.common.monitor import Monitor
 
+from cbp_gym.envs.layers import has_own_step, is_passive, layers, only_records, shapes_episodes
+from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 
 
-def copy_around(wrappers: Sequence[gym.Wrapper[Any, Any, Any, Any]], problem: Problem) -> gym.Env[Any, Any]:
-    """Copy some layers of one stack, innermost first, around `problem`. The layers between them are left out."""
-    copied = copy.deepcopy(wrappers[0].unwrapped)
-    # What `deepcopy` finds here it takes as already copied, so each wrapper is copied without what lies inside it.
-    copies: dict[int, Any] = {id(wrappers[0].unwrapped): copied}
-    for layer in _layers(wrappers[-1]):
-        if any(layer is wrapper for wrapper in wrappers):
-            copied = _copy_layer(layer, copies)
-        copies[id(layer)] = copied
-    copied.unwrapped.pose(problem)  # type: ignore[attr-defined]
-    return copied
+def own_layers(env: Unwrapped) -> list[Any]:
+    """What the native vector env lacks, innermost first: a subclass with a step of its own, and the wrappers."""
+    innermost = next(layers(env.outermost), None)
+    if isinstance(innermost, gym.Env) and has_own_step(innermost):
+        return [innermost, *env.wrappers]
+    return list(env.wrappers)
 
 
-def _layers(env: gym.Env[Any, Any]) -> list[gym.Env[Any, Any]]:
-    """All wrappers of `env`, innermost first."""
-    if not isinstance(env, gym.Wrapper):
-        return []
-    return [*_layers(env.env), env]
+def without_recorders(env: Unwrapped) -> Unwrapped:
+    """`env` less the wrappers that only watch. Nobody would read their copies, which would slow training."""
+    for wrapper in filter(only_records, env.wrappers):
+        writes_files = vars(wrapper).get("results_writer") or "video_folder" in vars(wrapper)
+        if writes_files:
+            warnings.warn(
+                f"Training runs on copies of the env, so {type(wrapper).__name__} writes none of its episodes. "
+                "Pass log_dir for a log of the training.",
+                stacklevel=4,
+            )
+    return without(env, only_records)
 
 
-def _copy_layer(layer: gym.Env[Any, Any], copies: dict[int, Any]) -> gym.Env[Any, Any]:
+def without(env: Unwrapped, is_unwanted: Callable[[Any], bool]) -> Unwrapped:
+    """`env` less the unwanted wrappers, except those whose rewards or infos a wrapper further out may read."""
+    kept: list[Any] = []
+    for wrapper in reversed(env.wrappers):
+        is_read = any(map(shapes_episodes, kept))
+        if not (is_unwanted(wrapper) and is_passive(wrapper, is_read)):
+            kept.insert(0, wrapper)
+    return replace(env, wrappers=tuple(kept))
+
+
+def copy_around(chosen: list[Any], problem: Problem, reports_profit: bool) -> gym.Env[Any, Any]:
+    """Copy some layers of one stack around `problem`, and leave out the layers between them.
+
+    Args:
+        chosen: The layers, innermost first.
+        problem: What the copy plays.
+        reports_profit: Whether to put a `Monitor` inside the wrappers, where none of them has changed a reward.
+    """
+    copies: dict[int, Any] = {}
+    innermost, *wrappers = layers(chosen[-1])
+    copied = _copy_layer(innermost, copies)
+    copied.pose(problem)
+    # RecordEpisodeStatistics refuses an env that already reports its episodes.
+    needs_monitor = reports_profit and not any(map(only_records, chosen))
+    if needs_monitor:
+        copied = Monitor(copied)
+    for wrapper in wrappers:
+        inside = copied
+        if any(wrapper is layer for layer in chosen):
+            copied = _copy_layer(wrapper, copies)
+            copied.env = inside
+        # What `deepcopy` finds here it takes as already copied, so the next wrapper is copied without this one.
+        copies[id(wrapper)] = copied
+    return copied  # type: ignore[no-any-return]
+
+
+def _copy_layer(layer: Any, copies: dict[int, Any]) -> Any:
     try:
         return copy.deepcopy(layer, copies)
     except Exception as error:
-        raise InputError(f"The wrapper {type(layer).__name__} cannot be copied ({error}). Remove it.") from error
+        kind = "wrapper" if isinstance(layer, gym.Wrapper) else "env subclass"
+        raise InputError(f"The {kind} {type(layer).__name__} cannot be copied ({error}). Remove it.") from error

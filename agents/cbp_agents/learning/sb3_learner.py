@@ -3,11 +3,11 @@
 import inspect
 import os
 import time
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -16,23 +16,22 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import MaybeCallback
 
+from cbp_agents.learning.copying import own_layers, without, without_recorders
 from cbp_agents.learning.plain_data import describe_model, rebuild_model
 from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.schedules import FallingNoise
 from cbp_agents.learning.settings import Settings
-from cbp_agents.learning.two_envs import EnvPair, listed
+from cbp_agents.learning.two_envs import EnvPair, WithTwoEnvs, listed
 from cbp_agents.learning.vec_env import LearnerView, build_vec_env
 from cbp_gym import files
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import derive_seed
-from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, only_records, shaping_wrappers, unwrap
+from cbp_gym.envs.layers import only_rewards
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, shaping_wrappers, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.registry import IDS
 
-_TRAINING = 0  # Keeps the episodes apart from those of scoring with the same seed.
-_EVALUATION = 3
 _OWN_ARGUMENTS = ("steps", "seed", "n_envs", "random_start", "log_dir", "callback")
 
 
@@ -79,7 +78,7 @@ class SB3Learner(ABC):
         callback: MaybeCallback = None,
         **sb3_arguments: Any,
     ) -> BaseAlgorithm:
-        unwrapped = _without_recorders(unwrap(env))
+        unwrapped = without_recorders(unwrap(env))
         self._check_arguments(sb3_arguments)
         practice, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
         if random_start is None:
@@ -134,17 +133,19 @@ class SB3Learner(ABC):
     def from_arrays(self, description: dict[str, Any], arrays: dict[str, Array]) -> BaseAlgorithm:
         model = rebuild_model(description, self.algorithm, self._networks(), self.arguments_without_env)
         model.policy.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
-        env = _training_env(description["training"])
-        if env is not None:
-            self._give_envs(model, env, description["training"]["seed"])
+        if _env_can_be_rebuilt(description["training"]):
+            vars(model)["make_env_pair"] = partial(self._rebuild_envs, description["training"], model.action_space)
         return model
 
-    def _give_envs(self, model: BaseAlgorithm, env: Unwrapped, seed: int) -> None:
-        """Give a loaded model one row of `env`, with the tuned aids in case it learns on."""
-        settings = replace(self.tuned(env.problem), n_envs=1)
-        if isinstance(model.action_space, gym.spaces.Box):
-            settings = replace(settings, action_range=float(model.action_space.high.max()))
-        _attach(model, _env_pair(env, env.problem, settings), seed)
+    def _rebuild_envs(self, training: dict[str, Any], action_space: gym.Space[Any]) -> EnvPair:
+        """One row of the env in a saved agent's record, with the tuned aids in case the agent learns on."""
+        problem = IDS[training["id"]].variant.parse(training["arguments"])
+        settings = replace(self.tuned(problem), n_envs=1)
+        if isinstance(action_space, gym.spaces.Box):
+            settings = replace(settings, action_range=float(action_space.high.max()))
+        pair = _env_pair(unwrap(problem), problem, settings)
+        pair.seed(training["seed"])
+        return pair
 
     def _networks(self) -> dict[str, type]:
         """The policy classes that can be stored, by their name in a saved agent."""
@@ -169,7 +170,7 @@ class SB3Learner(ABC):
         uses_sde = sb3_arguments.get("use_sde")
         # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
         keeps_network = not ("policy" in sb3_arguments or uses_sde or wrappers)
-        practice = practice_problem(env.problem) if keeps_network and not env.wrappers else env.problem
+        practice = practice_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
         settings = self.tuned(practice)
         if not keeps_network:
             settings = settings.changed(policy="MlpPolicy")
@@ -182,8 +183,9 @@ class SB3Learner(ABC):
     def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> BaseAlgorithm:
         pair = _env_pair(env, problem, settings)
         arguments = {"device": "cpu", **self._arguments(settings)}
-        model: BaseAlgorithm = self.algorithm(env=pair.for_training, seed=seed, **arguments)
-        _attach(model, pair, seed)
+        model: WithTwoEnvs = self.algorithm(env=pair.for_training, seed=seed, **arguments)
+        pair.seed(seed)
+        model.set_env_pair(pair)
         return model
 
 
@@ -201,25 +203,14 @@ def _check_wrappers(env: Unwrapped) -> None:
             )
 
 
-def _without_recorders(env: Unwrapped) -> Unwrapped:
-    """`env` less the wrappers that only watch. Their copies would be read by nobody, and would slow training."""
-    for wrapper in filter(only_records, env.wrappers):
-        writes_files = vars(wrapper).get("results_writer") or "video_folder" in vars(wrapper)
-        if writes_files:
-            warnings.warn(
-                f"Training runs on copies of the env, so {type(wrapper).__name__} writes none of its episodes. "
-                "Pass log_dir for a log of the training.",
-                stacklevel=4,
-            )
-    return replace(env, wrappers=tuple(wrapper for wrapper in env.wrappers if not only_records(wrapper)))
-
-
 def _env_pair(env: Unwrapped, problem: Problem, settings: Settings) -> EnvPair:
     """The env for evaluation also goes without the wrappers that change only rewards, so that it pays the profit."""
     training_problem = replace(problem, random_start=settings.random_start)
     training_rows = build_vec_env(env, training_problem, settings.n_envs)
-    shaped = replace(env, wrappers=tuple(shaping_wrappers(env)))
-    evaluation_rows = build_vec_env(shaped, replace(problem, random_start=0.0), settings.n_envs)
+    evaluation_problem = replace(problem, random_start=0.0)
+    evaluation_rows = build_vec_env(
+        without(env, only_rewards), evaluation_problem, settings.n_envs, reports_profit=True
+    )
     return EnvPair(
         for_evaluation=LearnerView(evaluation_rows, reach=settings.action_range),
         for_training=LearnerView(training_rows, reach=settings.action_range),
@@ -227,19 +218,9 @@ def _env_pair(env: Unwrapped, problem: Problem, settings: Settings) -> EnvPair:
     )
 
 
-def _attach(model: Any, pair: EnvPair, seed: int) -> None:
-    """Give a model its envs, seeded anew. With SB3's seed + i for row i, runs 0 and 1 share all rows but one."""
-    pair.for_training.seed(derive_seed(seed, _TRAINING))
-    pair.for_evaluation.seed(derive_seed(seed, _EVALUATION))
-    model.set_env(pair.for_evaluation)
-    model.env_pair = pair
-
-
-def _training_env(training: dict[str, Any] | None) -> Unwrapped | None:
-    """The env that a saved agent's record describes. None if it had wrappers, or is not registered here."""
-    if training is None or training["wrappers"] or training.get("id") not in IDS:
-        return None
-    return unwrap(IDS[training["id"]].variant.parse(training["arguments"]))
+def _env_can_be_rebuilt(training: dict[str, Any] | None) -> bool:
+    """Whether a saved agent's record describes an env with no wrappers, whose id is registered here."""
+    return training is not None and not training["wrappers"] and training.get("id") in IDS
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """Models that learn on one env, with training's aids, and show another, without them."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,11 @@ from stable_baselines3.common.vec_env import VecEnv
 
 from cbp_agents.learning.aids import TrainingAids
 from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
+from cbp_gym.dynamics.batch import derive_seed
+
+# These keep the episodes apart from each other, and from those of scoring with the same seed.
+_TRAINING = 0
+_EVALUATION = 3
 
 
 @dataclass(frozen=True)
@@ -27,18 +33,37 @@ class EnvPair:
     for_training: LearnerView
     reward_scale: float
 
+    def seed(self, seed: int) -> None:
+        """SB3 seeds row i with seed + i, under which runs 0 and 1 would share all rows but one."""
+        self.for_training.seed(derive_seed(seed, _TRAINING))
+        self.for_evaluation.seed(derive_seed(seed, _EVALUATION))
+
 
 class WithTwoEnvs(BaseAlgorithm):
     """Makes an algorithm's `env` the one for evaluation, at all times but inside `learn`.
 
     After `set_env`, and in a model from a `.zip`, it learns as the plain algorithm does.
+
+    Attributes:
+        env_pair: Its envs, once it has them.
+        make_env_pair: Builds them when a loaded model first needs one, so that loading waits for no compiled code.
     """
 
     env_pair: EnvPair | None = None
+    make_env_pair: Callable[[], EnvPair] | None = None
+
+    def set_env_pair(self, pair: EnvPair) -> None:
+        self.set_env(pair.for_evaluation)
+        self.env_pair = pair
+
+    def _pair(self) -> EnvPair | None:
+        if self.env is None and self.make_env_pair:
+            self.set_env_pair(self.make_env_pair())
+        return self.env_pair
 
     def learn(self, total_timesteps: int, callback: MaybeCallback = None, *args: Any, **kwargs: Any) -> Any:
         """As Stable-Baselines3's, on the env for training."""
-        pair = self.env_pair
+        pair = self._pair()
         if pair is None or self.env is not pair.for_evaluation:
             return super().learn(total_timesteps, callback, *args, **kwargs)  # type: ignore[safe-super]
         self._warn_if_fleet_grew(pair)
@@ -62,13 +87,13 @@ class WithTwoEnvs(BaseAlgorithm):
 
     def get_env(self) -> VecEnv | None:
         """The env for evaluation. But inside `learn`, callbacks need this to reach the user's live wrappers."""
-        pair = self.env_pair
+        pair = self._pair()
         if pair and self.env is pair.for_training and isinstance(pair.for_training.venv, ProductionVecEnv):
             return pair.for_evaluation
         return self.env
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "env_pair"]
+        return [*super()._excluded_save_params(), "env_pair", "make_env_pair"]
 
 
 def listed(callback: MaybeCallback) -> list[BaseCallback]:

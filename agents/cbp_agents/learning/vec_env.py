@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from cbp_agents.learning.copying import copy_around
+from cbp_agents.learning.copying import copy_around, own_layers
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
@@ -203,9 +203,12 @@ def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:
     return vec_env
 
 
-def build_vec_env(env: Unwrapped, problem: Problem, n_envs: int, render_mode: str | None = None) -> VecEnv:
-    """`env`'s wrappers around `problem`."""
-    if not env.wrappers:
+def build_vec_env(
+    env: Unwrapped, problem: Problem, n_envs: int, render_mode: str | None = None, reports_profit: bool = False
+) -> VecEnv:
+    """`env`'s wrappers around `problem`. With `reports_profit`, episodes' infos hold the return from inside them."""
+    layers = own_layers(env)
+    if not layers:
         return ProductionVecEnv(problem, n_envs, render_mode)
     for wrapper in env.wrappers:
         if not isinstance(wrapper, gym.Wrapper):
@@ -214,4 +217,4 @@ def build_vec_env(env: Unwrapped, problem: Problem, n_envs: int, render_mode: st
                 "without it, and wrap the result of make_vec_env yourself."
             )
     count = checks.whole("n_envs of a wrapped env", n_envs, 1, MAX_WRAPPED_ENVS)
-    return DummyVecEnv([partial(copy_around, env.wrappers, problem)] * count)
+    return DummyVecEnv([partial(copy_around, layers, problem, reports_profit)] * count)
