@@ -24,6 +24,8 @@ _LEADERBOARD_COLUMNS = (
 
 
 def _cell(value: Any, float_format: str) -> str:
+    if value is None:
+        return ""
     if not isinstance(value, float):
         return str(value)
     return "" if math.isnan(value) else format(value, float_format)
@@ -84,14 +86,22 @@ def leaderboard(
 ) -> Output:
     """Train every entry of the leaderboard, in about 100 CPU-minutes. The same command resumes."""
     from cbp_agents.comparing.leaderboard import run_leaderboard
+    from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence
 
     out = out or Path("runs") / "leaderboard"
     board = run_leaderboard(out, jobs, scheduler, publish)
-    entries = [_shown_columns(entry) for entry in board["entries"]]
+    costly = [entry for entry in board["entries"] if stepping_is_costly(entry["optimum"], entry["attainable"])]
+    notes = {
+        entry["id"]: f"{entry['id']}: {stepping_sentence(entry['optimum'], entry['attainable'])}" for entry in costly
+    }
+    entries = [_shown_columns(entry, with_attainable=bool(costly)) for entry in board["entries"]]
     entries_table = _table(entries, ".3f")
     skill_table = _table(board["skill_across_ids"], ".3f")
-    return Output(board, [entries_table, skill_table, f"Results: {out}"])
+    return Output(board, [entries_table, *notes.values(), skill_table, f"Results: {out}"])
 
 
-def _shown_columns(entry: dict[str, Any]) -> dict[str, Any]:
-    return {column: entry[column] for column in _LEADERBOARD_COLUMNS}
+def _shown_columns(entry: dict[str, Any], with_attainable: bool) -> dict[str, Any]:
+    cells = {column: entry[column] for column in _LEADERBOARD_COLUMNS}
+    if with_attainable:
+        cells["gap_to_attainable"] = entry["attainable_gap"]
+    return cells

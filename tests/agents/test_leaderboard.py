@@ -96,3 +96,15 @@ def test_a_digest_follows_the_values_of_settings_and_not_where_their_classes_liv
     ]
     assert moved.digest() == settings.digest()
     assert len({settings.digest(), *(settings.changed(**change).digest() for change in changes)}) == 5
+
+
+def test_the_table_says_where_stepping_is_costly_and_takes_runs_without_those_keys(cbp, monkeypatch):
+    runs = pd.read_csv(RESULTS / "runs.csv").drop(columns=["attainable", "attainable_gap"], errors="ignore")
+    monkeypatch.setattr(leaderboard, "sweep", lambda *_, **__: runs)
+    assert cbp("leaderboard", "--json")["entries"][0]["attainable"] is None
+    assert "attainable" not in cbp("leaderboard").stdout
+    runs["attainable"] = runs["optimum"] * runs["id"].map({"CBP-v0": 0.98, "CBP-Unknown-v0": 0.995})
+    runs["attainable_gap"] = runs["id"].map({"CBP-v0": 0.777})
+    printed = cbp("leaderboard").stdout
+    assert printed.count("Stepping costs") == 1 and "CBP-v0: Stepping costs 0.2305 (2% of the optimum)" in printed
+    assert "0.777" in printed

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cbp_agents.comparing.benchmark import Benchmark, Entry
-from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, table_notes
+from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
 from cbp_baselines import regret_map
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
@@ -19,9 +19,9 @@ from cbp_baselines.report.policy_grid import policy_grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.matching import match
+from cbp_baselines.scoring.methods import is_rule_of_state
 from cbp_baselines.scoring.regret import regret_map_obstacle
 from cbp_baselines.theory import theory_of
-from cbp_gym.dynamics.batch import shows_only_state
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.model.problem import Problem
 
@@ -53,7 +53,7 @@ def _shown(benchmark: Benchmark) -> list[_Shown]:
     shown = []
     for entry in entries:
         adapted = match(entry.policy, unwrap(benchmark.scenario))
-        is_memoryless = shows_only_state(adapted.problem) and _attempt(entry, adapted.is_memoryless) is True
+        is_memoryless = _attempt(entry, partial(is_rule_of_state, adapted)) is True
         shown.append(_Shown(entry, adapted, is_memoryless))
     return shown
 
@@ -164,13 +164,13 @@ def render_report(benchmark: Benchmark) -> str:
     entries = benchmark.entries
     legend = (
         "Gap is the profit lost, in per cent of the optimum. Skill is 0 for the best fixed rate and 1 for the "
-        "optimum. The optimal policy loses a little because it holds its rate between decision times."
+        "optimum. The optimal policy loses some profit because it holds its rate between decision times."
     )
     scores = Section(
         "Scores",
         [f"{legend} {error_legend(entries)}"],
         score_table(entries),
-        warnings=[*benchmark.notices, *table_notes(entries)],
+        warnings=[*benchmark.notices, *stepping_notes(entries), *table_notes(entries)],
     )
     shown = _shown(benchmark)
     sections = [

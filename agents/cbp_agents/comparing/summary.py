@@ -10,6 +10,8 @@ from cbp_gym.arrays import Array
 
 _RESAMPLES = 5000
 _OF_MEDIAN_RUN = ("value", "error", "method", "optimum", "optimum_is_bound", "steps", "machines_in_training")
+# Runs that were stored without these still count.
+_OF_MEDIAN_RUN_IF_KNOWN = ("attainable", "attainable_gap")
 
 
 def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
@@ -34,6 +36,7 @@ def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
                 "median_seed": median_run["seed"],
                 **{name: median_run[name] for name in _OF_MEDIAN_RUN},
                 "cpu_seconds": done["cpu_seconds"].median(),
+                **{name: median_run.get(name, np.nan) for name in _OF_MEDIAN_RUN_IF_KNOWN},
             }
         )
     return entries

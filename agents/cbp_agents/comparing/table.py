@@ -4,9 +4,12 @@ import math
 from collections.abc import Sequence
 
 from cbp_agents.comparing.benchmark import Entry
+from cbp_baselines import Score
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.theory import theory_of
 from cbp_gym.model.problem import Problem
+
+_NOTABLE_STEPPING_COST = 0.01  # of the optimum
 
 
 def shown(value: float | None, form: str, unit: str = "") -> str:
@@ -19,6 +22,33 @@ def optimum_sentence(problem: Problem) -> str:
         return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
     name = theory_of(problem).optimum_name(problem)
     return f"The {name} is {best.value:.8g} ± {best.error:.1g}."
+
+
+def stepping_is_costly(optimum: float, attainable: float | None) -> bool:
+    """Whether deciding only at the env's steps loses over 1% of the optimum. False if `attainable` is None or NaN."""
+    return attainable is not None and optimum - attainable > _NOTABLE_STEPPING_COST * abs(optimum)
+
+
+def stepping_sentence(optimum: float, attainable: float) -> str:
+    cost = optimum - attainable
+    share = f" ({100 * cost / abs(optimum):.3g}% of the optimum)" if optimum else ""
+    return (
+        f"Stepping costs {cost:.4g}{share}: a policy that decides only at this env's steps can attain "
+        f"{attainable:.6g}. The gap to attainable is the policy's own loss."
+    )
+
+
+def stepping_notes(entries: Sequence[Entry]) -> list[str]:
+    """A sentence if stepping is costly, and otherwise none. The entries share one env, so any score tells."""
+    for entry in entries:
+        score = entry.score
+        if score and score.attainable is not None and stepping_is_costly(score.optimum, score.attainable):
+            return [stepping_sentence(score.optimum, score.attainable)]
+    return []
+
+
+def _is_sampled(score: Score) -> bool:
+    return score.method != "exact"
 
 
 def score_table(entries: Sequence[Entry]) -> list[list[str]]:
@@ -39,11 +69,13 @@ def _cells(entry: Entry, to_bound: str) -> dict[str, str]:
         cells[f"gap{to_bound}"] = "failed"
     else:
         cells[f"gap{to_bound}"] = shown(score.gap, "z.3f", "%")
+        if stepping_is_costly(score.optimum, score.attainable):
+            cells["gap to attainable"] = shown(score.attainable_gap, "z.3f", "%")
         if score.oracle_gap is not None:
             cells["regret to Oracle"] = shown(score.oracle_gap, "z.2f", "%")
         cells[f"skill{to_bound}"] = shown(score.skill, "z.3f")
         cells["profit"] = f"{score.value:.6g}"
-        cells["error"] = f"{score.error:.0e}*" if score.method == "simulation" else f"{score.error:.0e}"
+        cells["error"] = f"{score.error:.0e}*" if _is_sampled(score) else f"{score.error:.0e}"
         cells["failure risk"] = shown(100 * score.failure_probability, ".1f", "%")
     if "cpu_seconds" in entry.training:
         cells["CPU"] = f"{entry.training['cpu_seconds']:.0f} s"
@@ -56,6 +88,6 @@ def table_notes(entries: Sequence[Entry]) -> list[str]:
 
 
 def error_legend(entries: Sequence[Entry]) -> str:
-    if any(entry.score and entry.score.method == "simulation" for entry in entries):
-        return "* marks the standard error of a simulated score. The other scores are exact."
+    if any(entry.score and _is_sampled(entry.score) for entry in entries):
+        return "* marks the standard error of a score from sampled episodes. The other scores are exact."
     return "All scores are exact."
