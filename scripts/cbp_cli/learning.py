@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cbp_cli.options import Env, Json, Out, Policies, Policy, Seed, Settings, Steps, open_env, out_folder
+from cbp_cli.options import Env, Json, Normalisers, Out, Policies, Policy, Seed, Settings, Steps, open_env, out_folder
 from cbp_cli.output import Output, Table
 
 if TYPE_CHECKING:
@@ -17,10 +16,10 @@ if TYPE_CHECKING:
 
 
 def _scores(scenario: "Scenario", entries: Sequence["Entry"]) -> list[str | Table]:
-    from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, table_notes
+    from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
 
     heading = f"{scenario.id}. {optimum_sentence(scenario.problem)}"
-    return [heading, score_table(entries), error_legend(entries), *table_notes(entries)]
+    return [heading, score_table(entries), error_legend(entries), *stepping_notes(entries), *table_notes(entries)]
 
 
 def _learners(algos: list[str] | None, scenario: "Scenario") -> list[str]:
@@ -47,6 +46,7 @@ def benchmark(
     steps: Steps = None,
     pretrained: Annotated[bool, Option("--pretrained", help="Score the shipped agents, and train none.")] = False,
     policies: Policies = None,
+    normalisers: Normalisers = None,
     settings: Settings = None,
     out: Out = None,
     as_json: Json = False,
@@ -54,6 +54,7 @@ def benchmark(
     """Train PPO and SAC, score them beside the references, and write a report."""
     import cbp_agents
     from cbp_agents.comparing.benchmark import run_benchmark
+    from cbp_agents.comparing.lookup import policy_makers
     from cbp_agents.comparing.report import render_report
     from cbp_gym import files
     from cbp_gym.errors import InputError, MissingExtraError
@@ -69,8 +70,10 @@ def benchmark(
             raise
         learners = []
         notices.append(f"No learner was trained. {error}")
+    names = policies or []
+    users = list(zip(names, policy_makers(names, normalisers or [], scenario), strict=True))
     out = out_folder(out, "benchmark", env)
-    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, policies or [], out)
+    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out)
     result = replace(result, notices=notices)
     for entry in result.entries:
         if entry.kind == "learner" and not pretrained:
@@ -113,20 +116,23 @@ def train(
 def evaluate(
     env: Env,
     policy: Policy,
-    method: Annotated[str, Option(help="auto, exact or simulation.")] = "auto",
-    episodes: Annotated[int | None, Option(help="The number of episodes, if simulated.")] = None,
+    method: Annotated[str, Option(help="auto, exact, simulation or rollout.")] = "auto",
+    episodes: Annotated[int | None, Option(help="The number of episodes, unless the score is exact.")] = None,
+    stochastic: Annotated[bool, Option("--stochastic", help="Score the policy as it samples its actions.")] = False,
+    normalisers: Normalisers = None,
     seed: Seed = 0,
     settings: Settings = None,
     as_json: Json = False,
 ) -> Output:
     """Score one policy against the optimum."""
     from cbp_agents.comparing.benchmark import scored
-    from cbp_agents.comparing.lookup import find_policy
+    from cbp_agents.comparing.lookup import policy_makers
     from cbp_gym import InputError
 
     scenario = open_env(env, settings)
+    [make] = policy_makers([policy], normalisers or [], scenario)
     entry = scored(
-        policy, "user", partial(find_policy, policy, scenario), scenario, method=method, episodes=episodes, seed=seed
+        policy, "user", make, scenario, method=method, episodes=episodes, seed=seed, deterministic=not stochastic
     )
     if entry.failure:
         raise InputError(f"Cannot score {policy}. {entry.failure}")
@@ -138,6 +144,7 @@ def dataset(
     policy: Policy,
     episodes: Annotated[int, Option(help="The number of episodes.")] = 1000,
     dataset_id: Annotated[str | None, Option("--id", help="The data set's id. By default cbp/ENV/POLICY-v0.")] = None,
+    normalisers: Normalisers = None,
     seed: Seed = 0,
     settings: Settings = None,
     out: Annotated[Path | None, Option(help="The root folder of data sets. By default Minari's own.")] = None,
@@ -145,11 +152,12 @@ def dataset(
 ) -> Output:
     """Write a policy's episodes as a Minari data set."""
     from cbp_agents.comparing.dataset import default_id, write_dataset
-    from cbp_agents.comparing.lookup import find_policy
+    from cbp_agents.comparing.lookup import policy_makers
 
     scenario = open_env(env, settings)
     dataset_id = dataset_id or default_id(scenario, policy)
-    written = write_dataset(scenario, find_policy(policy, scenario), policy, episodes, seed, dataset_id, out)
+    [make] = policy_makers([policy], normalisers or [], scenario)
+    written = write_dataset(scenario, make(), policy, episodes, seed, dataset_id, out)
     where = f", with MINARI_DATASETS_PATH={out}" if out else ""
     lines = [
         f"Wrote {episodes:,} episodes to {written['root'] / dataset_id}.",

@@ -16,6 +16,14 @@ Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, module:
 _POLICIES = "a reference policy's name, ppo or sac as shipped, a saved agent, an SB3 .zip, or module:function"
 Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {_POLICIES}.")]
 Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {_POLICIES}. Repeatable.")]
+Normalisers = Annotated[
+    list[Path] | None,
+    Option(
+        "--vec-normalize",
+        metavar="FILE",
+        help="The saved VecNormalize that a .zip was trained in. Give one for each such .zip, in their order.",
+    ),
+]
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=JSON", help="Override an argument. Repeatable.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
 Out = Annotated[Path | None, Option("--out", help="The folder for files. By default one under runs/.")]

@@ -155,3 +155,20 @@ def test_without_the_train_extra_the_references_are_scored_and_the_extra_named(p
         "sys.argv[1:] = ['benchmark']\nfrom cbp_cli import main\nmain()"
     )
     assert "optimal" in printed and 'pip install ".[train]"' in printed
+
+
+def test_tables_say_when_stepping_is_costly_and_only_then(cbp):
+    coarse = ["CBP-v0", "--set", "n_intervals=1", "--set", "react_to_shocks=false", "--algo", "none", "--out", "out"]
+    fixed = cbp("benchmark", *coarse, "--json")["policies"][0]
+    # With one decision, nothing beats the best fixed rate.
+    sentence = f"Stepping costs {fixed['regret']:.4g} ({fixed['gap']:.3g}% of the optimum)"
+    printed = cbp("benchmark", *coarse).stdout
+    for text in (printed, Path("out/report.html").read_text("utf-8")):
+        assert sentence in text and text.count("gap to attainable") == 2
+    assert f"fixed-rate {fixed['gap']:.3f}% 0.000%" in " ".join(printed.split())
+    assert "attainable" not in cbp("evaluate", "CBP-v0", "fixed-rate").stdout
+
+
+def test_a_rollout_is_marked_as_sampled(cbp):
+    printed = cbp("evaluate", "CBP-v0", "ppo", "--method", "rollout", "--episodes", 20).stdout
+    assert printed.count("*") == 2 and "All scores are exact" not in printed

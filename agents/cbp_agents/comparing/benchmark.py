@@ -1,14 +1,14 @@
 """The main job: train, and score learners and users' policies beside the references."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import cbp_agents
-from cbp_agents.comparing.lookup import find_policy, reference_names
+from cbp_agents.comparing.lookup import PolicyMaker, find_policy, reference_names
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_gym.errors import InputError
@@ -82,7 +82,7 @@ class Benchmark:
         }
 
 
-def scored(name: str, kind: str, make: Callable[[], Any], scenario: Scenario, **scoring: Any) -> Entry:
+def scored(name: str, kind: str, make: PolicyMaker, scenario: Scenario, **scoring: Any) -> Entry:
     """Make a policy and score it. What goes wrong in a user's code becomes the entry's `failure`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -122,16 +122,15 @@ def run_benchmark(
     seeds: Sequence[int],
     steps: int | None,
     pretrained: bool,
-    policies: Sequence[str],
+    policies: Sequence[tuple[str, PolicyMaker]],
     out: Path,
 ) -> Benchmark:
-    """The references, then each learner's seeds or its shipped agent, then the user's `policies` by name."""
-
-    def by_name(name: str, kind: str) -> Entry:
-        return scored(name, kind, partial(find_policy, name, scenario), scenario)
-
-    entries = [by_name(name, "reference") for name in reference_names(scenario.problem)]
-    users = [by_name(name, "user") for name in policies]
+    """The references, then each learner's seeds or its shipped agent, then the user's named `policies`."""
+    entries = [
+        scored(name, "reference", partial(find_policy, name, scenario), scenario)
+        for name in reference_names(scenario.problem)
+    ]
+    users = [scored(name, "user", make, scenario) for name, make in policies]
     for algo in learners:
         if pretrained:
             entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scenario)

@@ -3,7 +3,8 @@
 import importlib
 import importlib.util
 import sys
-from functools import reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
+PolicyMaker = Callable[[], Any]
+
 
 def reference_names(problem: Problem) -> list[str]:
     """The reference policies that exist for this problem."""
@@ -25,6 +28,19 @@ def _references(problem: Problem) -> dict[str, PolicyFactory]:
     """The problem's own, and those of other variants: each of those can say best why it does not apply."""
     of_any_variant = {name: factory for theory in all_theories() for name, factory in theory.references.items()}
     return {**of_any_variant, **theory_of(problem).references}
+
+
+def policy_makers(names: Sequence[str], normalisers: Sequence[Path], scenario: Scenario) -> list[PolicyMaker]:
+    """For each name, a function that gives its policy. `normalisers` are the files of `--vec-normalize`."""
+    if not normalisers:
+        return [partial(find_policy, name, scenario) for name in names]
+    zips = [name for name in names if Path(name).suffix == ".zip"]
+    if not zips:
+        raise InputError(f"--vec-normalize {normalisers[0]} fits no policy: it is for a .zip. Give one, or drop it.")
+    from cbp_agents.learning.pairing import pair_up
+
+    pairs = pair_up(zips, normalisers, scenario.problem)
+    return [pairs[name].policy if name in pairs else partial(find_policy, name, scenario) for name in names]
 
 
 def find_policy(name: str, scenario: Scenario) -> Any:
