@@ -8,7 +8,7 @@ import numpy as np
 
 from cbp_baselines.optimum import solve
 from cbp_baselines.solvers.long_run import LongRun, long_run
-from cbp_baselines.solvers.solution import Solution, UnsolvableError
+from cbp_baselines.solvers.solution import Solution, UnsolvableError, scaled_tolerance
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
@@ -16,6 +16,8 @@ from cbp_gym.model.problem import Problem
 
 _MAX_WIDENINGS = 25
 _WIDENING = 4
+_NARROWING = 16
+_FINEST_TOLERANCE = 1e-8  # As a share of the profit's scale
 _SHORTEST_SHOCKS = 1e-6  # With free maintenance, the shortest interval searched expects this many at the top rate.
 _COARSE = 2e-3  # An error in the profit rate above this share of the revenue's range is warned of.
 
@@ -123,7 +125,8 @@ def _search(first: Solution) -> tuple[_Peak | None, str | None]:
     if bounds.never_repays and not is_free:
         return None, "The profit rate rises with the interval for ever: production never repays a maintenance."
     shortest = _shortest(problem, bounds)
-    peak, longest, is_settled = _widen(first, shortest, bounds)
+    peak, finest = _narrow(first, shortest, bounds)
+    peak, longest, is_settled = _widen(first, peak, bounds)
     if not is_settled:
         _warn(
             f"Intervals beyond {longest:.3g} are too long to solve, and were not searched. They may earn up to "
@@ -135,7 +138,7 @@ def _search(first: Solution) -> tuple[_Peak | None, str | None]:
             f"Profit rates are known only to within {peak.error:.2g} here, since the largest cost dwarfs the revenue. "
             "The best interval may be another. Lower that cost: one that is avoided anyway changes little."
         )
-    if is_free and _profits(first, np.array([shortest]))[0] / shortest >= peak.profit_rate - 2 * peak.error:
+    if is_free and _profits(finest, np.array([shortest]))[0] / shortest >= peak.profit_rate - 2 * peak.error:
         return None, "Maintaining a new machine is free, and no interval earns more than ever shorter ones do."
     if peak.profit_rate <= bounds.wearless_revenue + peak.error:
         searched = "" if is_settled else f" up to {longest:.3g}"
@@ -155,12 +158,38 @@ def _shortest(problem: Problem, bounds: LongRun) -> float:
     return min(payback, problem.horizon / 2)
 
 
-def _widen(solution: Solution, shortest: float, bounds: LongRun) -> tuple[_Peak, float, bool]:
+def _narrow(first: Solution, shortest: float, bounds: LongRun) -> tuple[_Peak, Solution]:
+    """The best horizon from `shortest` to the first solution's, and the solution that holds `shortest`."""
+    solutions = [first]
+    while (finer := _finer(solutions[-1], first.problem, shortest)) is not None:
+        solutions.append(finer)
+    starts = [finer.problem.horizon / 2 for finer in solutions[1:]] + [shortest]
+    best = _highest(first, starts[0], bounds)
+    for solution, start in zip(solutions[1:], starts[1:], strict=True):
+        found = _highest(solution, start, bounds)
+        if best.horizon < solution.problem.horizon or found.profit_rate > best.profit_rate:
+            best = found
+    return best, solutions[-1]
+
+
+def _finer(solution: Solution, first: Problem, shortest: float) -> Solution | None:
+    """Dividing by a short horizon magnifies the error. This solves a shorter one to the tolerance per unit of time
+    of the `first` problem, unless that is needless or out of reach."""
+    problem = replace(first, horizon=solution.problem.horizon / _NARROWING)
+    tolerance = scaled_tolerance(first, theory_of(first).tolerance) * problem.horizon / first.horizon
+    if problem.horizon / 2 <= shortest or tolerance < _FINEST_TOLERANCE * problem.profit_scale:
+        return None
+    try:
+        return solve(problem, tolerance=tolerance)
+    except UnsolvableError:
+        return None
+
+
+def _widen(solution: Solution, best: _Peak, bounds: LongRun) -> tuple[_Peak, float, bool]:
     """Solve ever longer horizons, until none beyond can be better.
 
     Returns the best so far, the longest horizon searched, and whether all longer ones are ruled out.
     """
-    best = _highest(solution, shortest, bounds)
     for _ in range(_MAX_WIDENINGS):
         longest = solution.problem.horizon
         to_beat = max(best.profit_rate, bounds.wearless_revenue)

@@ -264,6 +264,14 @@ def test_the_ceiling_on_longer_intervals_holds_and_closes_in(name, arguments):
     assert bounds.ceiling(400) < best_from_here[-1] + 0.1
 
 
+def test_the_error_at_short_horizons_hides_no_peak():
+    """With a prior, the rate just after 0 is 0.7273 and the peak's is 0.7295. One solve cannot tell them apart."""
+    wear = {"points": [[0, 0], [0.5883, 0.04], [1, 1]]}
+    arguments = {"failure_level": 4, "maintenance_cost": [0, 0.992, 0.992, 47.3, 52.5], "wear": wear}
+    found = best_interval(make("CBP-Unknown-v0", **arguments))
+    assert found.profit_rate == pytest.approx(solve(make("CBP-Unknown-v0", horizon=2, **arguments)).value / 2, abs=1e-4)
+
+
 def test_a_cost_that_blurs_the_peaks_is_warned_of():
     with pytest.warns(UserWarning, match="dwarfs the revenue"):
         best_interval(make("CBP-v0", corrective_cost=1e15))
@@ -273,3 +281,9 @@ def test_intervals_that_cannot_be_ruled_out_are_warned_of(monkeypatch):
     monkeypatch.setattr("cbp_baselines.interval._MAX_WIDENINGS", 1)
     with pytest.warns(UserWarning, match="beyond 80 are too long"):
         best_interval(make("CBP-v0", preventive_cost=40, corrective_cost=50))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("preventive_cost", [0, 1])
+def test_no_interval_is_best_where_production_earns_nothing(preventive_cost):
+    assert best_interval(make("CBP-v0", revenue={"demand": 0}, preventive_cost=preventive_cost)).horizon is None

@@ -128,6 +128,6 @@ def _lines(problem: Problem, revenue: Curve, wear: Curve, base_rates: Array, acc
         is_too_cheap = horizons * base_rates * wear(rates) > levels
         low = np.where(is_too_cheap, middle, low)
         high = np.where(is_too_cheap, high, middle)
-    prices = np.exp(high)
+    prices = np.where(low > -_LOG_PRICE_RANGE, np.exp(high), 0.0)  # Where no price was too cheap, wear is free.
     rates, levels = choices(prices)
     return revenue(rates) - prices * base_rates * wear(rates), prices * levels - costs[levels]
