@@ -267,7 +267,7 @@ def scoring() -> Iterator[Line]:
             "Exact evaluate / evaluate_policy, 1,000 episodes",
             partial(uncached, evaluate, model, "CBP-v0"),
             peer,
-            50,
+            200,
             rounds=2,
         )
 

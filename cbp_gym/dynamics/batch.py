@@ -2,8 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,12 @@ from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.problem import Problem, later_intervals
-from cbp_gym.model.spaces import check_actions, not_finite, to_actions
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import check_actions, not_finite
 from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 
 FLOAT32 = np.dtype(np.float32)
-_ENCODED_AT_ONCE = 65_536
-_PROBE_ROWS = 32
-_PROBE_STEPS = 40
 
 
 def derive_seed(seed: int, purpose: int) -> int:
@@ -187,35 +183,3 @@ def _wrap(seed: Any) -> np.uint64:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
     return np.uint64(int(seed) % 2**64)
-
-
-def encode(problem: Problem, state: State) -> Array:
-    """The observations that an env shows in these states, shape (rows, width)."""
-    parts = []
-    for first in range(0, state.time_left.size, _ENCODED_AT_ONCE):
-        part = state.select(slice(first, first + _ENCODED_AT_ONCE))
-        batch = Batch(problem, part.time_left.size)
-        batch.level[:] = part.level
-        batch.time_left[:] = part.time_left
-        batch.later_intervals[:] = later_intervals(part.time_left, problem.interval)
-        if part.exposure is not None:
-            batch.exposure[:] = part.exposure
-        batch.base_rates[:] = problem.base_rates if part.base_rate is None else part.base_rate[:, None]
-        parts.append(batch.observe())
-    return np.concatenate(parts)
-
-
-@lru_cache(maxsize=16)
-def shows_only_state(problem: Problem) -> bool:
-    """Whether `encode` gives what played episodes show. It cannot where the sensor reads the last step or the luck."""
-    batch = Batch(replace(problem, random_start=0.5), _PROBE_ROWS)
-    batch.seed(0)
-    batch.reset()
-    random = np.random.default_rng(0)
-    for _ in range(_PROBE_STEPS):
-        actions = to_actions(problem, random.uniform(0, problem.max_rate, batch.level.shape))
-        shown = batch.step(actions, restart=True)
-        running = ~batch.ended
-        if not np.allclose(shown[running], encode(problem, batch.state())[running], rtol=0, atol=1e-6):
-            return False
-    return True

@@ -206,6 +206,13 @@ class Problem(ABC):
         """The time between two evenly spaced decision times."""
         return self.horizon / self.n_intervals
 
+    @property
+    def most_steps(self) -> int:
+        """The length of the longest episode. A failure that ends one takes the place of a decision time."""
+        if not self.react_to_shocks:
+            return self.n_intervals
+        return self.n_intervals + self.machines * self.last_running_level
+
     def next_decision(self, time_left: Array) -> Array:
         """The time left at the next evenly spaced decision time."""
         return np.asarray(later_intervals(time_left, self.interval) * self.interval)

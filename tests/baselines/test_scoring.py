@@ -3,14 +3,13 @@ import json
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium import wrappers
 from scipy import linalg
-from stable_baselines3 import PPO
-from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
-from cbp_agents import make_vec_env, pretrained
-from cbp_baselines import FixedRatePolicy, OptimalPolicy, RulePolicy, evaluate, regret_map
+from cbp_agents import pretrained
+from cbp_baselines import FixedRatePolicy, OptimalPolicy, OraclePolicy, RulePolicy, evaluate, regret_map
+from cbp_baselines.scoring import exact
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.backward import node_values
 from cbp_gym import InputError, make
 
 ID = "CBP-v0"
@@ -36,10 +35,10 @@ def slow_down(observations):
 )
 def test_reference_values(name, arguments, build, value, within):
     env = make(name, **arguments)
-    exact, simulated = evaluate(build(env), env), evaluate(build(env), env, method="simulation")
-    assert (exact.method, exact.value) == ("exact", pytest.approx(value, abs=within))
-    assert simulated.value == pytest.approx(exact.value, abs=4 * simulated.error)
-    assert simulated.failure_probability == pytest.approx(exact.failure_probability, abs=0.01)
+    found, simulated = evaluate(build(env), env), evaluate(build(env), env, method="simulation")
+    assert (found.method, found.value) == ("exact", pytest.approx(value, abs=within))
+    assert simulated.value == pytest.approx(found.value, abs=4 * simulated.error)
+    assert simulated.failure_probability == pytest.approx(found.failure_probability, abs=0.01)
 
 
 def generator(rates, base_rate):
@@ -138,80 +137,77 @@ def test_a_bad_policy_is_refused(policy, message):
         evaluate(policy, ID)
 
 
-def doubled(env):
-    return wrappers.TransformObservation(env, lambda seen: 2 * seen, gym.spaces.Box(-2, 2, (3,)))
+@pytest.mark.parametrize("cost", [1e4, 1e5, 1e7])
+@pytest.mark.parametrize("name", [ID, "CBP-Unknown-v0", "CBP-Fleet-v0"])
+def test_the_standard_error_covers_a_failure_that_no_plain_episode_meets(name, cost):
+    env = make(name, corrective_cost=cost)
+    policy = FixedRatePolicy(env)
+    truth = evaluate(policy, env)
+    for seed in range(3):
+        score = evaluate(policy, env, method="simulation", episodes=2000, seed=seed)
+        assert score.value == pytest.approx(truth.value, abs=4 * score.error)
+        assert score.error < 0.02 * abs(truth.value)
+        assert score.failure_probability == pytest.approx(truth.failure_probability, rel=0.6)
 
 
-@pytest.mark.parametrize(
-    ("wrap", "policy"),
-    [
-        (doubled, lambda seen: slow_down(seen / 2)),
-        (lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1)), lambda seen: (1 + slow_down(seen)) / 2),
-        (lambda env: wrappers.NormalizeReward(Monitor(wrappers.TransformReward(env, abs))), slow_down),
-        (lambda env: DummyVecEnv([lambda: doubled(Monitor(env))]), lambda seen: slow_down(seen / 2)),
-        (
-            lambda env: wrappers.vector.RescaleAction(gym.make_vec(ID, 7), np.float32(0), np.float32(1)),
-            lambda seen: (1 + slow_down(seen)) / 2,
-        ),
-        (doubled, RulePolicy(ID, lambda level, _: 1 - level / 10)),
-    ],
-)
-def test_scoring_stays_exact_through_wrappers_that_map(wrap, policy):
-    score = evaluate(policy, wrap(make(ID)))
-    assert (score.method, score.value) == ("exact", pytest.approx(LINEAR_RULE, abs=1e-5))
+def test_a_rule_with_the_grids_own_period_is_not_taken_for_a_constant(real_episodes):
+    env = make(ID, horizon=960, base_rate=1 / 64)
+    policy = RulePolicy(env, lambda _, time_left: np.where((time_left + 0.25) % 1 < 0.5, 1, 0.3))
+    returns = real_episodes(policy, gym.make_vec(ID, 50_000, horizon=960, base_rate=1 / 64))[0]
+    assert evaluate(policy, env, episodes=100).method == "simulation"
+    score = evaluate(policy, env, method="exact")
+    assert score.value == pytest.approx(returns.mean(), abs=score.error)
+    assert score.error < 0.1 * score.value
 
 
-@pytest.mark.parametrize(
-    "build",
-    [
-        lambda: wrappers.NormalizeObservation(make(ID)),
-        lambda: wrappers.vector.NormalizeObservation(gym.make_vec(ID, 64)),
-        lambda: VecNormalize(make_vec_env(ID, 4)),
-    ],
-)
-def test_normalisation_is_frozen_and_the_env_is_untouched(build):
-    env = build()
-    env.reset()
-    for _ in range(6):
-        env.step(np.full((4, 1) if isinstance(env, VecNormalize) else env.action_space.shape, 0.2, np.float32))
-    env.obs_rms.mean[:], env.obs_rms.var[:], count = 0.3, 0.25, env.obs_rms.count
-    assert evaluate(lambda seen: slow_down(seen * 0.5 + 0.3), env).value == pytest.approx(LINEAR_RULE, abs=1e-5)
-    assert env.obs_rms.count == count
+def test_the_error_holds_for_a_pulse_between_two_nodes():
+    def pulse(start, end):
+        return RulePolicy(ID, lambda _, time_left: np.where((start < time_left) & (time_left < end), 0, 0.625))
+
+    # A narrow pulse costs in proportion to its width, and the wider one spans nodes.
+    steady, narrow, wide = (evaluate(pulse(7.305 - half, 7.305 + half), ID) for half in (0, 0.002, 0.04))
+    loss = (steady.value - wide.value) / 20
+    assert abs(loss) > 100 * steady.error
+    assert narrow.value == pytest.approx(steady.value - loss, abs=narrow.error + wide.error / 20)
 
 
-class RarelyBlind(gym.ObservationWrapper):
-    def observation(self, observation):
-        return observation * (self.np_random.random() > 1e-6)
+@pytest.mark.parametrize("name", [ID, "CBP-FleetAsym-v0"])
+def test_the_backward_recursion_meets_the_forward_one(name):
+    policy = RulePolicy(name, lambda level, time_left: (1 - level / 11) / (1 + time_left / 30))
+    outcome, flows = exact.follow(AdaptedPolicy(policy, policy.problem))
+    start_value = sum(weight * node_values(policy.problem, flow)[0, 0, -1] for weight, flow in flows)
+    assert start_value == pytest.approx(outcome.value, abs=1e-10)
 
 
-class Peeking(gym.ObservationWrapper):
-    def observation(self, observation):
-        return observation * self.unwrapped._batch.time_left[0]
+def test_a_rate_below_float32_is_scored_as_it_is_played(real_episodes):
+    arguments = {"base_rate": 10, "wear": {"power": 0.1}, "revenue": {"power": 0.05}}
+    policy = FixedRatePolicy(make(ID, **arguments))
+    with pytest.warns(UserWarning, match="float32"):
+        score = evaluate(policy, make(ID, **arguments))
+    assert score.value == pytest.approx(real_episodes(policy, gym.make_vec(ID, 4, **arguments))[0].mean())
 
 
-@pytest.mark.parametrize(
-    ("build", "name"),
-    [
-        (lambda: wrappers.FrameStackObservation(make(ID), 2), "FrameStackObservation"),
-        (lambda: wrappers.DelayObservation(make(ID), 2), "DelayObservation"),
-        (lambda: wrappers.StickyAction(make(ID), 0.02), "StickyAction"),
-        (lambda: gym.make(ID, max_episode_steps=5), "TimeLimit"),
-        (lambda: VecFrameStack(make_vec_env(ID, 2), 2), "VecFrameStack"),
-        (lambda: RarelyBlind(make(ID)), "RarelyBlind"),
-        (lambda: Peeking(make(ID)), "Peeking"),
-    ],
-)
-def test_any_other_wrapper_is_refused_by_name(build, name):
-    with pytest.raises(InputError, match=name):
-        evaluate(slow_down, build())
+@pytest.mark.parametrize(("intervals", "attainable"), [(30, 11.52470), (2, 11.42074)])
+def test_coarse_stepping_is_not_blamed_on_the_agent(intervals, attainable):
+    env = make(ID, n_intervals=intervals)
+    score = evaluate(FixedRatePolicy(env), env)
+    assert score.attainable == pytest.approx(attainable, abs=2e-5)
+    assert score.attainable_gap == pytest.approx(100 * (1 - 10.44871 / attainable), abs=1e-3)
+    assert evaluate(FixedRatePolicy("CBP-Fleet-v0"), "CBP-Fleet-v0").attainable is None
 
 
-def test_a_model_is_never_scored_without_its_wrappers():
-    for env, message in ((VecNormalize(make_vec_env(ID, 2)), "VecNormalize"), (doubled(make(ID)), "observation_space")):
-        model = PPO("MlpPolicy", env)
-        assert evaluate(model, model.get_env()).method == "exact"
-        with pytest.raises(InputError, match=message):
-            evaluate(model, ID)
+def test_an_oracle_for_another_prior_is_shown_the_true_rate_or_refused():
+    env, stranger = make("CBP-Unknown-v0", prior_mean=4), OraclePolicy("CBP-Unknown-v0")
+    own, other = (evaluate(policy, env, episodes=500) for policy in (OraclePolicy(env), stranger))
+    assert other.value == pytest.approx(own.value, abs=1e-3)
+    with pytest.raises(InputError, match="prior_mean"):
+        evaluate(stranger, make("CBP-Unknown-v0", prior_mean=4, observe_base_rate=True))
+
+
+def test_the_regret_map_sums_to_the_regret_of_a_rare_failure():
+    env = make(ID, corrective_cost=1e5)
+    policy, options = FixedRatePolicy(env), {"method": "simulation", "episodes": 500}
+    assert regret_map(policy, env, **options).total == pytest.approx(evaluate(policy, env, **options).regret, abs=1e-6)
 
 
 @pytest.mark.parametrize("method", ["auto", "simulation"])

@@ -12,12 +12,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from cbp_agents.learning.normalisers import NormalisedModel, load_normaliser
 from cbp_agents.learning.zips import load_zip
-from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import encode
+from cbp_gym.dynamics.encoding import are_raw
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
-
-_ROUNDING = 1e-4  # of an entry of an observation, which spans [-1, 1]
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ def _misfit(model: BaseAlgorithm, normaliser: VecNormalize, problem: Problem) ->
     last, last_original = _last_observations(model)
     if last is None and last_original is None:
         return None  # It has not learned since it was given its env.
-    if last_original is None or (last is not None and _are_raw(last, problem)):
+    if last_original is None or (last is not None and are_raw(problem, last)):
         return "was not trained on observations from VecNormalize"
     if not normaliser.norm_obs:
         return "was trained on normalised observations, and this file has norm_obs=False"
@@ -105,21 +102,9 @@ def _confirms(model: BaseAlgorithm, normaliser: VecNormalize, problem: Problem) 
     last, _ = _last_observations(model)
     if last is None or model.observation_space.shape != normaliser.observation_space.shape:
         return False
-    return _are_raw(np.asarray(normaliser.unnormalize_obs(last)), problem)
+    return bool(are_raw(problem, np.asarray(normaliser.unnormalize_obs(last))))
 
 
 def _last_observations(model: BaseAlgorithm) -> tuple[Any, Any]:
     """What the model last saw, and what it keeps from before any normaliser. A `.zip` has no other trace of one."""
     return model._last_obs, model._last_original_obs
-
-
-def _are_raw(observations: Array, problem: Problem) -> bool:
-    """Whether most rows of (rows, width) show a state of `problem`. A normaliser may have clipped the others."""
-    in_range = observations[(np.abs(observations) <= 1 + _ROUNDING).all(axis=1)].clip(-1, 1)
-    if not len(in_range):
-        return False
-    state = problem.sensor.decode(in_range.astype(float))
-    if state is None:
-        return False
-    shows_state = np.isclose(encode(problem, state), in_range, rtol=0, atol=_ROUNDING).all(axis=1)
-    return bool(2 * shows_state.sum() > len(observations))

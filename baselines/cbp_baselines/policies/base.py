@@ -87,3 +87,9 @@ class ReferencePolicy(ABC):
 def held_rates(policy: Any) -> Array | None:
     """The rates of a policy that is known to hold them throughout, and so has a score in closed form."""
     return policy._held_rates() if isinstance(policy, ReferencePolicy) else None
+
+
+def is_own_policy(policy: Any) -> bool:
+    """Whether all its code is this package's, so that it has no noise and keeps any memory in `state`."""
+    is_ours = isinstance(policy, ReferencePolicy) and type(policy).__module__.startswith("cbp_baselines.")
+    return is_ours and not any(map(callable, vars(policy).values()))  # A RulePolicy holds the user's function.

@@ -4,6 +4,7 @@ import numpy as np
 
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.flow import Flow, joint_levels, periodic_flow, reacting_flow
+from cbp_baselines.scoring.roughness import ask_between_nodes, roughness
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -42,11 +43,14 @@ def follow(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:
         revenue, cost, failure = _totals(problem, flow).tolist()
         return Outcome(revenue, cost, failure, _rounding(problem, cost)), [(1.0, flow)]
     cells = _first_cells(problem)
+    spots = None
     while True:
         time_left, rates = _ask(adapted, cells)
         flows = [reacting_flow(problem, time_left[:, n - 1 :: n], rates[:, :, n - 1 :: n]) for n in (1, 2, 4)]
         fine, middle, coarse = (_totals(problem, flow) for flow in flows)
         error = _error(latest=_profit(fine - middle), earlier=_profit(middle - coarse))
+        spots = spots or ask_between_nodes(adapted, flows[0])
+        error += roughness(problem, flows[0], spots)
         can_refine = cells < _MOST_CELLS and _grid_size(problem, 2 * cells) * cells <= 10 * MAX_GRID
         if error <= _TARGET_ERROR * problem.profit_scale or not can_refine:
             break

@@ -45,18 +45,21 @@ def joint_levels(problem: Problem) -> Array:
     return np.indices((problem.failure_level + 1,) * problem.machines).reshape(problem.machines, -1).T
 
 
+def shock_strides(problem: Problem) -> Array:
+    """How many states further a shock to each machine leads."""
+    return np.asarray((problem.failure_level + 1) ** np.arange(problem.machines)[::-1])
+
+
 def reacting_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
     intensities = np.ascontiguousarray(problem.wear_at(rates) * problem.base_rates)
-    # How many states further a shock to each machine leads.
-    strides = (problem.failure_level + 1) ** np.arange(problem.machines)[::-1]
     cell_length = problem.interval / time_left.shape[1]
-    mass, duration, shocked, levels = _propagate(intensities, strides, cell_length)
+    mass, duration, shocked, levels = _propagate(intensities, shock_strides(problem), cell_length)
     revenue = duration * problem.revenue(rates.sum(axis=-1))
     return Flow(time_left, rates, mass, duration, revenue, shocked, levels)
 
 
 @inlined
-def _spread_shocks(mass: float, node: int, cell_hazard: float, arriving: Array) -> float:
+def spread_shocks(mass: float, node: int, cell_hazard: float, arriving: Array) -> float:
     """Write where the first shock takes the `mass` that starts at `node`. Returns the mass that has none."""
     hit = -math.expm1(-cell_hazard)
     # Of a cell's shocks, the part that the hat function of its lower node takes. The series keeps its digits.
@@ -97,7 +100,7 @@ def _propagate(intensities: Array, strides: Array, cell_length: float) -> tuple[
                     duration[interval, state, node - 1] = cell_length * node
                 unshocked = mass[interval, state, node]
                 if unshocked > 0 and cell_hazard > 0:
-                    unshocked = _spread_shocks(unshocked, node, cell_hazard, arriving)
+                    unshocked = spread_shocks(unshocked, node, cell_hazard, arriving)
                     for machine in range(machines):
                         share = intensities[interval, state, node - 1, machine] / total_intensity
                         if share > 0:

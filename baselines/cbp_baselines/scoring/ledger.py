@@ -5,15 +5,17 @@ the optimal value function. That correction has mean 0 for any value function, s
 For the exact one, what remains is the optimum less the time integral of the policy's regret.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cbp_baselines.scoring.control_variate import total_bad_luck
+from cbp_baselines.scoring.trials import Trials
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 
 
@@ -38,25 +40,73 @@ class Step:
     ended: Array
 
 
-Watch = Callable[[Step], None]
+@dataclass(frozen=True, eq=False)
+class Played:
+    """Finished episodes.
+
+    Attributes:
+        profits: With the luck taken out, shape (rows,).
+        levels: At the end, shape (rows, machines).
+        hazards: Each machine's true shock intensity, summed over the episode, shape (rows, machines).
+        base_rates: The first machine's, shape (rows,).
+        steps: Those of the batch, if they were kept.
+    """
+
+    profits: Array
+    levels: Array
+    hazards: Array
+    base_rates: Array
+    steps: Sequence[Step] = ()
+
+    def first(self, rows: int) -> "Played":
+        """The first `rows` episodes. The others no longer run in any step."""
+        is_kept = np.arange(self.profits.size) < rows
+        steps = [replace(step, running=step.running & is_kept) for step in self.steps]
+        return Played(self.profits[:rows], self.levels[:rows], self.hazards[:rows], self.base_rates[:rows], steps)
 
 
 class Ledger:
-    """Steps a batch that has just been reset, and keeps each row's account.
+    """Begins episodes, steps them, and keeps each one's account.
 
     A shock is priced where it falls, so the accounts are kept on a batch that stops at each one. Under periodic
-    inspection that is a copy with the same luck, which replays the actions.
+    inspection that is a second batch with the same luck, which replays the actions.
+
+    Args:
+        problem: What is played.
+        trials: Which episodes.
+        value_function: It must know all that the policy knows: it must see the base rate if the policy does.
+        keep_steps: Whether to keep every `Step`.
+        start: Where the episodes begin. By default with new machines.
 
     Attributes:
-        profits: Each row's profit so far, shape (rows,).
+        batch: What the policy plays.
+        profits: As in `Played`, so far.
+        hazards: As in `Played`, so far.
     """
 
-    def __init__(self, batch: Batch, value_function: ValueFunction, watch: Watch | None = None) -> None:
-        self.batch = batch
-        self.profits: Array = -value_function.head_starts(batch.state())
+    def __init__(
+        self,
+        problem: Problem,
+        trials: Trials,
+        value_function: ValueFunction,
+        keep_steps: bool = False,
+        start: Start | None = None,
+    ) -> None:
+        self.batch = trials.batch(problem)
+        self.batch.reset(start=start)
+        self._reacting = self.batch
+        if not problem.react_to_shocks:
+            self._reacting = trials.batch(replace(problem, react_to_shocks=True))
+            self._reacting.reset(start=start)
+        self.profits: Array = -value_function.head_starts(self.batch.state())
+        self.hazards: Array = np.zeros(self.batch.level.shape)
         self._value_function = value_function
-        self._watch = watch
-        self._reacting = batch if batch.problem.react_to_shocks else _reacting_copy(batch)
+        self._keep_steps = keep_steps
+        self._steps: list[Step] = []
+
+    def played(self) -> Played:
+        batch = self._reacting
+        return Played(self.profits, batch.level.copy(), self.hazards, batch.base_rate.copy(), self._steps)
 
     def advance(self, actions: Array) -> Array:
         """`Batch.advance`."""
@@ -79,10 +129,11 @@ class Ledger:
         observations = batch.advance(actions)
         after = batch.state()
         profit = batch.reward + self._bad_luck(before, after)
-        step = Step(before, after, batch.rate, profit, running, batch.ended & running)
+        step = Step(before, after, batch.rate.copy(), profit, running, batch.ended & running)
         self.profits += profit
-        if self._watch:
-            self._watch(step)
+        self.hazards += batch.base_rates * batch.wear * batch.duration[:, None]
+        if self._keep_steps:
+            self._steps.append(step)
         return observations, step
 
     def _bad_luck(self, before: State, after: State) -> Array:
@@ -102,11 +153,3 @@ class Ledger:
             after.level > before.level,
         )
         return total_bad_luck(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.
-
-
-def _reacting_copy(batch: Batch) -> Batch:
-    copy = Batch(replace(batch.problem, react_to_shocks=True), batch.rows)
-    copy.reals[:] = batch.reals
-    copy.counts[:] = batch.counts
-    copy.ended[:] = batch.ended
-    return copy

@@ -2,15 +2,21 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 
 from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.policies.unknown_rate import OraclePolicy
-from cbp_baselines.scoring.adapter import AdaptedPolicy, BatchMap
-from cbp_baselines.scoring.wrapper_maps import frozen_map, maps_actions
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.calling import check_policy
+from cbp_baselines.scoring.normalised import check_normaliser
+from cbp_baselines.scoring.stacks.stack import Spaces, spaces_of
+from cbp_gym.dynamics.encoding import encode
+from cbp_gym.envs.layers import has_own_step, has_workers, layers, shapes_episodes
 from cbp_gym.envs.unwrapping import Unwrapped, shaping_wrappers
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -18,29 +24,57 @@ from cbp_gym.model.spaces import action_space, observation_space
 
 
 def match(policy: Any, env: Unwrapped) -> AdaptedPolicy:
-    """`policy` on `env`'s problem and under its wrappers, from new machines. A mismatch raises `InputError`."""
-    if isinstance(policy, type) or not (hasattr(policy, "predict") or callable(policy)):
-        raise InputError(
-            f"A policy is an object with predict, or a function of a batch of observations, not {policy!r:.60}."
-        )
+    """`policy` on the raw observations of `env`'s problem, from new machines. A mismatch raises `InputError`."""
     problem = replace(env.problem, random_start=0.0)
-    if isinstance(policy, OraclePolicy):
-        problem = problem.with_drawn_rate_shown()
-    if isinstance(policy, ReferencePolicy):
-        _check_reference(policy, problem)
+    if not isinstance(policy, ReferencePolicy):
+        check_fit(policy, env)
         return AdaptedPolicy(policy, problem)
-    observation_maps: list[BatchMap] = []
-    action_maps: list[BatchMap] = []
+    shown = problem.with_drawn_rate_shown() if isinstance(policy, OraclePolicy) else problem
+    _check_reference(policy, shown)
+    own = policy.problem
+    reads_drawn_rate = shown.shows_drawn_rate and isinstance(policy, OraclePolicy | OptimalPolicy)
+    if not reads_drawn_rate or own.base_rates == shown.base_rates:
+        return AdaptedPolicy(policy, shown)
+    # The drawn rate is shown against the prior's mean. Only where the scoring shows it can that be put right.
+    if problem.shows_drawn_rate:
+        raise _other_scale(policy, "prior_mean", own.base_rates[0], shown.base_rates[0])
+    return AdaptedPolicy(policy, shown, [lambda observations: encode(own, shown.decode(observations))])
+
+
+def check_fit(policy: Any, env: Unwrapped) -> None:
+    """Refuse a user's policy that shows that it was made for other observations or actions than `env`'s."""
+    if env.is_parallel:
+        _check_team(policy, env.outermost)
+        return
+    check_policy(policy)
     wrappers = shaping_wrappers(env)
-    for wrapper in wrappers:
-        if maps_actions(wrapper):
-            action_maps.insert(0, frozen_map(wrapper, env.rows))
-        else:
-            observation_maps.append(frozen_map(wrapper, env.rows))
-    _check_normaliser(policy, wrappers)
-    _check_spaces(policy, problem, wrappers)
-    _check_training(policy, problem, wrappers)
-    return AdaptedPolicy(policy, problem, observation_maps, action_maps)
+    check_normaliser(policy, env.problem, wrappers)
+    _check_spaces(policy, _outer_spaces(env))
+    _check_training(policy, env.problem, wrappers)
+
+
+def check_workers(env: Unwrapped) -> None:
+    """Refuse a time limit in other processes. `unwrap` has refused any other wrapper there."""
+    for workers in filter(has_workers, layers(env.outermost)):
+        limits = [spec.max_episode_steps for spec in workers.get_attr("spec")]
+        if any(limit is not None and limit < env.problem.most_steps for limit in limits):
+            raise InputError(
+                f"The wrapper TimeLimit in the workers of this {type(workers).__name__} may end episodes before the "
+                "maintenance. Score the env without max_episode_steps."
+            )
+
+
+def _check_team(policy: Any, env: Any) -> None:
+    if hasattr(env, "agent_iter"):
+        raise InputError("Pass a parallel env, not an AEC env. pettingzoo.utils.aec_to_parallel makes one.")
+    for agent in env.possible_agents:
+        _check_spaces(policy.get(agent) if isinstance(policy, Mapping) else policy, spaces_of(env, agent))
+
+
+def _outer_spaces(env: Unwrapped) -> Spaces:
+    """Those of the outermost layer that may have changed them."""
+    changing = [layer for layer in layers(env.outermost) if shapes_episodes(layer) or has_own_step(layer)]
+    return spaces_of(changing[-1]) if changing else Spaces(observation_space(env.problem), action_space(env.problem))
 
 
 def _meanings(problem: Problem) -> dict[str, Any]:
@@ -60,23 +94,18 @@ def _check_reference(policy: ReferencePolicy, problem: Problem) -> None:
         theirs = of_env.get(name)
         is_close = isinstance(own, float) and math.isclose(own, theirs or 0, rel_tol=1e-12)
         if own != theirs and not is_close:
-            raise InputError(
-                f"This {type(policy).__name__} was built for {name} = {own!r:.80}, and the env has "
-                f"{theirs!r:.80}. Build the policy on this env."
-            )
+            raise _other_scale(policy, name, own, theirs)
 
 
-def _check_normaliser(policy: Any, wrappers: list[Any]) -> None:
-    normaliser = policy.get_vec_normalize_env() if hasattr(policy, "get_vec_normalize_env") else None
-    if normaliser is not None and normaliser.norm_obs and type(normaliser).__name__ not in _names(wrappers):
-        raise InputError("This model was trained inside VecNormalize. Pass that VecNormalize as the env.")
+def _other_scale(policy: ReferencePolicy, name: str, own: Any, theirs: Any) -> InputError:
+    return InputError(
+        f"This {type(policy).__name__} was built for {name} = {own!r:.80}, and the env has {theirs!r:.80}. "
+        "Build the policy on this env."
+    )
 
 
-def _check_spaces(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
-    spaces = {"observation_space": observation_space(problem), "action_space": action_space(problem)}
-    for kind, shown in spaces.items():
-        if wrappers:
-            shown = getattr(wrappers[-1], f"single_{kind}", None) or getattr(wrappers[-1], kind)
+def _check_spaces(policy: Any, spaces: Spaces) -> None:
+    for kind, shown in {"observation_space": spaces.observation, "action_space": spaces.action}.items():
         known = getattr(policy, kind, None)
         if not isinstance(known, gym.Space) or known == shown:
             continue
@@ -113,7 +142,7 @@ def _check_training(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
         if name != "random_start" and trained != arguments.get(name)
     ]
     if changes:
-        warnings.warn(f"This agent was trained on other arguments: {'; '.join(changes)}.", stacklevel=4)
+        warnings.warn(f"This agent was trained on other arguments: {'; '.join(changes)}.", stacklevel=5)
 
 
 def _names(wrappers: list[Any]) -> list[str]:

@@ -1,23 +1,25 @@
 """Where in level and time a policy loses its profit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.flow import Flow, periodic_moves
-from cbp_baselines.scoring.ledger import Step
-from cbp_baselines.scoring.matching import match
-from cbp_baselines.scoring.score import choose_method, count_episodes
-from cbp_baselines.scoring.simulation import simulate
+from cbp_baselines.scoring.ledger import Played
+from cbp_baselines.scoring.methods import choose_method
+from cbp_baselines.scoring.randomness import seeded_globals
+from cbp_baselines.scoring.sampling import Player, check_sampling, take_sample
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
-from cbp_gym.envs.unwrapping import EnvLike, unwrap
+from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem, later_intervals
+
+_MOST_KEPT_STEPS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class RegretMap:
             it never comes.
         time_spent: The expected length of those steps.
         time_left: The edges of the intervals, shape (n_intervals + 1,).
-        method: "exact" or "simulation".
+        method: "exact", "simulation" or "rollout".
 
     Example:
         >>> from cbp_baselines import FixedRatePolicy
@@ -55,7 +57,13 @@ class RegretMap:
 
 
 def regret_map(
-    policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0
+    policy: Any,
+    env: EnvLike,
+    *,
+    method: str = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
+    deterministic: bool = True,
 ) -> RegretMap:
     """Split a single machine's regret over levels and intervals.
 
@@ -65,6 +73,7 @@ def regret_map(
         method: As for `evaluate`.
         episodes: As for `evaluate`.
         seed: As for `evaluate`.
+        deterministic: As for `evaluate`.
 
     Returns:
         The regret of each cell, and whether the policy runs too fast or too slowly there.
@@ -75,23 +84,30 @@ def regret_map(
         >>> int(by_level.argmax())  # It loses most by running on at the last level.
         9
     """
-    adapted = match(policy, unwrap(env))
-    problem = adapted.problem
-    obstacle = regret_map_obstacle(problem)
-    if obstacle:
-        raise InputError(f"regret_map needs {obstacle}")
-    solution = solve(problem)
-    method = choose_method(adapted, method)
-    if method == "exact":
-        _, flows = exact.follow(adapted)
-        totals = np.sum([weight * _of_flow(solution, problem, flow) for weight, flow in flows], axis=0)
-    else:
-        totals = _simulated(solution, adapted, count_episodes(adapted, episodes), seed)
+    check_sampling(episodes, seed, deterministic)
+    _check_problem(problem_of(env))
+    with seeded_globals(seed):
+        chosen = choose_method(policy, env, method, deterministic, seed)
+        problem = chosen.problem
+        _check_problem(problem)  # The Oracle's differs from the env's.
+        solution = solve(problem)
+        if chosen.player:
+            totals = _sampled(solution, chosen.player, episodes, seed)
+        else:
+            assert chosen.adapted is not None
+            _, flows = exact.follow(chosen.adapted)
+            totals = np.sum([weight * _of_flow(solution, problem, flow) for weight, flow in flows], axis=0)
     regret, time_spent, excess_output = totals
     is_visited = time_spent > 1e-12 * problem.horizon
     excess_rate = np.divide(excess_output, time_spent, out=np.full(regret.shape, np.nan), where=is_visited)
     edges = np.linspace(problem.horizon, 0, problem.n_intervals + 1)
-    return RegretMap(regret, excess_rate, time_spent.clip(0), edges, method)
+    return RegretMap(regret, excess_rate, time_spent.clip(0), edges, chosen.name)
+
+
+def _check_problem(problem: Problem) -> None:
+    obstacle = regret_map_obstacle(problem)
+    if obstacle:
+        raise InputError(f"regret_map needs {obstacle}")
 
 
 def regret_map_obstacle(problem: Problem) -> str | None:
@@ -132,13 +148,20 @@ def _of_flow(solution: Solution, problem: Problem, flow: Flow) -> Array:
     return totals[..., :-1].transpose(0, 2, 1)
 
 
-def _simulated(solution: Solution, adapted: AdaptedPolicy, episodes: int, seed: int) -> Array:
-    """`_of_flow`'s totals, from played episodes."""
-    problem = adapted.problem
-    totals = np.zeros((3, problem.failure_level, problem.n_intervals))
+def _sampled(solution: Solution, player: Player, episodes: int | None, seed: int) -> Array:
+    """`_of_flow`'s totals, from the episodes that `evaluate` would play."""
+    problem = player.problem
+    if not player.needs_full_batches:
+        player = replace(player, rows=min(player.rows, max(_MOST_KEPT_STEPS // problem.most_steps, 1)))
+    return take_sample(player, episodes, seed, partial(_of_steps, solution, problem)).mean_measure()
 
-    def watch(step: Step) -> None:
+
+def _of_steps(solution: Solution, problem: Problem, played: Played, weights: Array) -> Array:
+    totals = np.zeros((3, problem.failure_level, problem.n_intervals))
+    for step in played.steps:
         rows = step.running
+        if not rows.any():
+            continue
         before = step.before.select(rows)
         after = step.after.select(rows)
         value_ahead = np.where(step.ended[rows], 0.0, solution.values(after))
@@ -149,7 +172,5 @@ def _simulated(solution: Solution, adapted: AdaptedPolicy, episodes: int, seed: 
         interval = problem.n_intervals - 1 - later_intervals(before.time_left, problem.interval).astype(int)
         cells = (before.level[:, 0], interval)
         for total, amounts in zip(totals, (regret, duration, duration * excess_rate), strict=True):
-            np.add.at(total, cells, amounts)
-
-    simulate(adapted, solution, episodes, seed, watch)
-    return totals / episodes
+            np.add.at(total, cells, amounts * weights[rows[: weights.size]])
+    return totals

@@ -4,22 +4,15 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from cbp_baselines.optimum import best_fixed_rates, optimum_or_bound, solve
-from cbp_baselines.policies.base import held_rates
-from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.matching import match
-from cbp_baselines.scoring.simulation import MAX_EPISODES, default_episodes, simulate
+from cbp_baselines.optimum import attainable_optimum, best_fixed_rates, optimum_or_bound, solve
+from cbp_baselines.scoring.fixed_rates import warn_of_rounding
+from cbp_baselines.scoring.methods import choose_method
+from cbp_baselines.scoring.randomness import seeded_globals
+from cbp_baselines.scoring.sampling import check_sampling, take_sample
 from cbp_baselines.solvers.outcome import Outcome
-from cbp_baselines.theory import theory_of
 from cbp_gym import files
-from cbp_gym.dynamics.batch import shows_only_state
-from cbp_gym.envs.unwrapping import EnvLike, unwrap
-from cbp_gym.errors import InputError, unknown_name
-from cbp_gym.model import checks
+from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model.problem import Problem
-
-METHODS = ("auto", "exact", "simulation")
 
 
 @dataclass(frozen=True)
@@ -30,8 +23,8 @@ class Score:
 
     Attributes:
         value: The expected profit.
-        error: The numerical error of an exact `value`, or the standard error of a simulated one.
-        method: How `value` was found: "exact" or "simulation".
+        error: The numerical error of an exact `value`, or the standard error of a sampled one.
+        method: How `value` was found: "exact", "simulation" or "rollout".
         optimum: The continuous-time optimum, or an upper bound on it.
         optimum_is_bound: Whether it is only a bound, as for a large fleet.
         regret: `optimum − value`.
@@ -40,9 +33,11 @@ class Score:
         failure_probability: The chance of a failure before the maintenance. In a fleet, the machines' mean.
         revenue: The expected revenue.
         cost: The expected maintenance cost.
-        episodes: How many were simulated, or None.
+        episodes: How many were played, or None for an exact score.
         oracle: For an unknown base rate, the optimum of a policy that is told the rate.
         oracle_gap: The gap to that, which is the paper's regret.
+        attainable: The optimum of the env as it is stepped, or None where that is not solved.
+        attainable_gap: The gap to that: the part of `gap` that is the agent's own.
 
     Example:
         >>> from cbp_baselines import FixedRatePolicy
@@ -65,28 +60,42 @@ class Score:
     episodes: int | None = None
     oracle: float | None = None
     oracle_gap: float | None = None
+    attainable: float | None = None
+    attainable_gap: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types, with None for NaN."""
         return dict(files.plain(asdict(self)))
 
 
-def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int | None = None, seed: int = 0) -> Score:
+def evaluate(
+    policy: Any,
+    env: EnvLike,
+    *,
+    method: str = "auto",
+    episodes: int | None = None,
+    seed: int = 0,
+    deterministic: bool = True,
+) -> Score:
     """Score a policy against the optimum.
 
     Args:
-        policy: An object with Stable-Baselines3's `predict`, or a function from a batch of observations to a batch
-            of actions.
-        env: An id, a scenario file, an env or a vector env. It is never stepped or changed.
-        method: "exact", "simulation", or "auto" for exact wherever that is possible.
-        episodes: How many a simulation plays. The default is 20,000 for one machine, and fewer for a fleet.
-        seed: The seed of those episodes.
+        policy: An object with Stable-Baselines3's `predict` or with a `predict` of observations alone, a torch module,
+            or a function from a batch of observations to a batch of actions. With a PettingZoo env it acts for each
+            agent, or is a dict of policies by agent.
+        env: An id, a scenario file, an env, a vector env or a PettingZoo env, with any wrappers. It is never stepped
+            or changed.
+        method: "exact", "simulation", "rollout", or "auto" for the first of those that is valid.
+        episodes: How many to play. The default is 20,000 for one machine, fewer for a fleet, and a tenth in a rollout.
+        seed: The seed of those episodes, and of the global generators of Python, numpy and torch meanwhile.
+        deterministic: False scores the policy as it samples.
 
     Returns:
         The policy's expected profit with its error, and its gap and skill.
 
     Raises:
-        InputError: The policy does not fit the env, or the method does not fit the policy.
+        InputError: The policy does not fit the env, the method does not fit either, or a wrapper ends episodes
+            early, chooses their starts or cannot be copied.
 
     Example:
         >>> def slow_down(observations):
@@ -94,52 +103,18 @@ def evaluate(policy: Any, env: EnvLike, *, method: str = "auto", episodes: int |
         >>> round(evaluate(slow_down, "CBP-v0").value, 4)
         10.4874
     """
-    unwrapped = unwrap(env)
-    theory = theory_of(unwrapped.problem)
-    adapted = match(policy, unwrapped)
-    episodes = count_episodes(adapted, episodes)
-    seed = checks.whole("seed", seed, 0, 2**64 - 1)
-    rates = held_rates(policy)
-    if rates is not None and theory.fixed_rate_score and method in ("auto", "exact"):
-        return _score(unwrapped.problem, theory.fixed_rate_score(unwrapped.problem, rates), "exact")
-    if choose_method(adapted, method) == "exact":
-        assert theory.exact_score is not None
-        return _score(unwrapped.problem, theory.exact_score(adapted), "exact")
-    outcome = simulate(adapted, optimum_or_bound(adapted.problem), episodes, seed)
-    return _score(unwrapped.problem, outcome, "simulation", episodes)
-
-
-def choose_method(adapted: AdaptedPolicy, method: str) -> str:
-    """Settle "auto", and refuse an exact score that cannot be had."""
-    if method not in METHODS:
-        raise unknown_name("method", method, METHODS)
-    if method == "simulation":
-        return method
-    obstacle = _exact_obstacle(adapted)
-    if obstacle and method == "exact":
-        raise InputError(f'There is no exact score here: {obstacle}. Use method="simulation".')
-    return "simulation" if obstacle else "exact"
-
-
-def count_episodes(adapted: AdaptedPolicy, episodes: int | None) -> int:
-    if episodes is None:
-        return default_episodes(adapted.problem)
-    return checks.whole("episodes", episodes, 2, MAX_EPISODES)
-
-
-def _exact_obstacle(adapted: AdaptedPolicy) -> str | None:
-    theory = theory_of(adapted.problem)
-    obstacle = (theory.exact_obstacle or exact.obstacle)(adapted.problem)
-    if obstacle:
-        return obstacle
-    if theory.exact_score is None:
-        return f"the Theory of {type(adapted.problem).__name__} has no exact_score"
-    if not shows_only_state(adapted.problem):
-        return "the observation shows more than the state"
-    return None if adapted.is_memoryless() else "the policy has memory or noise"
+    check_sampling(episodes, seed, deterministic)
+    with seeded_globals(seed):
+        chosen = choose_method(policy, env, method, deterministic, seed)
+        if chosen.player is None:
+            assert chosen.outcome is not None
+            return _score(problem_of(env), chosen.outcome, chosen.name)
+        sample = take_sample(chosen.player, episodes, seed)
+    return _score(problem_of(env), sample.outcome(), chosen.name, sample.episodes)
 
 
 def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:
+    warn_of_rounding(problem)
     best = optimum_or_bound(problem)
     fixed = best_fixed_rates(problem).outcome
     regret = best.value - outcome.value
@@ -157,6 +132,10 @@ def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None
         cost=outcome.cost,
         episodes=episodes,
     )
+    attainable = attainable_optimum(problem)
+    if attainable is not None:
+        attainable_gap = 100 * _ratio(attainable.value - outcome.value, abs(attainable.value), attainable.error)
+        score = replace(score, attainable=attainable.value, attainable_gap=attainable_gap)
     if problem.prior is None:
         return score
     oracle = solve(problem.with_drawn_rate_shown())

@@ -1,4 +1,4 @@
-"""Score any policy by simulation, with the luck of the shocks taken out."""
+"""Play a policy on the compiled batch, with the luck of the shocks taken out."""
 
 from dataclasses import replace
 
@@ -6,17 +6,17 @@ import numpy as np
 
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.ledger import Ledger, Watch
+from cbp_baselines.scoring.ledger import Ledger, Played
 from cbp_baselines.scoring.tabulated import play_tabulated
+from cbp_baselines.scoring.tallies import Tally
+from cbp_baselines.scoring.trials import Trials
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.solution import ValueFunction
-from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch, derive_seed
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 
 MAX_EPISODES = 100_000_000
-_SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
 
 
 def default_episodes(problem: Problem) -> int:
@@ -25,55 +25,63 @@ def default_episodes(problem: Problem) -> int:
     return int(np.clip(2_000_000 // problem.machines**2, 8, most))
 
 
+def batch_rows(problem: Problem) -> int:
+    """How many episodes are best played at once."""
+    return max(min(4096, 65_536 // problem.machines), 1)
+
+
 def scoring_batch(problem: Problem, rows: int, seed: int, first_episode: int = 0) -> Batch:
-    batch = Batch(problem, rows)
-    batch.seed(derive_seed(seed, _SCORING) + first_episode)
-    return batch
+    return Trials(seed, first_episode, rows).batch(problem)
 
 
 def simulate(
-    adapted: AdaptedPolicy,
-    value_function: ValueFunction,
-    episodes: int,
-    seed: int,
-    watch: Watch | None = None,
-    start: Start | None = None,
+    adapted: AdaptedPolicy, value_function: ValueFunction, episodes: int, seed: int, start: Start | None = None
 ) -> Outcome:
-    """The mean outcome of episodes from `start`, by default new machines. `watch` is shown every step.
-
-    `value_function` must know all that the policy knows: it must see the base rate if the policy does.
-    """
-    problem = replace(adapted.problem, random_start=0.0)
-    rows = max(min(4096, 65_536 // problem.machines), 1)
-    tally = Tally(problem)
+    """The plain mean outcome of a reference policy's episodes. The arguments are as for `play`."""
+    rows = batch_rows(adapted.problem)
+    tally = Tally(adapted.problem)
     for first in range(0, episodes, rows):
-        batch = scoring_batch(problem, min(rows, episodes - first), seed, first)
-        profits = _play(adapted, batch, value_function, watch, start)
-        tally.add(profits, batch.level)
+        tally.add(play(adapted, value_function, Trials(seed, first, min(rows, episodes - first)), start=start))
     return tally.outcome()
 
 
-def _play(
+def play(
     adapted: AdaptedPolicy,
-    batch: Batch,
     value_function: ValueFunction,
-    watch: Watch | None,
-    start: Start | None,
-) -> Array:
-    """One episode in each row. Returns the profits with the luck taken out, shape (rows,)."""
-    observations = batch.reset(start=start)
-    ledger = Ledger(batch, value_function, watch)
-    if watch is None and _reads_own_table(adapted):
-        return np.asarray(ledger.profits + play_tabulated(batch, adapted.policy.table, adapted.policy.phases))
+    trials: Trials,
+    keep_steps: bool = False,
+    *,
+    start: Start | None = None,
+    restart: bool = False,
+) -> Played:
+    """One episode in each row. The arguments are as for `Ledger`.
+
+    An ended row shows its last running observation again, on which any policy is defined. With `restart` it shows
+    further episodes instead, as a vector env would. They do not count.
+    """
+    problem = replace(adapted.problem, random_start=0.0)
+    ledger = Ledger(problem, trials, value_function, keep_steps, start)
+    batch = ledger.batch
+    if not keep_steps and trials.speed_ups is None and _reads_own_table(adapted):
+        ledger.profits += play_tabulated(batch, adapted.policy.table, adapted.policy.phases)
+        ledger.hazards += batch.base_rates * batch.exposure[:, None]
+        return ledger.played()
+    restarting = None
+    if restart:
+        restarting = trials.batch(problem)
+        restarting.reset(start=start)
+    observations = batch.observe()
     memory = None
     starting = True
     while not batch.ended.all():
         actions, memory = adapted.act(observations, memory, starting)
         starting = False
         latest = ledger.advance(actions)
-        # An ended row shows its last running observation again, on which any policy is defined.
-        observations = np.where(batch.ended[:, None], observations, latest)
-    return ledger.profits
+        if restarting:
+            observations = restarting.advance(actions, restart=True)
+        else:
+            observations = np.where(batch.ended[:, None], observations, latest)
+    return ledger.played()
 
 
 def _reads_own_table(adapted: AdaptedPolicy) -> bool:
@@ -82,33 +90,3 @@ def _reads_own_table(adapted: AdaptedPolicy) -> bool:
         return False
     problem = adapted.problem
     return problem.shows_drawn_rate and problem.react_to_shocks and adapted.policy.problem == problem
-
-
-class Tally:
-    """The running totals of simulated episodes."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._episodes = 0
-        self._mean_profit = 0.0
-        self._squared_deviations = 0.0
-        self._total_cost = 0.0
-        self._failures = 0.0
-
-    def add(self, profits: Array, final_levels: Array) -> None:
-        """Add episodes, with shapes (rows,) and (rows, machines). Pooling variances this way loses no digits."""
-        episodes = self._episodes + profits.size
-        shift = float(profits.mean()) - self._mean_profit
-        within = float(profits.var()) * profits.size
-        between = shift**2 * self._episodes * profits.size / episodes
-        self._squared_deviations += within + between
-        self._mean_profit += shift * profits.size / episodes
-        self._total_cost += float(np.array(self._problem.costs)[final_levels].sum())
-        self._failures += float((final_levels == self._problem.failure_level).mean(axis=1).sum())
-        self._episodes = episodes
-
-    def outcome(self) -> Outcome:
-        cost = self._total_cost / self._episodes
-        variance = self._squared_deviations / (self._episodes - 1)
-        standard_error = (variance / self._episodes) ** 0.5
-        return Outcome(self._mean_profit + cost, cost, self._failures / self._episodes, standard_error)

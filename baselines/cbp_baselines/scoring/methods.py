@@ -1,0 +1,210 @@
+"""Choose how a policy is scored on an env: by the first of the exact score, simulation and rollout that is valid."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.policies.base import ReferencePolicy, held_rates, is_own_policy
+from cbp_baselines.scoring import exact, simulation
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.fixed_rates import played_outcome
+from cbp_baselines.scoring.matching import check_fit, check_workers, match
+from cbp_baselines.scoring.probing import Behaviour, behaviour_of
+from cbp_baselines.scoring.rollout import Rollout, check_whole_episodes
+from cbp_baselines.scoring.sampling import Player
+from cbp_baselines.scoring.stacks.copying import Blueprint, UncopyableError
+from cbp_baselines.scoring.stacks.maps import has_form_of_map, pure_maps
+from cbp_baselines.solvers.outcome import Outcome
+from cbp_baselines.theory import theory_of
+from cbp_gym.dynamics.encoding import shows_only_state
+from cbp_gym.envs.layers import has_own_step, layers, shapes_episodes
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
+from cbp_gym.errors import InputError, unknown_name
+from cbp_gym.making import make
+from cbp_gym.model.problem import Problem
+
+METHODS = ("auto", "exact", "simulation", "rollout")
+# An exact score's error may be this share of the profit's scale. Beyond it, a simulation is the sharper.
+_ROUGHEST = 1e-3
+_ROLLOUT_SHARE = 10  # A rollout plays this many times fewer episodes, since each step runs in Python.
+_MOST_BATCHES = 500
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to score one policy on one env.
+
+    Attributes:
+        name: "exact", "simulation" or "rollout".
+        problem: What the policy plays.
+        adapted: The policy, where it can be played without the user's env.
+        outcome: The exact score, or None.
+        player: What plays the episodes, where there is no exact score.
+    """
+
+    name: str
+    problem: Problem
+    adapted: AdaptedPolicy | None = None
+    outcome: Outcome | None = None
+    player: Player | None = None
+
+
+def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, seed: int) -> Method:
+    """Settle "auto", and refuse a method that is not valid. The arguments are `evaluate`'s."""
+    if method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    unwrapped = unwrap(env)
+    theory_of(unwrapped.problem)
+    check_workers(unwrapped)
+    if isinstance(policy, ReferencePolicy):
+        adapted = match(policy, unwrapped)
+        _check_endings(adapted, unwrapped)
+        return _without_wrappers(adapted, unwrapped, method)
+    if unwrapped.is_parallel and _acts_for_whole_fleet(policy, unwrapped):
+        unwrapped = unwrap(unwrapped.scenario)
+    check_fit(policy, unwrapped)
+    found = "" if method == "rollout" else _through_maps(policy, unwrapped, deterministic)
+    if isinstance(found, AdaptedPolicy):
+        return _without_wrappers(found, unwrapped, method)
+    if method not in ("auto", "rollout"):
+        raise InputError(f'There is no {method} score here: {found}. Use method="rollout".')
+    return _rollout(policy, unwrapped, deterministic, seed)
+
+
+def _stack_obstacle(env: Unwrapped) -> str | None:
+    """The first layer whose class alone shows that it must be played."""
+    for layer in layers(env.outermost):
+        if has_own_step(layer):
+            return f"{type(layer).__name__} has a step or a reset of its own"
+        if shapes_episodes(layer) and not has_form_of_map(layer):
+            return f"the wrapper {type(layer).__name__} does more than map each observation or action"
+    return None
+
+
+def _through_maps(policy: Any, env: Unwrapped, deterministic: bool) -> AdaptedPolicy | str:
+    """The policy under wrappers that only map, or else why they do not."""
+    obstacle = "each agent of a PettingZoo env acts on its own" if env.is_parallel else _stack_obstacle(env)
+    if obstacle:
+        return obstacle
+    adapted = AdaptedPolicy(policy, replace(env.problem, random_start=0.0), deterministic=deterministic)
+    wrappers = [wrapper for wrapper in env.wrappers if shapes_episodes(wrapper)]
+    if not wrappers:
+        return adapted
+    maps = pure_maps(Blueprint(env.outermost), adapted.problem)
+    if maps is None:
+        names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
+        return f"what the wrappers ({names}) do depends on chance, on the past or on the row"
+    return replace(adapted, observation_maps=maps.observations, action_maps=maps.actions, action_space=maps.space)
+
+
+def _acts_for_whole_fleet(policy: Any, env: Unwrapped) -> bool:
+    """Whether a policy that comes with a bare PettingZoo env answers for all machines at once."""
+    if isinstance(policy, Mapping) or env.wrappers or _stack_obstacle(env):
+        return False
+    batch = simulation.scoring_batch(env.problem, rows=2, seed=0)
+    try:
+        AdaptedPolicy(policy, env.problem).act(batch.reset())
+    except Exception:  # Whatever else is wrong with it comes up again in the rollout.
+        return False
+    return True
+
+
+def _check_endings(adapted: AdaptedPolicy, env: Unwrapped) -> None:
+    """A reference policy acts inside all wrappers, which may still end its episodes."""
+    if not _stack_obstacle(env):
+        return
+    try:
+        blueprint = Blueprint(env.outermost)
+    except UncopyableError as error:
+        warnings.warn(f"This score holds only if no wrapper ends episodes early. {error}", stacklevel=4)
+    else:
+        check_whole_episodes(adapted, blueprint)
+
+
+def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Method:
+    problem = adapted.problem
+    theory = theory_of(problem)
+    may_be_exact = method in ("auto", "exact")
+    rates = held_rates(adapted.policy)
+    if may_be_exact and rates is not None and theory.fixed_rate_score:
+        return Method("exact", problem, adapted, played_outcome(problem, rates))
+    behaviour = _behaviour(adapted, env.num_envs)
+    obstacle = exact_obstacle(problem) or behaviour.obstacle
+    if may_be_exact and not obstacle:
+        assert theory.exact_score is not None
+        outcome = theory.exact_score(adapted)
+        scale = max(problem.profit_scale * problem.machines, abs(outcome.value))
+        if method == "exact" or outcome.error <= _ROUGHEST * scale:
+            return Method("exact", problem, adapted, outcome)
+    if method == "exact":
+        raise InputError(f'There is no exact score here: {obstacle}. Use method="simulation".')
+    if behaviour.reads_batch and env.is_vector:
+        behaviour = replace(behaviour, rows=env.num_envs)
+    play = partial(simulation.play, adapted, optimum_or_bound(problem), restart=behaviour.reads_batch)
+    episodes = simulation.default_episodes(problem)
+    if behaviour.takes_any_batch:
+        player = Player(problem, play, simulation.batch_rows(problem), episodes)
+    else:
+        player = _in_full_batches(problem, play, behaviour, episodes)
+    return Method("rollout" if method == "rollout" else "simulation", problem, adapted, player=player)
+
+
+def _behaviour(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
+    if not is_own_policy(adapted.policy):
+        return behaviour_of(adapted, own_rows)
+    memory = adapted.act(simulation.scoring_batch(adapted.problem, rows=1, seed=0).reset())[1]
+    return Behaviour(rows=1, returns_state=memory is not None)
+
+
+def is_rule_of_state(adapted: AdaptedPolicy) -> bool:
+    """Whether `adapted.rates` tells what the policy does."""
+    return shows_only_state(adapted.problem) and _behaviour(adapted).obstacle is None
+
+
+def exact_obstacle(problem: Problem) -> str | None:
+    """Why no policy has an exact score on this problem, if so."""
+    theory = theory_of(problem)
+    obstacle = (theory.exact_obstacle or exact.obstacle)(problem)
+    if obstacle:
+        return obstacle
+    if theory.exact_score is None:
+        return f"the Theory of {type(problem).__name__} has no exact_score"
+    return None if shows_only_state(problem) else "the observation shows more than the state"
+
+
+def _rollout(policy: Any, env: Unwrapped, deterministic: bool, seed: int) -> Method:
+    problem = replace(env.problem, random_start=0.0)
+    stack = make(env.scenario) if env.outermost is None else env.outermost  # type: ignore[arg-type]
+    rollout = Rollout(policy, Blueprint(stack), problem, deterministic, seed)
+    play = partial(rollout.play, optimum_or_bound(problem))
+    episodes = max(simulation.default_episodes(problem) // _ROLLOUT_SHARE, 8)
+    return Method("rollout", problem, player=_in_full_batches(problem, play, rollout.behaviour, episodes))
+
+
+def _in_full_batches(problem: Problem, play: Any, behaviour: Behaviour, episodes: int) -> Player:
+    """For a policy that is always played with the same number of rows. It warns where the score rests on that."""
+    if behaviour.reads_batch:
+        warnings.warn(
+            f"This policy's action depends on the other rows of its batch, so its score holds for batches of "
+            f"{behaviour.rows} episodes that begin together. For another number, pass a vector env with that many.",
+            stacklevel=5,
+        )
+    if behaviour.outlives_episodes:
+        warnings.warn(
+            "This policy plays the same episodes otherwise the second time. If it remembers earlier episodes, its "
+            "score depends on their order: clear its memory on episode_start, or in a method reset().",
+            stacklevel=5,
+        )
+    usual_episodes = min(episodes, max(_MOST_BATCHES * behaviour.rows, 1000))
+    return Player(
+        problem,
+        play,
+        behaviour.rows,
+        usual_episodes,
+        needs_full_batches=True,
+        may_share_noise=behaviour.has_noise,
+        can_tilt=not behaviour.reads_batch,
+    )

@@ -1,0 +1,1 @@
+"""Copies of the user's own env and wrappers, to play a policy through."""

@@ -1,0 +1,82 @@
+"""Which episodes a batch plays, and how much faster than in truth its machines wear."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch, derive_seed
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
+
+_SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
+# The numbers of the first episodes that are not the user's own sample.
+FIRST_TILTED = 2**40
+_FIRST_PROBE = 2**41
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Episodes `first` to `first + rows` of a seed. Each has the same luck for every policy.
+
+    Attributes:
+        speed_ups: Multiplies each machine's shock intensity, unseen by the policy. Shape (rows, machines), or None.
+        drawn_rates: Takes the place of the base rate that is drawn from a prior. Shape (rows,), or None.
+    """
+
+    seed: int
+    first: int
+    rows: int
+    speed_ups: Array | None = None
+    drawn_rates: Array | None = None
+
+    @property
+    def first_seed(self) -> int:
+        """The seed of the first row, from which the others count up."""
+        return derive_seed(self.seed, _SCORING) + self.first
+
+    def part(self, start: int, rows: int) -> Self:
+        lines = slice(start, start + rows)
+        speed_ups = None if self.speed_ups is None else self.speed_ups[lines]
+        drawn_rates = None if self.drawn_rates is None else self.drawn_rates[lines]
+        return replace(self, first=self.first + start, rows=rows, speed_ups=speed_ups, drawn_rates=drawn_rates)
+
+    def batch(self, problem: Problem) -> Batch:
+        """A batch whose next episodes are these."""
+        batch = Batch(problem, self.rows) if self.speed_ups is None else TiltedBatch(problem, self)
+        batch.seed(self.first_seed)
+        return batch
+
+
+def probe_trials(problem: Problem, rows: int) -> Trials:
+    """Episodes that visit many states. Half are true to the problem, and the rest wear ever faster."""
+    # Enough to fail early at a tenth of the top intensity.
+    fastest = max(80 * problem.failure_level / max(problem.top_intensity * problem.horizon, 1e-6), 4)
+    speed_ups = fastest ** np.linspace(-1, 1, rows).clip(0) ** 2
+    return Trials(0, _FIRST_PROBE, rows, np.repeat(speed_ups[:, None], problem.machines, axis=1))
+
+
+class TiltedBatch(Batch):
+    """A batch that wears as fast as its `trials` say, and shows and keeps its own base rates all the same."""
+
+    def __init__(self, problem: Problem, trials: Trials) -> None:
+        super().__init__(problem, trials.rows)
+        self.trials = trials
+
+    def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
+        observations = super().reset(mask, start)
+        if self.trials.drawn_rates is None:
+            return observations
+        rows = slice(None) if mask is None else mask
+        self.base_rate[rows] = self.trials.drawn_rates[rows]
+        return self.observe()
+
+    def advance(self, checked: Array, restart: bool = False) -> Array:
+        if self.trials.speed_ups is None:
+            return super().advance(checked, restart)
+        base_rates = self.base_rates.copy()
+        self.base_rates *= self.trials.speed_ups
+        super().advance(checked, restart)
+        self.base_rates[:] = base_rates
+        return self.observe()

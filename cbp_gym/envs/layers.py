@@ -1,0 +1,100 @@
+"""The layers of a user's env, and what kind each is. Wrappers go by name, so that no library need be imported."""
+
+from collections.abc import Iterator, Set
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorRewardWrapper, VectorWrapper
+
+# `gym.make` adds these by itself.
+CHECKING = frozenset({"OrderEnforcing", "PassiveEnvChecker", "RenderCollection"})
+_WRITING = frozenset({"HumanRendering", "Monitor", "RecordVideo", "VecMonitor", "VecVideoRecorder"})
+RECORDING = _WRITING | {"Autoreset", "DictInfoToList", "RecordEpisodeStatistics", "VecCheckNan"}
+LIBRARIES = ("gymnasium.", "stable_baselines3.")
+
+
+def wrapped_env(layer: Any) -> Any:
+    """What a wrapper of Gymnasium, Stable-Baselines3 or PettingZoo holds. None if this is no wrapper."""
+    # Wrappers pass unknown attributes inwards, so only an object's own tell what it is.
+    attributes = getattr(layer, "__dict__", {})
+    is_pettingzoo = any(base.__module__.startswith("pettingzoo.") for base in type(layer).__mro__)
+    if isinstance(layer, gym.Wrapper | VectorWrapper) or is_pettingzoo:
+        return attributes.get("env", attributes.get("aec_env"))
+    return attributes.get("venv")
+
+
+def inner_envs(layer: Any) -> list[Any]:
+    """The layers directly inside this one, in this process."""
+    wrapped = wrapped_env(layer)
+    if wrapped is not None:
+        return [wrapped]
+    attributes = getattr(layer, "__dict__", {})
+    if "_env" in attributes:  # ParallelFleetEnv
+        return [attributes["_env"]]
+    return list(attributes.get("envs", ()))  # SyncVectorEnv or DummyVecEnv
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """All layers, row by row, each after those inside it. None has no layers."""
+    if env is None:
+        return
+    for inner in inner_envs(env):
+        yield from layers(inner)
+    yield env
+
+
+def has_workers(layer: Any) -> bool:
+    """Whether its rows run in other processes, as those of SubprocVecEnv and AsyncVectorEnv do."""
+    return not {"remotes", "parent_pipes"}.isdisjoint(getattr(layer, "__dict__", {}))
+
+
+def is_library_class(layer: Any, names: Set[str]) -> bool:
+    return type(layer).__module__.startswith(LIBRARIES) and type(layer).__name__ in names
+
+
+def is_transparent(layer: Any) -> bool:
+    """Whether it is no wrapper of the user's own choosing."""
+    return is_library_class(layer, CHECKING) or hasattr(type(layer), "is_transparent")
+
+
+def only_records(wrapper: Any) -> bool:
+    """Whether this is one of the libraries' wrappers that watch an env and change nothing."""
+    return is_library_class(wrapper, RECORDING)
+
+
+def only_rewards(wrapper: Any) -> bool:
+    if is_library_class(wrapper, {"NormalizeReward", "VecNormalize"}):
+        return not vars(wrapper).get("norm_obs", False)
+    kind = type(wrapper)
+    bases = (gym.RewardWrapper, VectorRewardWrapper)
+    return any(isinstance(wrapper, base) and kind.step is base.step and kind.reset is base.reset for base in bases)
+
+
+def _never_binds(layer: Any) -> bool:
+    if not is_library_class(layer, {"TimeLimit"}):
+        return False
+    # The public `spec` is None for an env that `gym.make` did not make.
+    return bool(layer._max_episode_steps >= layer.unwrapped.problem.most_steps)
+
+
+def shapes_episodes(layer: Any) -> bool:
+    """Whether it is a wrapper that may change what a policy sees or does, or when its episode ends."""
+    if wrapped_env(layer) is None:
+        return False
+    return not (is_transparent(layer) or only_records(layer) or only_rewards(layer) or _never_binds(layer))
+
+
+def is_passive(layer: Any, is_read: bool) -> bool:
+    """Whether episodes are the same without this wrapper. `is_read`: one further out may use its rewards or infos."""
+    if is_library_class(layer, CHECKING | _WRITING) or _never_binds(layer):
+        return True
+    return not is_read and (only_records(layer) or only_rewards(layer))
+
+
+def has_own_step(layer: Any) -> bool:
+    """Whether it is an env, or a vector of envs, whose `step` or `reset` a user has replaced."""
+    if wrapped_env(layer) is not None:
+        return False
+    methods = [getattr(layer, name, None) for name in ("step", "step_async", "step_wait", "reset")]
+    modules = [getattr(method, "__module__", None) or "" for method in methods if method is not None]
+    return not all(module.startswith(("cbp_gym.", "cbp_agents.", *LIBRARIES)) for module in modules)
