@@ -182,6 +182,12 @@ def test_a_policy_that_reads_its_batch_is_scored_in_the_envs_and_says_so():
     assert_simulated(score, mean_return(lambda seen, _: against_the_crowd(seen)))
 
 
+def test_reading_the_batch_is_found_where_its_own_episodes_hide_it():
+    with pytest.warns(UserWarning, match="other rows"):
+        score = evaluate(lambda seen: np.full((len(seen), 1), seen[:, 0].mean() - 0.5), ID, episodes=256)
+    assert score.value == pytest.approx(-1, abs=1e-3)  # New machines never start, and only pay the maintenance.
+
+
 class NoForward(torch.nn.Module):
     pass
 

@@ -1,7 +1,7 @@
 """Find out from played episodes whether a policy's action depends on its observation alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import Act
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import generator_states
-from cbp_baselines.scoring.trials import probe_trials
+from cbp_baselines.scoring.trials import Trials, probe_trials
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -19,6 +19,8 @@ _MOST_ROWS = 256
 _FEWEST_ROWS = 8
 _MOST_ENTRIES = 4_000_000  # of the observations that are kept
 _MOST_ASKED_COLD = 32_768
+_RANDOM_STATES = 512
+_GROUPS = 4
 # A network's last digits change with the size of its batch.
 _LARGEST_ROUNDING = 1e-4
 _MEAN_ROUNDING = 2e-6
@@ -150,7 +152,19 @@ def behaviour_of(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
     def examine_in(rows: int) -> Behaviour:
         return examine(adapted.policy, adapted.act, lambda act: _play(act, adapted.problem, rows))
 
-    return in_any_size(examine_in, probe_rows(adapted.problem), own_rows)
+    behaviour = in_any_size(examine_in, probe_rows(adapted.problem), own_rows)
+    if behaviour.obstacle or _agrees_in_any_company(adapted):
+        return behaviour
+    return replace(behaviour, reads_batch=True)
+
+
+def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
+    """Whether it answers random states alike, all at once and by groups. Its own episodes may be too alike to tell."""
+    batch = Trials(0, 0, _RANDOM_STATES).batch(replace(adapted.problem, random_start=1.0))
+    observations = batch.reset()
+    observations = observations[np.argsort(observations[:, 0])]
+    by_groups = [adapted.act(group)[0] for group in np.array_split(observations, _GROUPS)]
+    return _are_alike(np.concatenate(by_groups), adapted.act(observations)[0])
 
 
 def _play(act: Act, problem: Problem, rows: int) -> None:
