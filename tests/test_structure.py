@@ -16,7 +16,7 @@ LAYERS = {
         "solvers fleets theory optimum policies scoring price_policy theories interval report studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
-    "scripts/cbp_cli": "options output learning plant solving studies __main__",
+    "scripts/cbp_cli": "options log_options output learning fitting advising solving studies __main__",
 }
 PACKAGES = [ROOT / folder for folder in LAYERS]
 

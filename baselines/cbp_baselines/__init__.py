@@ -7,7 +7,8 @@ if TYPE_CHECKING:
     from cbp_baselines.interval import Interval, best_interval
     from cbp_baselines.optimum import solve, upper_bound
     from cbp_baselines.plant.advice import Advice, advise
-    from cbp_baselines.plant.fitting import Fit, fit
+    from cbp_baselines.plant.fit_result import Fit
+    from cbp_baselines.plant.fitting import fit
     from cbp_baselines.policies.fixed import FixedRatePolicy
     from cbp_baselines.policies.optimal import OptimalPolicy
     from cbp_baselines.policies.rule import RulePolicy
@@ -46,7 +47,8 @@ _HOMES = {
     "interval": ("Interval", "best_interval"),
     "optimum": ("solve", "upper_bound"),
     "plant.advice": ("Advice", "advise"),
-    "plant.fitting": ("Fit", "fit"),
+    "plant.fit_result": ("Fit",),
+    "plant.fitting": ("fit",),
     "policies.fixed": ("FixedRatePolicy",),
     "policies.optimal": ("OptimalPolicy",),
     "price_policy": ("PricePolicy",),

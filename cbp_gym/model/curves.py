@@ -25,6 +25,9 @@ _REVENUE_FORMS: _Forms = {**_WEAR_FORMS, "demand": ("demand", "penalty", "bonus"
 
 _MIN_POWER = 0.01
 _MAX_POWER = 20
+# A power of rates in the thousands needs a tiny scale. What is bounded closely is the value at the maximum rate.
+_MIN_SCALE = 1e-250
+_MAX_SCALE = 1e250
 _MIN_WEAR_AT_MAX_RATE = 1e-30
 _MAX_VALUE_AT_MAX_RATE = 1e30
 _SAG_ROUNDING = 1e-13  # A point this close to a line, as a share of the range, lies on it.
@@ -163,7 +166,7 @@ def _form_of(name: str, value: Any, forms: _Forms) -> str:
 
 def _parse_power(name: str, given: Mapping[str, Any], max_rate: float) -> Power:
     power = checks.number(f"{name} power", given["power"], _MIN_POWER, _MAX_POWER)
-    scale = checks.positive(f"{name} scale", given.get("scale", 1))
+    scale = checks.number(f"{name} scale", given.get("scale", 1), _MIN_SCALE, _MAX_SCALE)
     curve = Power(power, scale)
     with np.errstate(over="ignore"):
         checks.number(f"{name} at max_rate", float(curve(max_rate)), 0, _MAX_VALUE_AT_MAX_RATE)

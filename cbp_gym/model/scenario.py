@@ -14,21 +14,16 @@ import tomli_w
 
 from cbp_gym import files
 from cbp_gym.errors import InputError, unknown_name
-from cbp_gym.model import checks
+from cbp_gym.model import checks, fit_table
 from cbp_gym.model.problem import Problem
 from cbp_gym.registry import IDS, Registration
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 20_000_000
 _MODULE_AND_ID = re.compile(r"(?P<module>\w[\w.]*):(?P<id>[\w-]+)")
-_OWN_KEYS = ("format_version", "id", "units", "fit")
+_OWN_KEYS = ("format_version", "id", "inspect_every", "units", "fit")
 _TWO_COSTS = ("preventive_cost", "corrective_cost")
 _UNITS = ("time", "wear", "money")
-_FIT_RANGES = (
-    "rates_seen",
-    *(f"{name}_interval" for name in ("wear_power", "base_rate", "prior_cv", "shock_size", "reading_noise")),
-)
-_FIT_KEYS = ("shock_size", "failure_at", "reading_noise", "defaults", *_FIT_RANGES)
 
 
 @dataclass(frozen=True)
@@ -40,12 +35,15 @@ class Scenario:
         arguments: Those that override the id's.
         units: Names for the units of `time`, `wear` and `money`.
         fit: What a fit to a wear log found, for reading wear in the log's units.
+        inspect_every: The time between two readings of the wear, which advice assumes. 0 means that it is watched
+            without pause, and None that the scenario does not say. The env does not use it.
     """
 
     id: str
     arguments: Mapping[str, Any] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
+    inspect_every: float | None = None
 
     @cached_property
     def problem(self) -> Problem:
@@ -83,7 +81,11 @@ class Scenario:
     def to_toml(self) -> str:
         """The text of this scenario's file."""
         arguments = {name: value for name, value in self.plain_arguments.items() if value is not None}
-        text = _lines({"format_version": FORMAT_VERSION, "id": self.id, **arguments})
+        if self.inspect_every is not None:
+            arguments["inspect_every"] = self.inspect_every
+        # The oldest version that has all its keys, so that earlier releases read it if they can.
+        version = 2 if "inspect_every" in arguments or set(self.fit) & set(fit_table.VERSION_2_KEYS) else 1
+        text = _lines({"format_version": version, "id": self.id, **arguments})
         if self.units:
             text += "\n[units]\n" + _lines(self.units)
         if self.fit:
@@ -98,11 +100,16 @@ def _lines(table: Mapping[str, Any]) -> str:
 def _inline(value: Any) -> str:
     """A value on one line. Left alone, tomli-w makes each curve a table, which swallows any key added below it."""
     if isinstance(value, dict):
-        pairs = ", ".join(f"{key} = {_inline(each)}" for key, each in value.items())
+        pairs = ", ".join(f"{_key(key)} = {_inline(each)}" for key, each in value.items())
         return f"{{ {pairs} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     return tomli_w.dumps({"key": value}).removeprefix("key = ").rstrip()
+
+
+def _key(name: str) -> str:
+    """In quotes where it needs them, as a column's name may."""
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
 def _holds_function(value: Any) -> bool:
@@ -172,13 +179,14 @@ def _from_document(document: dict[str, Any]) -> Scenario:
     if not isinstance(document["id"], str) or document["id"] not in IDS:
         raise unknown_name("id", document["id"], IDS)
     units = _table(document, "units", _UNITS, any_variant)
-    fit = _table(document, "fit", _FIT_KEYS, any_variant)
+    fit = _table(document, "fit", fit_table.KEYS, any_variant)
     for key, unit in units.items():
         if not isinstance(unit, str):
             raise InputError(f"units.{key} must be a name in quotes, not {unit!r}.")
     if fit:
-        _check_fit(fit)
-    scenario = Scenario(document["id"], arguments, units, fit)
+        fit_table.check_fit(fit)
+    inspect_every = checks.number("inspect_every", document["inspect_every"]) if "inspect_every" in document else None
+    scenario = Scenario(document["id"], arguments, units, fit, inspect_every)
     _ = scenario.problem  # Refuses a bad argument now, while the message can name the file.
     return scenario
 
@@ -194,15 +202,3 @@ def _table(document: dict[str, Any], name: str, keys: tuple[str, ...], arguments
         if key not in keys:
             raise unknown_name(f"key of [{name}]:", key, keys)
     return table
-
-
-def _check_fit(fit: dict[str, Any]) -> None:
-    for key in ("shock_size", "failure_at"):
-        checks.positive(f"fit.{key}", fit.get(key))
-    checks.number("fit.reading_noise", fit.get("reading_noise", 0))
-    for key in set(_FIT_RANGES) & set(fit):
-        for end in checks.listed(f"fit.{key}", fit[key], 2, 2, "the low end and the high end"):
-            checks.number(f"An end of fit.{key}", end, -float("inf"), float("inf"))
-    for name in checks.listed("fit.defaults", fit.get("defaults", []), 0, 20, "names of arguments"):
-        if not isinstance(name, str):
-            raise InputError(f"fit.defaults must hold names in quotes, not {name!r}.")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from cbp_cli import learning, plant, solving, studies
+from cbp_cli import advising, fitting, learning, solving, studies
 from cbp_cli.output import Output, command
 
 __all__ = ["main"]
@@ -28,9 +28,9 @@ _COMMANDS: dict[str, Callable[..., Output]] = {
     "study": studies.study,
     "leaderboard": studies.leaderboard,
     "dataset": learning.dataset,
-    "examples": plant.examples,
-    "fit": plant.fit,
-    "advise": plant.advise,
+    "examples": fitting.examples,
+    "fit": fitting.fit,
+    "advise": advising.advise,
 }
 for _name, _function in _COMMANDS.items():
     app.command(_name)(command(_function))

@@ -54,14 +54,14 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     """The message alone, without Python's category, file and line."""
-    print(f"Warning: {message}", file=sys.stderr)
+    print(_printable(f"Warning: {message}"), file=sys.stderr)
 
 
 def _show_error(error: Exception) -> None:
     message = f"Error: {error}"
     if isinstance(error, OSError) and error.filename:
         message += ". Check the path and its permissions."
-    print(message, file=sys.stderr)
+    print(_printable(message), file=sys.stderr)
 
 
 def _printable(text: str) -> str:
@@ -89,7 +89,7 @@ def _rich_table(table: Table) -> "rich.table.Table":
     header, *rows = table
     drawn = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column, name in enumerate(header):
-        drawn.add_column(name, justify="left" if column == 0 else "right")
+        drawn.add_column(_printable(name), justify="left" if column == 0 else "right")
     for row in rows:
         drawn.add_row(*map(_printable, row))
     return drawn

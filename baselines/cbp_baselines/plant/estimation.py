@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbp_baselines.plant.fisher_scoring import DevianceSurface, Minimum
-from cbp_baselines.plant.intervals import MANY_READINGS, Range, confidence_interval
+from cbp_baselines.plant.intervals import MANY_READINGS, Range, confidence_interval, covariance
 from cbp_baselines.plant.likelihood import Parameters, Readings
 from cbp_gym.arrays import Array
 
@@ -21,9 +22,10 @@ _STARTS = (
 _TOLERANCE = 1e-7  # In the deviance.
 _LOG_SHOCK_RATE_RANGE = 60  # How far its interval is sought on either side of the estimate.
 _MAX_LOG_SHOCK_SIZE = 40
+_MAX_LOG_SLOPE = 7
 
-# Each parameter's place in the vector that the search works on.
-_INDEX = {name: index for index, name in enumerate(Parameters._fields)}
+# Each parameter's place in the vector that the search works on. The scale's slopes follow.
+_INDEX = {name: index for index, name in enumerate(Parameters._fields[:-1])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,7 @@ class Estimate:
         log_shock_rate: `log(speed / shock_size) − power·log_reference`, the rate of shocks at a production rate of 1.
         log_shock_rate_interval: Its interval, whose upper end may be infinite.
         converged: Whether the search settled.
+        covariance: Of the parameters' vector, shape (parameters, parameters).
     """
 
     parameters: Parameters
@@ -43,21 +46,14 @@ class Estimate:
     log_shock_rate: float
     log_shock_rate_interval: Range
     converged: bool
+    covariance: Array
 
 
-def estimate(readings: Readings, log_reference: float, fits_power: bool) -> Estimate:
-    """Fit the readings, whose `log_rate` counts from `log_reference`. Without `fits_power`, the power stays 1."""
-    surface = DevianceSurface(readings, np.array(_LOWER), np.array(_UPPER), Parameters.from_vector)
-    fixed = {}
-    if not fits_power:
-        fixed["power"] = 1.0
-    if np.unique(surface.life).size < 2:
-        fixed["cv_squared"] = 0.0
-    free_names = [name for name in Parameters._fields if name not in fixed]
-    free = np.array([_INDEX[name] for name in free_names])
-
-    minimum = _search(surface, free, fixed)
+def estimate(readings: Readings, log_reference: float, fits_power: bool, start: Parameters | None = None) -> Estimate:
+    """Fit the readings, whose `log_rate` counts from `log_reference`. The other arguments are as for `search`."""
+    surface, free, minimum = search(readings, fits_power, start)
     best = Parameters.from_vector(minimum.point)
+    free_names = [name for name, index in _INDEX.items() if index in free]
     intervals = {
         name: confidence_interval(surface, minimum.point, free, _INDEX[name], between_units=name == "cv_squared")
         for name in free_names
@@ -70,36 +66,71 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool) -> Esti
     if smallest_shock <= _LOWER.shock_size:
         intervals["shock_size"] = (0.0, largest_shock)
         highest_rate = math.inf
-    return Estimate(best, intervals, log_shock_rate, (lowest_rate, highest_rate), minimum.converged)
+    return Estimate(
+        best,
+        intervals,
+        log_shock_rate,
+        (lowest_rate, highest_rate),
+        minimum.converged,
+        covariance(surface, minimum.point, free),
+    )
 
 
-def _search(surface: DevianceSurface, free: Array, fixed: dict[str, float]) -> Minimum:
-    """The lowest minimum from the starts. One start is enough for a large log."""
-    starts = _STARTS[:1] if surface.life.size > MANY_READINGS else _STARTS
-    minima = [surface.minimise(np.array(start._replace(**fixed)), free, _TOLERANCE) for start in starts]
-    return min(minima, key=lambda minimum: minimum.deviance)
+class Search(NamedTuple):
+    surface: DevianceSurface
+    free: Array
+    minimum: Minimum
+
+
+def search(readings: Readings, fits_power: bool, start: Parameters | None = None, fits_scale: bool = True) -> Search:
+    """The best fit, without intervals.
+
+    Without `fits_power` the power stays 1. A curved scale needs a `start`, where it stays without `fits_scale`.
+    """
+    bends = len(start.log_slopes) if start else 0
+    surface = DevianceSurface(readings, *_bounds(bends), Parameters.from_vector)
+    fixed: dict[str, Any] = {}
+    if not fits_power:
+        fixed["power"] = 1.0
+    if np.unique(surface.life).size < 2:
+        fixed["cv_squared"] = 0.0
+    moving = len(_INDEX) + bends if fits_scale else len(_INDEX)
+    free = np.delete(np.arange(moving), [_INDEX[name] for name in fixed])
+    # One start is enough for a large log.
+    starts = [start] if start else list(_STARTS[: 1 if surface.life.size > MANY_READINGS else None])
+    minima = [surface.minimise(each._replace(**fixed).to_vector(), free, _TOLERANCE) for each in starts]
+    return Search(surface, free, min(minima, key=lambda minimum: minimum.deviance))
+
+
+def _bounds(bends: int) -> tuple[Array, Array]:
+    lower = _LOWER._replace(log_slopes=(-_MAX_LOG_SLOPE,) * bends)
+    upper = _UPPER._replace(log_slopes=(_MAX_LOG_SLOPE,) * bends)
+    return lower.to_vector(), upper.to_vector()
 
 
 def _log_shock_rate(readings: Readings, best: Parameters, free: Array, log_reference: float) -> tuple[float, Range]:
     """The estimate and its interval. To be profiled, the log rate of shocks takes the place of their size."""
     rate_index = _INDEX["shock_size"]
 
-    def with_log_rate(parameters: Parameters, log_rate: float) -> Array:
-        point = np.array(parameters)
+    def with_log_rate(vector: Array, log_rate: float) -> Array:
+        point = vector.copy()
         point[rate_index] = log_rate
         return point
 
     def to_parameters(point: Array) -> Parameters:
-        log_speed, power, log_rate, noise_variance, cv_squared = point.tolist()
+        log_speed, power, log_rate, noise_variance, cv_squared, *log_slopes = point.tolist()
         log_size = log_speed - log_rate - power * log_reference
         shock_size = math.exp(min(max(log_size, -_MAX_LOG_SHOCK_SIZE), _MAX_LOG_SHOCK_SIZE))
-        return Parameters(log_speed, power, shock_size, noise_variance, cv_squared)
+        return Parameters(log_speed, power, shock_size, noise_variance, cv_squared, tuple(log_slopes))
 
     best_log_rate = best.log_speed - math.log(best.shock_size) - best.power * log_reference
-    lower = with_log_rate(_LOWER, best_log_rate - _LOG_SHOCK_RATE_RANGE)
-    upper = with_log_rate(_UPPER, best_log_rate + _LOG_SHOCK_RATE_RANGE)
+    lowest, highest = _bounds(len(best.log_slopes))
+    lower = with_log_rate(lowest, best_log_rate - _LOG_SHOCK_RATE_RANGE)
+    upper = with_log_rate(highest, best_log_rate + _LOG_SHOCK_RATE_RANGE)
     surface = DevianceSurface(readings, lower, upper, to_parameters)
-    low, high = confidence_interval(surface, with_log_rate(best, best_log_rate), free, rate_index, between_units=True)
+    low, high = confidence_interval(
+        surface, with_log_rate(best.to_vector(), best_log_rate), free, rate_index, between_units=True
+    )
     if high >= upper[rate_index]:
         high = math.inf
     return best_log_rate, (low, high)

@@ -18,23 +18,35 @@ _MAX_EXCESS = 1e6  # Keeps an infinite deviance from the root finder.
 Range = tuple[float, float]
 
 
+def spreads(surface: DevianceSurface, best: Array, free: Array) -> tuple[Array, Array]:
+    """The covariance by the model, (free, free), and how many times larger each sandwich variance is, at least 1."""
+    scores, information = surface.scores_and_information(best, free)
+    by_model = invert_information(information)
+    influences = by_model @ scores  # How far each reading moves each estimate.
+    if np.unique(surface.life).size >= _MANY_UNITS:
+        influences = np.array([np.bincount(surface.life, line) for line in influences])
+    return by_model, np.maximum((influences**2).sum(axis=1) / np.diag(by_model), 1.0)
+
+
+def covariance(surface: DevianceSurface, best: Array, free: Array) -> Array:
+    """Of all coordinates, widened as the intervals are. It is 0 for those that are not free."""
+    by_model, widenings = spreads(surface, best, free)
+    whole = np.zeros((best.size, best.size))
+    whole[np.ix_(free, free)] = by_model * np.sqrt(np.outer(widenings, widenings))
+    return whole
+
+
 def confidence_interval(surface: DevianceSurface, best: Array, free: Array, index: int, between_units: bool) -> Range:
     """A profile interval of `best[index]`, widened where the units' scores vary more than the model says.
 
     `between_units` marks a parameter whose sample size is the number of units, not of readings.
     """
-    scores, information = surface.scores_and_information(best, free)
+    by_model, widenings = spreads(surface, best, free)
     row = int(np.flatnonzero(free == index)[0])
-    covariances = invert_information(information)[row]  # (free,)
-    model_variance = covariances[row]
+    model_variance = by_model[row, row]
+    widening = widenings[row]
 
     units = np.unique(surface.life).size
-    influences = covariances @ scores  # How far each reading moves the estimate.
-    if units >= _MANY_UNITS:
-        influences = np.bincount(surface.life, influences)
-    sandwich_variance = float(influences @ influences)
-    widening = max(sandwich_variance / model_variance, 1.0)
-
     counts_units = units >= _MANY_UNITS or (between_units and units > 1)
     degrees_of_freedom = units - 2 if counts_units else surface.life.size - free.size
     t_quantile = special.stdtrit(max(degrees_of_freedom, 1), 0.975)

@@ -25,7 +25,7 @@ class ScaledLog:
         readings: The scaled rows.
         running_time: Each row's `elapsed` in the log's units, (rows,).
         time_scale: The mean period at a positive rate.
-        wear_scale: The mean rise from one reading to the next.
+        mean_rise: The mean rise from one reading to the next.
         log_reference: The mean logarithm of the positive rates.
         units: The number of units with a reading that the filter predicts.
     """
@@ -33,7 +33,7 @@ class ScaledLog:
     readings: Readings
     running_time: Array
     time_scale: float
-    wear_scale: float
+    mean_rise: float
     log_reference: float
     units: int
 
@@ -41,10 +41,10 @@ class ScaledLog:
         return math.exp(log_shock_rate) / self.time_scale if log_shock_rate < _MAX_EXPONENT else math.inf
 
     def shock_size(self, scaled_size: float) -> float:
-        return scaled_size * self.wear_scale
+        return scaled_size * self.mean_rise
 
     def reading_noise(self, noise_variance: float) -> float:
-        return math.sqrt(noise_variance) * self.wear_scale
+        return math.sqrt(noise_variance) * self.mean_rise
 
     def fitted_columns(self, parameters: Parameters) -> dict[str, Array]:
         """The columns that a `Fit` adds to the log's rows."""
@@ -52,7 +52,7 @@ class ScaledLog:
         log_rate = self.readings.log_rate + self.log_reference
         return {
             "exposure": self.running_time * np.exp(parameters.power * log_rate),
-            "predicted": (self.readings.wear - errors) * self.wear_scale,
+            "predicted": (self.readings.wear - errors) * self.mean_rise,
             "surprise": errors / np.sqrt(variances),
         }
 
@@ -66,24 +66,28 @@ def scale_log(rows: pd.DataFrame, wear_curve: Curve | None) -> ScaledLog:
     # The sign is 1 while a unit runs, 0 while it is stopped and NaN at an unknown rate.
     running_time = np.where(rows["elapsed"] > 0, rows["elapsed"] * np.sign(rates), 0.0)
     running = running_time > 0
-    rises = rows.dropna(subset="wear").groupby("life")["wear"].diff().dropna()
+    read = rows.dropna(subset="wear")
+    rises = read.groupby("life")["wear"].diff()[~read["repaired"]].dropna()
     if len(rises) < MIN_READINGS:
         raise InputError(f"Only {len(rises)} readings follow an earlier one of their unit. A fit needs {MIN_READINGS}.")
     if not (rises.sum() > 0 and running.any()):
         raise InputError(
-            "The wear in this log does not rise as the units run. Check --wear: it must count up to failure."
+            "The readings in this log do not move towards the limit as the units run. Check --wear, and that "
+            "--failure-at lies on the worn side of a new unit's reading, which --new-at sets."
         )
 
     log_reference = float(np.log(rates[running]).mean())
     log_rate = np.zeros(len(rows))
     log_rate[running] = np.log(rates[running]) - log_reference
     time_scale = float(running_time[running].mean())
-    wear_scale = float(rises.mean())
+    mean_rise = float(rises.mean())
     readings = Readings(
         life=np.array(rows["life"], np.int64),
         elapsed=running_time / time_scale,
         log_rate=log_rate,
-        wear=rows["wear"].to_numpy() / wear_scale,
+        wear=rows["wear"].to_numpy() / mean_rise,
+        starts_stretch=np.array(rows["repaired"], bool),
+        held_out=np.zeros(len(rows), bool),
     )
     predicted = readings.has_prediction(_PROBE)
     if predicted.sum() < MIN_READINGS:
@@ -91,4 +95,4 @@ def scale_log(rows: pd.DataFrame, wear_curve: Curve | None) -> ScaledLog:
             f"Only {predicted.sum()} readings follow a period with a known rate. A fit needs {MIN_READINGS}."
         )
     units = int(rows["life"][predicted].nunique())
-    return ScaledLog(readings, running_time, time_scale, wear_scale, log_reference, units)
+    return ScaledLog(readings, running_time, time_scale, mean_rise, log_reference, units)

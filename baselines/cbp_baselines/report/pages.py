@@ -28,8 +28,8 @@ def _base64_png(figure: Figure) -> str:
     return base64.b64encode(to_png(figure, dpi=_FIGURE_DPI)).decode()
 
 
-def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
-    """The page's HTML, with its figures embedded. `lead` is the paragraph under the title."""
+def render_page(title: str, lead: str, sections: Sequence[Section], lead_warns: bool = False) -> str:
+    """The page's HTML, with its figures embedded. `lead` is the paragraph under the title, which may warn."""
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("cbp_baselines.report", "."),
         autoescape=True,
@@ -38,4 +38,4 @@ def render_page(title: str, lead: str, sections: Sequence[Section]) -> str:
     )
     templates.filters["base64_png"] = _base64_png
     page = templates.get_template("page.html")
-    return page.render(title=title, lead=lead, sections=sections, version=__version__)
+    return page.render(title=title, lead=lead, lead_warns=lead_warns, sections=sections, version=__version__)

@@ -1,6 +1,7 @@
 """A log as lives: each unit's readings in order, from one replacement to the next."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from cbp_baselines.plant.logs.dates import DATE_ORDERS, SECONDS, holds_dates, pa
 from cbp_baselines.plant.logs.header import MissingColumnError
 from cbp_baselines.plant.logs.numbers import DECIMAL_MARKS, parse_numbers
 from cbp_baselines.plant.logs.replacements import lives_by_clock, lone_readings, oldest_first, replacements
+from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 
 
@@ -28,6 +30,12 @@ class LogFormat:
     decimal: str | None = None
     time_unit: str | None = None
     sheet: str | None = None
+    new_at: float | None = None
+    starts_new: bool = False
+    wide: bool = False
+    rate_means: str | None = None
+    replacements: str = "guess"
+    where: Mapping[str, Any] | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.dates not in (None, *DATE_ORDERS):
@@ -48,14 +56,19 @@ class Log:
     """A log as it was read.
 
     Attributes:
-        rows: Sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `wear` and `line`. `rate` held for
-            the `elapsed` time since the life's previous row, and is NaN where unknown. `wear` is NaN where a row
-            only adds exposure.
+        rows: Sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `reading`, `wear`, `repaired` and
+            `line`. `rate` held for the `elapsed` time since the life's previous row, and is NaN where unknown. `wear`
+            is the `reading`'s distance from `new_at` towards the limit, and both are NaN where a row only adds
+            exposure. `repaired` marks the first reading after a partial repair.
         rows_read: The number of rows before any was left out.
         left_out: What was left out, counted by reason.
         kept: What was unusual but kept, counted by kind.
         warnings: Sentences on what to doubt.
         time_unit: The name of the unit of time, where it is known.
+        new_at: The reading of a new unit, as given or guessed.
+        guesses: Sentences on what was guessed about the log, each with the flag that overrides it.
+        other_rates: The column `rate` of `rows` under each other value of `rate_means` that the log allows.
+        stored_format: The fields of `LogFormat` with which a later log of the same plant is read, in TOML's types.
     """
 
     rows: pd.DataFrame
@@ -64,6 +77,10 @@ class Log:
     kept: dict[str, int]
     warnings: list[str]
     time_unit: str | None
+    new_at: float = 0.0
+    guesses: list[str] = field(default_factory=list)
+    other_rates: dict[str, Array] = field(default_factory=dict)
+    stored_format: dict[str, Any] = field(default_factory=dict)
 
 
 def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool = False) -> Log:
@@ -109,6 +126,7 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         "rows out of order, sorted by time": out_of_order,
         "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
     }
+    rows = rows.assign(reading=rows["wear"], repaired=False)
     return Log(rows, rows_read, _without_zeros(left_out), _without_zeros(kept), warnings, time_unit)
 
 
