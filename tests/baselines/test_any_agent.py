@@ -177,6 +177,8 @@ def test_a_drawn_agent_gets_a_true_score(draw):
     else:
         rows, batches = (50, 60) if stack else (256, 200)
         means = real_returns(policy, stack, arguments, rows, batches)
-        assert score.value == pytest.approx(means.mean(), abs=4.5 * np.hypot(score.error, means.std() / batches**0.5))
+        unseen = arguments["corrective_cost"] / (rows * batches)  # What one failure more would move the plain mean.
+        real_error = max(means.std() / batches**0.5, unseen)
+        assert score.value == pytest.approx(means.mean(), abs=4.5 * np.hypot(score.error, real_error))
     if kind == "smooth" and has_recursion:
         assert score.method == "exact" and score.error < 1e-3
