@@ -8,8 +8,16 @@ from gymnasium.vector import VectorRewardWrapper, VectorWrapper
 
 # `gym.make` adds these by itself.
 CHECKING = frozenset({"OrderEnforcing", "PassiveEnvChecker", "RenderCollection"})
-_WRITING = frozenset({"HumanRendering", "Monitor", "RecordVideo", "VecMonitor", "VecVideoRecorder"})
-RECORDING = _WRITING | {"Autoreset", "DictInfoToList", "RecordEpisodeStatistics", "VecCheckNan"}
+_DRAWING = frozenset({"HumanRendering", "RecordVideo", "VecVideoRecorder"})
+RECORDING = _DRAWING | {
+    "Autoreset",
+    "DictInfoToList",
+    "Monitor",
+    "RecordEpisodeStatistics",
+    "VecCheckNan",
+    "VecMonitor",
+}
+_STEPPING = ("step", "step_async", "step_wait", "reset")
 LIBRARIES = ("gymnasium.", "stable_baselines3.")
 
 
@@ -48,8 +56,12 @@ def has_workers(layer: Any) -> bool:
     return not {"remotes", "parent_pipes"}.isdisjoint(getattr(layer, "__dict__", {}))
 
 
+def is_from_library(layer: Any) -> bool:
+    return type(layer).__module__.startswith(LIBRARIES)
+
+
 def is_library_class(layer: Any, names: Set[str]) -> bool:
-    return type(layer).__module__.startswith(LIBRARIES) and type(layer).__name__ in names
+    return is_from_library(layer) and type(layer).__name__ in names
 
 
 def is_transparent(layer: Any) -> bool:
@@ -58,8 +70,12 @@ def is_transparent(layer: Any) -> bool:
 
 
 def only_records(wrapper: Any) -> bool:
-    """Whether this is one of the libraries' wrappers that watch an env and change nothing."""
-    return is_library_class(wrapper, RECORDING)
+    """Whether this is one of the libraries' wrappers that watch an env and change nothing, or steps as one does."""
+    kind = type(wrapper)
+    base = next((each for each in kind.__mro__ if each.__module__.startswith(LIBRARIES)), None)
+    if base is None or base.__name__ not in RECORDING:
+        return False
+    return all(getattr(kind, name, None) is getattr(base, name, None) for name in _STEPPING)
 
 
 def only_rewards(wrapper: Any) -> bool:
@@ -70,7 +86,7 @@ def only_rewards(wrapper: Any) -> bool:
     return any(isinstance(wrapper, base) and kind.step is base.step and kind.reset is base.reset for base in bases)
 
 
-def _never_binds(layer: Any) -> bool:
+def never_binds(layer: Any) -> bool:
     if not is_library_class(layer, {"TimeLimit"}):
         return False
     # The public `spec` is None for an env that `gym.make` did not make.
@@ -81,20 +97,20 @@ def shapes_episodes(layer: Any) -> bool:
     """Whether it is a wrapper that may change what a policy sees or does, or when its episode ends."""
     if wrapped_env(layer) is None:
         return False
-    return not (is_transparent(layer) or only_records(layer) or only_rewards(layer) or _never_binds(layer))
+    return not (is_transparent(layer) or only_records(layer) or only_rewards(layer) or never_binds(layer))
 
 
 def is_passive(layer: Any, is_read: bool) -> bool:
     """Whether episodes are the same without this wrapper. `is_read`: one further out may use its rewards or infos."""
-    if is_library_class(layer, CHECKING | _WRITING) or _never_binds(layer):
+    if is_library_class(layer, CHECKING | _DRAWING):
         return True
-    return not is_read and (only_records(layer) or only_rewards(layer))
+    return not is_read and (only_records(layer) or only_rewards(layer) or never_binds(layer))
 
 
 def has_own_step(layer: Any) -> bool:
     """Whether it is an env, or a vector of envs, whose `step` or `reset` a user has replaced."""
     if wrapped_env(layer) is not None:
         return False
-    methods = [getattr(layer, name, None) for name in ("step", "step_async", "step_wait", "reset")]
+    methods = [getattr(layer, name, None) for name in _STEPPING]
     modules = [getattr(method, "__module__", None) or "" for method in methods if method is not None]
     return not all(module.startswith(("cbp_gym.", "cbp_agents.", *LIBRARIES)) for module in modules)

@@ -49,6 +49,11 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
         self.observation_spaces = {agent: copy.copy(observation) for agent in self.possible_agents}
         self.action_spaces = {agent: copy.copy(action) for agent in self.possible_agents}
 
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The Gymnasium env's generator, which `reset` seeds. Wrappers draw from it."""
+        return self._env.np_random  # type: ignore[no-any-return]
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         """The space of this `agent`'s observations, which is the fleet's."""
         return self.observation_spaces[agent]

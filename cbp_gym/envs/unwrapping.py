@@ -84,6 +84,10 @@ def _look_inside(env: Any) -> Unwrapped:
         return _common([_look_inside(each) for each in env.envs])
     if has_workers(env):
         return _from_workers(env)
+    if "par_env" in attributes or "vec_envs" in attributes:
+        raise InputError(
+            "SuperSuit's vector envs have a row an agent. Pass the PettingZoo env that this was made from."
+        )
     raise InputError(f"Expected an id, a scenario file or an env of cbp-gym, not {type(env).__name__}. Try 'CBP-v0'.")
 
 

@@ -27,6 +27,23 @@ class Gaussian(torch.nn.Module):
         return self(observations).mean
 
 
+class Converting(Gaussian):
+    def act(self, observations):
+        return self(torch.from_numpy(observations)).mean
+
+
+class Learner:
+    """Its `reset` begins a new run."""
+
+    slope = -1
+
+    def reset(self):
+        self.slope = 0
+
+    def __call__(self, observations):
+        return self.slope * observations[:, :1]
+
+
 class Regressor:
     def predict(self, observations):
         return -observations[:, 0]
@@ -50,7 +67,19 @@ class Foreign:
 
 @pytest.mark.parametrize(
     "policy",
-    [linear(), linear(torch.float64), Gaussian(), Gaussian().act, Regressor(), WithValue(), lambda seen: Foreign(seen)],
+    [
+        linear(),
+        linear(torch.float64),
+        Gaussian(),
+        Gaussian().act,
+        Converting().act,
+        torch.jit.script(linear()),
+        Regressor().predict,
+        Learner(),
+        Regressor(),
+        WithValue(),
+        lambda seen: Foreign(seen),
+    ],
 )
 def test_each_form_of_one_rule_has_its_exact_score(policy):
     score = evaluate(policy, ID)
@@ -159,6 +188,7 @@ def test_noise_too_rare_to_be_seen_is_not_called_exact():
     assert score.method == "simulation"
 
 
+@pytest.mark.filterwarnings("ignore:This policy's reset")
 def test_noise_that_a_whole_batch_shares_is_in_the_error():
     class Moody:
         def reset(self):
@@ -186,6 +216,25 @@ def test_reading_the_batch_is_found_where_its_own_episodes_hide_it():
     with pytest.warns(UserWarning, match="other rows"):
         score = evaluate(lambda seen: np.full((len(seen), 1), seen[:, 0].mean() - 0.5), ID, episodes=256)
     assert score.value == pytest.approx(-1, abs=1e-3)  # New machines never start, and only pay the maintenance.
+
+
+def test_state_dependent_noise_is_drawn_for_each_episode_and_put_back():
+    model = PPO("MlpPolicy", ID, use_sde=True, seed=0)
+    own = model.policy.action_dist.exploration_mat
+    score = evaluate(model, ID, deterministic=False, episodes=1000)
+    assert model.policy.action_dist.exploration_mat is own
+    model.policy.reset_noise(5000)
+    assert_simulated(score, mean_return(lambda seen, _: model.predict(seen)[0], rows=5000))
+
+
+def test_noise_beside_a_ruinous_failure_earns_a_warning():
+    random = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="draws too rare"):
+        evaluate(
+            lambda seen: np.where((seen[:, :1] < 0.7) | (random.random((len(seen), 1)) < 1e-6), 0.2, -1),
+            gym.make(ID, corrective_cost=1e6),
+            episodes=200,
+        )
 
 
 class NoForward(torch.nn.Module):

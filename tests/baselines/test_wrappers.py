@@ -32,9 +32,9 @@ def from_last_frame(observations):
     return slow_down(observations.reshape(len(observations), -1)[:, -3:])
 
 
-def assert_rollout(policy, env, value=LINEAR_RULE, within=0.0):
+def assert_rollout(policy, env, value=LINEAR_RULE):
     score = evaluate(policy, env, episodes=256)
-    assert (score.method, score.value) == ("rollout", pytest.approx(value, abs=4 * score.error + within))
+    assert (score.method, score.value) == ("rollout", pytest.approx(value, abs=4 * score.error))
     return score
 
 
@@ -130,6 +130,7 @@ def stacked():
         Logging,
     ],
 )
+@pytest.mark.filterwarnings("error:A wrapper carries", "error:This env's class")
 def test_a_rollout_plays_the_simulations_own_episodes(build):
     env = build()
     simulated = evaluate(slow_down, ID, method="simulation", episodes=256)
@@ -204,9 +205,56 @@ def test_the_users_env_and_generators_are_left_as_they_were():
         assert np.array_equal(env.step(action)[0], twin.step(action)[0])
 
 
-def clean_rl(mean, video):
+class Overheats(gym.ActionWrapper):
+    """Stops the machine after eight fast steps in a row, which random actions hardly ever make."""
+
+    heat = 0
+
+    def action(self, action):
+        self.heat = self.heat + 1 if action[0] > 0.5 else 0
+        return -np.ones(1) if self.heat > 8 else action
+
+
+def test_a_map_with_a_memory_is_rolled_out_and_one_that_outlives_episodes_says_so():
+    with pytest.warns(UserWarning, match="from one episode into the next"):
+        assert evaluate(lambda seen: np.ones((len(seen), 1)), Overheats(make(ID)), episodes=64).method == "rollout"
+
+
+@pytest.mark.parametrize("policy", [slow_down, RULE], ids=["user's", "reference"])
+def test_a_wrapper_may_read_the_monitor_inside_it(policy):
+    class Reports(gym.Wrapper):
+        def step(self, action):
+            result = super().step(action)
+            assert not result[2] or result[4]["episode"]["l"] > 0
+            return result
+
+    score = evaluate(policy, Reports(Monitor(make(ID), "log")), episodes=64)
+    assert score.value == pytest.approx(LINEAR_RULE, abs=4 * score.error)
+
+
+def test_a_rollout_keeps_a_vector_envs_rows_for_a_policy_that_reads_them():
+    with pytest.warns(UserWarning, match="batches of 8 episodes"):
+        evaluate(lambda seen: seen[:, 3:4].mean() - seen[:, 3:4], VecFrameStack(make_vec_env(ID, 8), 2), episodes=16)
+
+
+def test_a_shipped_agent_is_scored_under_a_loose_limit_and_under_upsets():
+    agent = pretrained("ppo", ID)
+    assert evaluate(agent, gym.make(ID, max_episode_steps=1000)) == evaluate(agent, ID)
+    with pytest.warns(UserWarning, match="trained without the wrappers.*StickyAction"):
+        assert evaluate(agent, wrappers.StickyAction(make(ID), 0.5), episodes=64).value < evaluate(agent, ID).value
+
+
+def test_a_normaliser_that_is_not_the_models_own_earns_a_warning():
+    raw, normalised = make_vec_env(ID, 1), VecNormalize(make_vec_env(ID, 1))
+    for env, doubt in ((raw, "trained on raw observations"), (normalised, "has seen 0 of")):
+        model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
+        with pytest.warns(UserWarning, match=doubt):
+            evaluate(model, VecNormalize(make_vec_env(ID, 1)))
+
+
+def clean_rl(mean, records):
     env = wrappers.FlattenObservation(gym.make(ID))
-    env = wrappers.ClipAction(wrappers.RecordEpisodeStatistics(Monitor(env) if video else env))
+    env = wrappers.ClipAction(wrappers.RecordEpisodeStatistics(env) if records else env)
     env = wrappers.NormalizeObservation(env)
     env.obs_rms.mean[0] = mean
     env = wrappers.TransformObservation(env, lambda seen: seen.clip(-10, 10), None)
@@ -214,7 +262,7 @@ def clean_rl(mean, video):
 
 
 def test_rows_with_their_own_normalisers_are_scored_as_their_mean():
-    makers = [partial(clean_rl, 0, video=True), partial(clean_rl, -0.8, video=False)]
+    makers = [partial(clean_rl, 0, records=True), partial(clean_rl, -0.8, records=False)]
     alone = [evaluate(slow_down, gym.vector.SyncVectorEnv([maker])) for maker in makers]
     assert [score.method for score in alone] == ["exact", "exact"]
     assert alone[0].value - alone[1].value > 1

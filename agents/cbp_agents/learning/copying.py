@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
 
-from cbp_gym.envs.layers import has_own_step, is_passive, layers, only_records, shapes_episodes
+from cbp_gym.envs.layers import has_own_step, is_passive, layers, never_binds, only_records, shapes_episodes
 from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -33,7 +33,7 @@ def without_recorders(env: Unwrapped) -> Unwrapped:
                 "Pass log_dir for a log of the training.",
                 stacklevel=4,
             )
-    return without(env, only_records)
+    return without(env, lambda wrapper: only_records(wrapper) or never_binds(wrapper))
 
 
 def without(env: Unwrapped, is_unwanted: Callable[[Any], bool]) -> Unwrapped:
@@ -73,6 +73,8 @@ def copy_around(chosen: list[Any], problem: Problem, reports_profit: bool) -> gy
 
 
 def _copy_layer(layer: Any, copies: dict[int, Any]) -> Any:
+    if "results_writer" in vars(layer):  # A Monitor's copies go without its file.
+        copies[id(layer.results_writer)] = None
     try:
         return copy.deepcopy(layer, copies)
     except Exception as error:

@@ -3,6 +3,7 @@
 import inspect
 import os
 import time
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -171,6 +172,12 @@ class SB3Learner(ABC):
         # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
         keeps_network = not ("policy" in sb3_arguments or uses_sde or wrappers)
         practice = practice_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
+        if own_layers(env) and practice.machines > practice_problem(env.problem).machines:
+            warnings.warn(
+                f"Under {type(own_layers(env)[-1]).__name__} this trains on all {practice.machines} machines, which is "
+                "far slower than on the usual small fleet. If it only records, train without it.",
+                stacklevel=4,
+            )
         settings = self.tuned(practice)
         if not keeps_network:
             settings = settings.changed(policy="MlpPolicy")

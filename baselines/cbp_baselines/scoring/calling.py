@@ -1,15 +1,18 @@
 """One way to ask any policy for its actions, however it was written."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from cbp_baselines.scoring import nested
+from cbp_baselines.scoring.exploration import StateDependentNoise
 from cbp_baselines.scoring.nested import Nested
 from cbp_gym.errors import InputError
 
@@ -33,6 +36,29 @@ def is_torch_module(policy: Any) -> bool:
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
+@dataclass(frozen=True)
+class Resetting:
+    """A policy whose `reset()` is to be called as episodes start."""
+
+    policy: Any
+
+
+def with_resets(policy: Any) -> Any:
+    """A copy of the policy as a `Resetting`, or a dict of those. None if it has no `reset()` that may clear a memory.
+
+    It is a copy because a method of that name may just as well wipe what the policy has learned.
+    """
+    if isinstance(policy, Mapping):
+        copies = {agent: with_resets(each) for agent, each in policy.items()}
+        return {agent: copies[agent] or policy[agent] for agent in policy} if any(copies.values()) else None
+    is_told_of_starts = {"state", "episode_start"} & set(_parameters(getattr(policy, "predict", None)))
+    try:
+        inspect.signature(policy.reset).bind()
+        return None if is_told_of_starts else Resetting(copy.deepcopy(policy))
+    except Exception:  # It has no such method, or cannot be copied.
+        return None
+
+
 class Caller:
     """A policy as an `Act`.
 
@@ -46,19 +72,24 @@ class Caller:
     def __init__(
         self, policy: Any, action_space: gym.Space[Any], deterministic: bool = True, wants_tensors: bool = False
     ) -> None:
+        self._reset = None
+        if isinstance(policy, Resetting):
+            policy = policy.policy
+            self._reset = policy.reset
         check_policy(policy)
         self._shape = action_space.shape
         self._deterministic = deterministic
-        self._wants_tensors = wants_tensors
-        self._predicts = hasattr(policy, "predict")
-        self._function = policy.predict if self._predicts else policy
-        # A module, or the module of a bound method. One with `predict` converts for itself.
-        owner = getattr(policy, "__self__", policy)
-        self._module = owner if is_torch_module(owner) and not self._predicts else None
+        owner = getattr(policy, "__self__", policy)  # The object of a bound method
+        self._function = getattr(policy, "predict", policy)
+        self._predicts = hasattr(policy, "predict") or getattr(owner, "predict", None) == policy
+        self._module = owner if is_torch_module(owner) else None
+        # A module with `predict` converts for itself.
+        self._takes_tensors = wants_tensors or (self._module is not None and not self._predicts)
+        self._noise = None if deterministic else StateDependentNoise.of(owner)
+        if self._function is self._module:
+            _check_forward(owner)
         self._parameters = _parameters(owner.forward if self._function is self._module else self._function)
         self._keywords = self._keywords_taken()
-        is_told_of_starts = not self._keywords.isdisjoint({"state", "episode_start"})
-        self._reset = None if is_told_of_starts else _reset_method(policy)
 
     def _keywords_taken(self) -> set[str]:
         if self._predicts:
@@ -74,13 +105,30 @@ class Caller:
             self._reset()
         known = {"state": memory, "episode_start": np.full(rows, starting), "deterministic": self._deterministic}
         keywords = {name: known[name] for name in self._keywords}
-        shown = nested.apply(np.copy, observations)  # A policy may write into it.
-        if self._module is not None:
-            answer = self._ask_module(shown, keywords)
-        else:
-            answer = self._function(as_tensors(shown) if self._wants_tensors else shown, **keywords)
+        with ExitStack() as meanwhile:
+            if self._module is not None:
+                meanwhile.enter_context(sys.modules["torch"].no_grad())
+                meanwhile.enter_context(_evaluating(self._module, self._deterministic))
+            if self._noise:
+                meanwhile.enter_context(self._noise.applied(rows, starting))
+            answer = self._ask(nested.apply(np.copy, observations), keywords)  # A policy may write into them.
         actions, memory = self._split(answer) if self._predicts else (answer, None)
         return self._checked(actions, rows), memory
+
+    def _ask(self, observations: Nested, keywords: dict[str, Any]) -> Any:
+        if not self._takes_tensors:
+            return self._function(observations, **keywords)
+        try:
+            answer = self._function(_tensors_for(self._module, observations), **keywords)
+        except Exception as error:
+            try:  # A module's method may well convert numpy's arrays for itself.
+                answer = self._function(observations, **keywords)
+            except Exception:
+                raise error from None
+            self._takes_tensors = False
+        if isinstance(answer, sys.modules["torch"].distributions.Distribution):
+            return _mode(answer) if self._deterministic else answer.sample()
+        return answer
 
     def _split(self, answer: Any) -> tuple[Any, Any]:
         """The actions and the memory in what `predict` returned."""
@@ -95,25 +143,6 @@ class Caller:
             raise InputError("predict returns a state, and has no argument named state to take it back. Rename it.")
         return actions, None
 
-    def _ask_module(self, observations: Nested, keywords: dict[str, Any]) -> Any:
-        torch = sys.modules["torch"]
-        assert self._module is not None
-        if self._function is self._module and type(self._module).forward is torch.nn.Module.forward:
-            raise InputError(
-                f"The module {type(self._module).__name__} has no forward. Pass the part of it that maps observations "
-                "to actions, such as agent.actor_mean, or a function that calls it."
-            )
-        weights = next(self._module.parameters(), torch.zeros(0))
-        tensors = nested.apply(
-            lambda tensor: tensor.to(weights) if tensor.is_floating_point() else tensor.to(weights.device),
-            as_tensors(observations),
-        )
-        with torch.no_grad(), _evaluating(self._module, self._deterministic):
-            answer = self._function(tensors, **keywords)
-            if isinstance(answer, torch.distributions.Distribution):
-                return _mode(answer) if self._deterministic else answer.sample()
-        return answer
-
     def _checked(self, answer: Any, rows: int) -> Nested:
         if self._shape is None:
             return nested.to_numpy(answer)
@@ -125,7 +154,7 @@ class Caller:
             raise InputError(f"The action must be an array of numbers with shape {shape}: {error}") from None
         if isinstance(actions, dict) or actions.dtype.kind not in "fiub":
             raise InputError(f"The action must be an array of numbers with shape {shape}, not {answer!r:.60}.")
-        is_regressor = self._predicts and not self._keywords and actions.shape == (rows,) and self._shape == (1,)
+        is_regressor = self._predicts and "state" not in self._parameters and (*actions.shape, 1) == shape
         if actions.shape != shape and not is_regressor:
             raise InputError(
                 f"The action has shape {actions.shape}, and must have shape {shape}: a line for each observation."
@@ -144,14 +173,22 @@ def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
         return {}
 
 
-def _reset_method(policy: Any) -> Callable[[], Any] | None:
-    """The policy's `reset`, if it needs no argument."""
-    reset = getattr(policy, "reset", None)
-    try:
-        inspect.signature(reset).bind()  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return None
-    return reset
+def _check_forward(module: Any) -> None:
+    if getattr(module.forward, "__func__", None) is sys.modules["torch"].nn.Module.forward:
+        raise InputError(
+            f"The module {type(module).__name__} has no forward. Pass the part of it that maps observations to "
+            "actions, such as agent.actor_mean, or a function that calls it."
+        )
+
+
+def _tensors_for(module: Any, observations: Nested) -> Nested:
+    """On the module's device, and real numbers in its precision."""
+    weights = None if module is None else next(module.parameters(), None)
+    if weights is None:
+        return as_tensors(observations)
+    return nested.apply(
+        lambda tensor: tensor.to(weights if tensor.is_floating_point() else weights.device), as_tensors(observations)
+    )
 
 
 @contextmanager

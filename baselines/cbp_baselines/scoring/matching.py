@@ -14,6 +14,7 @@ from cbp_baselines.policies.unknown_rate import OraclePolicy
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import check_policy
 from cbp_baselines.scoring.normalised import check_normaliser
+from cbp_baselines.scoring.stacks.maps import has_form_of_map
 from cbp_baselines.scoring.stacks.stack import Spaces, spaces_of
 from cbp_gym.dynamics.encoding import encode
 from cbp_gym.envs.layers import has_own_step, has_workers, layers, shapes_episodes
@@ -44,13 +45,14 @@ def match(policy: Any, env: Unwrapped) -> AdaptedPolicy:
 def check_fit(policy: Any, env: Unwrapped) -> None:
     """Refuse a user's policy that shows that it was made for other observations or actions than `env`'s."""
     if env.is_parallel:
-        _check_team(policy, env.outermost)
+        _check_team(policy, env.outermost, env.problem)
         return
     check_policy(policy)
-    wrappers = shaping_wrappers(env)
-    check_normaliser(policy, env.problem, wrappers)
+    if getattr(getattr(policy, "__self__", None), "predict", None) == policy:
+        policy = policy.__self__
+    check_normaliser(policy, env.problem, shaping_wrappers(env))
     _check_spaces(policy, _outer_spaces(env))
-    _check_training(policy, env.problem, wrappers)
+    _check_training(policy, env)
 
 
 def check_workers(env: Unwrapped) -> None:
@@ -64,11 +66,13 @@ def check_workers(env: Unwrapped) -> None:
             )
 
 
-def _check_team(policy: Any, env: Any) -> None:
+def _check_team(policy: Any, env: Any, problem: Problem) -> None:
     if hasattr(env, "agent_iter"):
         raise InputError("Pass a parallel env, not an AEC env. pettingzoo.utils.aec_to_parallel makes one.")
     for agent in env.possible_agents:
-        _check_spaces(policy.get(agent) if isinstance(policy, Mapping) else policy, spaces_of(env, agent))
+        own = policy.get(agent) if isinstance(policy, Mapping) else policy
+        check_normaliser(own, problem, [])
+        _check_spaces(own, spaces_of(env, agent))
 
 
 def _outer_spaces(env: Unwrapped) -> Spaces:
@@ -124,16 +128,24 @@ def _only_widens(known: Any, shown: Any) -> bool:
     return bool(is_wider and (shown.low == -1).all() and (shown.high == 1).all())
 
 
-def _check_training(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
-    """An agent from `train` knows its env. Other wrappers are refused, and other arguments earn a warning."""
+def _check_training(policy: Any, env: Unwrapped) -> None:
+    """An agent from `train` knows its env. Other maps are refused, and other arguments or upsets earn a warning."""
     training = getattr(policy, "cbp_training", None)
     if training is None:
         return
-    if training["wrappers"] != _names(wrappers):
+    problem = env.problem
+    # A time limit changes nothing that a policy sees, and is dealt with elsewhere.
+    harmless = {"TimeLimit", *_names([each for each in env.wrappers if not shapes_episodes(each)])}
+    trained_under = [name for name in training["wrappers"] if name not in harmless]
+    wrappers = [each for each in env.wrappers if type(each).__name__ not in harmless]
+    added = [each for each in wrappers if type(each).__name__ not in trained_under]
+    if trained_under != _names([each for each in wrappers if each not in added]) or any(map(has_form_of_map, added)):
         raise InputError(
-            f"This agent was trained under the wrappers {training['wrappers']}, and the env has {_names(wrappers)}. "
-            "Pass an env with the same ones."
+            f"This agent was trained under the wrappers {trained_under}, and the env has {_names(wrappers)}. Pass an "
+            "env with the same ones, or to score it all the same, a function that calls its predict."
         )
+    if added:
+        warnings.warn(f"This agent was trained without the wrappers {_names(added)}.", stacklevel=5)
     arguments = problem.to_arguments()
     trained_on = {**dict.fromkeys(arguments), **training["arguments"]}
     changes = [

@@ -1,7 +1,7 @@
 """Choose how a policy is scored on an env: by the first of the exact score, simulation and rollout that is valid."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.policies.base import ReferencePolicy, held_rates, is_own_policy
 from cbp_baselines.scoring import exact, simulation
 from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.calling import with_resets
 from cbp_baselines.scoring.fixed_rates import played_outcome
 from cbp_baselines.scoring.matching import check_fit, check_workers, match
 from cbp_baselines.scoring.probing import Behaviour, behaviour_of
@@ -43,6 +44,8 @@ class Method:
         adapted: The policy, where it can be played without the user's env.
         outcome: The exact score, or None.
         player: What plays the episodes, where there is no exact score.
+        behaviour: The policy's, where episodes are played.
+        doubts: What a reader of the score must know.
     """
 
     name: str
@@ -50,6 +53,8 @@ class Method:
     adapted: AdaptedPolicy | None = None
     outcome: Outcome | None = None
     player: Player | None = None
+    behaviour: Behaviour | None = None
+    doubts: tuple[str, ...] = ()
 
 
 def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, seed: int) -> Method:
@@ -62,10 +67,40 @@ def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, s
     if isinstance(policy, ReferencePolicy):
         adapted = match(policy, unwrapped)
         _check_endings(adapted, unwrapped)
-        return _without_wrappers(adapted, unwrapped, method)
+        return _warned(_without_wrappers(adapted, unwrapped, method))
     if unwrapped.is_parallel and _acts_for_whole_fleet(policy, unwrapped):
         unwrapped = unwrap(unwrapped.scenario)
     check_fit(policy, unwrapped)
+    return _warned(_with_or_without_resets(policy, partial(_for_users_policy, unwrapped, method, deterministic, seed)))
+
+
+def _warned(chosen: Method) -> Method:
+    for doubt in (*(chosen.behaviour.doubts if chosen.behaviour else ()), *chosen.doubts):
+        warnings.warn(doubt, stacklevel=4)
+    return chosen
+
+
+def _with_or_without_resets(policy: Any, choose: Callable[[Any], Method]) -> Method:
+    """A method `reset()` is taken to clear a memory only if the policy is seen to have one, or needs it to act."""
+    resetting = with_resets(policy)
+    if resetting is None:
+        return choose(policy)
+    chosen = choose(resetting)
+    if chosen.behaviour and chosen.behaviour.has_noise:
+        doubt = (
+            "This policy's reset() is called as episodes start, on a copy. If it does more than clear a memory, pass "
+            "a function that calls the policy."
+        )
+        return replace(chosen, doubts=(*chosen.doubts, doubt))
+    if chosen.behaviour and chosen.behaviour.keeps_memory:
+        return chosen
+    try:
+        return choose(policy)
+    except Exception:
+        return chosen
+
+
+def _for_users_policy(unwrapped: Unwrapped, method: str, deterministic: bool, seed: int, policy: Any) -> Method:
     found = "" if method == "rollout" else _through_maps(policy, unwrapped, deterministic)
     if isinstance(found, AdaptedPolicy):
         return _without_wrappers(found, unwrapped, method)
@@ -149,7 +184,9 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
         player = Player(problem, play, simulation.batch_rows(problem), episodes)
     else:
         player = _in_full_batches(problem, play, behaviour, episodes)
-    return Method("rollout" if method == "rollout" else "simulation", problem, adapted, player=player)
+    return Method(
+        "rollout" if method == "rollout" else "simulation", problem, adapted, player=player, behaviour=behaviour
+    )
 
 
 def _behaviour(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
@@ -181,23 +218,12 @@ def _rollout(policy: Any, env: Unwrapped, deterministic: bool, seed: int) -> Met
     rollout = Rollout(policy, Blueprint(stack), problem, deterministic, seed)
     play = partial(rollout.play, optimum_or_bound(problem))
     episodes = max(simulation.default_episodes(problem) // _ROLLOUT_SHARE, 8)
-    return Method("rollout", problem, player=_in_full_batches(problem, play, rollout.behaviour, episodes))
+    player = _in_full_batches(problem, play, rollout.behaviour, episodes)
+    return Method("rollout", problem, player=player, behaviour=rollout.behaviour, doubts=tuple(rollout.doubts))
 
 
 def _in_full_batches(problem: Problem, play: Any, behaviour: Behaviour, episodes: int) -> Player:
-    """For a policy that is always played with the same number of rows. It warns where the score rests on that."""
-    if behaviour.reads_batch:
-        warnings.warn(
-            f"This policy's action depends on the other rows of its batch, so its score holds for batches of "
-            f"{behaviour.rows} episodes that begin together. For another number, pass a vector env with that many.",
-            stacklevel=5,
-        )
-    if behaviour.outlives_episodes:
-        warnings.warn(
-            "This policy plays the same episodes otherwise the second time. If it remembers earlier episodes, its "
-            "score depends on their order: clear its memory on episode_start, or in a method reset().",
-            stacklevel=5,
-        )
+    """For a policy that is always played with the same number of rows."""
     usual_episodes = min(episodes, max(_MOST_BATCHES * behaviour.rows, 1000))
     return Player(
         problem,

@@ -9,6 +9,7 @@ from cbp_gym.dynamics.encoding import are_raw
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 
+_LEAST_SEEN_SHARE = 0.1
 _REMEDY = (
     "Pass that VecNormalize as the env, as in VecNormalize.load(FILE, make_vec_env(ENV, 1)), or give a command "
     "--vec-normalize FILE."
@@ -17,9 +18,14 @@ _REMEDY = (
 
 def check_normaliser(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
     """Refuse a model that needs a `VecNormalize`, if `wrappers` hold none."""
-    if not hasattr(policy, "get_vec_normalize_env") or any(hasattr(type(each), "normalize_obs") for each in wrappers):
+    if not hasattr(policy, "get_vec_normalize_env"):
         return
     normaliser = policy.get_vec_normalize_env()
+    given = [each for each in wrappers if hasattr(type(each), "normalize_obs")]
+    if given:
+        if given[-1] is not normaliser:
+            _check_given(policy, problem, given[-1])
+        return
     was_normalised = normaliser.norm_obs if normaliser is not None else _was_normalised(policy, problem)
     if was_normalised:
         raise InputError(f"This model was trained inside VecNormalize, and the env has none. {_REMEDY}")
@@ -29,6 +35,20 @@ def check_normaliser(policy: Any, problem: Problem, wrappers: list[Any]) -> None
             + _REMEDY,
             stacklevel=6,
         )
+
+
+def _check_given(model: Any, problem: Problem, normaliser: Any) -> None:
+    """Warn of a `VecNormalize` that cannot be the one that the model was trained in."""
+    seen = getattr(model, "_last_obs", None)
+    statistics = normaliser.obs_rms
+    counts = [each.count for each in (statistics.values() if isinstance(statistics, dict) else [statistics])]
+    if isinstance(seen, np.ndarray) and model.num_timesteps and _are_raw(seen, problem):
+        doubt = "This model was trained on raw observations, and the env normalises them."
+    elif min(counts) < _LEAST_SEEN_SHARE * model.num_timesteps:
+        doubt = f"The env's VecNormalize has seen {min(counts):,.0f} of this model's {model.num_timesteps:,} steps."
+    else:
+        return
+    warnings.warn(f"{doubt} The score is for this pair. Pass the env that it was trained in.", stacklevel=7)
 
 
 def _was_normalised(model: Any, problem: Problem) -> bool | None:

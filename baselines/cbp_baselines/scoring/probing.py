@@ -8,7 +8,7 @@ import numpy as np
 
 from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.calling import Act
+from cbp_baselines.scoring.calling import Act, Resetting
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import generator_states
 from cbp_baselines.scoring.trials import Trials, probe_trials
@@ -58,6 +58,22 @@ class Behaviour:
             return "the policy's action depends on the other rows of its batch"
         return "the policy has memory or noise" if self.returns_state or not self.takes_any_batch else None
 
+    @property
+    def doubts(self) -> list[str]:
+        """What its score rests on."""
+        doubts = []
+        if self.reads_batch:
+            doubts.append(
+                "This policy's action depends on the other rows of its batch, so its score holds for batches of "
+                f"{self.rows} episodes that begin together. For another number, pass a vector env with that many."
+            )
+        if self.outlives_episodes:
+            doubts.append(
+                "This policy plays the same episodes otherwise the second time. If it remembers earlier episodes, its "
+                "score depends on their order: clear its memory on episode_start, or in a method reset()."
+            )
+        return doubts
+
 
 @dataclass
 class _Tape:
@@ -79,7 +95,8 @@ class _Tape:
 def examine(policy: Any, act: Act, play: Callable[[Act], Any]) -> Behaviour:
     """Have `play` run one batch of episodes with `act`, which calls `policy`, and then ask again in other ways."""
     tape = _Tape(act)
-    users = (getattr(policy, "predict", None), type(policy).__call__, policy)
+    inner = policy.policy if isinstance(policy, Resetting) else policy
+    users = (getattr(inner, "predict", None), type(inner).__call__, inner)
     generators = generator_states(*users)
     play(tape)
     rows = nested.count_rows(tape.observations[0])

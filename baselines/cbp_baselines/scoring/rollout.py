@@ -4,20 +4,20 @@ The copies only yield the actions that reach the machines. A `Ledger` replays th
 is the true one, with the luck taken out, whatever the wrappers do to rewards.
 """
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import Act, Caller, team
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.ledger import Ledger, Played
 from cbp_baselines.scoring.probing import Behaviour, examine, in_any_size, probe_rows
 from cbp_baselines.scoring.stacks.copying import Blueprint
-from cbp_baselines.scoring.stacks.stack import Stack, arrived_actions, play_stacks, random_actions, spaces_of
+from cbp_baselines.scoring.stacks.memories import copies_share_memory, remembers_episodes
+from cbp_baselines.scoring.stacks.stack import RandomActions, Stack, arrived_actions, play_stacks, spaces_of
 from cbp_baselines.scoring.trials import Trials, probe_trials
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
@@ -25,7 +25,6 @@ from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 
 _USUAL_ROWS = 64
-_COMPARED_STEPS = 30
 
 
 class Rollout:
@@ -40,6 +39,7 @@ class Rollout:
 
     Attributes:
         behaviour: The policy's. Every batch of trials must have its `rows`.
+        doubts: What a reader of the score must know about the env.
     """
 
     def __init__(self, policy: Any, blueprint: Blueprint, problem: Problem, deterministic: bool, seed: int) -> None:
@@ -47,15 +47,22 @@ class Rollout:
         self._problem = problem
         self._stacks = _stacks(blueprint, min(_USUAL_ROWS, probe_rows(problem)), seed)
         first = self._stacks[0]
-        if _share_a_memory(blueprint, problem):
+        if copies_share_memory(blueprint):
             self._stacks = [first]
         self._act = _act(policy, first, deterministic)
         self.behaviour = in_any_size(self._examine, len(self._stacks) * first.rows, first.rows)
+        if self.behaviour.reads_batch and first.is_vector:
+            self.behaviour = replace(self.behaviour, rows=first.rows)
         del self._stacks[self.behaviour.rows // first.rows :]
+        self.doubts = []
         if any(witness.reward_differs for witness in first.witnesses):
-            warnings.warn(
-                "This env's class changes the reward. The score is the problem's own profit, without that change.",
-                stacklevel=5,
+            self.doubts.append(
+                "This env's class changes the reward. The score is the problem's own profit, without that."
+            )
+        if remembers_episodes(blueprint):
+            self.doubts.append(
+                "A wrapper carries a state from one episode into the next. The score is for the first episodes of "
+                "many copies of the env as it is now, so it changes with `episodes`. Clear that state in reset."
             )
 
     def _examine(self, rows: int) -> Behaviour:
@@ -91,38 +98,16 @@ def _act(policy: Any, stack: Stack, deterministic: bool) -> Act:
     return Caller(policy, spaces_of(stack.env).action, deterministic, stack.has_tensors)
 
 
-def _share_a_memory(blueprint: Blueprint, problem: Problem) -> bool:
-    """Whether a copy plays otherwise beside a second, as when a wrapper keeps its memory on its class or module."""
-    alone = _first_copy_in_play(blueprint, problem, copies=1)
-    again = _first_copy_in_play(blueprint, problem, copies=1)
-    return np.array_equal(alone, again) and not np.array_equal(alone, _first_copy_in_play(blueprint, problem, copies=2))
-
-
-def _first_copy_in_play(blueprint: Blueprint, problem: Problem, copies: int) -> Array:
-    """All that the first of some copies shows and does in the first steps of an episode of random actions."""
-    stacks = [Stack(blueprint.build(number)) for number in range(copies)]
-    first = stacks[0]
-    spaces = [random_actions(stack.env, stack.rows, number) for number, stack in enumerate(stacks)]
-    seen = [stack.reset(Trials(number, 0, stack.rows)) for number, stack in enumerate(stacks)][:1]
-    for _ in range(_COMPARED_STEPS):
-        for stack, space in zip(stacks, spaces, strict=True):
-            if not stack.finished.all():
-                observations = stack.step(space.sample())
-                seen += [observations] if stack is first else []
-    entries = [*nested.arrays(nested.join(seen)), arrived_actions([first])]
-    return np.concatenate([each.ravel() for each in entries])
-
-
 def check_whole_episodes(adapted: AdaptedPolicy, blueprint: Blueprint) -> None:
     """Refuse wrappers that would cut short the episodes of a policy that acts on the env inside them."""
     stacks = _stacks(blueprint, probe_rows(adapted.problem))
     rows = len(stacks) * stacks[0].rows
     trials = probe_trials(adapted.problem, rows)
-    space = random_actions(stacks[0].env, rows)
+    ignored = RandomActions(stacks[0].env, rows)
     # The policy may see more than the env shows, so it acts on a batch of its own with the same luck.
     own = trials.batch(adapted.problem)
     _force(stacks, np.array([actions for _, actions, _ in play_out(adapted, own, own.reset())]))
-    play_stacks(stacks, trials, lambda observations, memory, starting: (space.sample(), None))
+    play_stacks(stacks, trials, lambda observations, memory, starting: (ignored.draw(), None))
 
 
 def _force(stacks: Sequence[Stack], actions: Array) -> None:

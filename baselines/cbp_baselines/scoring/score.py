@@ -1,6 +1,7 @@
 """`evaluate` and its result."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +14,8 @@ from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model.problem import Problem
+
+_RUINOUS = 50  # times the most that a machine can earn
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,23 @@ def evaluate(
             assert chosen.outcome is not None
             return _score(problem_of(env), chosen.outcome, chosen.name)
         sample = take_sample(chosen.player, episodes, seed)
-    return _score(problem_of(env), sample.outcome(), chosen.name, sample.episodes)
+    outcome = sample.outcome()
+    if chosen.behaviour and chosen.behaviour.has_noise:
+        _warn_of_rare_slips(chosen.problem, outcome, sample.episodes)
+    return _score(problem_of(env), outcome, chosen.name, sample.episodes)
+
+
+def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> None:
+    """Tilting reaches rare wear, but not a rare draw of the policy's own."""
+    failure_cost = problem.costs[-1] - problem.costs[0]
+    top_revenue = abs(float(problem.revenue(problem.machines * problem.max_rate))) * problem.horizon / problem.machines
+    unseen_loss = failure_cost / episodes
+    if failure_cost > _RUINOUS * top_revenue and unseen_loss > outcome.error:
+        warnings.warn(
+            f"This policy has noise, and a failure costs {failure_cost:.3g}. The error does not cover draws too "
+            f"rare for {episodes:,} episodes, which could cost about {unseen_loss:.2g}. More episodes narrow that.",
+            stacklevel=3,
+        )
 
 
 def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:

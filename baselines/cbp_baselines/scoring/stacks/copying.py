@@ -8,7 +8,7 @@ import io
 import pickle
 import random
 import types
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbp_baselines.scoring.stacks.witness import Witness
-from cbp_gym.envs.layers import has_workers, inner_envs, is_passive, shapes_episodes
+from cbp_gym.envs.layers import has_workers, inner_envs, is_passive, layers, shapes_episodes
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError
 from cbp_gym.making import make
@@ -57,6 +57,11 @@ class Blueprint:
         """A copy. Each `number` gives its random generators other streams."""
         return _Unpickler(self._pickled, self._set_aside, number).load()
 
+    def build_with_rewind(self, number: int) -> tuple[Any, Callable[[], None]]:
+        """A copy, and a function that sets its random generators back to their beginning."""
+        unpickler = _Unpickler(self._pickled, self._set_aside, number)
+        return unpickler.load(), unpickler.rewind
+
     def _take_stock(self, layer: Any, is_shaped: bool) -> None:
         """Sort the layers into those to copy and those to replace. `is_shaped`: a wrapper outside may read this one."""
         if has_workers(layer):
@@ -92,6 +97,15 @@ class Blueprint:
         return UncopyableError(
             f"The env cannot be copied ({error}), and a score is played on copies. Pass a fresh one."
         )
+
+
+def fingerprint(wrapper: Any) -> bytes:
+    """All that a wrapper of a copy holds, apart from the layers inside it and its random generators."""
+    unchanging = [*layers(wrapper), *(vars(wrapper).get(name) for name in _CONSTANT_ATTRIBUTES)]
+    held = {name: value for name, value in vars(wrapper).items() if name not in ("step", "reset")}
+    file = io.BytesIO()
+    _Pickler(file, {}, {}, unchanging).dump(held)
+    return file.getvalue()
 
 
 def _in_this_process(workers: Any) -> Any:
@@ -147,6 +161,8 @@ def _pickles_itself(layer: Any) -> bool:
 def _attributes(layer: Any) -> dict[str, Any]:
     if hasattr(type(layer), "__deepcopy__"):
         layer = copy.deepcopy(layer, {id(inner): inner for inner in inner_envs(layer)})
+    if "results_writer" in vars(layer):  # A Monitor that another wrapper reads
+        return {**vars(layer), "results_writer": None, "allow_early_resets": True}
     return dict(vars(layer))
 
 
@@ -181,5 +197,15 @@ class _Unpickler(pickle.Unpickler):
             return Witness(original.problem, original.rows)
         if kind == "shared":
             return original
-        seed = int(np.random.SeedSequence([self._number, place]).generate_state(1)[0])
+        seed = self._seed(place)
         return np.random.default_rng(seed) if isinstance(original, np.random.Generator) else type(original)(seed)
+
+    def _seed(self, place: int) -> int:
+        return int(np.random.SeedSequence([self._number, place]).generate_state(1)[0])
+
+    def rewind(self) -> None:
+        for place, made in self._made.items():
+            if isinstance(made, np.random.Generator):
+                made.bit_generator.state = np.random.default_rng(self._seed(place)).bit_generator.state
+            elif type(made) in _GENERATOR_TYPES:
+                made.seed(self._seed(place))

@@ -13,16 +13,16 @@ from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import BatchMap
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import generator_states
-from cbp_baselines.scoring.stacks.copying import Blueprint
-from cbp_baselines.scoring.stacks.stack import Stack, arrived_actions, play_stacks, random_actions, spaces_of
+from cbp_baselines.scoring.stacks.copying import Blueprint, fingerprint
+from cbp_baselines.scoring.stacks.stack import RandomActions, Stack, arrived_actions, play_stacks, spaces_of
 from cbp_baselines.scoring.trials import probe_trials
 from cbp_gym.arrays import Array
-from cbp_gym.envs.layers import inner_envs, layers, shapes_episodes
+from cbp_gym.envs.layers import inner_envs, is_from_library, layers, shapes_episodes
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_shape, check_actions
 
 _BASES = (gym.ObservationWrapper, gym.ActionWrapper, vector.VectorObservationWrapper, vector.VectorActionWrapper)
-_PLAYED_STEPS = 1000
+_PLAYED_STEPS = 1500
 _MOST_COMPARED = 2048
 
 
@@ -60,7 +60,10 @@ def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
     )
     for layer in layers(still):
         vars(layer).pop("_batch", None)  # A map that looks behind the observation now fails.
-    raw, shown, given, arrived = _played(blueprint, problem)
+    played = _played(blueprint, problem)
+    if played is None:
+        return None
+    raw, shown, given, arrived = played
     methods = [getattr(each, name, None) for each in wrappers for name in ("observation", "action")]
     generators = generator_states(*wrappers, *methods)
     try:
@@ -75,27 +78,39 @@ def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
     return maps if agrees and generator_states(*wrappers, *methods) == generators else None
 
 
-def _played(blueprint: Blueprint, problem: Problem) -> tuple[Array, Nested, Nested, Array]:
-    """Shuffled steps of random play: observations inside and outside the wrappers, and actions outside and inside."""
+def _played(blueprint: Blueprint, problem: Problem) -> tuple[Array, Nested, Nested, Array] | None:
+    """Shuffled steps of random play: observations inside and outside the wrappers, and actions outside and inside.
+
+    None if playing has changed a wrapper.
+    """
     stacks = [Stack(blueprint.build(1))]
     copies = math.ceil(max(_PLAYED_STEPS / problem.most_steps, 4) / stacks[0].rows)
     stacks += [Stack(blueprint.build(number + 1)) for number in range(1, copies)]
     witnesses = [witness for stack in stacks for witness in stack.witnesses]
     rows = copies * stacks[0].rows
-    space = random_actions(stacks[0].env, rows)
+    actions = RandomActions(stacks[0].env, rows)
+    fingerprints = [_held(stack) for stack in stacks]
     steps: list[tuple[Array, Nested, Nested]] = []
     running: list[Array] = []
 
     def act(shown: Nested, memory: Any, starting: bool) -> tuple[Nested, Any]:
-        steps.append((np.concatenate([witness.observe() for witness in witnesses]), shown, space.sample()))
+        steps.append((np.concatenate([witness.observe() for witness in witnesses]), shown, actions.draw()))
         running.append(~np.concatenate([witness.finished for witness in witnesses]))
         return steps[-1][-1], None
 
     play_stacks(stacks, probe_trials(problem, rows), act)
+    if any(_held(stack) != fresh for stack, fresh in zip(stacks, fingerprints, strict=True)):
+        return None
     arrived = arrived_actions(stacks).reshape(-1, *action_shape(problem))
     order = np.random.default_rng(0).permutation(np.flatnonzero(running))[:_MOST_COMPARED]
     raw, shown, given = nested.take(nested.join(steps), order)
     return raw, shown, given, arrived[order]
+
+
+def _held(stack: Stack) -> list[bytes]:
+    """What the single wrappers hold. The libraries' vector wrappers keep their last output, which is no memory."""
+    wrappers = [layer for layer in layers(stack.env) if shapes_episodes(layer)]
+    return [fingerprint(each) for each in wrappers if isinstance(each, gym.Wrapper) or not is_from_library(each)]
 
 
 def _are_equal(batch: Nested, other: Nested) -> bool:

@@ -15,6 +15,9 @@ from cbp_baselines.scoring.trials import Trials
 from cbp_gym.arrays import Array
 from cbp_gym.envs.layers import is_library_class, layers
 
+# How often the rows of `RandomActions` change their actions, in turn. The seed says which comes first.
+CHANGE_CHANCES = (0.2, 1, 0, 0.05)
+
 
 @dataclass(frozen=True)
 class Spaces:
@@ -49,7 +52,7 @@ class Stack:
         self.rows = sum(witness.rows for witness in self.witnesses)
         self.has_tensors = any(is_library_class(layer, {"NumpyToTorch"}) for layer in layers(env))
         self._is_sb3 = hasattr(type(env), "step_wait")
-        self._is_vector = self._is_sb3 or isinstance(env, gym.vector.VectorEnv)
+        self.is_vector = self._is_sb3 or isinstance(env, gym.vector.VectorEnv)
         self._needs_resets = (
             env.metadata.get("autoreset_mode") is gym.vector.AutoresetMode.DISABLED and not self._is_sb3
         )
@@ -73,10 +76,10 @@ class Stack:
         return self._batched(self.env.reset(seed=seed)[0])
 
     def step(self, actions: Nested) -> Nested:
-        given = actions if self._is_vector else nested.take(actions, 0)
+        given = actions if self.is_vector else nested.take(actions, 0)
         result = self.env.step(as_tensors(given) if self.has_tensors else given)
         observations = self._batched(result[0])
-        if self._needs_resets and self._is_vector:
+        if self._needs_resets and self.is_vector:
             ended = np.asarray(result[2] | result[3])
             if ended.any():
                 self.env.reset(options={"reset_mask": ended})
@@ -84,7 +87,7 @@ class Stack:
 
     def _batched(self, observations: Any) -> Nested:
         copied = nested.to_numpy(observations)
-        return copied if self._is_vector else nested.take(copied, None)
+        return copied if self.is_vector else nested.take(copied, None)
 
 
 def _witnesses(env: Any) -> list[Witness]:
@@ -117,13 +120,24 @@ def play_stacks(stacks: Sequence[Stack], trials: Trials, act: Act) -> None:
         shown = nested.where(finished.ravel(), shown, nested.join(latest))
 
 
-def random_actions(env: Any, rows: int, seed: int = 0) -> Any:
-    """A seeded space whose samples are batches of actions for `play_stacks`."""
-    agents = getattr(env, "possible_agents", None)
-    space = gym.spaces.Dict({agent: env.action_space(agent) for agent in agents}) if agents else spaces_of(env).action
-    batched = gym.vector.utils.batch_space(space, rows)
-    batched.seed(seed)
-    return batched
+class RandomActions:
+    """Seeded batches of actions for `play_stacks`. A row mostly holds its last, which wakes a memory such as heat."""
+
+    def __init__(self, env: Any, rows: int, seed: int = 0) -> None:
+        agents = getattr(env, "possible_agents", None)
+        space = gym.spaces.Dict({name: env.action_space(name) for name in agents}) if agents else spaces_of(env).action
+        self._space = gym.vector.utils.batch_space(space, rows)
+        self._space.seed(seed)
+        self._random = np.random.default_rng(seed)
+        self._change_chances = np.resize(np.roll(CHANGE_CHANCES, -seed), rows)
+        self._last = self._space.sample()
+        if isinstance(self._space, gym.spaces.Box) and self._space.is_bounded():
+            self._last = nested.where(self._change_chances == 0, self._space.high, self._last)  # Flat out
+
+    def draw(self) -> Nested:
+        changes = self._random.random(self._change_chances.size) < self._change_chances
+        self._last = nested.where(changes, self._space.sample(), self._last)
+        return nested.to_numpy(self._last)
 
 
 def arrived_actions(stacks: Sequence[Stack]) -> Array:

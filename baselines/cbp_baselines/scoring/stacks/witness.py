@@ -9,6 +9,7 @@ import numpy as np
 
 from cbp_baselines.scoring.trials import TiltedBatch, Trials
 from cbp_gym.arrays import Array
+from cbp_gym.envs.layers import has_own_step, inner_envs
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
@@ -96,7 +97,9 @@ def guard(layer: Any, witnesses: Sequence[Witness]) -> None:
     step_name = "step_wait" if hasattr(type(layer), "step_wait") else "step"
     step = getattr(layer, step_name)
     reset = layer.reset
+    inside = inner_envs(layer)
     is_single_env = isinstance(layer, gym.Env) and "_batch" in vars(layer)
+    is_subclass = "_batch" in vars(layer) and has_own_step(layer)
 
     def guarded_step(*arguments: Any, **keywords: Any) -> Any:
         try:
@@ -105,13 +108,18 @@ def guard(layer: Any, witnesses: Sequence[Witness]) -> None:
                 raise _cut_short()
         except MisuseError as misuse:
             raise misuse.blame(layer) from None
-        if is_single_env and abs(result[1] - witnesses[0].reward.item()) > 1e-6 * abs(result[1]):
-            witnesses[0].reward_differs = True
+        if is_subclass and not witnesses[0].reward_differs:
+            # A vector env may already have begun the ended rows anew.
+            is_same = np.isclose(result[1], witnesses[0].reward) | (result[2] & (not is_single_env))
+            witnesses[0].reward_differs = not is_same.all()
         return result
 
     def guarded_reset(*arguments: Any, **keywords: Any) -> Any:
         try:
-            return reset(*arguments, **keywords)
+            result = reset(*arguments, **keywords)
+            if inner_envs(layer) != inside:
+                _refuse_other_problem()
+            return result
         except MisuseError as misuse:
             options = keywords.get("options", arguments[1] if len(arguments) > 1 else None)
             if misuse.is_passed_on(options):
@@ -123,7 +131,7 @@ def guard(layer: Any, witnesses: Sequence[Witness]) -> None:
         vars(layer)["pose"] = _refuse_other_problem
 
 
-def _refuse_other_problem(problem: Problem) -> None:
+def _refuse_other_problem(problem: Problem | None = None) -> None:
     raise MisuseError("changes the env's problem", "Score each problem on an env of its own.")
 
 
