@@ -26,6 +26,8 @@ from cbp_gym.model.curves import Curve, Power
 
 _MOST_EXTRAPOLATED = 5  # in the log of the scale's slope
 _NUDGE = 1e-5
+_LEAST_KEPT = 0.2  # of the readings, however low the limit
+_FEWEST_KEPT = 24
 
 
 def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: Range) -> Fit:
@@ -33,6 +35,10 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     fits_power = wear_curve is None
     straight = scale_log(log.rows, wear_curve)
     choice = choose_scale(straight.readings, fits_power)
+    if choice.knots.size:
+        log = _up_to_failure(log, abs(failure_at - log.new_at))
+        straight = scale_log(log.rows, wear_curve)
+        choice = choose_scale(straight.readings, fits_power)
     scaled = replace(straight, readings=replace(straight.readings, knots=choice.knots))
     best = estimate(scaled.readings, scaled.log_reference, fits_power, choice.parameters)
     found = _in_log_units(log, scaled, best, wear_curve, failure_at, rates_seen)
@@ -74,6 +80,21 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     )
 
 
+def _up_to_failure(log: Log, span: float) -> Log:
+    """The log less each unit's readings after its first past the limit, if enough are left.
+
+    Where wear is not steady, what it does beyond the limit would bend the scale where that matters.
+    """
+    rows = log.rows
+    stretch = rows["repaired"].cumsum() + rows["life"]
+    has_failed = (rows["wear"] >= max(span, rows["wear"].quantile(_LEAST_KEPT))).groupby(stretch).cummax()
+    is_late = has_failed.groupby(stretch).shift(fill_value=False) & rows["wear"].notna()
+    if not is_late.any() or rows["wear"][~is_late].count() - rows["life"].nunique() < _FEWEST_KEPT:
+        return log
+    left_out = {**log.left_out, "readings after a failure, since wear is not steady": int(is_late.sum())}
+    return replace(log, rows=rows.assign(wear=rows["wear"].mask(is_late)), left_out=left_out)
+
+
 def _in_log_units(
     log: Log, scaled: ScaledLog, best: Estimate, wear_curve: Curve | None, failure_at: float, rates_seen: Range
 ) -> Fit:
@@ -90,7 +111,9 @@ def _in_log_units(
         return scaled.shock_size(scaled_size) * stretch
 
     shock_size = to_shock_size(parameters.shock_size)
-    rows = log.rows.assign(steady_wear=scale.steady(log.rows["reading"]), **scaled.fitted_columns(parameters))
+    rows = log.rows.assign(
+        steady_wear=scale.steady(log.new_at + scale.direction * log.rows["wear"]), **scaled.fitted_columns(parameters)
+    )
     return Fit(
         wear_power=parameters.power if wear_curve is None else getattr(wear_curve, "power", None),
         wear_power_interval=_convert_ends(intervals["power"], float) if "power" in intervals else None,

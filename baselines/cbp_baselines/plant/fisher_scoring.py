@@ -13,6 +13,7 @@ from cbp_baselines.plant.likelihood import Parameters, Readings
 from cbp_gym.arrays import Array
 
 _MAX_STEPS = 200
+_MAX_CURVED_STEPS = 40  # Each costs several times as much, and starts from a fit.
 _MAX_HALVINGS = 25
 # Any harmless values show which readings have a prediction.
 _PROBE = Parameters(log_speed=0.0, power=1.0, shock_size=1.0, noise_variance=1.0, cv_squared=0.0)
@@ -72,7 +73,7 @@ class DevianceSurface:
     def minimise(self, point: Array, free: Array, tolerance: float) -> Minimum:
         """Descend from `point` until a step lowers the deviance by less than `tolerance`."""
         deviance = self.deviance(point)
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_CURVED_STEPS if self._readings.knots.size else _MAX_STEPS):
             scores, information = self.scores_and_information(point, free)
             gradient = scores.sum(axis=1)
             if not np.isfinite(information).all():

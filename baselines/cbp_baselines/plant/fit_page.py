@@ -30,7 +30,7 @@ def _wear_paths(found: Fit) -> list[pd.DataFrame]:
     paths = []
     for _, life in rows[shown].groupby("life"):
         exposure = life["exposure"].mask(life["repaired"]).cumsum(skipna=False)
-        path = life.assign(exposure=exposure).dropna(subset=["exposure", "reading"])
+        path = life.assign(exposure=exposure).dropna(subset=["exposure", "steady_wear"])
         if len(path):
             first = path.iloc[0]
             earlier = max(first["steady_wear"], 0) / (found.base_rate * found.shock_size)

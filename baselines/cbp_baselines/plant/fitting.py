@@ -129,7 +129,9 @@ def _given_wear_curve(arguments: dict[str, Any], rates_seen: Range) -> Curve | N
     """The wear curve among the arguments, or None where its power is to be estimated."""
     lowest, highest = rates_seen
     if "wear" in arguments:
-        return parse_wear("wear", arguments["wear"], max(highest, arguments["max_rate"]))
+        # A power is valid in any units of the rate, since the scenario rescales it.
+        is_power = isinstance(arguments["wear"], Mapping) and "power" in arguments["wear"]
+        return parse_wear("wear", arguments["wear"], 1.0 if is_power else max(highest, arguments["max_rate"]))
     if highest - lowest <= 1e-9 * highest:
         raise InputError(
             f"Every unit ran at rate {lowest:g}, so the power of the wear curve cannot be estimated. {ASK_FOR_WEAR}"
