@@ -1,12 +1,14 @@
 """What is known about a variant. Scoring, policies, advice and reports ask its `Theory`, and never test its type."""
 
+import inspect
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from cbp_baselines.solvers.attainable import Attainable
-from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
+from cbp_baselines.solvers.inspected import InspectedSolution
+from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan, Schedule
 from cbp_baselines.solvers.solution import Bound, Solution
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -39,10 +41,20 @@ class Theory:
         fixed_rate_score: The outcome of holding given rates, shape (machines,), in closed form.
         periodic_rates: The optimal rates under periodic inspection, shape (later intervals, levels).
         sequential_interval: The maintenance interval that the age-based rule would set, if any.
-        plan: The advice for one state.
+        plan: The advice for one state: `plan(problem, start, inspect_every=None)`. With None the monitoring is the
+            problem's own: continuous if it reacts to shocks, and otherwise at its decision times. 0 is continuous.
+            A positive time means a reading now, and the next ones at that spacing. A function of the first two
+            arguments alone serves for the problem's own monitoring.
         optimum_name: What tables call the optimum.
         map_caption: Which states a map over level and time shows, where those are not the whole state.
         attainable: The optimum of the env as it is stepped, or None for a problem that is too large.
+        schedule: One machine's whole policy from new: `schedule(problem, inspect_every)`, with the latter as for
+            `plan`.
+        inspected_values: `inspected_values(problem, inspect_every, horizons)` is one new machine's optimal profit
+            over each of the positive `horizons`, shape (horizons,), if it is read at time 0 and then at that
+            positive spacing. `problem.horizon` plays no part. All whole multiples of the spacing share one
+            recursion, and each other remainder takes one more. It raises `UnsolvableError` for too many readings.
+        periodic_optimum: In place of `periodic_rates`, where the state holds more than the level.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -55,10 +67,38 @@ class Theory:
     fixed_rate_score: Callable[[Any, Array], Outcome] | None = None
     periodic_rates: Callable[[Any], Array] | None = None
     sequential_interval: Callable[[Any], float | None] | None = None
-    plan: Callable[[Any, Start], Plan] | None = None
+    plan: Callable[..., Plan] | None = None
     optimum_name: Callable[[Any], str] = lambda problem: "optimum"
     map_caption: str = ""
     attainable: Callable[[Any], Attainable | None] | None = None
+    schedule: Callable[[Any, float | None], Schedule] | None = None
+    inspected_values: Callable[[Any, float, Array], Array] | None = None
+    periodic_optimum: Callable[[Any], InspectedSolution] | None = None
+
+    def __post_init__(self) -> None:
+        if self.plan is not None:
+            object.__setattr__(self, "plan", _taking_inspect_every(self.plan))
+
+
+def _taking_inspect_every(plan: Callable[..., Plan]) -> Callable[..., Plan]:
+    """`plan`, as a function that takes `inspect_every`."""
+    try:
+        inspect.signature(plan).bind("problem", "start", "inspect_every")
+    except TypeError:
+        pass
+    else:
+        return plan
+
+    def plan_for_own_monitoring(problem: Problem, start: Start, inspect_every: float | None = None) -> Plan:
+        is_own = inspect_every is None or (inspect_every == 0 and problem.react_to_shocks)
+        if not is_own:
+            raise InputError(
+                f"The plan in the Theory of {type(problem).__name__} takes no inspect_every. Leave it out, or give "
+                "the plan that third argument."
+            )
+        return plan(problem, start)
+
+    return plan_for_own_monitoring
 
 
 _THEORIES: dict[type[Problem], Theory | str] = {}

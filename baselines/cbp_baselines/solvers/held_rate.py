@@ -23,9 +23,11 @@ _ZOOMS = 6
 _POINTS_A_SIDE = 8  # A zoom tries this many rates on each side of the best so far.
 _MAX_KINKS = 64  # A curve with more knots is searched as if it were smooth.
 _FAST_WEAR = 100  # Shocks in a horizon at the top rate
+_DENSE_POINTS = 8193  # Among which `spread_rates` chooses
+_FEW_SHOCKS = 0.1  # In a horizon. Below this, `spread_rates` no longer spaces the wear by ratios.
 
 
-def _prior_shape(problem: Problem) -> float | None:
+def prior_shape(problem: Problem) -> float | None:
     """None where the base rate is known, or as good as known."""
     prior = problem.prior
     return prior.shape if prior and prior.shape < _KNOWN_SHAPE else None
@@ -33,7 +35,7 @@ def _prior_shape(problem: Problem) -> float | None:
 
 def shock_tail_probability(problem: Problem, level: Array | int, shocks: Array) -> Array:
     """The probability of at least `level` shocks where `shocks` are expected: Poisson, or negative binomial."""
-    shape = _prior_shape(problem)
+    shape = prior_shape(problem)
     if shape is None:
         return np.where(level <= 0, 1.0, scipy.special.gammainc(np.maximum(level, 1), shocks))
     return np.asarray(scipy.special.betainc(level, shape, shocks / (shape + shocks)))
@@ -69,7 +71,7 @@ def shock_panels(failure_level: int, first: float, most: float) -> Array:
 def uptime(problem: Problem, shocks: Array) -> Array:
     """The expected share of the horizon before failure, in the shape of `shocks`."""
     failure_level = problem.failure_level
-    shape = _prior_shape(problem)
+    shape = prior_shape(problem)
     if shape is None:
         return poisson_uptime(failure_level, shocks)
 
@@ -101,9 +103,24 @@ def candidate_rates(problem: Problem, points: int) -> Array:
     even = problem.max_rate * np.linspace(0, 1, points)
     decades = 12 if problem.top_intensity * problem.horizon > _FAST_WEAR else 4
     slow = problem.max_rate * np.logspace(-decades, 0, points // 2)
-    kinks = [curve.knots for curve in {problem.revenue, *problem.wear} if curve.knots.size <= _MAX_KINKS]
-    rates = np.unique(np.concatenate([even, slow, *kinks]))
+    rates = np.unique(np.concatenate([even, slow, _kinks(problem)]))
     return rates[rates <= problem.max_rate]
+
+
+def spread_rates(problem: Problem, points: int) -> Array:
+    """About `points` rates that step evenly through the revenue and the logarithm of the wear, and the few kinks."""
+    rates = candidate_rates(problem, _DENSE_POINTS)
+    if rates.size <= points:
+        return rates
+    measures = [problem.revenue(rates) - problem.idle_revenue, np.log1p(_expected_shocks(problem, rates) / _FEW_SHOCKS)]
+    distance = np.sum([measure / max(measure[-1], 1e-300) for measure in measures], axis=0)
+    chosen = np.searchsorted(distance, np.linspace(0, distance[-1], points)).clip(max=rates.size - 1)
+    return np.union1d(rates[chosen], rates[np.isin(rates, [problem.max_rate, *_kinks(problem)])])
+
+
+def _kinks(problem: Problem) -> Array:
+    knots = [curve.knots for curve in {problem.revenue, *problem.wear} if curve.knots.size <= _MAX_KINKS]
+    return np.concatenate([[], *knots])
 
 
 def maximise_rates(problem: Problem, profit: Callable[[Array], Array], size: int) -> Array:

@@ -47,6 +47,13 @@ class Plan:
         fixed_profit: What those earn.
         posterior_mean: The estimate of an unknown base rate.
         warnings: What a reader must know to trust these figures.
+        next_reading: The time to the next reading, or to the maintenance if that comes first. None under continuous
+            monitoring.
+        risk_before_next_reading: The probability of a failure by then, at `rates`. None under continuous monitoring.
+        alarm_profit: What the best plain alarm earns under the same monitoring: it runs at one rate, and stops for
+            good once a reading shows its level or more. None for a fleet.
+        alarm_rate: That alarm's rate.
+        alarm_level: Its level. The failure level means that it never stops.
     """
 
     rates: Array
@@ -55,4 +62,28 @@ class Plan:
     fixed_rates: Array
     fixed_profit: float
     posterior_mean: float | None = None
+    warnings: tuple[str, ...] = ()
+    next_reading: float | None = None
+    risk_before_next_reading: float | None = None
+    alarm_profit: float | None = None
+    alarm_rate: float | None = None
+    alarm_level: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The whole policy of one machine, from new to the maintenance.
+
+    Attributes:
+        time_left: The reading times, or evenly spaced times under continuous monitoring, from the horizon down,
+            shape (times,).
+        rates: The rate to run at each working level, shape (levels, times). An unknown base rate is taken at each
+            level's usual exposure.
+        value: The expected profit from new.
+        warnings: As for a `Plan`. Of very many readings only some are listed, and a warning says so.
+    """
+
+    time_left: Array
+    rates: Array
+    value: float
     warnings: tuple[str, ...] = ()

@@ -17,6 +17,7 @@ from cbp_baselines.scoring.simulation import default_episodes, simulate
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
 from cbp_baselines.theory import Theory
 from cbp_gym.arrays import Array
+from cbp_gym.errors import InputError
 from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet
@@ -31,8 +32,15 @@ def _fixed_rate_score(fleet: Fleet, rates: Array) -> Outcome:
     return fleet_outcome(fleet, rates, np.zeros(fleet.machines, int))
 
 
-def _plan(fleet: Fleet, start: Start) -> Plan:
+def _plan(fleet: Fleet, start: Start, inspect_every: float | None = None) -> Plan:
     """The optimum's rates where the fleet is solved, and otherwise the price policy's."""
+    if inspect_every:
+        raise InputError(
+            "inspect_every applies to one machine, not to a fleet. Leave it out, or set react_to_shocks=False and "
+            "n_intervals for a fleet that is read at even times."
+        )
+    if inspect_every == 0:
+        fleet = replace(fleet, react_to_shocks=True)
     levels = np.array(start.levels)
     now = State(levels[None], np.array([start.time_left]))
     best = optimum_or_bound(fleet)

@@ -3,9 +3,7 @@
 from dataclasses import replace
 from typing import TypeVar
 
-import numpy as np
-
-from cbp_baselines.optimum import best_fixed_rates, solve
+from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.scoring import exact
@@ -14,11 +12,14 @@ from cbp_baselines.scoring.simulation import simulate
 from cbp_baselines.solvers.age_based import age_based_interval
 from cbp_baselines.solvers.attainable import solve_attainable
 from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
+from cbp_baselines.solvers.inspected_known import InspectedKnownRate
 from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.outcome import FixedRates, Plan
+from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.periodic import periodic_rates
+from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory
-from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 
 P = TypeVar("P", bound=Problem)
@@ -36,41 +37,37 @@ def best_fixed_rate(machine: Problem) -> FixedRates:
 def remaining_problem(machine: P, start: Start) -> P:
     """What is left from `start`, as the problem of a new machine with fewer levels and a shorter horizon."""
     (level,) = start.levels
-    inspections = int(later_intervals(start.time_left, machine.interval)) + 1
     return replace(
-        machine,
-        failure_level=machine.failure_level - level,
-        costs=machine.costs[level:],
-        horizon=start.time_left,
-        n_intervals=_ADVICE_INTERVALS if machine.react_to_shocks else inspections,
+        machine, failure_level=machine.failure_level - level, costs=machine.costs[level:], horizon=start.time_left
     )
 
 
-def plan_new_machine(machine: Problem) -> Plan:
-    if machine.failure_level == 0:
-        idle_profit = machine.idle_revenue * machine.horizon - machine.costs[0]
-        return Plan(np.zeros(1), idle_profit, 1.0, np.zeros(1), idle_profit)
-    policy = OptimalPolicy(machine)
-    solution = solve(machine)
-    adapted = AdaptedPolicy(policy, machine)
-    if exact.obstacle(machine):
-        outcome = simulate(adapted, solution, _ADVICE_EPISODES, seed=0)
-    else:
-        outcome = exact.grid_score(adapted)
-    now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
-    if machine.react_to_shocks:
-        rates = solution.rates(now)
-        profit = solution.value
-    else:
-        rates = policy.rates(now)
-        profit = outcome.value
-    fixed = best_fixed_rates(machine)
-    return Plan(rates[0], profit, outcome.failure_probability, fixed.rates, fixed.outcome.value)
+def finely_stepped(machine: P) -> P:
+    """The env in which a policy for continuous monitoring is played."""
+    return replace(machine, n_intervals=_ADVICE_INTERVALS, react_to_shocks=True)
 
 
-def _plan(machine: Problem, start: Start) -> Plan:
-    return plan_new_machine(remaining_problem(machine, start))
+def simulated_risk(machine: Problem) -> float:
+    """The share of the optimal policy's episodes that fail, under continuous monitoring."""
+    stepped = finely_stepped(machine)
+    adapted = AdaptedPolicy(OptimalPolicy(stepped), stepped)
+    return simulate(adapted, solve(stepped), _ADVICE_EPISODES, seed=0).failure_probability
 
+
+def _watched_risk(machine: Problem, solution: Solution, inspect_every: float | None) -> float:
+    stepped = finely_stepped(machine)
+    if exact.obstacle(stepped):
+        return simulated_risk(machine)
+    return exact.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
+
+
+_PLANNER = Planner(
+    remaining=remaining_problem,
+    watched=solve,
+    watched_risk=_watched_risk,
+    inspected=InspectedKnownRate,
+    most_stretches=InspectedKnownRate.most_stretches,
+)
 
 THEORY = Theory(
     optimum=KnownRateSolution,
@@ -81,6 +78,8 @@ THEORY = Theory(
     fixed_rate_score=machine_outcome,
     periodic_rates=periodic_rates,
     sequential_interval=age_based_interval,
-    plan=_plan,
+    plan=_PLANNER.plan,
     attainable=solve_attainable,
+    schedule=_PLANNER.schedule,
+    inspected_values=_PLANNER.inspected_values,
 )

@@ -1,0 +1,96 @@
+"""The best plain alarm: run at one rate, and stop for good once a reading shows the alarm level or more.
+
+Wear never falls, so the machine runs on after a reading exactly if it would be below the alarm level with no alarm
+at all. An alarm's profit is thus a sum, over the levels below it, of what running there gains.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cbp_baselines.solvers.held_rate import maximise_rates, prior_shape
+from cbp_baselines.solvers.inspected_known import Stretch
+from cbp_baselines.solvers.readings import Readings
+from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem
+
+_TIE = 1e-9  # As a share of the profit's scale
+_SAMPLE_RATIO = 1 + 1 / 32  # Between the numbers of the readings that stand in for a great many
+
+# From a rate to what the alarm levels 1 to failure gain over stopping now, shape (working levels,).
+Gains = Callable[[float], Array]
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """A rate, the level at which to stop, and their expected profit. At the failure level, it never stops."""
+
+    rate: float
+    level: int
+    profit: float
+
+
+def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
+    """The best alarm for one new machine.
+
+    Args:
+        problem: One machine, with a known or an unknown base rate.
+        readings: When it is read, or None if it is watched without pause.
+    """
+    gains: Gains = partial(_watched_gains, problem) if readings is None else _ReadGains(problem, readings)
+
+    def best_gains(rates: Array) -> Array:
+        return np.array([[gains(rate).max()] for rate in rates[:, 0]])
+
+    rate = maximise_rates(problem, best_gains, 1).item()
+    by_level = gains(rate)
+    highest_best = np.flatnonzero(by_level >= by_level.max() - _TIE * problem.profit_scale)[-1]
+    stopped_profit = problem.idle_revenue * problem.horizon - problem.costs[0]
+    return Alarm(rate, int(highest_best) + 1, stopped_profit + float(by_level[highest_best]))
+
+
+def _watched_gains(problem: Problem, rate: float) -> Array:
+    """The machine stops at the very shock that reaches the alarm level."""
+    shape = prior_shape(problem)
+    alarm_levels = np.arange(1, problem.failure_level + 1)
+    shocks = problem.base_rates[0] * problem.wear[0](rate) * problem.horizon
+    full_revenue = (problem.revenue(rate) - problem.idle_revenue) * problem.horizon
+    cost_rises = np.diff(problem.costs) * failure_risk(shape, alarm_levels, shocks)
+    return np.asarray(full_revenue * uptime_share(shape, alarm_levels, shocks) - cost_rises.cumsum())
+
+
+class _ReadGains:
+    """The `Gains` of a machine that is read now and then."""
+
+    def __init__(self, problem: Problem, readings: Readings) -> None:
+        numbers, self._weights = _sample(readings.count)
+        self._problem = problem
+        self._elapsed = readings.elapsed(numbers)
+        self._lengths = np.full(numbers.size, readings.spacing)
+        self._lengths[0] = readings.first
+        self._lengths[-1] = readings.time_left - self._elapsed[-1]
+        self._savings = problem.costs[-1] - np.array(problem.costs)
+
+    def __call__(self, rate: float) -> Array:
+        problem = self._problem
+        shocks_so_far = problem.base_rates[0] * problem.wear[0](rate) * self._elapsed
+        level_probabilities = count_probabilities(prior_shape(problem), problem.failure_level, shocks_so_far)
+        stretch_gains = self._known_values(rate) - self._savings[:-1]
+        return np.asarray((self._weights @ (level_probabilities * stretch_gains)).cumsum())
+
+    def _known_values(self, rate: float) -> Array:
+        """The value of running for one stretch and then stopping, shape (readings, working levels)."""
+        lengths, places = np.unique(self._lengths, return_inverse=True)
+        stretches = [Stretch(self._problem, np.array([rate]), length) for length in lengths]
+        return np.array([stretch.action_values(self._savings)[:, 0] for stretch in stretches])[places]
+
+
+def _sample(count: int) -> tuple[Array, Array]:
+    """Numbers of readings, and weights that sum a smooth function over all of them. The ends stand for themselves."""
+    steps = np.arange(np.log(count) / np.log(_SAMPLE_RATIO))
+    numbers = np.union1d(np.floor(_SAMPLE_RATIO**steps), [0, max(count - 2, 0), count - 1])
+    gaps = np.diff(numbers, prepend=-1, append=count)
+    return numbers, (gaps[:-1] + gaps[1:]) / 2

@@ -1,0 +1,47 @@
+"""What the solvers of periodic inspection return."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from cbp_baselines.solvers.outcome import Outcome
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.state import State
+
+
+class InspectedSolution(ABC):
+    """The optimum of one machine that holds its rate from one reading to the next.
+
+    Attributes:
+        problem: The problem. Its `n_intervals` and `react_to_shocks` play no part.
+        lengths: The lengths of the stretches between readings, in their order, shape (stretches,).
+        new_values: The optimal profit of a machine that is new at the start of each, shape (stretches,).
+    """
+
+    problem: Problem
+    lengths: Array
+    new_values: Array
+
+    @property
+    def time_left(self) -> Array:
+        """At the start of each stretch, shape (stretches,)."""
+        return self.lengths[::-1].cumsum()[::-1]
+
+    @property
+    @abstractmethod
+    def first_rate(self) -> float:
+        """The best rate for a new machine in the first stretch."""
+
+    @abstractmethod
+    def stretch_rates(self, stretches: Array, state: State) -> Array:
+        """The best rates, shape (rows,), in the stretches with these numbers, shape (rows,). 0 at failure."""
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """What a new machine gets by these rates."""
+
+    def rates(self, state: State) -> Array:
+        """The best rates, shape (rows, 1), where the stretches are the problem's own intervals."""
+        later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
+        return self.stretch_rates(np.maximum(self.lengths.size - 1 - later, 0), state)[:, None]

@@ -1,0 +1,51 @@
+"""What advice and the best interval rest on: how often the wear is seen, and what its fit warned of."""
+
+from dataclasses import dataclass
+
+from cbp_gym.model import checks
+from cbp_gym.model.scenario import Scenario
+
+CONTINUOUS = "continuous"
+PERIODIC = "periodic"
+DECISION_TIMES = "decision times"
+
+
+@dataclass(frozen=True)
+class Monitoring:
+    """When the wear is read.
+
+    Attributes:
+        kind: `CONTINUOUS`; `PERIODIC`, for a reading now and then one at each `spacing`; or `DECISION_TIMES`, for
+            those of an env with `react_to_shocks=False`, which count back from the maintenance.
+        spacing: The time between two readings, or 0 where the wear is watched without pause.
+    """
+
+    kind: str
+    spacing: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, inspect_every: float | None) -> "Monitoring":
+        """What was asked for; or else the env's own decision times; or else what the scenario says."""
+        problem = scenario.problem
+        if inspect_every is None and not problem.react_to_shocks:
+            return cls(DECISION_TIMES, problem.interval)
+        if inspect_every is None:
+            inspect_every = scenario.inspect_every or 0
+        spacing = checks.number("inspect_every", inspect_every)
+        return cls(PERIODIC if spacing else CONTINUOUS, spacing)
+
+    def sentence(self, time_unit: str | None) -> str:
+        spacing = f"{self.spacing:.6g} {time_unit or ''}".rstrip()
+        if self.kind == CONTINUOUS:
+            return "Monitoring: continuous. This assumes that the wear is watched, and the rate changed, without pause."
+        if self.kind == PERIODIC:
+            return f"Monitoring: a reading every {spacing}, with the rate held in between."
+        return f"Monitoring: at the env's decision times, every {spacing}, with the rate held in between."
+
+
+def stored_warnings(scenario: Scenario) -> list[str]:
+    """What the fit warned of. Where it is not trusted, the first says so."""
+    warnings = list(scenario.fit.get("warnings", []))
+    if not warnings and not scenario.fit.get("trusted", True):
+        return ["Do not trust this fit: the scenario marks it as not trusted."]
+    return warnings

@@ -1,0 +1,74 @@
+"""When a machine is read. A stretch is the time from one reading to the next, or to the maintenance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem, later_intervals
+
+_MOST_READINGS = 1e15  # Beyond this, a float no longer counts them.
+_SHORTEST_BLOCK = 4
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A reading now, the next after `first`, and the others `spacing` apart. They are numbered from 0.
+
+    Attributes:
+        time_left: The time to the maintenance.
+        first: The length of the first stretch, at most `time_left`.
+        spacing: The length of the later ones. The maintenance may cut the last one short.
+    """
+
+    time_left: float
+    first: float
+    spacing: float
+
+    @property
+    def count(self) -> int:
+        """How many there are before the maintenance."""
+        return int(later_intervals(self.time_left - self.first + self.spacing, self.spacing)) + 1
+
+    def elapsed(self, numbers: Array) -> Array:
+        """The time from now to each of these readings. The number `count` stands for the maintenance."""
+        after_first = np.where(numbers < self.count, self.first + (numbers - 1) * self.spacing, self.time_left)
+        return np.where(numbers == 0, 0.0, after_first)
+
+    def lengths(self, most: int) -> Array:
+        """The lengths of about `most` stretches at most, in their order.
+
+        Where there are more, readings are skipped: none near the maintenance, where they matter most, and twice as
+        many in each earlier block. The first stretch is never merged.
+        """
+        if self.count <= max(most, 2 * _SHORTEST_BLOCK):
+            return np.diff(self.elapsed(np.arange(self.count + 1)))
+        blocks = 1
+        block_size = max(most, _SHORTEST_BLOCK)
+        while block_size * (2**blocks - 1) < self.count:
+            blocks += 1
+            block_size = max(most // blocks, _SHORTEST_BLOCK)
+        skips = np.repeat(2 ** np.arange(blocks), block_size)
+        kept = np.maximum(self.count - skips.cumsum(), 1)
+        return np.diff(self.elapsed(np.union1d(kept, [0, 1, self.count])))
+
+
+def readings_of(problem: Problem, time_left: float, inspect_every: float | None) -> Readings | None:
+    """The readings from now on, or None if wear is watched without pause.
+
+    Args:
+        problem: The problem.
+        time_left: The time to the maintenance.
+        inspect_every: The time between readings, 0 for continuous monitoring, or None for the problem's own.
+    """
+    if inspect_every is None:
+        if problem.react_to_shocks:
+            return None
+        to_next_decision = time_left - float(problem.next_decision(np.array(time_left)))
+        return Readings(time_left, to_next_decision, problem.interval)
+    if checks.number("inspect_every", inspect_every, 0, math.inf) == 0:
+        return None
+    spacing = min(max(inspect_every, time_left / _MOST_READINGS), time_left)
+    return Readings(time_left, spacing, spacing)

@@ -1,0 +1,168 @@
+"""Advice for one machine under any monitoring, from the solvers that its variant supplies."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cbp_baselines.optimum import best_fixed_rates
+from cbp_baselines.solvers.alarm import best_alarm
+from cbp_baselines.solvers.held_rate import shock_tail_probability
+from cbp_baselines.solvers.inspected import InspectedSolution
+from cbp_baselines.solvers.outcome import Outcome, Plan, Schedule
+from cbp_baselines.solvers.readings import Readings, readings_of
+from cbp_baselines.solvers.solution import Solution, UnsolvableError
+from cbp_gym.arrays import Array
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
+
+_NOTABLE_ERROR = 0.005  # As a share of the profit's scale
+_SCHEDULE_TIMES = 30  # Under continuous monitoring
+_SEARCH_PATIENCE = 10  # `inspected_values` skips no readings, so it may work this many times as long as a plan.
+_PHASE_DIGITS = 8  # Horizons whose last stretches agree this well, as shares of the spacing, share a recursion.
+
+
+@dataclass(frozen=True)
+class Planner:
+    """A `Theory`'s `plan`, `schedule` and `inspected_values`, which its methods of those names are.
+
+    Attributes:
+        remaining: What is left from a `Start`, as the problem of a new machine.
+        watched: The optimum under continuous monitoring, in a few seconds.
+        watched_risk: Its risk of a failure, from the solution and `inspect_every`, which is 0 or None.
+        inspected: The optimum for the given lengths of the stretches between readings.
+        most_stretches: How many stretches of a given length that solves in a few seconds.
+    """
+
+    remaining: Callable[[Any, Start], Problem]
+    watched: Callable[[Any], Solution]
+    watched_risk: Callable[[Any, Any, float | None], float]
+    inspected: Callable[[Any, Array], InspectedSolution]
+    most_stretches: Callable[[Any, float], int]
+
+    def plan(self, machine: Problem, start: Start, inspect_every: float | None = None) -> Plan:
+        readings = readings_of(machine, start.time_left, inspect_every)
+        rest = self.remaining(machine, start)
+        if rest.failure_level == 0:
+            plan = _failed_plan(rest, readings)
+        elif readings is None:
+            plan = self._watched_plan(rest, inspect_every)
+        else:
+            plan = self._inspected_plan(rest, readings)
+        assert plan.alarm_level is not None
+        return replace(
+            plan,
+            posterior_mean=rest.base_rates[0] if machine.prior else None,
+            next_reading=readings.first if readings else None,
+            alarm_level=start.levels[0] + plan.alarm_level,
+        )
+
+    def schedule(self, machine: Problem, inspect_every: float | None = None) -> Schedule:
+        readings = readings_of(machine, machine.horizon, inspect_every)
+        if readings is None:
+            watched = self.watched(machine)
+            time_left = np.linspace(machine.horizon, 0, _SCHEDULE_TIMES, endpoint=False)
+            rates = watched.rates(_usual_states(machine, time_left)).reshape(-1, time_left.size)
+            return Schedule(time_left, rates, watched.value, _error_warnings(machine, watched.error))
+        solution, outcome, warnings = self._solve_inspected(machine, readings)
+        time_left = np.minimum(solution.time_left, machine.horizon)
+        stretches = np.tile(np.arange(time_left.size), machine.failure_level)
+        rates = solution.stretch_rates(stretches, _usual_states(machine, time_left)).reshape(-1, time_left.size)
+        return Schedule(time_left, rates, outcome.value, warnings)
+
+    def inspected_values(self, machine: Problem, inspect_every: float, horizons: Array) -> Array:
+        spacing = checks.positive("inspect_every", inspect_every)
+        horizons = np.asarray(horizons, dtype=float)
+        counts = np.array([Readings(horizon, min(spacing, horizon), spacing).count for horizon in horizons])
+        last_lengths = horizons - (counts - 1) * spacing
+        phases = np.round(last_lengths / spacing, _PHASE_DIGITS)
+        values = np.empty(horizons.size)
+        for phase in np.unique(phases):
+            alike = phases == phase
+            longest = replace(machine, horizon=float(horizons[alike].max()))
+            count = int(counts[alike].max())
+            if count > _SEARCH_PATIENCE * self.most_stretches(longest, spacing):
+                raise UnsolvableError(
+                    f"A horizon of {longest.horizon:g} holds {count:,} readings, which is too many to solve at "
+                    f"{machine.failure_level} levels. Use a longer inspect_every, or 0 for continuous monitoring."
+                )
+            lengths = np.append(np.full(count - 1, spacing), last_lengths[alike][0])
+            values[alike] = self.inspected(longest, lengths).new_values[count - counts[alike]]
+        return values
+
+    def _watched_plan(self, machine: Problem, inspect_every: float | None) -> Plan:
+        solution = self.watched(machine)
+        now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
+        risk = self.watched_risk(machine, solution, inspect_every)
+        plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, risk)
+        return replace(plan, warnings=_error_warnings(machine, solution.error))
+
+    def _inspected_plan(self, machine: Problem, readings: Readings) -> Plan:
+        solution, outcome, warnings = self._solve_inspected(machine, readings)
+        rates = np.array([solution.first_rate])
+        shocks = machine.base_rates[0] * machine.wear[0](rates) * readings.first
+        first_risk = shock_tail_probability(machine, machine.failure_level, shocks).item()
+        plan = _with_baselines(machine, readings, rates, outcome.value, max(outcome.failure_probability, first_risk))
+        return replace(plan, risk_before_next_reading=first_risk, warnings=warnings)
+
+    def _solve_inspected(
+        self, machine: Problem, readings: Readings
+    ) -> tuple[InspectedSolution, Outcome, tuple[str, ...]]:
+        """The solution, its outcome and its warnings. To skip readings errs on the safe side, since a plant can too."""
+        solution = self.inspected(machine, readings.lengths(self.most_stretches(machine, readings.spacing)))
+        outcome = solution.outcome()
+        warnings = _error_warnings(machine, outcome.error)
+        if solution.lengths.size < readings.count:
+            watched = self.watched(machine)
+            most_lost = max(watched.value - outcome.value, 0) + watched.error
+            warnings += (
+                f"There are too many readings to plan for each, so the figures are for changing the rate at "
+                f"{solution.lengths.size:,} of the {readings.count:,}. Acting on all could earn up to "
+                f"{most_lost:.2g} more.",
+            )
+        return solution, outcome, warnings
+
+
+def _with_baselines(machine: Problem, readings: Readings | None, rates: Array, profit: float, risk: float) -> Plan:
+    fixed = best_fixed_rates(machine)
+    alarm = best_alarm(machine, readings)
+    return Plan(
+        rates=rates,
+        profit=profit,
+        failure_probability=risk,
+        fixed_rates=fixed.rates,
+        fixed_profit=fixed.outcome.value,
+        alarm_profit=alarm.profit,
+        alarm_rate=alarm.rate,
+        alarm_level=alarm.level,
+    )
+
+
+def _failed_plan(machine: Problem, readings: Readings | None) -> Plan:
+    profit = machine.idle_revenue * machine.horizon - machine.costs[0]
+    return Plan(
+        rates=np.zeros(1),
+        profit=profit,
+        failure_probability=1.0,
+        fixed_rates=np.zeros(1),
+        fixed_profit=profit,
+        risk_before_next_reading=1.0 if readings else None,
+        alarm_profit=profit,
+        alarm_rate=0.0,
+        alarm_level=0,
+    )
+
+
+def _usual_states(machine: Problem, time_left: Array) -> State:
+    """Each working level at each time, with the times running fastest."""
+    levels = np.repeat(np.arange(machine.failure_level), time_left.size)
+    return machine.usual_state(levels[:, None], np.tile(time_left, machine.failure_level))
+
+
+def _error_warnings(machine: Problem, error: float) -> tuple[str, ...]:
+    if error <= _NOTABLE_ERROR * machine.profit_scale:
+        return ()
+    return (f"This problem was solved on a coarse grid to save time, so the expected profit is ± {error:.2g}.",)
