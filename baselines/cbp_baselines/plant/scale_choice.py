@@ -14,6 +14,7 @@ _PIECES = (1, 3)
 _READINGS_A_PIECE = 12
 _LEAST_PENALTY = 7  # In the deviance, for each further parameter. Chance gains that much less than once in a hundred.
 _LEAST_BEND = 1.15  # A smaller ratio of the fastest wear to the slowest is not worth a curved scale.
+_WILD_CV_SQUARED = 4
 _FEWEST_UNITS = 30  # in a sample of a large log
 
 
@@ -38,14 +39,22 @@ def choose_scale(readings: Readings, fits_power: bool) -> ScaleChoice:
         knots = _knots(readings, pieces)
         if best.surface.life.size < _READINGS_A_PIECE * pieces or not (np.diff(knots) > 0).all():
             break
-        found = search(replace(sample, knots=knots), fits_power, _start(latest, knots))
+        curved = replace(sample, knots=knots)
+        starts = (_from_earlier(latest, knots), _from_speeds(curved))
+        found = min((search(curved, fits_power, start) for start in starts), key=lambda each: each.minimum.deviance)
         latest = ScaleChoice(knots, Parameters.from_vector(found.minimum.point), straight)
         added_parameters = pieces - len(choice.parameters.log_slopes)
         gain = (best.minimum.deviance - found.minimum.deviance) / _widening(found, pieces)
-        if gain > penalty * added_parameters and np.ptp([0, *latest.parameters.log_slopes]) > math.log(_LEAST_BEND):
+        is_better = gain > penalty * added_parameters or (gain > 0 and _explains_spread(latest, choice))
+        if is_better and np.ptp([0, *latest.parameters.log_slopes]) > math.log(_LEAST_BEND):
             best = found
             choice = latest
     return choice
+
+
+def _explains_spread(curved: ScaleChoice, plainer: ScaleChoice) -> bool:
+    """The filter can mimic wear that speeds up by units that differ wildly, each seeming ever faster."""
+    return plainer.parameters.cv_squared > max(_WILD_CV_SQUARED, 4 * curved.parameters.cv_squared)
 
 
 def sample_of(readings: Readings) -> Readings:
@@ -67,12 +76,27 @@ def _knots(readings: Readings, pieces: int) -> Array:
     return np.asarray(top * np.linspace(0, 1, pieces + 1) ** 2)
 
 
-def _start(earlier: ScaleChoice, knots: Array) -> Parameters:
+def _from_earlier(earlier: ScaleChoice, knots: Array) -> Parameters:
     """The earlier scale, on these knots."""
     if not earlier.knots.size:
         return earlier.parameters._replace(log_slopes=(0.0,) * (knots.size - 1))
     log_slopes = np.interp(knots[1:], earlier.knots, [0, *earlier.parameters.log_slopes])
     return earlier.parameters._replace(log_slopes=tuple(log_slopes.tolist()))
+
+
+def _from_speeds(readings: Readings) -> Parameters:
+    """A start that owes nothing to a straight fit, which can be far off: the pooled speeds around each knot."""
+    ages = np.nan_to_num(readings.elapsed * np.exp(readings.log_rate)).cumsum()
+    read = np.flatnonzero(np.isfinite(readings.wear))
+    follows = (np.diff(readings.life[read]) == 0) & ~readings.starts_stretch[read][1:]
+    wear = readings.wear[read]
+    midway = ((wear[1:] + wear[:-1]) / 2)[follows]
+    nearness = np.array([np.interp(midway, readings.knots, line) for line in np.eye(readings.knots.size)])
+    # One average reading more at each knot keeps the speeds positive.
+    speeds = ((nearness @ np.diff(wear)[follows]).clip(0) + 1) / (nearness @ np.diff(ages[read])[follows] + 1)
+    log_slopes = np.log(speeds[0] / speeds[1:])
+    mean_speed = readings.knots[-1] / np.trapezoid(1 / speeds, readings.knots)
+    return Parameters(math.log(mean_speed), 1.0, 0.5, 0.05, 0.05, tuple(log_slopes.tolist()))
 
 
 def _widening(found: Search, pieces: int) -> float:
