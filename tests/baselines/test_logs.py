@@ -229,8 +229,8 @@ def test_a_wild_rate_gets_a_warning():
     assert "line 8" in log.warnings[0]
 
 
-def test_an_offset_in_the_wear_gets_a_warning_and_hides_no_replacement():
-    log = read(CLEAN.assign(unit="one", time=range(len(CLEAN)), wear=CLEAN["wear"] + 5))
+def test_an_offset_that_new_at_denies_gets_a_warning_and_hides_no_replacement():
+    log = read(CLEAN.assign(unit="one", time=range(len(CLEAN)), wear=CLEAN["wear"] + 5), new_at=0)
     assert log.rows["life"].nunique() == UNITS
     assert "offset" in log.warnings[0]
 

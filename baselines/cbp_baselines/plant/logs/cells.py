@@ -1,6 +1,7 @@
 """What all columns share: tidy cells, each read once however often it occurs."""
 
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,10 @@ _MISSING_SIGNS = {"", "-", "--", "–", "—", "?", ".", "\\n"}
 _MISSING = _MISSING_WORDS | _MISSING_SIGNS
 # Turns the minus sign into a hyphen, and drops invisible characters.
 _TO_PLAIN = str.maketrans("−", "-", "\u200b\ufeff\u200e\u200f")
+_SAMPLE_SIZE = 200
+# The most that a message shows of a list of names.
+_MAX_NAMES = 30
+_MAX_NAME_LENGTH = 40
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,26 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return str(cell)
+
+
+def printable(text: str) -> str:
+    """The text with its control characters spelled out, so that a terminal shows them and does not obey them."""
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
+
+
+def listing(cells: Sequence[Any]) -> str:
+    """The first of these cells, for a message."""
+    shown = ", ".join(printable(cell_text(cell).strip()[:_MAX_NAME_LENGTH]) for cell in cells[:_MAX_NAMES])
+    rest = len(cells) - _MAX_NAMES
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def sample_cells(cells: pd.Series) -> list[Any]:
+    """Tidy cells from all over a column, without the empty ones."""
+    stride = max(len(cells) // _SAMPLE_SIZE, 1)
+    return [cell for cell in map(tidy, cells.iloc[::stride]) if not pd.isna(cell)]
 
 
 class DistinctCells:

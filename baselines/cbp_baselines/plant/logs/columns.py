@@ -4,15 +4,19 @@ import csv
 import io
 import itertools
 import os
+import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs.header import HeaderScore, header_score, header_width, locate_columns
+from cbp_baselines.plant.logs.header import HeaderScore, header_score, header_width
+from cbp_baselines.plant.logs.layout import Layout, find_layout
+from cbp_baselines.plant.logs.log_format import LogFormat
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
@@ -20,7 +24,7 @@ from cbp_gym.errors import InputError, unknown_name
 MAX_BYTES = 300_000_000
 MAX_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
-_MAX_LINES_IN_A_ROW = 20  # A longer row of CSV is taken for a quote that is never closed.
+_NUMBER_OR_DATE = re.compile(r"[-+]?[\d.][\d.,:/ TZe+-]*")
 # How much of a file is searched for the header.
 _HEAD_LINES = 100
 _HEAD_CHARACTERS = 10_000_000
@@ -30,6 +34,7 @@ _XLSX_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 _NumberedRows = Iterator[tuple[int, Sequence[Any]]]
+_Locate = Callable[[Sequence[Any]], Layout]
 
 
 @dataclass(frozen=True)
@@ -37,47 +42,52 @@ class Columns:
     """The wanted columns, not yet parsed.
 
     Attributes:
-        cells: Each role's cells, as a list or a Series.
+        layout: What each column is.
+        cells: Each column's cells, by its index in the header.
         lines: Each row's line in the file, (rows,).
         delimiter: Empty unless the file is text.
     """
 
-    cells: dict[str, Any]
+    layout: Layout
+    cells: dict[int, pd.Series]
     lines: Array
     delimiter: str = ""
 
 
-def read_columns(log: Any, wanted: Mapping[str, str], sheet: str | None = None) -> Columns:
-    """`wanted` maps each role to the name of its column. A file's content tells its kind, whatever its name."""
+def read_columns(log: Any, form: LogFormat, optional_unit: bool) -> Columns:
+    """A file's content tells its kind, whatever its name. With `optional_unit`, the units need no column."""
+    wanted = form.column_names()
+    locate = partial(find_layout, form=form, optional_unit=optional_unit)
     if isinstance(log, pd.DataFrame):
-        return _from_data_frame(log, wanted)
+        return _from_data_frame(log, locate)
     if not isinstance(log, str | os.PathLike):
-        raise InputError(f"A log is the path of a CSV or Excel file, or a DataFrame, not {type(log).__name__}.")
+        raise InputError(
+            f"A log is the path of a CSV or Excel file, a DataFrame, or a list of them, not {type(log).__name__}."
+        )
     content = files.read_bytes(log, MAX_BYTES)
     if content.startswith(_XLSX_SIGNATURE):
-        return _from_workbook(log, content, wanted, sheet)
+        return _from_workbook(log, content, wanted, locate, form.sheet)
     if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{log} is an old or encrypted Excel file. Save it as plain .xlsx or as CSV.")
-    if sheet is not None:
+    if form.sheet is not None:
         raise InputError(f"{log} is not an Excel workbook, so it has no sheets. Drop --sheet.")
     text = files.decode_text(content).rstrip("\x1a\0")  # DOS's end-of-file mark, and padding.
     if not text.strip() or "\0" in text:
         raise InputError(f"{log} is empty, or not text. A log is a CSV or Excel file with a row a reading.")
-    if text.count("\n") > MAX_ROWS + _HEAD_LINES:
-        raise _too_long()
-    return _from_text(text, wanted)
+    check_length(text.count("\n") - _HEAD_LINES)
+    return _from_text(text, wanted, locate)
 
 
-def _too_long() -> InputError:
-    return InputError(f"The log has over {MAX_ROWS:,} rows, which is the limit. Fit a sample of its units.")
+def check_length(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"The log has over {MAX_ROWS:,} rows, which is the limit. Fit a sample of its units.")
 
 
-def _from_data_frame(table: pd.DataFrame, wanted: Mapping[str, str]) -> Columns:
-    if len(table) > MAX_ROWS:
-        raise _too_long()
-    indices = locate_columns(list(table.columns), wanted)
-    cells = {role: table.iloc[:, index] for role, index in indices.items()}
-    return Columns(cells, lines=np.arange(1, len(table) + 1))
+def _from_data_frame(table: pd.DataFrame, locate: _Locate) -> Columns:
+    check_length(len(table))
+    layout = locate(list(table.columns))
+    cells = {index: table.iloc[:, index] for index in layout.indices()}
+    return Columns(layout, cells, lines=np.arange(1, len(table) + 1))
 
 
 class _TextHeader(NamedTuple):
@@ -86,10 +96,10 @@ class _TextHeader(NamedTuple):
     delimiter: str
 
 
-def _from_text(text: str, wanted: Mapping[str, str]) -> Columns:
+def _from_text(text: str, wanted: Mapping[str, str], locate: _Locate) -> Columns:
     header = _text_header(text, wanted)
     try:
-        return _collect(_csv_rows(text, header), wanted, header.delimiter)
+        return _collect(_csv_rows(text, header), locate, header.delimiter)
     except csv.Error as error:
         raise InputError(f"The log is not valid CSV: {error}. Check its quotes.") from None
 
@@ -110,13 +120,26 @@ def _csv_rows(text: str, header: _TextHeader) -> _NumberedRows:
     """The rows from the header on, each with the line of the file on which it ends."""
     lines = itertools.islice(io.StringIO(text), header.lines_above, None)
     reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.delimiter != "\t")
-    previous_line = header.lines_above
-    for row in reader:
-        line = header.lines_above + reader.line_num
-        if line > previous_line + _MAX_LINES_IN_A_ROW:
-            raise csv.Error(f"the quote on line {previous_line + 1} is never closed")
-        yield line, row
-        previous_line = line
+    line = header.lines_above
+    try:
+        for row in reader:
+            first_line = line + 1
+            line = header.lines_above + reader.line_num
+            if line > first_line and any(_holds_rows(cell, header.delimiter) for cell in row):
+                raise InputError(f"The quote on line {first_line} is never closed. Check the log's quotes.")
+            yield line, row
+    except csv.Error as error:
+        raise csv.Error(f"{error}, in the row that starts on line {line + 1}") from None
+
+
+def _holds_rows(cell: str, delimiter: str) -> bool:
+    """Whether a quoted cell has swallowed rows of the log, as against holding a note of several lines."""
+    lines = [line for line in cell.split("\n")[1:] if line.strip(delimiter + " ")]
+    rows = 0
+    for line in lines:
+        numbers = [part for part in line.split(delimiter) if _NUMBER_OR_DATE.fullmatch(part.strip(' "'))]
+        rows += len(numbers) >= 2
+    return rows > 0 and rows >= len(lines) / 2
 
 
 class _SheetHeader(NamedTuple):
@@ -125,7 +148,7 @@ class _SheetHeader(NamedTuple):
     worksheet: Any
 
 
-def _from_workbook(path: Any, content: bytes, wanted: Mapping[str, str], sheet: str | None) -> Columns:
+def _from_workbook(path: Any, content: bytes, wanted: Mapping[str, str], locate: _Locate, sheet: str | None) -> Columns:
     import openpyxl
 
     try:
@@ -133,7 +156,7 @@ def _from_workbook(path: Any, content: bytes, wanted: Mapping[str, str], sheet: 
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             header = _workbook_header(book, wanted, sheet)
             rows = enumerate(header.worksheet.iter_rows(values_only=True), start=1)
-            return _collect(itertools.islice(rows, header.lines_above, None), wanted, delimiter="")
+            return _collect(itertools.islice(rows, header.lines_above, None), locate, delimiter="")
     except InputError:
         raise
     except Exception as error:
@@ -148,8 +171,9 @@ def _workbook_header(book: Any, wanted: Mapping[str, str], sheet: str | None) ->
         raise unknown_name("sheet", sheet, book.sheetnames)
     worksheets = [book[sheet]] if sheet else book.worksheets
     headers = [_sheet_header(worksheet, wanted) for worksheet in worksheets]
-    complete = [header.worksheet.title for header in headers if header.score.wanted_names == len(wanted)]
-    if len(complete) > 1:
+    most_names = max(header.score.wanted_names for header in headers)
+    complete = [header.worksheet.title for header in headers if header.score.wanted_names == most_names]
+    if most_names and len(complete) > 1:
         raise InputError(f"Several sheets hold a log: {', '.join(complete)}. Choose one with --sheet.")
     return max(headers, key=lambda header: header.score)
 
@@ -164,12 +188,12 @@ def _sheet_header(worksheet: Any, wanted: Mapping[str, str]) -> _SheetHeader:
     return _SheetHeader(best, scores.index(best), worksheet)
 
 
-def _collect(rows: _NumberedRows, wanted: Mapping[str, str], delimiter: str) -> Columns:
+def _collect(rows: _NumberedRows, locate: _Locate, delimiter: str) -> Columns:
     """The first row is the header. Empty rows and repeats of the header are passed over."""
     _, header = next(rows, (0, []))
-    indices = locate_columns(header, wanted)
+    layout = locate(header)
     width = header_width(header)
-    cells: dict[str, list[Any]] = {role: [] for role in indices}
+    cells: dict[int, list[Any]] = {index: [] for index in layout.indices()}
     lines = []
     for line, row in rows:
         if row == header or _is_empty(row):
@@ -179,12 +203,12 @@ def _collect(rows: _NumberedRows, wanted: Mapping[str, str], delimiter: str) -> 
                 f"Line {line} has {len(row)} cells, and the header names {width}. Name every column, and put "
                 f"quotes around any cell that holds a {delimiter!r}."
             )
-        for role, index in indices.items():
-            cells[role].append(row[index] if index < len(row) else None)
+        for index, column in cells.items():
+            column.append(row[index] if index < len(row) else None)
         lines.append(line)
-    if len(lines) > MAX_ROWS:
-        raise _too_long()
-    return Columns(cells, np.array(lines, np.int64), delimiter)
+    check_length(len(lines))
+    series = {index: pd.Series(column, dtype=object) for index, column in cells.items()}
+    return Columns(layout, series, np.array(lines, np.int64), delimiter)
 
 
 def _is_empty(row: Sequence[Any]) -> bool:

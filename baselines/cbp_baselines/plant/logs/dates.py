@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text, tidy
+from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text, sample_cells
+from cbp_baselines.plant.logs.places import Places
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -19,7 +20,6 @@ SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _EPOCH = dt.date(1970, 1, 1)
 _CENTURY_PIVOT = 70  # Years of two digits run from 1970 to 2069.
-_SAMPLE_SIZE = 200
 
 _TIMESTAMP = re.compile(
     r"""
@@ -66,13 +66,12 @@ def holds_dates(cells: Any) -> bool:
     """Whether most of a sample of the column reads as dates. 20240131 counts as one."""
     if _has_time_dtype(cells):
         return True
-    stride = max(len(cells) // _SAMPLE_SIZE, 1)
-    sample = [cell for cell in map(tidy, list(cells[::stride])) if not pd.isna(cell)]
+    sample = sample_cells(cells)
     return sum(map(_is_date, sample)) > len(sample) / 2
 
 
-def parse_dates(cells: Any, lines: Array, order: str | None) -> Parsed:
-    """The column in seconds. `lines` has the shape (rows,), and `order` is None where the dates are to settle it."""
+def parse_dates(cells: Any, places: Places, order: str | None) -> Parsed:
+    """The column in seconds. `order` is None where the dates are to settle it."""
     if _has_time_dtype(cells):
         seconds = (cells - cells.min()).dt.total_seconds().to_numpy(float)
         return Parsed(seconds, unreadable=np.zeros(len(cells), bool))
@@ -84,10 +83,10 @@ def parse_dates(cells: Any, lines: Array, order: str | None) -> Parsed:
     read_clock = cache(_read_clock)
     time_of_day, has_zone = np.array([read_clock(clock) for _, clock in stamps]).T
 
-    def line_of_date(index: int) -> int:
-        return int(lines[np.argmax(date_codes[distinct.codes] == index)])
+    def place_of_date(index: int) -> str:
+        return places.of(int(np.argmax(date_codes[distinct.codes] == index)))
 
-    days = _days_in_one_order(list(dates), order, line_of_date)
+    days = _days_in_one_order(list(dates), order, place_of_date)
     seconds = days[date_codes] * SECONDS["days"] + time_of_day
     has_zone = has_zone[np.isfinite(seconds)]
     if has_zone.any() and not has_zone.all():
@@ -96,7 +95,7 @@ def parse_dates(cells: Any, lines: Array, order: str | None) -> Parsed:
 
 
 def _has_time_dtype(cells: Any) -> bool:
-    return isinstance(cells, pd.Series) and cells.dtype.kind in "Mm"  # Datetimes or timedeltas.
+    return isinstance(cells, pd.Series) and cells.dtype.kind == "M"
 
 
 def _is_date(cell: Any) -> bool:
@@ -195,7 +194,7 @@ def _read_clock(text: str | None) -> tuple[float, bool]:
     return 3600 * hour + 60 * minute + second - offset, has_zone
 
 
-def _days_in_one_order(dates: list[str], given_order: str | None, line_of_date: Callable[[int], int]) -> Array:
+def _days_in_one_order(dates: list[str], given_order: str | None, place_of_date: Callable[[int], str]) -> Array:
     """Each date's days since 1970, in the order that reads every date that any order can read. Shape (dates,)."""
     days = {}
     for order in DATE_ORDERS:
@@ -204,7 +203,7 @@ def _days_in_one_order(dates: list[str], given_order: str | None, line_of_date: 
 
     def first_date(where: Array) -> str:
         index = int(np.argmax(where))
-        return f"{dates[index]!r} on line {line_of_date(index)}"
+        return f"{dates[index]!r} on {place_of_date(index)}"
 
     allowed = [given_order] if given_order else list(DATE_ORDERS)
     fitting = [order for order in allowed if np.isfinite(days[order][readable]).all()]

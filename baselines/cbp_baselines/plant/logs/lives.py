@@ -1,6 +1,5 @@
 """A log as lives: each unit's readings in order, from one replacement to the next."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,47 +7,22 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs import doubts
-from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text
-from cbp_baselines.plant.logs.columns import Columns, read_columns
-from cbp_baselines.plant.logs.dates import DATE_ORDERS, SECONDS, holds_dates, parse_dates
-from cbp_baselines.plant.logs.header import MissingColumnError
-from cbp_baselines.plant.logs.numbers import DECIMAL_MARKS, parse_numbers
-from cbp_baselines.plant.logs.replacements import lives_by_clock, lone_readings, oldest_first, replacements
+from cbp_baselines.plant.logs.clocks import lives_by_clock, oldest_first
+from cbp_baselines.plant.logs.dropouts import dropouts
+from cbp_baselines.plant.logs.log_format import LogFormat, format_from
+from cbp_baselines.plant.logs.marks import marked_replacements
+from cbp_baselines.plant.logs.new_reading import check_limit, guess_new_reading, trend
+from cbp_baselines.plant.logs.parsing import parse_table
+from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.rates import counter_resets, other_rates, rates_under
+from cbp_baselines.plant.logs.replacements import repairs, replacements
+from cbp_baselines.plant.logs.sources import read_table, select_rows
 from cbp_gym.arrays import Array
-from cbp_gym.errors import InputError, unknown_name
+from cbp_gym.errors import InputError
 
+__all__ = ["Log", "LogFormat", "format_from", "read_log"]
 
-@dataclass(frozen=True)
-class LogFormat:
-    """The names of the columns, and what settles an ambiguous file. An empty `unit` means a log of one unit."""
-
-    time: str = "time"
-    rate: str = "rate"
-    wear: str = "wear"
-    unit: str | None = "unit"
-    dates: str | None = None
-    decimal: str | None = None
-    time_unit: str | None = None
-    sheet: str | None = None
-    new_at: float | None = None
-    starts_new: bool = False
-    wide: bool = False
-    rate_means: str | None = None
-    replacements: str = "guess"
-    where: Mapping[str, Any] | Sequence[str] | None = None
-
-    def __post_init__(self) -> None:
-        if self.dates not in (None, *DATE_ORDERS):
-            raise unknown_name("value of dates:", self.dates, DATE_ORDERS)
-        if self.decimal not in (None, *DECIMAL_MARKS):
-            raise unknown_name("value of decimal:", self.decimal, DECIMAL_MARKS)
-
-    def column_names(self) -> dict[str, str]:
-        """The name of each column to read, by its role."""
-        names = {"time": self.time, "rate": self.rate, "wear": self.wear}
-        if self.unit:
-            names["unit"] = self.unit
-        return names
+_COLUMNS = ["unit", "life", "time", "elapsed", "rate", "reading", "wear", "repaired", "line", "file"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +30,11 @@ class Log:
     """A log as it was read.
 
     Attributes:
-        rows: Sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `reading`, `wear`, `repaired` and
-            `line`. `rate` held for the `elapsed` time since the life's previous row, and is NaN where unknown. `wear`
-            is the `reading`'s distance from `new_at` towards the limit, and both are NaN where a row only adds
-            exposure. `repaired` marks the first reading after a partial repair.
+        rows: Sorted, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `reading`, `wear`, `repaired`,
+            `line` and `file`. `rate` held for the `elapsed` time since the life's previous row, and is NaN where
+            unknown. `wear` is the `reading`'s distance from `new_at` towards the limit, and both are NaN where a row
+            only adds exposure. `repaired` marks the first reading after a partial repair. `file` is empty unless the
+            log is a list. The row that `starts_new` adds has the line of the one after it.
         rows_read: The number of rows before any was left out.
         left_out: What was left out, counted by reason.
         kept: What was unusual but kept, counted by kind.
@@ -83,111 +58,179 @@ class Log:
     stored_format: dict[str, Any] = field(default_factory=dict)
 
 
+@dataclass
+class _Notes:
+    """What the steps of reading have to tell the user, as in `Log`."""
+
+    places: Places
+    warnings: list[str]
+    guesses: list[str]
+    left_out: dict[str, int] = field(default_factory=dict)
+    kept: dict[str, int] = field(default_factory=dict)
+
+    def leave_out(self, rows: pd.DataFrame, dropped: pd.Series, reason: str) -> pd.DataFrame:
+        """The other rows. The dropped ones are counted."""
+        self.left_out[reason] = int(dropped.sum())
+        return rows[~dropped]
+
+
 def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool = False) -> Log:
-    """Read a DataFrame or a file. With `optional_unit`, a log without the unit's column is a log of one unit."""
-    try:
-        columns = read_columns(log, form.column_names(), form.sheet)
-    except MissingColumnError as error:
-        if optional_unit and error.role == "unit":
-            return read_log(log, replace(form, unit=None), failure_at)
-        raise
-    rows_read = columns.lines.size
-    if not rows_read:
-        raise InputError("The log has a header and no readings. It needs a row a reading.")
+    """Read a log, and split it into lives.
 
-    parsed, time_unit = _parse(columns, form)
-    warnings = []
-    for role, column in parsed.items():
-        warnings += doubts.unreadable_cells(role, column, columns)
-    if time_unit is None:
-        warnings += doubts.spreadsheet_dates(parsed["time"].values)
-    units = _unit_names(columns.cells["unit"] if form.unit else ["the unit"] * rows_read)
-    values = {role: column.values for role, column in parsed.items()}
-    rows = pd.DataFrame({"unit": units, **values, "line": columns.lines})
+    Args:
+        log: A DataFrame, the path of a CSV or Excel file, or a list of them.
+        form: The names of its columns, and what settles its meaning.
+        failure_at: The reading at which a unit has failed.
+        optional_unit: Whether a log without the units' column is a log of one unit.
 
-    left_out: dict[str, int] = {}
-    rows = _leave_out(rows, rows["unit"].isna(), "rows with no unit", left_out)
-    rows = _leave_out(rows, rows["time"].isna(), "rows with no time", left_out)
-    if rows["wear"].isna().all():
+    Raises:
+        InputError: If the log cannot be read or is ambiguous, or its readings move away from the limit.
+    """
+    table = read_table(log, form, optional_unit)
+    rows_read = table.places.lines.size
+    table = select_rows(table, form.conditions())
+    parsed = parse_table(table, form)
+    notes = _Notes(table.places, list(parsed.warnings), list(table.guesses))
+    notes.left_out["rows that --where does not select"] = rows_read - len(parsed.rows)
+    rows = _usable_rows(parsed.rows, notes)
+
+    new_at = _new_at(rows, form, failure_at, parsed.has_timestamps, notes)
+    span = abs(failure_at - new_at)
+    rows = rows.assign(wear=rows["reading"] - new_at if failure_at > new_at else new_at - rows["reading"])
+    rows = _sort(rows, form, notes)
+    if form.starts_new:
+        rows = _start_new(rows, new_at, parsed.has_timestamps, notes.places)
+    meaning = form.rate_means or "before"
+    rows = _split_into_lives(rows.assign(rate=rates_under(meaning, rows)), form, span, notes)
+    rows = rows.assign(
+        rate=rates_under(meaning, rows),
+        elapsed=rows.groupby("life")["time"].diff().fillna(0.0),
+        line=notes.places.lines[rows["source"]],
+        file=pd.Categorical(notes.places.names)[notes.places.files[rows["source"]]],
+    )
+    notes.warnings += doubts.dead_gauges(rows, notes.places)
+    notes.warnings += doubts.misread_signs(rows, span, notes.places)
+    _count(rows, meaning, notes)
+
+    as_read = replace(form, rate=form.rate if "rate" in table.cells else "", wide=table.is_wide)
+    return Log(
+        rows=rows[_COLUMNS],
+        rows_read=rows_read,
+        left_out=_without_zeros(notes.left_out),
+        kept=_without_zeros(notes.kept),
+        warnings=notes.warnings,
+        time_unit=parsed.time_unit,
+        new_at=new_at,
+        guesses=notes.guesses,
+        other_rates=other_rates(meaning, rows),
+        stored_format=as_read.stored(),
+    )
+
+
+def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
+    """The rows with a unit and a time, by unit and oldest first. A negative rate is unknown."""
+    rows = notes.leave_out(rows, rows["unit"].isna(), "rows with no unit")
+    rows = notes.leave_out(rows, rows["time"].isna(), "rows with no time")
+    if rows["reading"].isna().all():
         raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
-    rows, out_of_order = _sort(rows, left_out)
-    lone = lone_readings(rows)
-    warnings += doubts.lone_readings(rows["line"][lone])
-    rows = rows.assign(wear=rows["wear"].mask(lone))
-    rows = _split_into_lives(rows, failure_at, left_out)
-
-    warnings += doubts.misread_signs(rows, failure_at)
-    readings = rows.dropna(subset="wear").groupby("life")["wear"]
-    left_out["empty wear cells (their running time still counts)"] = int(rows["wear"].isna().sum())
-    left_out["periods with no valid rate"] = int((rows["rate"].isna() & (rows["elapsed"] > 0)).sum())
-    left_out["units with a single reading"] = int((readings.size() == 1).sum())
-    kept = {
-        "falling readings, kept as noise": int((readings.diff() < 0).sum()),
-        "rows out of order, sorted by time": out_of_order,
-        "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
-    }
-    rows = rows.assign(reading=rows["wear"], repaired=False)
-    return Log(rows, rows_read, _without_zeros(left_out), _without_zeros(kept), warnings, time_unit)
-
-
-def _parse(columns: Columns, form: LogFormat) -> tuple[dict[str, Parsed], str | None]:
-    """The time, the rate and the wear as numbers, and the unit of time. Timestamps count from the earliest."""
-
-    def as_numbers(*roles: str) -> dict[str, Parsed]:
-        cells = {role: columns.cells[role] for role in roles}
-        return parse_numbers(cells, columns.lines, columns.delimiter, form.decimal)
-
-    if not holds_dates(columns.cells["time"]):
-        return as_numbers("time", "rate", "wear"), form.time_unit
-    parsed = as_numbers("rate", "wear")
-    time_unit = form.time_unit or "hours"
-    if time_unit not in SECONDS:
-        raise unknown_name("time unit for timestamps:", time_unit, SECONDS)
-    seconds = parse_dates(columns.cells["time"], columns.lines, form.dates)
-    earliest = np.fmin.reduce(seconds.values)  # Passes over NaN.
-    parsed["time"] = Parsed((seconds.values - earliest) / SECONDS[time_unit], seconds.unreadable)
-    return parsed, time_unit
-
-
-def _unit_names(cells: Any) -> pd.Categorical:
-    """Names that differ only in case are one unit, under the spelling that comes first."""
-    distinct = DistinctCells(cells)
-    first_spellings: dict[str, str] = {}
-    names = []
-    for cell in distinct.cells:
-        text = cell_text(cell)
-        spelling = first_spellings.setdefault(text.casefold(), text)
-        names.append(None if cell is None else spelling)
-    return pd.Categorical(names)[distinct.codes]
-
-
-def _sort(rows: pd.DataFrame, left_out: dict[str, int]) -> tuple[pd.DataFrame, int]:
-    """The rows without repeats, by `life` as the clocks tell it and then by time; and how many were out of order."""
     rows = oldest_first(rows)
-    valid_rates = rows["rate"].where(rows["rate"] >= 0)
-    rows = rows.assign(life=lives_by_clock(rows), rate=valid_rates)
-    rows = _leave_out(rows, rows.duplicated(["life", "time", "rate", "wear"]), "repeated rows", left_out)
-    out_of_order = int((rows.groupby("life")["time"].diff() < 0).sum())
+    return rows.assign(logged_rate=rows["logged_rate"].where(rows["logged_rate"] >= 0), added=False)
+
+
+def _new_at(rows: pd.DataFrame, form: LogFormat, failure_at: float, has_timestamps: bool, notes: _Notes) -> float:
+    """The reading of a new unit, as given or guessed, once it is seen to lie before the limit."""
+    # The lives are not known without the wear, so here each unit is one, or each run of a clock that starts again.
+    rows = rows.assign(life=lives_by_clock(rows.assign(wear=np.nan)))
+    rows = rows[["life", "time", "reading"]].sort_values(["life", "time"], kind="stable")
+    direction = trend(rows)
+    if form.new_at is not None:
+        check_limit(failure_at, form.new_at, direction)
+        return float(form.new_at)
+    guess = guess_new_reading(rows, failure_at, direction, form.starts_new, has_timestamps)
+    check_limit(failure_at, guess.value, direction)
+    notes.guesses.append(guess.sentence(can_start_new=not (has_timestamps or form.starts_new)))
+    if guess.is_open and guess.value:
+        notes.warnings.append(
+            f"The log leaves open what a new unit reads, and lives are counted from {guess.value:.10g}. "
+            "Give the true value with --new-at."
+        )
+    return guess.value
+
+
+def _sort(rows: pd.DataFrame, form: LogFormat, notes: _Notes) -> pd.DataFrame:
+    """The rows without repeats, by `life` as the clocks tell it and then by time."""
+    life = rows["unit"].cat.codes.astype(np.int64) if form.replacements == "none" else lives_by_clock(rows)
+    rows = rows.assign(life=life)
+    rows = notes.leave_out(rows, rows.duplicated(["life", "time", "logged_rate", "wear", "mark"]), "repeated rows")
+    notes.kept["rows out of order, sorted by time"] = int((rows.groupby("life")["time"].diff() < 0).sum())
     # At one moment, the worn reading comes before that of its replacement.
-    rows = rows.sort_values(["life", "time", "wear", "rate"], ascending=[True, True, False, True])
-    return rows, out_of_order
+    rows = rows.sort_values(["life", "time", "wear", "logged_rate"], ascending=[True, True, False, True])
+    return rows.reset_index(drop=True)
 
 
-def _split_into_lives(rows: pd.DataFrame, failure_at: float, left_out: dict[str, int]) -> pd.DataFrame:
-    """Start a new `life` at each replacement that the wear shows, and add each row's `elapsed` time."""
-    starts_life = (rows["life"].diff() != 0) | replacements(rows)
-    rows = rows.assign(life=starts_life.cumsum() - 1)
+def _start_new(rows: pd.DataFrame, new_at: float, has_timestamps: bool, places: Places) -> pd.DataFrame:
+    """Give each life a new unit's reading at time 0, where it has no reading then."""
+    if has_timestamps:
+        raise InputError("--starts-new needs times that count from when each unit was new, and these are timestamps.")
+    if (rows["time"] < 0).any():
+        place = places.of(rows["source"][rows["time"].idxmin()])
+        raise InputError(f"The time on {place} is negative, but --starts-new has each unit new at time 0.")
+    is_first = rows["life"].diff() != 0
+    is_unread = is_first & (rows["time"] == 0) & rows["wear"].isna()
+    rows = rows.assign(wear=rows["wear"].mask(is_unread, 0.0), reading=rows["reading"].mask(is_unread, new_at))
+    added = rows[is_first & (rows["time"] > 0)].assign(time=0.0, wear=0.0, reading=new_at, added=True)
+    added["mark"] = added["mark"].mask(added["added"])
+    return pd.concat([added, rows]).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _split_into_lives(rows: pd.DataFrame, form: LogFormat, span: float, notes: _Notes) -> pd.DataFrame:
+    """Start a new `life` at each replacement, take out the wrong readings, and mark the repairs."""
+    if form.marks:
+        marked, guesses = marked_replacements(rows, form.marks)
+        notes.guesses += guesses
+        rows = _with_new_lives(rows, marked)
+
+    wrong = dropouts(rows)
+    notes.warnings += doubts.dropouts(rows[wrong], notes.places)
+    rows = rows.assign(wear=rows["wear"].mask(wrong), reading=rows["reading"].mask(wrong))
+
+    rows = rows.assign(guessed=replacements(rows) if form.replacements == "guess" else False)
+    rows = _with_new_lives(rows, rows["guessed"])
+    is_replacement = (rows["life"].diff() != 0) & (rows["unit"].cat.codes.diff() == 0)
+    if form.replacements == "guess" and is_replacement.any():
+        notes.guesses.append(
+            f"Parts are taken to have been replaced at {notes.places.listed(rows['source'][is_replacement])}. "
+            "--replacements takes a column that marks them, or none."
+        )
+
     previous_wear = rows.groupby("life")["wear"].shift()
-    stuck = (previous_wear >= failure_at) & (rows["wear"] == previous_wear)
-    rows = _leave_out(rows, stuck, "readings stuck after failure", left_out)
-    elapsed = rows.groupby("life")["time"].diff().fillna(0.0)
-    return rows.assign(elapsed=elapsed).reset_index(drop=True)
+    stuck = (previous_wear >= span) & (rows["wear"] == previous_wear)
+    rows = notes.leave_out(rows, stuck, "readings stuck after failure").reset_index(drop=True)
+
+    repaired = repairs(rows, span)
+    notes.warnings += doubts.repairs(rows[repaired], notes.places)
+    return rows.assign(repaired=repaired)
 
 
-def _leave_out(rows: pd.DataFrame, dropped: pd.Series, reason: str, left_out: dict[str, int]) -> pd.DataFrame:
-    """The other rows. The dropped ones are counted in `left_out`."""
-    left_out[reason] = int(dropped.sum())
-    return rows[~dropped]
+def _with_new_lives(rows: pd.DataFrame, is_new: pd.Series) -> pd.DataFrame:
+    starts_life = (rows["life"].diff() != 0) | is_new
+    return rows.assign(life=starts_life.cumsum() - 1)
+
+
+def _count(rows: pd.DataFrame, meaning: str, notes: _Notes) -> None:
+    readings = rows.dropna(subset="wear").groupby("life")["wear"]
+    notes.left_out |= {
+        "empty wear cells (their running time still counts)": int(rows["wear"].isna().sum()),
+        "periods with no valid rate": int((rows["rate"].isna() & (rows["elapsed"] > 0)).sum()),
+        "units with a single reading": int((readings.size() == 1).sum()),
+    }
+    repaired = int(rows["repaired"].sum())
+    notes.kept |= {
+        "falling readings, kept as noise": int((readings.diff() < 0).sum()) - repaired,
+        "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
+        "partial repairs": repaired,
+        "resets of the counter": counter_resets(rows) if meaning == "total" else 0,
+    }
 
 
 def _without_zeros(counts: dict[str, int]) -> dict[str, int]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs.cells import DistinctCells, Parsed
+from cbp_baselines.plant.logs.places import Places
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -45,6 +46,18 @@ def _read_number(cell: Any, mark: str) -> float:
     return value / 100 if is_percentage else value
 
 
+def rough_number(cell: Any) -> float:
+    """A tidy cell's value under a decimal point, or else under a comma, or NaN."""
+    value = _read_number(cell, "point")
+    return _read_number(cell, "comma") if math.isnan(value) else value
+
+
+def rough_numbers(cells: pd.Series) -> Array:
+    """Each cell's `rough_number`, for a look at a column before the decimal mark is settled. Shape (rows,)."""
+    distinct = DistinctCells(cells)
+    return distinct.to_rows(np.array([rough_number(cell) for cell in distinct.cells])).values
+
+
 class _TextColumn:
     """A column read under both decimal marks.
 
@@ -72,11 +85,11 @@ class _TextColumn:
     def has_ambiguous_comma(self) -> bool:
         return any("," in self.distinct.cells[index] for index in self.ambiguous)
 
-    def ambiguity_error(self, role: str, lines: Array) -> InputError:
+    def ambiguity_error(self, role: str, places: Places) -> InputError:
         index = self.ambiguous[0]
-        line = lines[np.argmax(self.distinct.codes == index)]
+        place = places.of(int(np.argmax(self.distinct.codes == index)))
         return InputError(
-            f"The {role} {self.distinct.cells[index]!r} on line {line} could be {self.with_point[index]:g} or "
+            f"The {role} {self.distinct.cells[index]!r} on {place} could be {self.with_point[index]:g} or "
             f"{self.with_comma[index]:g}. Pass --decimal point or --decimal comma."
         )
 
@@ -88,7 +101,9 @@ class _TextColumn:
         return self.distinct.to_rows(np.where(np.isfinite(preferred), preferred, fallback))
 
 
-def parse_numbers(columns: Mapping[str, Any], lines: Array, delimiter: str, decimal: str | None) -> dict[str, Parsed]:
+def parse_numbers(
+    columns: Mapping[str, Any], places: Places, delimiters: set[str], decimal: str | None
+) -> dict[str, Parsed]:
     """Read each column. Where 1,234 could be either, the column's other cells decide, and then the file's."""
     parsed = {}
     text_columns = {}
@@ -104,9 +119,9 @@ def parse_numbers(columns: Mapping[str, Any], lines: Array, delimiter: str, deci
     for role, column in text_columns.items():
         marks = {decimal} if decimal else (column.evidence or file_evidence)
         # Without evidence 1.234 has a decimal point, except between semicolons, which go with decimal commas.
-        if not marks and delimiter != ";" and not column.has_ambiguous_comma():
+        if not marks and ";" not in delimiters and not column.has_ambiguous_comma():
             marks = {"point"}
         if len(marks) != 1 and column.ambiguous.size:
-            raise column.ambiguity_error(role, lines)
+            raise column.ambiguity_error(role, places)
         parsed[role] = column.parsed(min(marks, default="point"))  # One mark is left, or the choice changes nothing.
     return parsed
