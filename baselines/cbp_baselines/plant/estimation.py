@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbp_baselines.plant.fisher_scoring import DevianceSurface, Minimum
-from cbp_baselines.plant.intervals import MANY_READINGS, Range, confidence_interval, covariance
+from cbp_baselines.plant.intervals import MANY_READINGS, Range, confidence_interval, covariance, spread_at
 from cbp_baselines.plant.likelihood import Parameters, Readings
 from cbp_gym.arrays import Array
 
@@ -20,6 +20,7 @@ _STARTS = (
     Parameters(log_speed=0.0, power=1.0, shock_size=3.0, noise_variance=0.01, cv_squared=0.2),
 )
 _TOLERANCE = 1e-7  # In the deviance.
+_LARGE_LOG_TOLERANCE = 1e-3  # Which moves an estimate by 3% of its standard error.
 _LOG_SHOCK_RATE_RANGE = 60  # How far its interval is sought on either side of the estimate.
 _MAX_LOG_SHOCK_SIZE = 40
 _MAX_LOG_SLOPE = 7
@@ -54,8 +55,11 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool, start: 
     surface, free, minimum = search(readings, fits_power, start)
     best = Parameters.from_vector(minimum.point)
     free_names = [name for name, index in _INDEX.items() if index in free]
+    spread = spread_at(surface, minimum.point, free)
     intervals = {
-        name: confidence_interval(surface, minimum.point, free, _INDEX[name], between_units=name == "cv_squared")
+        name: confidence_interval(
+            surface, minimum.point, free, spread, _INDEX[name], between_units=name == "cv_squared"
+        )
         for name in free_names
         if name != "log_speed"
     }
@@ -72,7 +76,7 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool, start: 
         log_shock_rate,
         (lowest_rate, highest_rate),
         minimum.converged,
-        covariance(surface, minimum.point, free),
+        covariance(spread, minimum.point, free),
     )
 
 
@@ -98,7 +102,8 @@ def search(readings: Readings, fits_power: bool, start: Parameters | None = None
     free = np.delete(np.arange(moving), [_INDEX[name] for name in fixed])
     # One start is enough for a large log.
     starts = [start] if start else list(_STARTS[: 1 if surface.life.size > MANY_READINGS else None])
-    minima = [surface.minimise(each._replace(**fixed).to_vector(), free, _TOLERANCE) for each in starts]
+    tolerance = _LARGE_LOG_TOLERANCE if surface.life.size > MANY_READINGS else _TOLERANCE
+    minima = [surface.minimise(each._replace(**fixed).to_vector(), free, tolerance) for each in starts]
     return Search(surface, free, min(minima, key=lambda minimum: minimum.deviance))
 
 
@@ -128,9 +133,9 @@ def _log_shock_rate(readings: Readings, best: Parameters, free: Array, log_refer
     lower = with_log_rate(lowest, best_log_rate - _LOG_SHOCK_RATE_RANGE)
     upper = with_log_rate(highest, best_log_rate + _LOG_SHOCK_RATE_RANGE)
     surface = DevianceSurface(readings, lower, upper, to_parameters)
-    low, high = confidence_interval(
-        surface, with_log_rate(best.to_vector(), best_log_rate), free, rate_index, between_units=True
-    )
+    point = with_log_rate(best.to_vector(), best_log_rate)
+    spread = spread_at(surface, point, free)
+    low, high = confidence_interval(surface, point, free, spread, rate_index, between_units=True)
     if high >= upper[rate_index]:
         high = math.inf
     return best_log_rate, (low, high)

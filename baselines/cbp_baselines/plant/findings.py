@@ -19,7 +19,7 @@ from cbp_baselines.plant.logs.lives import Log
 from cbp_baselines.plant.rate_meaning import better_meaning
 from cbp_baselines.plant.scale_choice import choose_scale
 from cbp_baselines.plant.scaling import ScaledLog, scale_log
-from cbp_baselines.plant.trend import trend_z
+from cbp_baselines.plant.trend import trend_z, z_by_wear
 from cbp_baselines.plant.wear_scale import WearScale, scale_table
 from cbp_gym.arrays import Array
 from cbp_gym.model.curves import Curve, Power
@@ -35,7 +35,9 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     fits_power = wear_curve is None
     straight = scale_log(log.rows, wear_curve)
     choice = choose_scale(straight.readings, fits_power)
-    if choice.knots.size:
+    is_bent = bool(choice.knots.size)
+    if is_bent:
+        straight_trend = trend_z(log.rows.assign(**straight.fitted_columns(choice.straight)))
         log = _up_to_failure(log, abs(failure_at - log.new_at))
         straight = scale_log(log.rows, wear_curve)
         choice = choose_scale(straight.readings, fits_power)
@@ -43,9 +45,7 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     best = estimate(scaled.readings, scaled.log_reference, fits_power, choice.parameters)
     found = _in_log_units(log, scaled, best, wear_curve, failure_at, rates_seen)
 
-    remaining_trend = trend_z(_on_steady_scale(found))
-    straight_rows = log.rows.assign(**straight.fitted_columns(choice.straight)) if found.wear_scale else None
-    found = replace(found, trend_z=remaining_trend if straight_rows is None else trend_z(straight_rows))
+    remaining_trend = z_by_wear(found.rows) if is_bent else trend_z(found.rows)
 
     # What is unknown of the mean unit's life widens the band as a difference between units does.
     unbiased_cv_squared = found.prior_cv**2 * found.units / max(found.units - 1, 1)
@@ -69,6 +69,7 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     ]
     return replace(
         found,
+        trend_z=straight_trend if is_bent else remaining_trend,
         life_quantiles=tuple((exposures / usual_wear).tolist()),
         lives_seen=tuple(None if each is None else each / usual_wear for each in lives.exposures_seen),
         failures_predicted=lives.predicted,
@@ -173,12 +174,6 @@ def _log_life_variance(scaled: ScaledLog, best: Estimate, span: float) -> float:
     point = best.parameters.to_vector()
     gradient = np.array([log_life(point + nudge) - log_life(point) for nudge in _NUDGE * np.eye(point.size)]) / _NUDGE
     return float(np.nan_to_num(gradient @ best.covariance @ gradient).clip(0, 1))
-
-
-def _on_steady_scale(found: Fit) -> pd.DataFrame:
-    scale = found.scale
-    predicted = scale.steady(scale.new_at + scale.direction * found.rows["predicted"])
-    return found.rows.assign(wear=found.rows["steady_wear"], predicted=predicted)
 
 
 def _median_spacing(rows: pd.DataFrame) -> float | None:

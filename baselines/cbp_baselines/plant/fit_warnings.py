@@ -100,7 +100,7 @@ def trend(z: float, is_curved: bool) -> list[str]:
     if abs(z) > _MAX_TREND_Z:
         change = "speeds up" if z > 0 else "slows down"
         scale = "even on the fitted scale" if is_curved else "and no scale that was tried clearly does better"
-        return [f"The model fits imperfectly: wear {change} with age (z = {z:.1f}), {scale}."]
+        return [f"The model fits imperfectly: wear {change} as it grows (z = {z:.1f}), {scale}."]
     return []
 
 

@@ -1,6 +1,7 @@
 """A parameter's 95% interval, from the profile of the deviance."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -18,30 +19,38 @@ _MAX_EXCESS = 1e6  # Keeps an infinite deviance from the root finder.
 Range = tuple[float, float]
 
 
-def spreads(surface: DevianceSurface, best: Array, free: Array) -> tuple[Array, Array]:
+class Spread(NamedTuple):
     """The covariance by the model, (free, free), and how many times larger each sandwich variance is, at least 1."""
+
+    by_model: Array
+    widenings: Array
+
+
+def spread_at(surface: DevianceSurface, best: Array, free: Array) -> Spread:
     scores, information = surface.scores_and_information(best, free)
     by_model = invert_information(information)
     influences = by_model @ scores  # How far each reading moves each estimate.
     if np.unique(surface.life).size >= _MANY_UNITS:
         influences = np.array([np.bincount(surface.life, line) for line in influences])
-    return by_model, np.maximum((influences**2).sum(axis=1) / np.diag(by_model), 1.0)
+    return Spread(by_model, np.maximum((influences**2).sum(axis=1) / np.diag(by_model), 1.0))
 
 
-def covariance(surface: DevianceSurface, best: Array, free: Array) -> Array:
+def covariance(spread: Spread, best: Array, free: Array) -> Array:
     """Of all coordinates, widened as the intervals are. It is 0 for those that are not free."""
-    by_model, widenings = spreads(surface, best, free)
+    by_model, widenings = spread
     whole = np.zeros((best.size, best.size))
     whole[np.ix_(free, free)] = by_model * np.sqrt(np.outer(widenings, widenings))
     return whole
 
 
-def confidence_interval(surface: DevianceSurface, best: Array, free: Array, index: int, between_units: bool) -> Range:
+def confidence_interval(
+    surface: DevianceSurface, best: Array, free: Array, spread: Spread, index: int, between_units: bool
+) -> Range:
     """A profile interval of `best[index]`, widened where the units' scores vary more than the model says.
 
     `between_units` marks a parameter whose sample size is the number of units, not of readings.
     """
-    by_model, widenings = spreads(surface, best, free)
+    by_model, widenings = spread
     row = int(np.flatnonzero(free == index)[0])
     model_variance = by_model[row, row]
     widening = widenings[row]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from cbp_baselines.plant.estimation import Search, search
-from cbp_baselines.plant.intervals import covariance
+from cbp_baselines.plant.intervals import covariance, spread_at
 from cbp_baselines.plant.lifetimes import BAND, Lifetimes
 from cbp_baselines.plant.likelihood import Parameters, Readings
 from cbp_baselines.plant.scale_choice import sample_of
@@ -141,5 +141,6 @@ def _forecast(readings: Readings, found: Search) -> tuple[Array, Array]:
     errors, variances = readings.innovations(Parameters.from_vector(point))
     nudged = [readings.innovations(Parameters.from_vector(point + nudge))[0] for nudge in _NUDGE * np.eye(point.size)]
     slopes = (np.array(nudged) - errors) / _NUDGE  # (parameters, rows)
-    unknown = (slopes * (covariance(found.surface, point, found.free) @ slopes)).sum(axis=0)
+    spread = spread_at(found.surface, point, found.free)
+    unknown = (slopes * (covariance(spread, point, found.free) @ slopes)).sum(axis=0)
     return errors, variances + np.nan_to_num(unknown).clip(0)

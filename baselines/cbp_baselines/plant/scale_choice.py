@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbp_baselines.plant.estimation import Search, search
-from cbp_baselines.plant.intervals import MANY_READINGS, spreads
+from cbp_baselines.plant.intervals import MANY_READINGS, spread_at
 from cbp_baselines.plant.likelihood import Parameters, Readings
 from cbp_gym.arrays import Array
 
@@ -103,5 +103,5 @@ def _widening(found: Search, pieces: int) -> float:
     """How much more the slopes' scores scatter than the model says, and so how much a gain overstates."""
     if not math.isfinite(found.minimum.deviance):
         return 1.0
-    _, widenings = spreads(found.surface, found.minimum.point, found.free)
+    _, widenings = spread_at(found.surface, found.minimum.point, found.free)
     return float(np.nan_to_num(widenings[-pieces:].mean(), nan=1.0))

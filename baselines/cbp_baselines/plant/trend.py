@@ -15,11 +15,12 @@ def trend_z(rows: pd.DataFrame) -> float:
     steps = readings.groupby("life")[["wear", "age"]].diff()
     readings = readings.assign(rise=steps["wear"], span=steps["age"], middle_age=readings["age"] - steps["age"] / 2)
     readings = readings.dropna(subset="surprise")
-    return max(_z_by_wear(readings), _z_by_age(readings), key=abs)
+    return max(z_by_wear(readings), _z_by_age(readings), key=abs)
 
 
-def _z_by_wear(readings: pd.DataFrame) -> float:
-    """The slope of the prediction errors against the predicted wear."""
+def z_by_wear(rows: pd.DataFrame) -> float:
+    """The slope of the prediction errors against the predicted wear. It holds even if readings stop at a failure."""
+    readings = rows.dropna(subset="surprise")
     centred_wear = readings["predicted"] - readings["predicted"].mean()
     surprise = readings["surprise"]
     variance = (centred_wear @ centred_wear) * (surprise**2).mean()

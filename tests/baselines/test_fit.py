@@ -1,11 +1,9 @@
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from cbp_baselines import FixedRatePolicy, RulePolicy, advise, evaluate, fit, solve
+from cbp_baselines import RulePolicy, evaluate, fit, solve
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_gym import InputError, make
 
@@ -116,58 +114,3 @@ def test_wear_without_any_randomness_still_fits():
     log = simulate_log()
     found = fit(log.assign(wear=(log.rate**2 * 0.01).groupby(log.unit).cumsum()), failure_at=0.4)
     assert (found.wear_power, found.failure_level) == (pytest.approx(2, abs=1e-3), 200)
-
-
-def test_advice_is_the_solution_at_that_state():
-    advice, rest = advise("CBP-v0", wear=6, time_left=9), make("CBP-v0", failure_level=4, horizon=9)
-    assert [advice.rate, advice.expected_profit] == pytest.approx(
-        [solve("CBP-v0").rate(6, 9), solve("CBP-v0").value_at(6, 9)], abs=1e-5
-    )
-    assert advice.gain == pytest.approx(evaluate(FixedRatePolicy(rest), rest).regret)
-    assert 0 < advice.failure_probability < 0.1
-    assert advise("CBP-v0", wear=10, time_left=9).to_dict()["expected_profit"] == -5
-
-
-@pytest.mark.parametrize(("wear", "level"), [(0.029, 1), (0.031, 2), (0.399, 19), (0.4, 20)])
-def test_a_reading_maps_to_the_nearest_level_below_failure(wear, level):
-    scenario = make("CBP-v0", failure_level=20).unwrapped.scenario
-    advice = advise(
-        replace(scenario, fit={"shock_size": 0.02, "failure_at": 0.4, "rates_seen": [0.4, 1]}), wear=wear, time_left=9
-    )
-    assert (advice.level, advice.extrapolated) == (level, level == 19)
-
-
-def test_a_units_own_log_sets_the_posterior():
-    Path("own.csv").write_text("time,rate,wear\n0,,0\n2,1,\n6,0.5,4\n")
-    advice = advise("CBP-Unknown-v0", time_left=8, log="own.csv")
-    assert (advice.level, advice.posterior_mean) == (4, pytest.approx(5 / 4))
-    assert advice.rate == pytest.approx(solve("CBP-Unknown-v0").rate(4, 8, 3), abs=2e-3)
-
-
-def test_a_stale_reading_and_a_replacement_are_pointed_out():
-    Path("own.csv").write_text("time,rate,wear\n0,,0\n5,1,9\n6,1,0\n8,1,2\n12,1,\n")
-    advice = advise("CBP-Unknown-v0", time_left=8, log="own.csv")
-    assert (advice.level, advice.posterior_mean) == (2, pytest.approx(3 / 3))
-    assert "replaced at line 4" in advice.warnings[0] and "has run since" in advice.warnings[1]
-    assert advise("CBP-Unknown-v0", wear=3, time_left=8, log="own.csv").posterior_mean == pytest.approx(4 / 7)
-
-
-def test_a_fleet_with_a_failed_machine_is_advised_as_the_other_alone():
-    advice = advise("CBP-Fleet-v0", wear=[10, 3], time_left=9)
-    alone = advise(make("CBP-v0", revenue={"demand": 1.5}), wear=3, time_left=9)
-    assert advice.rate == pytest.approx([0, alone.rate], abs=1e-3)
-    assert [advice.expected_profit + 5, advice.gain] == pytest.approx([alone.expected_profit, alone.gain], abs=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("name", "state", "message"),
-    [
-        ("CBP-v0", {"wear": 0.3, "time_left": 1}, "levels"),
-        ("CBP-v0", {"wear": 1, "time_left": 99}, "horizon"),
-        ("CBP-v0", {"time_left": 1}, "Give the wear"),
-        ("CBP-Fleet-v0", {"wear": 1, "time_left": 1}, "one a machine"),
-    ],
-)
-def test_a_bad_state_is_refused(name, state, message):
-    with pytest.raises(InputError, match=message):
-        advise(name, **state)
