@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from cbp_baselines.solvers.attainable import Attainable
+from cbp_baselines.solvers.inspected import InspectedSolution
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
@@ -91,6 +92,14 @@ def attainable_optimum(problem: Problem) -> Attainable | None:
     return _cached_attainable(solver, replace(problem, random_start=0.0))
 
 
+def periodic_optimum(problem: Problem) -> InspectedSolution | None:
+    """The theory's solution for the problem's own decision times, if it has one. The last few are cached."""
+    solver = theory_of(problem).periodic_optimum
+    if solver is None:
+        return None
+    return _cached_periodic(solver, replace(problem, random_start=0.0))
+
+
 def best_fixed_rates(problem: Problem) -> FixedRates:
     return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
@@ -118,4 +127,9 @@ def _cached_fixed_rates(solver: Callable[..., FixedRates], problem: Problem) -> 
 
 @lru_cache(maxsize=8)
 def _cached_attainable(solver: Callable[..., Attainable | None], problem: Problem) -> Attainable | None:
+    return solver(problem)
+
+
+@lru_cache(maxsize=4)
+def _cached_periodic(solver: Callable[..., InspectedSolution | None], problem: Problem) -> InspectedSolution | None:
     return solver(problem)

@@ -54,7 +54,8 @@ class Theory:
             over each of the positive `horizons`, shape (horizons,), if it is read at time 0 and then at that
             positive spacing. `problem.horizon` plays no part. All whole multiples of the spacing share one
             recursion, and each other remainder takes one more. It raises `UnsolvableError` for too many readings.
-        periodic_optimum: In place of `periodic_rates`, where the state holds more than the level.
+        periodic_optimum: In place of `periodic_rates`, where the state holds more than the level. It gives None for a
+            problem that it cannot solve.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -73,7 +74,7 @@ class Theory:
     attainable: Callable[[Any], Attainable | None] | None = None
     schedule: Callable[[Any, float | None], Schedule] | None = None
     inspected_values: Callable[[Any, float, Array], Array] | None = None
-    periodic_optimum: Callable[[Any], InspectedSolution] | None = None
+    periodic_optimum: Callable[[Any], InspectedSolution | None] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:

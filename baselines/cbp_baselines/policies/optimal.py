@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_baselines.optimum import optimum_or_bound, solve
+from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, solve
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
@@ -21,7 +21,7 @@ class OptimalPolicy(ReferencePolicy):
         env: An id, a scenario file, an env or a vector env that `solve` takes.
 
     Raises:
-        InputError: Inspection is periodic, and the problem is not one machine with a known base rate.
+        InputError: Inspection is periodic, and the problem is a fleet, shows a drawn base rate or is too large.
 
     Example:
         >>> import cbp_gym
@@ -36,22 +36,24 @@ class OptimalPolicy(ReferencePolicy):
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        periodic_rates = theory_of(self.problem).periodic_rates
         if self.problem.react_to_shocks:
             self._solution = solve(self.problem)
-        elif periodic_rates:
+            return
+        periodic_rates = theory_of(self.problem).periodic_rates
+        self._periodic_optimum = periodic_optimum(self.problem)
+        if periodic_rates:
             self._periodic_rates = periodic_rates(self.problem)
-        else:
+        elif self._periodic_optimum is None:
             raise InputError(
-                "With react_to_shocks=False, OptimalPolicy is known only for one machine with a known base "
-                "rate. Set react_to_shocks=True, or use another reference policy."
+                "With react_to_shocks=False, OptimalPolicy is known only for one machine. An unknown base rate must "
+                "be hidden, and its levels and intervals not too many. Set react_to_shocks=True, or use another "
+                "reference policy."
             )
 
     def rates(self, state: State) -> Array:
         problem = self.problem
         if not problem.react_to_shocks:
-            later = later_intervals(state.time_left, problem.interval).astype(np.int64)
-            return np.asarray(self._periodic_rates[later[:, None], state.level])
+            return self._inspected_rates(state)
         midway = replace(state, time_left=self._midpoint(state))
         rates = self._solution.rates(midway)
         if state.exposure is None or state.base_rate is not None:
@@ -60,8 +62,14 @@ class OptimalPolicy(ReferencePolicy):
         added_exposure = problem.wear_at(rates)[:, 0] * (state.time_left - midway.time_left)
         return self._solution.rates(replace(midway, exposure=state.exposure + added_exposure))
 
+    def _inspected_rates(self, state: State) -> Array:
+        if self._periodic_optimum:
+            return self._periodic_optimum.rates(state)
+        later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
+        return np.asarray(self._periodic_rates[later[:, None], state.level])
+
 
 def has_optimal_policy(problem: Problem) -> bool:
     if not (problem.react_to_shocks or theory_of(problem).periodic_rates):
-        return False
+        return periodic_optimum(problem) is not None
     return not optimum_or_bound(problem).is_bound

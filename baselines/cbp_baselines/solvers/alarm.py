@@ -10,15 +10,18 @@ from functools import partial
 
 import numpy as np
 
+from cbp_baselines.solvers.growth_table import GrowthTable, cubic_stencil, growth_nodes
 from cbp_baselines.solvers.held_rate import maximise_rates, prior_shape
 from cbp_baselines.solvers.inspected_known import Stretch
 from cbp_baselines.solvers.readings import Readings
 from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_gym.arrays import Array
+from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.problem import Problem
 
 _TIE = 1e-9  # As a share of the profit's scale
-_SAMPLE_RATIO = 1 + 1 / 32  # Between the numbers of the readings that stand in for a great many
+_FINENESS = 2
+_SAMPLE_RATIO = 1 + 1 / 64  # Between the numbers of the readings that stand in for a great many
 
 # From a rate to what the alarm levels 1 to failure gain over stopping now, shape (working levels,).
 Gains = Callable[[float], Array]
@@ -73,12 +76,19 @@ class _ReadGains:
         self._lengths[0] = readings.first
         self._lengths[-1] = readings.time_left - self._elapsed[-1]
         self._savings = problem.costs[-1] - np.array(problem.costs)
+        self._prior = problem.prior if prior_shape(problem) else None
+        if self._prior:
+            most_exposure = self._prior.max_exposure * self._lengths.max() / problem.horizon
+            nodes = growth_nodes(self._prior, problem.failure_level, most_exposure, _FINENESS)
+            self._table = GrowthTable(self._prior, problem.failure_level, nodes)
+            self._later_savings = self._table.expected(self._savings)
 
     def __call__(self, rate: float) -> Array:
         problem = self._problem
         shocks_so_far = problem.base_rates[0] * problem.wear[0](rate) * self._elapsed
         level_probabilities = count_probabilities(prior_shape(problem), problem.failure_level, shocks_so_far)
-        stretch_gains = self._known_values(rate) - self._savings[:-1]
+        values = self._unknown_values(rate, self._prior) if self._prior else self._known_values(rate)
+        stretch_gains = values - self._savings[:-1]
         return np.asarray((self._weights @ (level_probabilities * stretch_gains)).cumsum())
 
     def _known_values(self, rate: float) -> Array:
@@ -86,6 +96,14 @@ class _ReadGains:
         lengths, places = np.unique(self._lengths, return_inverse=True)
         stretches = [Stretch(self._problem, np.array([rate]), length) for length in lengths]
         return np.array([stretch.action_values(self._savings)[:, 0] for stretch in stretches])[places]
+
+    def _unknown_values(self, rate: float, prior: GammaPrior) -> Array:
+        """The same under the posterior. At one rate, a reading's number sets the exposure."""
+        problem = self._problem
+        wear = problem.wear[0](rate)
+        growths = cubic_stencil(self._table.nodes, np.log1p(wear * self._lengths / (prior.rate + wear * self._elapsed)))
+        full_revenues = (problem.revenue(rate) - problem.idle_revenue) * self._lengths[:, None]
+        return np.asarray(full_revenues * growths.apply(self._table.uptimes) + growths.apply(self._later_savings))
 
 
 def _sample(count: int) -> tuple[Array, Array]:

@@ -36,6 +36,8 @@ _SETUP_INTERVALS = 25  # The closed forms cost as much as this many periodic int
 class Attainable:
     """The most that any policy can earn in an env as it is stepped.
 
+    For an unknown base rate the tables are at each level's usual exposure, and `error` is for `value` alone.
+
     Attributes:
         value: The expected profit from a new machine over the whole horizon.
         error: The true optimum lies within this of `value`, and of each of `values`.

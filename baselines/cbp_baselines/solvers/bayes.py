@@ -8,6 +8,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from cbp_baselines.solvers.bayes_risk import risk_on_grid
 from cbp_baselines.solvers.bayes_scheme import Grid, Machine, solve_on_grid
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_baselines.solvers.wear_price import machine_frontier
@@ -27,11 +28,14 @@ _SPLINE_PADDING = 8  # Cells added around the table, so that its cubic spline ha
 
 
 class BayesSolution(Solution):
-    """`error` holds for a new machine, with any time left."""
+    """`error` holds for a new machine, with any time left.
+
+    With `enough_work`, it settles for a larger error than `tolerance` once the next grid would pass that many cells.
+    """
 
     problem: UnknownRate
 
-    def __init__(self, problem: UnknownRate, tolerance: float) -> None:
+    def __init__(self, problem: UnknownRate, tolerance: float, enough_work: float = math.inf) -> None:
         self.problem = problem
         self._frontier = machine_frontier(problem, tolerance)
         # The nodes are even in log(1 + time left / time unit), and in log(1 + E/β).
@@ -40,10 +44,10 @@ class BayesSolution(Solution):
         self._log_time_range = math.log1p(problem.horizon / self._time_unit)
         # A start may already hold the largest exposure, and the horizon can add as much again.
         self._log_exposure_range = _EXPOSURE_MARGIN * math.log1p(2 * problem.max_exposure / problem.prior_rate)
-        self._refine(tolerance)
+        self._refine(tolerance, enough_work)
         self.value = float(self._values[0, -1, 0])
 
-    def _refine(self, tolerance: float) -> None:
+    def _refine(self, tolerance: float, enough_work: float) -> None:
         """Double the grid until `error` is within `tolerance`, and keep the tables of the last one."""
         problem = self.problem
         levels = problem.failure_level + 1
@@ -66,7 +70,8 @@ class BayesSolution(Solution):
             # Second order predicts a quarter of the earlier change. Less than that may be luck.
             grid_error = max(latest_change, earlier_change / 4)
             self.error = grid_error + self._frontier.error * problem.horizon + _ERROR_FLOOR * problem.profit_scale
-            if self.error <= tolerance:
+            has_done_enough = math.isfinite(self.error) and levels * (2 * cells) ** 2 > enough_work
+            if self.error <= tolerance or has_done_enough:
                 break
             coarse = fine
             earlier_change = latest_change
@@ -75,17 +80,25 @@ class BayesSolution(Solution):
 
     def _on_grid(self, cells: int, table_cells: int) -> tuple[Array, Array]:
         """Tables of the values and the prices with `table_cells` a side, from a grid with `cells` a side."""
+        return solve_on_grid(self._machine(), self._grid(cells), cells // table_cells)
+
+    def _machine(self) -> Machine:
         problem = self.problem
+        return Machine(self._frontier.packed, np.array(problem.costs), problem.idle_revenue, problem.prior_shape)
+
+    def _grid(self, cells: int) -> Grid:
         shares = np.linspace(0, 1, cells + 1)
         times = self._time_unit * np.expm1(self._log_time_range * shares)
-        grid = Grid(
+        return Grid(
             times=times,
             time_steps=(times + self._time_unit) * self._log_time_range / cells,
-            posterior_rates=problem.prior_rate * np.exp(self._log_exposure_range * shares),
+            posterior_rates=self.problem.prior_rate * np.exp(self._log_exposure_range * shares),
             log_step=self._log_exposure_range / cells,
         )
-        machine = Machine(self._frontier.packed, np.array(problem.costs), problem.idle_revenue, problem.prior_shape)
-        return solve_on_grid(machine, grid, cells // table_cells)
+
+    def failure_probability(self) -> float:
+        """The risk that a new machine fails under these rates."""
+        return min(risk_on_grid(self._machine(), self._grid(self._prices.shape[1] - 1), self._prices), 1.0)
 
     def _positions(self, state: State, table: Array) -> tuple[Array, Array]:
         """Where the states lie along the time and along the exposure of `table`, each of shape (rows,)."""

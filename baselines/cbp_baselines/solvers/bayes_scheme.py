@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
 
 @inlined
-def _upwind_difference(values: Array, level: int, node: int, log_step: float) -> tuple[float, float]:
+def upwind_difference(values: Array, level: int, node: int, log_step: float) -> tuple[float, float]:
     """`∂V/∂log(β + E) = ahead − own_weight·V` at an exposure node. Returns `own_weight` and `ahead`."""
     last_node = values.shape[1] - 1
     own_weight = 0.0  # The last node learns no more.
@@ -44,7 +44,7 @@ def _upwind_difference(values: Array, level: int, node: int, log_step: float) ->
 
 
 @inlined
-def _backward_difference(grid: Grid, step: int, last: float, before: float) -> tuple[float, float, float]:
+def backward_difference(grid: Grid, step: int, last: float, before: float) -> tuple[float, float, float]:
     """`V = base + weight·∂V/∂t`, from the two earlier values. Returns `base`, `weight` and a guess at `V`."""
     if step == 1:  # Backward Euler starts BDF2 off.
         return last, grid.times[1], last
@@ -65,13 +65,13 @@ def _solve_step(machine: Machine, grid: Grid, step: int, before: Array, last: Ar
         posterior_shape = machine.prior_shape + level
         for node in range(nodes - 1, -1, -1):
             # The price is linear in the unknown value: p = price_slope·V − price_offset.
-            own_weight, ahead = _upwind_difference(now, level, node, grid.log_step)
+            own_weight, ahead = upwind_difference(now, level, node, grid.log_step)
             price_slope = (posterior_shape + own_weight) / grid.posterior_rates[node]
             price_offset = (posterior_shape * now[level + 1, node] + ahead) / grid.posterior_rates[node]
             if step == 0:
                 value = -machine.costs[level]
             else:
-                base, weight, guess = _backward_difference(grid, step, last[level, node], before[level, node])
+                base, weight, guess = backward_difference(grid, step, last[level, node], before[level, node])
                 value = implicit_value(machine.frontier, 0, base, weight, price_slope, price_offset, guess)
             now[level, node] = value
             prices[level, node] = price_slope * value - price_offset

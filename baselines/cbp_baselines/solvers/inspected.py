@@ -41,7 +41,18 @@ class InspectedSolution(ABC):
     def outcome(self) -> Outcome:
         """What a new machine gets by these rates."""
 
+    def usual_rates(self) -> Array:
+        """The best rates, shape (working levels, stretches), with anything else in the state at its usual value."""
+        stretches = np.tile(np.arange(self.lengths.size), self.problem.failure_level)
+        return self.stretch_rates(stretches, usual_states(self.problem, self.time_left)).reshape(-1, self.lengths.size)
+
     def rates(self, state: State) -> Array:
         """The best rates, shape (rows, 1), where the stretches are the problem's own intervals."""
         later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
         return self.stretch_rates(np.maximum(self.lengths.size - 1 - later, 0), state)[:, None]
+
+
+def usual_states(problem: Problem, time_left: Array) -> State:
+    """Each working level at each time, with the times running fastest."""
+    levels = np.repeat(np.arange(problem.failure_level), time_left.size)
+    return problem.usual_state(levels[:, None], np.tile(time_left, problem.failure_level))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cbp_baselines.solvers.held_rate import candidate_rates, spread_rates
+from cbp_baselines.solvers.held_rate import candidate_rates, maximise_rates, spread_rates
 from cbp_baselines.solvers.inspected import InspectedSolution
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
@@ -67,7 +67,9 @@ class InspectedKnownRate(InspectedSolution):
         self.new_values = problem.idle_revenue * self.time_left - problem.costs[-1]
         stretch = Stretch(problem, rates, lengths[-1])
         for number in reversed(range(lengths.size)):
-            if not math.isclose(lengths[number], stretch.length):
+            if number == 0:  # The rate to run now is sought among all rates.
+                rates = np.append(rates, _best_rate_when_new(problem, lengths[0], values))
+            if number == 0 or not math.isclose(lengths[number], stretch.length):
                 stretch = Stretch(problem, rates, lengths[number])
             action_values = stretch.action_values(values)
             best = action_values.argmax(axis=1)
@@ -95,6 +97,16 @@ class InspectedKnownRate(InspectedSolution):
 
     def outcome(self) -> Outcome:
         return self._outcome
+
+
+def _best_rate_when_new(problem: Problem, length: float, later_values: Array) -> Array:
+    def value(rates: Array) -> Array:
+        shocks = problem.base_rates[0] * problem.wear[0](rates) * length
+        uptimes = uptime_share(None, problem.failure_level, shocks)
+        continuations = count_probabilities(None, later_values.size, shocks) @ later_values
+        return np.asarray(length * (problem.revenue(rates) - problem.idle_revenue) * uptimes + continuations)
+
+    return maximise_rates(problem, value, 1)
 
 
 def _counts(problem: Problem, length: float) -> int:

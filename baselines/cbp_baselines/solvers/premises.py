@@ -1,7 +1,11 @@
-"""What advice and the best interval rest on: how often the wear is seen, and what its fit warned of."""
+"""What advice and the best interval rest on: how often the wear is seen, and what the fit saw and warned of."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from cbp_gym.arrays import Array
 from cbp_gym.model import checks
 from cbp_gym.model.scenario import Scenario
 
@@ -49,3 +53,14 @@ def stored_warnings(scenario: Scenario) -> list[str]:
     if not warnings and not scenario.fit.get("trusted", True):
         return ["Do not trust this fit: the scenario marks it as not trusted."]
     return warnings
+
+
+def outside_seen(scenario: Scenario, rates: Array) -> Array:
+    """Which rates the fitted log says nothing about. Stopping is always allowed."""
+    low, high = scenario.fit.get("rates_seen", (0, math.inf))
+    return np.asarray((rates > 0) & ((rates < low * (1 - 1e-9)) | (rates > high * (1 + 1e-9))))
+
+
+def rates_seen(scenario: Scenario) -> str:
+    low, high = scenario.fit["rates_seen"]
+    return f"the log only saw rate {low:g}" if low == high else f"the log only saw rates from {low:g} to {high:g}"

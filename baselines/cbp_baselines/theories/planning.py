@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import best_fixed_rates
-from cbp_baselines.solvers.alarm import best_alarm
+from cbp_baselines.solvers.alarm import Alarm, best_alarm
 from cbp_baselines.solvers.held_rate import shock_tail_probability
-from cbp_baselines.solvers.inspected import InspectedSolution
+from cbp_baselines.solvers.inspected import InspectedSolution, usual_states
 from cbp_baselines.solvers.outcome import Outcome, Plan, Schedule
 from cbp_baselines.solvers.readings import Readings, readings_of
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
+from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
-from cbp_gym.model.state import State
 
 _NOTABLE_ERROR = 0.005  # As a share of the profit's scale
+_RATE_GRID_LOSS = 1e-4  # The same
 _SCHEDULE_TIMES = 30  # Under continuous monitoring
 _SEARCH_PATIENCE = 10  # `inspected_values` skips no readings, so it may work this many times as long as a plan.
 _PHASE_DIGITS = 8  # Horizons whose last stretches agree this well, as shares of the spacing, share a recursion.
@@ -44,6 +45,7 @@ class Planner:
     most_stretches: Callable[[Any, float], int]
 
     def plan(self, machine: Problem, start: Start, inspect_every: float | None = None) -> Plan:
+        _refuse_shown_rate(machine)
         readings = readings_of(machine, start.time_left, inspect_every)
         rest = self.remaining(machine, start)
         if rest.failure_level == 0:
@@ -61,19 +63,20 @@ class Planner:
         )
 
     def schedule(self, machine: Problem, inspect_every: float | None = None) -> Schedule:
+        _refuse_shown_rate(machine)
         readings = readings_of(machine, machine.horizon, inspect_every)
         if readings is None:
             watched = self.watched(machine)
             time_left = np.linspace(machine.horizon, 0, _SCHEDULE_TIMES, endpoint=False)
-            rates = watched.rates(_usual_states(machine, time_left)).reshape(-1, time_left.size)
+            rates = watched.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
             return Schedule(time_left, rates, watched.value, _error_warnings(machine, watched.error))
         solution, outcome, warnings = self._solve_inspected(machine, readings)
-        time_left = np.minimum(solution.time_left, machine.horizon)
-        stretches = np.tile(np.arange(time_left.size), machine.failure_level)
-        rates = solution.stretch_rates(stretches, _usual_states(machine, time_left)).reshape(-1, time_left.size)
-        return Schedule(time_left, rates, outcome.value, warnings)
+        return Schedule(
+            np.minimum(solution.time_left, machine.horizon), solution.usual_rates(), outcome.value, warnings
+        )
 
     def inspected_values(self, machine: Problem, inspect_every: float, horizons: Array) -> Array:
+        _refuse_shown_rate(machine)
         spacing = checks.positive("inspect_every", inspect_every)
         horizons = np.asarray(horizons, dtype=float)
         counts = np.array([Readings(horizon, min(spacing, horizon), spacing).count for horizon in horizons])
@@ -97,7 +100,7 @@ class Planner:
         solution = self.watched(machine)
         now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
         risk = self.watched_risk(machine, solution, inspect_every)
-        plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, risk)
+        plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, solution.error, risk)
         return replace(plan, warnings=_error_warnings(machine, solution.error))
 
     def _inspected_plan(self, machine: Problem, readings: Readings) -> Plan:
@@ -105,7 +108,8 @@ class Planner:
         rates = np.array([solution.first_rate])
         shocks = machine.base_rates[0] * machine.wear[0](rates) * readings.first
         first_risk = shock_tail_probability(machine, machine.failure_level, shocks).item()
-        plan = _with_baselines(machine, readings, rates, outcome.value, max(outcome.failure_probability, first_risk))
+        risk = max(outcome.failure_probability, first_risk)
+        plan = _with_baselines(machine, readings, rates, outcome.value, outcome.error, risk)
         return replace(plan, risk_before_next_reading=first_risk, warnings=warnings)
 
     def _solve_inspected(
@@ -126,9 +130,20 @@ class Planner:
         return solution, outcome, warnings
 
 
-def _with_baselines(machine: Problem, readings: Readings | None, rates: Array, profit: float, risk: float) -> Plan:
+def _refuse_shown_rate(machine: Problem) -> None:
+    if machine.shows_drawn_rate:
+        raise InputError("With observe_base_rate the rate is known. Ask on CBP-v0, with that base_rate.")
+
+
+def _with_baselines(
+    machine: Problem, readings: Readings | None, rates: Array, profit: float, error: float, risk: float
+) -> Plan:
     fixed = best_fixed_rates(machine)
     alarm = best_alarm(machine, readings)
+    if alarm.level == machine.failure_level or alarm.profit <= fixed.outcome.value:
+        alarm = Alarm(fixed.rates.item(), machine.failure_level, fixed.outcome.value)  # It is exact.
+    if profit < alarm.profit <= profit + error + _RATE_GRID_LOSS * machine.profit_scale:
+        profit = alarm.profit  # The optimum earns no less, so this is the nearer figure.
     return Plan(
         rates=rates,
         profit=profit,
@@ -154,12 +169,6 @@ def _failed_plan(machine: Problem, readings: Readings | None) -> Plan:
         alarm_rate=0.0,
         alarm_level=0,
     )
-
-
-def _usual_states(machine: Problem, time_left: Array) -> State:
-    """Each working level at each time, with the times running fastest."""
-    levels = np.repeat(np.arange(machine.failure_level), time_left.size)
-    return machine.usual_state(levels[:, None], np.tile(time_left, machine.failure_level))
 
 
 def _error_warnings(machine: Problem, error: float) -> tuple[str, ...]:

@@ -2,22 +2,23 @@
 
 from dataclasses import replace
 
-import numpy as np
-
-from cbp_baselines.optimum import best_fixed_rates, solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
+from cbp_baselines.solvers.attainable_bayes import periodic_bayes, solve_attainable_bayes
 from cbp_baselines.solvers.bayes import BayesSolution
 from cbp_baselines.solvers.held_rate import machine_outcome
+from cbp_baselines.solvers.inspected_bayes import InspectedBayes
 from cbp_baselines.solvers.oracle import OracleSolution
-from cbp_baselines.solvers.outcome import Plan
-from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_baselines.theories.known_rate import best_fixed_rate, remaining_problem, simulated_risk
+from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory
-from cbp_gym.errors import InputError
 from cbp_gym.model.starts import Start
 from cbp_gym.variants.unknown_rate import UnknownRate
+
+_ADVICE_WORK = 2e7  # levels × time steps × exposure cells
+_SIMULATED_LEVELS = 50
 
 
 def _optimum(machine: UnknownRate, tolerance: float) -> Solution:
@@ -30,22 +31,37 @@ def _optimum_name(machine: UnknownRate) -> str:
     return "Oracle's optimum" if machine.observe_base_rate else "Bayes optimum"
 
 
-def _plan(machine: UnknownRate, start: Start, inspect_every: float | None = None) -> Plan:
+def _remaining(machine: UnknownRate, start: Start) -> UnknownRate:
     """The posterior at `start` is the prior of what remains."""
     (level,) = start.levels
     mean = float(machine.prior.posterior_mean(level, start.exposure))
     cv = (machine.prior.shape + level) ** -0.5
-    rest = replace(remaining_problem(machine, start), base_rates=(mean,), prior_cv=cv)
-    if inspect_every or not machine.react_to_shocks:
-        raise InputError("Advice for an unknown base rate needs continuous monitoring.")
-    if rest.failure_level == 0:
-        profit = rest.idle_revenue * rest.horizon - rest.costs[0]
-        return Plan(np.zeros(1), profit, 1.0, np.zeros(1), profit, mean)
-    solution = solve(rest)
-    fixed = best_fixed_rates(rest)
-    rates = np.array([solution.rate(0, rest.horizon)])
-    return Plan(rates, solution.value, simulated_risk(rest), fixed.rates, fixed.outcome.value, mean)
+    return replace(remaining_problem(machine, start), base_rates=(mean,), prior_cv=cv)
 
+
+def _tolerance(machine: UnknownRate) -> float:
+    return scaled_tolerance(machine, THEORY.tolerance)
+
+
+def _watched(machine: UnknownRate) -> BayesSolution:
+    return BayesSolution(machine, _tolerance(machine), enough_work=_ADVICE_WORK)
+
+
+def _watched_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: float | None) -> float:
+    """Released advice simulated this risk. That figure stands where it is quick to get, and saw a failure."""
+    is_quick = machine.failure_level <= _SIMULATED_LEVELS and solution.error <= _tolerance(machine)
+    if inspect_every is None and is_quick:
+        return simulated_risk(machine) or solution.failure_probability()
+    return solution.failure_probability()
+
+
+_PLANNER = Planner(
+    remaining=_remaining,
+    watched=_watched,
+    watched_risk=_watched_risk,
+    inspected=InspectedBayes,
+    most_stretches=InspectedBayes.most_stretches,
+)
 
 THEORY = Theory(
     optimum=_optimum,
@@ -58,7 +74,11 @@ THEORY = Theory(
         "oracle": OraclePolicy,
     },
     fixed_rate_score=machine_outcome,
-    plan=_plan,
+    plan=_PLANNER.plan,
     optimum_name=_optimum_name,
     map_caption="The exposure is what a machine of the prior's mean rate needs, on average, to reach each level.",
+    attainable=solve_attainable_bayes,
+    schedule=_PLANNER.schedule,
+    inspected_values=_PLANNER.inspected_values,
+    periodic_optimum=periodic_bayes,
 )
