@@ -24,6 +24,7 @@ from cbp_gym.errors import InputError, unknown_name
 MAX_BYTES = 300_000_000
 MAX_ROWS = 5_000_000
 _DELIMITERS = ",;\t|"
+_FULL_ROW = 4  # Cells: a unit, a time, a rate and a wear. Later ones may be left off.
 _NUMBER_OR_DATE = re.compile(r"[-+]?[\d.][\d.,:/ TZe+-]*")
 # How much of a file is searched for the header.
 _HEAD_LINES = 100
@@ -121,24 +122,28 @@ def _csv_rows(text: str, header: _TextHeader) -> _NumberedRows:
     lines = itertools.islice(io.StringIO(text), header.lines_above, None)
     reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=header.delimiter != "\t")
     line = header.lines_above
+    width = 0
     try:
         for row in reader:
+            width = width or len(row)
             first_line = line + 1
             line = header.lines_above + reader.line_num
-            if line > first_line and any(_holds_rows(cell, header.delimiter) for cell in row):
+            if line > first_line and any(_holds_rows(cell, header.delimiter, width) for cell in row):
                 raise InputError(f"The quote on line {first_line} is never closed. Check the log's quotes.")
             yield line, row
     except csv.Error as error:
         raise csv.Error(f"{error}, in the row that starts on line {line + 1}") from None
 
 
-def _holds_rows(cell: str, delimiter: str) -> bool:
+def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     """Whether a quoted cell has swallowed rows of the log, as against holding a note of several lines."""
-    lines = [line for line in cell.split("\n")[1:] if line.strip(delimiter + " ")]
+    lines = [line for line in cell.split("\n") if line.strip(delimiter + " ")]
     rows = 0
     for line in lines:
-        numbers = [part for part in line.split(delimiter) if _NUMBER_OR_DATE.fullmatch(part.strip(' "'))]
-        rows += len(numbers) >= 2
+        parts = line.split(delimiter)
+        numbers = [part for part in parts if _NUMBER_OR_DATE.fullmatch(part.strip(' "'))]
+        if len(numbers) >= 2 and len(parts) >= min(width, _FULL_ROW):
+            rows += 1
     return rows > 0 and rows >= len(lines) / 2
 
 

@@ -9,6 +9,8 @@ from cbp_baselines.plant.logs.steps import Steps
 from cbp_gym.arrays import Array
 
 _OWN_LEAP_FACTOR = 3  # Times what the unit itself wears nearby.
+_LEAP_DEVIATIONS = 4.5
+_UNLIKELY = 0.01  # The chance of a run of equal readings, below which the gauge is dead.
 _LEAST_LOG_ODDS = 1.0  # Of a dropout against a replacement.
 
 
@@ -49,7 +51,7 @@ def _zeros(steps: Steps) -> Array:
     runs = _flat_runs(steps, tolerance=0.0)
     runs = runs.only(is_zero[runs.first])
     is_dip = _is_dip(steps, runs, least=min(steps.clear_fall, steps.large_fall))
-    found = runs.only(is_dip | _is_spike(steps, runs)).readings(is_zero.size)
+    found = runs.only(is_dip | _is_spike(steps, runs) | _is_too_still(steps, runs)).readings(is_zero.size)
     # Where a new unit reads far above 0, a zero is no replacement even if the readings never come back.
     far_below_new = is_zero & (steps.wear < -max(steps.large_fall, 3 * steps.spread))
     return np.asarray(found | (far_below_new & (steps.wear < steps.wear[~is_zero].min(initial=np.inf))))
@@ -107,10 +109,26 @@ def _is_spike(steps: Steps, runs: _Runs) -> Array:
     own_speed = _or_else(np.fmax(steps.speed_near(last_sound, -1), steps.speed_near(runs.after, 1)), 0.0)
     leap = steps.change[runs.first]
     drop = -steps.change[runs.after]
-    leaps = (leap > steps.large_rise) & (leap > _OWN_LEAP_FACTOR * own_speed * steps.period[runs.first])
+    least_leap = max(steps.large_rise, _LEAP_DEVIATIONS * steps.spread)
+    leaps = leap > np.maximum(least_leap, _OWN_LEAP_FACTOR * own_speed * steps.period[runs.first])
     is_undone = (drop > steps.large_fall) & (drop > leap / 2)
     goes_on = (after >= before - steps.large_fall) & (after >= before / 2)
     return np.asarray(leaps & is_undone & goes_on)
+
+
+def _is_too_still(steps: Steps, runs: _Runs) -> Array:
+    """Whether each run of zeros is longer than a running unit's readings stay equal, and the wear then goes on."""
+    last_sound = runs.first - 1
+    is_running = np.isfinite(steps.change) & (steps.period > 0)
+    is_sound = is_running & (steps.reading != 0)
+    still_share = ((steps.change[is_sound] == 0).sum() + 1) / (is_sound.sum() + 1)
+    running_steps = is_running.cumsum()
+    still_steps = running_steps[runs.after - 1] - running_steps[runs.first]
+    before = steps.wear[last_sound]
+    after = steps.wear[runs.after]
+    zero = steps.wear[runs.first]
+    goes_on = (after >= before - steps.large_fall) & (np.abs(after - zero) > steps.large_fall)
+    return np.asarray((still_share**still_steps < _UNLIKELY) & goes_on & (after >= before / 2))
 
 
 def _misfit(rise: Array, expected: Array) -> Array:

@@ -139,8 +139,8 @@ def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
 
 def _new_at(rows: pd.DataFrame, form: LogFormat, failure_at: float, has_timestamps: bool, notes: _Notes) -> float:
     """The reading of a new unit, as given or guessed, once it is seen to lie before the limit."""
-    # The lives are not known without the wear, so here each unit is one, or each run of a clock that starts again.
-    rows = rows.assign(life=lives_by_clock(rows.assign(wear=np.nan)))
+    # Replacements are not known without the wear, so here only a clock that starts again divides a unit.
+    rows = rows.assign(life=lives_by_clock(rows.assign(wear=rows["reading"])))
     rows = rows[["life", "time", "reading"]].sort_values(["life", "time"], kind="stable")
     direction = trend(rows)
     if form.new_at is not None:

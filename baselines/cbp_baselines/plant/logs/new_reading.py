@@ -1,7 +1,7 @@
 """Which way a log's readings go, and what a new unit reads."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ from cbp_gym.errors import InputError
 
 _CLEAR_TREND = 2.5  # The excess of steps one way, over the root of their number.
 _CLEAR = 3.5  # In standard errors.
-_ENOUGH_LIVES = 5  # For their spread to show the noise.
+_MEDIAN_ERROR = 1.25  # Times that of a mean.
+_ENOUGH_LIVES = 5  # For their spread to count.
 _EARLY_STEPS = 3  # Of each life, and more where that leaves fewer than _FEWEST_STEPS in all.
 _FEWEST_STEPS = 20
 _RUNNING_IN = 4  # Wear before the first reading may have been so many times faster than after it.
@@ -78,13 +79,32 @@ def guess_new_reading(
     sign = direction or (1 if failure_at >= first_reading else -1)
     start = _Start(readings, sign, limit=sign * failure_at)
     at_zero = start.firsts[start.times <= 0]
+    early_wear = 2 * start.speed * start.period
     if has_timestamps:
-        guess = start.guess_as_new(start.firsts, allowance=2 * start.speed * start.period)
+        guess = start.guess_as_new(start.firsts, early_wear)
+        if guess.value and len(start.firsts) < _ENOUGH_LIVES:
+            guess = replace(guess, reason="that is the first reading, though it may be of a worn unit", is_open=True)
     elif len(at_zero):
         guess = start.guess_as_new(at_zero, allowance=0.0)
     else:
         guess = start.guess_from_later(starts_new)
+    # A log may begin with worn parts, and show new ones only after its replacements.
+    renewed = _after_replacements(readings, sign, start.noise)
+    if guess.value and renewed.median() < guess.value - _ALIKE * abs(start.limit - guess.value):
+        guess = replace(start.guess_as_new(renewed, early_wear), reason="the readings go back to about that")
     return NewReading(sign * guess.value + 0.0, guess.reason, guess.is_open)  # Adding 0 turns −0 into 0.
+
+
+def _after_replacements(readings: pd.DataFrame, sign: int, noise: float) -> pd.Series:
+    """The signed readings that follow a large fall, and from which the wear then grows slowly."""
+    signed = sign * readings["reading"]
+    by_life = signed.groupby(readings["life"])
+    fall = -by_life.diff()
+    next_rise = -by_life.diff(-1)
+    usual_range = signed.quantile(0.95) - signed.quantile(0.05)
+    is_large = fall > max(usual_range / 4, 2 * _CLEAR * noise)
+    is_dead_gauge = (signed == 0) & (next_rise == 0)
+    return signed[is_large & (next_rise < fall / 2) & ~is_dead_gauge]
 
 
 class _Start:
@@ -146,8 +166,10 @@ class _Start:
             return False
         centre = float(firsts.median())
         spread = robust_sd(firsts.to_numpy())
-        noise = spread if len(firsts) >= _ENOUGH_LIVES else max(spread, self.noise)
-        tolerance = max(noise, 1.25 * _CLEAR * noise / math.sqrt(len(firsts)), _NEGLIGIBLE * self.limit)
+        is_exact = len(firsts) >= _ENOUGH_LIVES and firsts.nunique() == 1
+        noise = 0.0 if is_exact else max(spread, self.noise)
+        median_error = _MEDIAN_ERROR * noise / math.sqrt(len(firsts))
+        tolerance = max(spread, _CLEAR * median_error, _NEGLIGIBLE * self.limit)
         units_differ = spread > 2 * self.noise
         if units_differ:  # Some were worn already, and the least worn may be near 0.
             allowance = max(allowance, _CLEAR * spread)

@@ -22,15 +22,12 @@ def rates_under(meaning: str, rows: pd.DataFrame) -> pd.Series:
 
 
 def other_rates(meaning: str, rows: pd.DataFrame) -> dict[str, Array]:
-    """The rates under each other meaning that the column allows. A constant column allows none."""
-    if not rows["logged_rate"].min() < rows["logged_rate"].max():
+    """The rates under each other meaning that the column allows. One that no life varies allows none."""
+    changes = rows.dropna(subset="logged_rate").groupby("life")["logged_rate"].diff().dropna()
+    if (changes == 0).all() and meaning != "total":
         return {}
+    is_counter = (changes >= 0).all()
     others = [other for other in RATE_MEANINGS if other != meaning]
-    produced = _counts(rows)["produced"]
-    is_counter = (produced > 0).any() and not (produced < 0).any()
-    stays_constant = (rows.groupby("life")["logged_rate"].diff().dropna() == 0).all()
-    if stays_constant and meaning != "total":
-        return {}
     return {other: rates_under(other, rows).to_numpy() for other in others if other != "total" or is_counter}
 
 

@@ -112,7 +112,7 @@ def _as_table(source: Any, form: LogFormat, unit_name: str | None, file_name: st
     filters = {name: columns.cells[index] for name, index in layout.filters.items()}
     places = Places(columns.lines, np.zeros(size, np.int64), [file_name])
     is_wide = "wear" not in cells
-    guesses = []
+    guesses: list[str] = []
     if is_wide:
         units, guesses = unit_columns(columns, form)
         check_length(size * len(units))

@@ -15,9 +15,12 @@ _NOISE_LIMIT = 4.5  # In standard deviations.
 _MIN_FALLS_FOR_NOISE = 3
 _LEAST_FALL_SHARE = 0.1  # Of the usual range of wear, for a replacement.
 _LEAST_CLEAR_SHARE = 0.04  # The same, for any fall that is not noise.
+_NOISY_TICKS = 2.5
 _LEAP_FACTOR = 4  # Times the upper quartile of the rises.
 _NEARBY_STEPS = 3
 _ENOUGH_FALLS = 8  # To show the noise by themselves.
+_MANY_FALLS = 20
+_DRIFT_ALLOWANCE = 1.5  # Wear hides part of each fall, so the falls understate the noise.
 _ENOUGH_SMALL_RISES = 12  # To show, where no fall is as small, that there is no such noise.
 _FEW_STEPS = 20  # Fewer say little about the noise.
 
@@ -75,21 +78,27 @@ class Steps:
             return _LEAST_CLEAR_SHARE * self.usual_range
         # A coarse gauge falls by a tick or two on the least noise.
         tick = float(np.diff(np.unique(self.wear)).min())
-        least = max(_LEAST_CLEAR_SHARE * self.usual_range, 2.5 * tick)
+        least = max(_LEAST_CLEAR_SHARE * self.usual_range, _NOISY_TICKS * tick)
         # Among more falls the largest is larger.
         deviations = math.sqrt(2 * math.log(1000 * falls.size))
         limit = math.inf
         if self._changes.size >= _FEW_STEPS:
             limit = max(deviations, _NOISE_LIMIT) * self.spread or math.inf
-        # The falls of noise crowd towards 0, so others stand apart from them.
-        smaller = np.arange(falls.size)
-        noise_size = np.sqrt((np.cumsum(falls**2) - falls**2) / np.maximum(smaller, 1))
-        small_rises = np.searchsorted(np.sort(self._changes[self._changes >= 0]), falls / 2)
-        has_evidence = (smaller >= _ENOUGH_FALLS) | (small_rises >= _ENOUGH_SMALL_RISES)
-        stands_apart = has_evidence & (falls > least) & (falls > 1.5 * deviations * noise_size)
+        stands_apart = (falls > least) & self._stand_apart(falls, deviations)
         if stands_apart.any():
             limit = min(limit, 0.99 * float(falls[stands_apart.argmax()]))
         return max(limit, least)
+
+    def _stand_apart(self, falls: Array, deviations: float) -> Array:
+        """Whether each of the sorted falls is far above all smaller ones. The falls of noise crowd towards 0."""
+        smaller = np.arange(falls.size)
+        root_mean_square = np.sqrt((np.cumsum(falls**2) - falls**2) / np.maximum(smaller, 1))
+        # Among many falls the median serves too, and small repairs do not inflate it.
+        from_median = np.where(smaller >= _MANY_FALLS, _SD_PER_MEDIAN_DEVIATION * falls[smaller // 2], np.inf)
+        noise = _DRIFT_ALLOWANCE * np.minimum(root_mean_square, from_median)
+        small_rises = np.searchsorted(np.sort(self._changes[self._changes >= 0]), falls / 2)
+        has_evidence = (smaller >= _ENOUGH_FALLS) | (small_rises >= _ENOUGH_SMALL_RISES)
+        return np.asarray(has_evidence & (falls > deviations * noise))
 
     @cached_property
     def large_fall(self) -> float:
