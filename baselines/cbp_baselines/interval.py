@@ -7,11 +7,21 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import solve
+from cbp_baselines.solvers.inspected_interval import InspectedRates
 from cbp_baselines.solvers.long_run import LongRun, long_run
+from cbp_baselines.solvers.premises import (
+    CONTINUOUS,
+    DECISION_TIMES,
+    Monitoring,
+    outside_seen,
+    rates_seen,
+    stored_warnings,
+)
 from cbp_baselines.solvers.solution import Solution, UnsolvableError, scaled_tolerance
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
-from cbp_gym.envs.unwrapping import EnvLike, problem_of
+from cbp_gym.envs.unwrapping import EnvLike, unwrap
+from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 
 _MAX_WIDENINGS = 25
@@ -20,6 +30,10 @@ _NARROWING = 16
 _FINEST_TOLERANCE = 1e-8  # As a share of the profit's scale
 _SHORTEST_SHOCKS = 1e-6  # With free maintenance, the shortest interval searched expects this many at the top rate.
 _COARSE = 2e-3  # An error in the profit rate above this share of the revenue's range is warned of.
+_SHOWN = 3  # The curve runs to this many times the best or the age-based interval.
+
+_NEVER_REPAYS = "The profit rate rises with the interval for ever: production never repays a maintenance."
+_FREE = "Maintaining a new machine is free, and no interval earns more than ever shorter ones do."
 
 # The search within one solution.
 _FIRST_HORIZONS = 257
@@ -41,8 +55,14 @@ class Interval:
         sequential_horizon: The age-based interval.
         sequential_profit_rate: What that earns per unit of time.
         note: Why no interval is best, if so.
-        horizons: Intervals around those two, shape (200,).
+        horizons: Intervals around those two, shape (points,). Under continuous monitoring there are 200.
         profit_rates: What each of them earns per unit of time.
+        first_rate: The production rate that a new machine starts the best interval at. In a fleet, the highest.
+        monitoring: "continuous", "periodic", or "decision times" for the spacing of an env's own.
+        inspect_every: The time between two readings, or 0 under continuous monitoring.
+        trusted: False where the scenario's fit plainly disagrees with its log. The first warning then says how.
+        warnings: What to know before acting on it. The fit's come first.
+        defaults: The arguments that the interval rests on, and that were never given.
 
     Example:
         >>> found = best_interval("CBP-v0")
@@ -57,6 +77,12 @@ class Interval:
     note: str | None
     horizons: Array = field(repr=False, compare=False)
     profit_rates: Array = field(repr=False, compare=False)
+    first_rate: float | None = None
+    monitoring: str = CONTINUOUS
+    inspect_every: float = 0.0
+    trusted: bool = True
+    warnings: list[str] = field(default_factory=list, hash=False)
+    defaults: list[str] = field(default_factory=list, hash=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types, without the two arrays."""
@@ -76,38 +102,118 @@ class _Peak:
         return self.solution.error / self.horizon
 
 
-def best_interval(env: EnvLike) -> Interval:
+def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interval:
     """Find the interval between maintenances that maximises the optimal profit per unit of time.
 
     Args:
         env: An id, a scenario file or an env that `solve` takes. Its own `horizon` plays no part.
+        inspect_every: The time between readings, from new. 0 means continuous monitoring. By default an env with
+            `react_to_shocks=False` keeps the spacing of its decision times, and any other takes the scenario's value,
+            or 0 where it has none.
 
     Returns:
         The best interval and its profit rate, beside those of age-based maintenance. Of several peaks it is the
         highest, to within the solver's error. A warning says so if that error is large, or if longer intervals
         could not be ruled out.
 
+    Raises:
+        InputError: The problem is beyond the solver, as a fleet under inspection is.
+
     Example:
         >>> round(best_interval("CBP-v0").horizon, 2)
         7.57
+        >>> best_interval("CBP-v0", inspect_every=4).profit_rate < best_interval("CBP-v0").profit_rate
+        True
     """
-    problem = problem_of(env)
-    first = solve(replace(problem, horizon=2 * problem.failure_level / problem.top_intensity))
+    unwrapped = unwrap(env)
+    scenario = unwrapped.scenario
+    monitoring = Monitoring.of(scenario, inspect_every)
+    problem = replace(unwrapped.problem, horizon=2 * unwrapped.problem.failure_level / unwrapped.problem.top_intensity)
+    doubts = stored_warnings(scenario)
+    if monitoring.kind == DECISION_TIMES and theory_of(problem).inspected_values is None:
+        monitoring = Monitoring(CONTINUOUS, 0.0)
+        doubts.append("The env's decision times are ignored: this variant is solved only for continuous monitoring.")
+    found = _inspected(problem, monitoring.spacing) if monitoring.spacing else _watched(problem)
+    if found.first_rate is not None and outside_seen(scenario, np.array(found.first_rate)):
+        doubts.append(f"This interval starts at rate {found.first_rate:.4g}, but {rates_seen(scenario)}.")
+    return replace(
+        found,
+        monitoring=monitoring.kind,
+        inspect_every=monitoring.spacing,
+        trusted=scenario.fit.get("trusted", True),
+        warnings=doubts,
+        defaults=[name for name in scenario.fit.get("defaults", []) if name != "horizon"],
+    )
+
+
+def _age_based(problem: Problem) -> float | None:
+    sequential_interval = theory_of(problem).sequential_interval
+    return sequential_interval(problem) if sequential_interval else None
+
+
+def _inspected(problem: Problem, spacing: float) -> Interval:
+    """Under periodic inspection. The search starts from the problem's horizon."""
+    theory = theory_of(problem)
+    schedule = theory.schedule
+    inspected_values = theory.inspected_values
+    if schedule is None or inspected_values is None:
+        raise InputError(
+            f"The best interval of a {type(problem).__name__} is known only under continuous monitoring. "
+            "Ask with --inspect-every 0."
+        )
+    bounds = long_run(problem)
+    rates = InspectedRates(lambda horizons: inspected_values(problem, spacing, horizons), spacing, bounds)
+    age = _age_based(problem)
+    age_profit_rate = None if age is None else rates.at(age).item()
+    note = _search_inspected(problem, rates, bounds, spacing)
+    horizon = profit_rate = first_rate = None
+    if note is None:
+        horizon, profit_rate = rates.best()
+        first_rate = float(schedule(replace(problem, horizon=horizon), spacing).rates[0, 0])
+    horizons, profit_rates = rates.curve()
+    shown = horizons <= _SHOWN * max(horizon or np.inf, age or 0)
+    return Interval(horizon, profit_rate, age, age_profit_rate, note, horizons[shown], profit_rates[shown], first_rate)
+
+
+def _search_inspected(problem: Problem, rates: InspectedRates, bounds: LongRun, spacing: float) -> str | None:
+    """Fill `rates` in. The result is the reason that no interval is best, if so."""
+    is_free = problem.costs[0] == 0
+    if bounds.never_repays and not is_free:
+        rates.at(np.linspace(0.1, 1, 10) * problem.horizon)  # For the figure
+        return _NEVER_REPAYS
+    shortest = min(_shortest(problem, bounds), spacing)
+    is_settled = rates.search(shortest, problem.horizon)
+    if not is_settled:
+        _warn_of_longer(rates.longest, bounds)
+    _, profit_rate = rates.best()
+    if is_free and rates.at(shortest).item() >= profit_rate - bounds.error:
+        return _FREE
+    if profit_rate <= bounds.wearless_revenue + bounds.error:
+        return _no_gain(rates.longest, is_settled)
+    return None
+
+
+def _watched(problem: Problem) -> Interval:
+    """Under continuous monitoring. The search starts from the problem's horizon."""
+    first = solve(problem)
     peak, note = _search(first)
     solution = peak.solution if peak else first
     horizon = peak.horizon if peak else None
     profit_rate = peak.profit_rate if peak else None
-    sequential_interval = theory_of(problem).sequential_interval
-    age = sequential_interval(problem) if sequential_interval else None
+    first_rate = None
+    if peak:
+        new = problem.usual_state(np.zeros((1, problem.machines), np.int64), np.array([peak.horizon]))
+        first_rate = float(solution.rates(new).max())
+    age = _age_based(problem)
     age_profit_rate = None
     if age is not None:
         if age > solution.problem.horizon:
             solution = solve(replace(problem, horizon=1.5 * age))
         age_profit_rate = float(_profits(solution, np.array([age]))[0]) / age
-    longest_shown = min(solution.problem.horizon, 3 * max(horizon or np.inf, age or 0))
+    longest_shown = min(solution.problem.horizon, _SHOWN * max(horizon or np.inf, age or 0))
     horizons = longest_shown * np.linspace(0.005, 1, 200)
     profit_rates = _profits(solution, horizons) / horizons
-    return Interval(horizon, profit_rate, age, age_profit_rate, note, horizons, profit_rates)
+    return Interval(horizon, profit_rate, age, age_profit_rate, note, horizons, profit_rates, first_rate)
 
 
 def _profits(solution: Solution, horizons: Array) -> Array:
@@ -123,31 +229,37 @@ def _search(first: Solution) -> tuple[_Peak | None, str | None]:
     bounds = long_run(problem)
     is_free = problem.costs[0] == 0
     if bounds.never_repays and not is_free:
-        return None, "The profit rate rises with the interval for ever: production never repays a maintenance."
+        return None, _NEVER_REPAYS
     shortest = _shortest(problem, bounds)
     peak, finest = _narrow(first, shortest, bounds)
     peak, longest, is_settled = _widen(first, peak, bounds)
     if not is_settled:
-        _warn(
-            f"Intervals beyond {longest:.3g} are too long to solve, and were not searched. They may earn up to "
-            f"{bounds.ceiling(longest):.6g} per unit of time."
-        )
+        _warn_of_longer(longest, bounds)
     resolution = peak.solution.error / peak.solution.problem.horizon
     if resolution > _COARSE * (bounds.top_revenue - problem.idle_revenue) > 0:
-        _warn(
+        warnings.warn(
             f"Profit rates are known only to within {peak.error:.2g} here, since the largest cost dwarfs the revenue. "
-            "The best interval may be another. Lower that cost: one that is avoided anyway changes little."
+            "The best interval may be another. Lower that cost: one that is avoided anyway changes little.",
+            stacklevel=4,  # At the caller of `best_interval`
         )
     if is_free and _profits(finest, np.array([shortest]))[0] / shortest >= peak.profit_rate - 2 * peak.error:
-        return None, "Maintaining a new machine is free, and no interval earns more than ever shorter ones do."
+        return None, _FREE
     if peak.profit_rate <= bounds.wearless_revenue + peak.error:
-        searched = "" if is_settled else f" up to {longest:.3g}"
-        return None, f"No interval{searched} beats never maintaining by more than the solver's error."
+        return None, _no_gain(longest, is_settled)
     return peak, None
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)  # At the caller of `best_interval`
+def _no_gain(longest: float, is_settled: bool) -> str:
+    searched = "" if is_settled else f" up to {longest:.3g}"
+    return f"No interval{searched} beats never maintaining by more than the solver's error."
+
+
+def _warn_of_longer(longest: float, bounds: LongRun) -> None:
+    warnings.warn(
+        f"Intervals beyond {longest:.3g} are too long to solve, and were not searched. They may earn up to "
+        f"{bounds.ceiling(longest):.6g} per unit of time.",
+        stacklevel=5,  # At the caller of `best_interval`
+    )
 
 
 def _shortest(problem: Problem, bounds: LongRun) -> float:

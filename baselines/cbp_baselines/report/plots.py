@@ -146,7 +146,7 @@ def draw_profit_rate(axis: Axes, found: Interval) -> None:
         if horizon is not None:
             axis.axvline(horizon, color=colour, linestyle="--", label=f"{name}: {horizon:.4g}, earning {rate:.4g}")
     # The rate falls without bound towards interval 0, so the view keeps to the part that matters.
-    low = float(rates[rates.size // 12 :].min())
+    low = float(rates[found.horizons >= found.horizons[-1] / 12].min())
     high = float(rates.max())
     margin = 0.15 * (high - low) or 1.0
     axis.set(
@@ -162,4 +162,6 @@ def draw_profit_rate(axis: Axes, found: Interval) -> None:
 def interval_figure(found: Interval) -> Figure:
     figure, (axis,) = panels()
     draw_profit_rate(axis, found)
+    title = f"A reading every {found.inspect_every:.4g}" if found.inspect_every else "Continuous monitoring"
+    axis.set_title(title if found.trusted else f"{title}: do not trust the fit", fontsize="medium")
     return figure
