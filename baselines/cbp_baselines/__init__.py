@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from cbp_baselines.interval import Interval, best_interval
     from cbp_baselines.optimum import solve, upper_bound
     from cbp_baselines.plant.advice import Advice, advise
+    from cbp_baselines.plant.all_units import UnitAdvice, advise_all
+    from cbp_baselines.plant.card import operator_card
     from cbp_baselines.plant.fit_result import Fit
     from cbp_baselines.plant.fitting import fit
     from cbp_baselines.policies.fixed import FixedRatePolicy
@@ -32,10 +34,13 @@ __all__ = [
     "RulePolicy",
     "Score",
     "Solution",
+    "UnitAdvice",
     "advise",
+    "advise_all",
     "best_interval",
     "evaluate",
     "fit",
+    "operator_card",
     "regret_map",
     "solve",
     "sweep",
@@ -47,6 +52,8 @@ _HOMES = {
     "interval": ("Interval", "best_interval"),
     "optimum": ("solve", "upper_bound"),
     "plant.advice": ("Advice", "advise"),
+    "plant.all_units": ("UnitAdvice", "advise_all"),
+    "plant.card": ("operator_card",),
     "plant.fit_result": ("Fit",),
     "plant.fitting": ("fit",),
     "policies.fixed": ("FixedRatePolicy",),

@@ -1,17 +1,41 @@
 """`cbp advise`."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from cbp_cli.log_options import WEAR_COLUMN, Dates, Decimal, Rate, Sheet, Time, Unit, given
-from cbp_cli.options import Env, Json, Settings, open_env
-from cbp_cli.output import Output
+from cbp_cli.log_options import (
+    WEAR_COLUMN,
+    Dates,
+    Decimal,
+    Rate,
+    RateMeans,
+    Replacements,
+    Sheet,
+    StartsNew,
+    Time,
+    Unit,
+    Where,
+    Wide,
+    given,
+)
+from cbp_cli.options import Env, Json, Settings, open_env, out_folder
+from cbp_cli.output import Output, Table
 
 if TYPE_CHECKING:
-    from cbp_baselines import Advice
+    from cbp_baselines.plant.situation import Situation
+
+InspectEvery = Annotated[
+    float | None,
+    Option(
+        "--inspect-every",
+        metavar="TIME",
+        help="The time between readings of the wear, or 0 for continuous.  [default: the scenario's, or else 0]",
+    ),
+]
 
 
 def advise(
@@ -20,10 +44,12 @@ def advise(
     wear: Annotated[
         list[str] | None, Option(help="In the log's units if fitted, else in levels. A fleet takes a list: 3,7.")
     ] = None,
+    inspect_every: InspectEvery = None,
     log: Annotated[
-        Path | None, Option(help="For an unknown rate, the unit's own log. --wear defaults to its last reading.")
+        list[Path] | None, Option(help="The unit's own log. --wear defaults to its last reading. Repeatable.")
     ] = None,
     unit_name: Annotated[str | None, Option(help="The unit to advise, in a log of several.")] = None,
+    all_units: Annotated[bool, Option("--all", help="Advise every unit in the log, a row each.")] = False,
     time: Time = None,
     rate: Rate = None,
     wear_column: Annotated[str | None, Option(help=WEAR_COLUMN)] = None,
@@ -31,33 +57,126 @@ def advise(
     dates: Dates = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    starts_new: StartsNew = None,
+    wide: Wide = None,
+    rate_means: RateMeans = None,
+    replacements: Replacements = None,
+    where: Where = None,
     settings: Settings = None,
-    out: Annotated[Path | None, Option(help="Write the whole policy to policy.csv in this folder.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Write card.html, policy.csv and, with --all, units.csv in this folder.")
+    ] = None,
     as_json: Json = False,
 ) -> Output:
-    """Give the rate to run now, with its profit and risk."""
+    """Give the rate to run now, with its profit and risk.
+
+    A log is read as the scenario's fit read its own, unless flags say otherwise.
+    """
     import cbp_baselines
-    from cbp_baselines.plant.advice import operator_table
-    from cbp_baselines.report.tables import write_csv
+    from cbp_baselines.plant.advice_text import advice_lines
+    from cbp_baselines.plant.situation import Situation
     from cbp_gym import InputError
 
+    if all_units and (not log or wear or unit_name is not None):
+        raise InputError("--all advises each unit from its last reading. Give --log, and no --wear or --unit-name.")
     scenario = open_env(env, settings)
-    readings = _parse_readings(wear) if wear else None
-    log_format = given(
-        time=time, rate=rate, wear_column=wear_column, unit=unit, dates=dates, decimal=decimal, sheet=sheet
+    situation = Situation.of(scenario, time_left, inspect_every)
+    request = given(
+        time_left=time_left,
+        inspect_every=inspect_every,
+        log=log[0] if log and len(log) == 1 else log or None,
+        time=time,
+        rate=rate,
+        wear_column=wear_column,
+        unit=unit,
+        dates=dates,
+        decimal=decimal,
+        sheet=sheet,
+        starts_new=starts_new,
+        wide=wide,
+        rate_means=rate_means,
+        replacements=replacements,
+        where=where or None,
     )
-    advice = cbp_baselines.advise(
-        scenario, wear=readings, time_left=time_left, log=log, unit_name=unit_name, **log_format
-    )
-    lines = _advice_lines(advice)
+    if all_units:
+        output = _advise_all(situation, request, out)
+    else:
+        readings = _parse_readings(wear) if wear else None
+        advice = cbp_baselines.advise(scenario, wear=readings, unit_name=unit_name, **request)
+        instruction, *details = advice_lines(advice)
+        lines = [instruction, _monitoring_line(situation), *details]
+        output = Output(advice.to_dict(), with_warnings(lines, advice.warnings, advice.trusted))
+    if out is None:
+        return output
+    written = _write_policy(situation, out_folder(out, "advise", env), _machine_name(env))
+    return Output(output.document, [*output.blocks, *written])
+
+
+def with_warnings(blocks: Sequence[str | Table], texts: Sequence[str], trusted: bool) -> list[str | Table]:
+    """The warnings follow the result, but for the first of a fit that is not trusted, which leads."""
+    lines = [f"Warning: {' '.join(text.splitlines())}" for text in texts]
+    if trusted:
+        return [*blocks, *lines]
+    return [lines[0], *blocks, *lines[1:]]
+
+
+def _monitoring_line(situation: "Situation") -> str:
+    return situation.monitoring.sentence(situation.scenario.units.get("time"))
+
+
+def _advise_all(situation: "Situation", request: dict[str, Any], out: Path | None) -> Output:
+    from cbp_baselines import advise_all
+    from cbp_baselines.plant.advice_text import units_frame, units_table, units_warnings
+    from cbp_baselines.report.progress import progress_bar
+    from cbp_baselines.report.tables import write_csv
+    from cbp_baselines.solvers.premises import stored_warnings
+
+    with progress_bar("advising", 1) as show:
+        advised = advise_all(situation.scenario, progress=show, **request)
+    monitoring = situation.monitoring
+    texts = list(dict.fromkeys([*stored_warnings(situation.scenario), *units_warnings(advised)]))
+    guesses = next((row.advice.guesses for row in advised if row.advice), [])
+    table = units_table(advised, is_periodic=monitoring.spacing > 0)
+    blocks = with_warnings([_monitoring_line(situation), table, *guesses], texts, situation.trusted)
     if out:
-        table_path = out / "policy.csv"
+        write_csv(out / "units.csv", units_frame(advised), digits=6)
+        blocks.append(f"Units: {out / 'units.csv'}")
+    document = {
+        "trusted": situation.trusted,
+        "monitoring": monitoring.kind,
+        "inspect_every": monitoring.spacing,
+        "warnings": texts,
+        "units": [row.to_dict() for row in advised],
+    }
+    return Output(document, blocks)
+
+
+def _machine_name(env: str) -> str:
+    """A fit calls every file scenario.toml, so its folder says more."""
+    path = Path(env)
+    return path.resolve().parent.name if path.name == "scenario.toml" else path.stem
+
+
+def _write_policy(situation: "Situation", out: Path, title: str) -> list[str]:
+    """A file that cannot be made is warned of, since the advice holds without it."""
+    from cbp_baselines.plant.card import render_card
+    from cbp_baselines.plant.operator_policy import operator_table
+    from cbp_baselines.report.tables import write_csv
+    from cbp_gym import InputError, files
+
+    writers: dict[tuple[str, Path], Callable[[Path], None]] = {
+        ("policy table", out / "policy.csv"): lambda path: write_csv(path, operator_table(situation), digits=6),
+        ("operator's card", out / "card.html"): lambda path: files.write_file(path, render_card(situation, title)),
+    }
+    lines = []
+    for (name, path), write in writers.items():
         try:
-            write_csv(table_path, operator_table(scenario), digits=6)
-            lines.append(f"Policy table: {table_path}")
+            write(path)
+            lines.append(f"{name.capitalize()}: {path}")
         except InputError as error:
-            warnings.warn(f"No policy table. {error}", stacklevel=1)
-    return Output(advice.to_dict(), lines)
+            stale = f" {path} is from an earlier run." if path.exists() else ""
+            warnings.warn(f"No {name}. {error}{stale}", stacklevel=1)
+    return lines
 
 
 def _parse_readings(wear: list[str]) -> list[float]:
@@ -71,26 +190,3 @@ def _parse_readings(wear: list[str]) -> list[float]:
         raise InputError(
             f"--wear takes a number with a decimal point, or for a fleet a list such as 3,7, not {wear}."
         ) from None
-
-
-def _format_numbers(values: Any) -> str:
-    """One machine's number, or a fleet's list of them."""
-    if not isinstance(values, list):
-        values = [values]
-    return ", ".join(f"{value:.4g}" for value in values)
-
-
-def _advice_lines(advice: "Advice") -> list[str]:
-    currency = f" {advice.units.get('money', '')}".rstrip()
-    is_fleet = isinstance(advice.rate, list)
-    whose_risk = ", for the mean machine" if is_fleet else ""
-    lines = [
-        f"Run at rate {_format_numbers(advice.rate)} now (wear level {_format_numbers(advice.level)}).",
-        f"Expected profit, maintenance included: {advice.expected_profit:,.6g}{currency}",
-        f"Risk of failure before the maintenance{whose_risk}: {advice.failure_probability:.1%}",
-        f"Gain over the best fixed rate ({_format_numbers(advice.fixed_rate)}): {advice.gain:,.6g}{currency}",
-    ]
-    if advice.posterior_mean is not None:
-        lines.append(f"This unit's base rate is estimated at {advice.posterior_mean:.4g}.")
-    lines += [f"Warning: {text}" for text in advice.warnings]
-    return lines

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from cbp_cli.advising import InspectEvery, with_warnings
 from cbp_cli.options import Env, Json, Out, Settings, open_env, out_folder
 from cbp_cli.output import Output, Table
 
@@ -96,29 +97,36 @@ def _evenly_spread(size: int, most: int) -> list[int]:
     return sorted({round(place * (size - 1) / (most - 1)) for place in range(most)})
 
 
-def interval(env: Env, settings: Settings = None, out: Out = None, as_json: Json = False) -> Output:
+def interval(
+    env: Env, inspect_every: InspectEvery = None, settings: Settings = None, out: Out = None, as_json: Json = False
+) -> Output:
     """Find the maintenance interval that earns the most per unit of time.
 
     With --json, the figure is written only if --out is given.
     """
     from cbp_baselines import best_interval
+    from cbp_baselines.plant.fitting import defaults_sentence
     from cbp_baselines.report import plots
+    from cbp_baselines.solvers.premises import Monitoring
     from cbp_gym import files
 
     scenario = open_env(env, settings)
-    found = best_interval(scenario)
+    found = best_interval(scenario, inspect_every=inspect_every)
     unit = f" {scenario.units['time']}".rstrip() if "time" in scenario.units else ""
     if found.horizon is None:
         lines = [f"No interval is best. {found.note}"]
     else:
         lines = [f"The best interval is {found.horizon:.5g}{unit}, earning {found.profit_rate:.6g} per unit of time."]
+        lines.append(f"It needs the advised rates throughout, from {found.first_rate:.4g} when new.")
     if found.sequential_horizon is not None:
         lines.append(
             f"Age-based maintenance would choose {found.sequential_horizon:.5g}{unit}, "
             f"earning {found.sequential_profit_rate:.6g}."
         )
+    lines.append(Monitoring(found.monitoring, found.inspect_every).sentence(scenario.units.get("time")))
+    blocks = with_warnings(lines, [*found.warnings, *defaults_sentence(found.defaults)], found.trusted)
     if out or not as_json:
         path = out_folder(out, "interval", env) / "profit_rate.png"
         files.write_file(path, plots.to_png(plots.interval_figure(found)))
-        lines.append(f"Figure: {path}")
-    return Output(found.to_dict(), lines)
+        blocks.append(f"Figure: {path}")
+    return Output(found.to_dict(), blocks)

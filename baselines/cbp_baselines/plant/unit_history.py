@@ -1,92 +1,147 @@
 """What one unit's own log says about its state."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from cbp_baselines.plant.logs.lives import LogFormat, read_log
+from cbp_baselines.plant.gauge import Gauge
+from cbp_baselines.plant.logs.cells import printable
+from cbp_baselines.plant.logs.lives import Log, read_log
+from cbp_baselines.plant.logs.log_format import LogFormat, format_from
 from cbp_gym.errors import InputError, unknown_name
-from cbp_gym.model import checks
 from cbp_gym.model.scenario import Scenario
+
+_MOST_NAMES_LISTED = 30
+_PLAIN_FALL = 4.5  # In standard deviations of a reading
 
 
 @dataclass(frozen=True)
 class History:
-    """The last reading of the unit's current life, that life's exposure, and what a reader should know."""
+    """A unit's current life.
+
+    Attributes:
+        last_reading: In the scenario's readings.
+        exposure: The integral of the wear curve over the life. It is 0 where the base rate is known.
+        repaired_shocks: The shocks that the unit took and its reading no longer shows, since repairs removed them.
+        warnings: What a reader should know.
+    """
 
     last_reading: float
     exposure: float
+    repaired_shocks: float
     warnings: list[str]
 
 
-def level_of(scenario: Scenario, wear: Any) -> int:
-    """The level nearest to a reading. Rounding down instead can lose half the profit, by running one shock too far."""
-    failure_level = scenario.problem.failure_level
-    fit = scenario.fit
-    if not fit:
-        return checks.whole("wear, which counts levels here,", wear, 0, failure_level)
-    lowest = -5 * fit.get("reading_noise", 0)  # Noise can read below 0.
-    wear = max(checks.number("wear", wear, lowest), 0)
-    if wear >= fit["failure_at"]:
-        return failure_level
-    return min(math.floor(wear / fit["shock_size"] + 0.5), failure_level - 1)
-
-
-def read_history(
-    scenario: Scenario, log: Any, unit_name: str | None, options: dict[str, Any], wear_is_given: bool
-) -> History:
-    """`options` are `advise`'s for the log. Unless the wear is given, the history stops at the last reading."""
-    problem = scenario.problem
-    assert problem.prior is not None
-    failure_at = scenario.fit.get("failure_at", problem.failure_level)
-    optional_unit = unit_name is None and "unit" not in options
-    read = read_log(log, _log_format(scenario, options), failure_at, optional_unit=optional_unit)
-    rows = _rows_of_unit(read.rows, unit_name)
-    life = rows[rows["life"] == rows["life"].iloc[-1]]
-    readings = life["wear"].dropna().clip(lower=0)
-    if readings.empty:
-        raise InputError("The unit's log has no wear reading. Add one.")
-    warnings = list(read.warnings)
-    if len(life) < len(rows):
-        warnings.append(f"The unit is taken to have been replaced at line {life['line'].iloc[0]} of the log.")
-    if not wear_is_given and readings.index[-1] != life.index[-1]:
-        life = life.loc[: readings.index[-1]]
-        warnings.append(f"The last reading is on line {life['line'].iloc[-1]}: the unit has run since.")
-    periods = life.loc[readings.index[0] :].iloc[1:].query("elapsed > 0")
-    without_rate = periods["line"][periods["rate"].isna()]
-    if len(without_rate):
-        raise InputError(f"Line {without_rate.iloc[0]} of the log has no valid rate. Fill it in.")
-    # Wear from before the first reading is taken to have come at the usual speed.
-    first_level = level_of(scenario, _as_wear(scenario, readings.iloc[0]))
-    earlier_exposure = float(problem.prior.usual_exposure(first_level))
-    logged_exposure = float(problem.wear[0](periods["rate"]) @ periods["elapsed"])
-    return History(_as_wear(scenario, readings.iloc[-1]), earlier_exposure + logged_exposure, warnings)
+def read_plant_log(scenario: Scenario, log: Any, options: dict[str, Any], unit_is_named: bool) -> Log:
+    """Read a log as the fit read its own. `options` are `advise`'s for the log, and override that."""
+    if scenario.problem.machine_shape:
+        raise InputError("A log is read for one machine at a time, and this scenario is a fleet. Give the wear.")
+    failure_at = Gauge.of(scenario).scale.failure_at
+    optional_unit = not unit_is_named and "unit" not in options
+    return read_log(log, _log_format(scenario, options), failure_at, optional_unit=optional_unit)
 
 
 def _log_format(scenario: Scenario, options: dict[str, Any]) -> LogFormat:
     """`advise` has a `wear` of its own, so it names that column with `wear_column`."""
     fields = {("wear_column" if field == "wear" else field): field for field in vars(LogFormat())}
+    del fields["new_at"]  # The scenario's levels count from its own.
+    del fields["needs_rate"]
     for option in options:
         if option not in fields:
             raise unknown_name("argument", option, fields)
     given = {fields[option]: value for option, value in options.items()}
-    return LogFormat(**{"time_unit": scenario.units.get("time"), **given})
+    new_at = Gauge.of(scenario).scale.new_at
+    needs_rate = scenario.problem.prior is not None  # Only a posterior rests on the rates.
+    stored = format_from(scenario.fit.get("log", {}), new_at=new_at, needs_rate=needs_rate, **given)
+    return replace(stored, time_unit=stored.time_unit or scenario.units.get("time"))
 
 
-def _rows_of_unit(rows: pd.DataFrame, name: str | None) -> pd.DataFrame:
+def rows_of_unit(rows: pd.DataFrame, name: str | None) -> pd.DataFrame:
     units = rows["unit"].astype(str)
     if name is None:
         if units.nunique() > 1:
-            raise InputError(f"The log holds {units.nunique():,} units. Name the one to advise with --unit-name.")
+            raise InputError(
+                f"The log holds {units.nunique():,} units. Name the one to advise with --unit-name, or use --all."
+            )
         return rows
-    is_named = units.str.casefold() == str(name).casefold()
+    is_named = units.str.casefold() == printable(str(name)).casefold()
     if not is_named.any():
-        raise unknown_name("unit", name, units.unique()[:30])
+        raise unknown_name("unit", name, units.unique()[:_MOST_NAMES_LISTED])
     return rows[is_named]
 
 
-def _as_wear(scenario: Scenario, reading: float) -> float:
-    """Without a fit, readings count levels."""
-    return float(reading) if scenario.fit else min(round(reading), scenario.problem.failure_level)
+def _place(row: pd.Series) -> str:
+    """Such as "line 5", or in a log of several files "line 5 of pump.csv"."""
+    return f"line {row['line']} of {row['file']}" if row["file"] else f"line {row['line']}"
+
+
+def _place_in_log(row: pd.Series) -> str:
+    return f"line {row['line']} of {row['file'] or 'the log'}"
+
+
+def history_of(scenario: Scenario, rows: pd.DataFrame, wear_is_given: bool) -> History:
+    """`rows` are one unit's. Unless the wear is given, the history stops at the last reading."""
+    gauge = Gauge.of(scenario)
+    life = rows[rows["life"] == rows["life"].iloc[-1]]
+    read = life.dropna(subset="reading")
+    if read.empty:
+        raise InputError("The unit's log has no wear reading. Add one.")
+    warnings = []
+    if len(life) < len(rows):
+        warnings.append(f"The unit is taken to have been replaced at {_place_in_log(life.iloc[0])}.")
+    if not wear_is_given:
+        if read.index[-1] != life.index[-1]:
+            warnings.append(f"The last reading is on {_place(read.iloc[-1])}: the unit has run since.")
+        life = life.loc[: read.index[-1]]
+        warnings += _doubt_last_reading(gauge, read)
+    last_reading = float(read["reading"].iloc[-1])
+    if scenario.problem.prior is None:
+        return History(last_reading, 0.0, 0.0, warnings)
+    if read["repaired"].any():
+        warnings.append(
+            f"The unit is taken to have been partly repaired at {_place(read[read['repaired']].iloc[-1])}, and "
+            "to wear as fast after that as before."
+        )
+    return History(last_reading, _exposure(scenario, gauge, life), _repaired_shocks(gauge, read), warnings)
+
+
+def _doubt_last_reading(gauge: Gauge, read: pd.DataFrame) -> list[str]:
+    """The advice rests on the last reading alone, so one that is too good must be pointed out."""
+    repairs = read["repaired"].cumsum()
+    since_repair = read[repairs == repairs.iloc[-1]]
+    last = since_repair.iloc[-1]
+    worst = since_repair.loc[since_repair["wear"].idxmax()]
+    if gauge.is_before_new(last["reading"]):
+        return [
+            f"The last reading, {last['reading']:g} on {_place(last)}, is better than a new unit's "
+            f"{gauge.scale.new_at:g}. The unit is taken to be new: check the reading."
+        ]
+    was_failed = gauge.has_failed(worst["reading"]) and not gauge.has_failed(last["reading"])
+    if was_failed or worst["wear"] - last["wear"] > max(_PLAIN_FALL * gauge.noise, gauge.level_size):
+        return [
+            f"The advice rests on the last reading, {last['reading']:g}, but {_place(worst)} shows more wear, "
+            f"{worst['reading']:g}. If that one is right, the risk is higher."
+        ]
+    return []
+
+
+def _exposure(scenario: Scenario, gauge: Gauge, life: pd.DataFrame) -> float:
+    """The exposure in which the unit's shocks were counted. Those between the readings around a repair were not."""
+    problem = scenario.problem
+    assert problem.prior is not None
+    first = life.dropna(subset="reading").iloc[0]
+    periods = life.loc[first.name :].iloc[1:]
+    ends_in_repair = periods["repaired"].astype(float).where(periods["reading"].notna()).bfill() == 1
+    periods = periods[(periods["elapsed"] > 0) & ~ends_in_repair]
+    without_rate = periods[periods["rate"].isna()]
+    if len(without_rate):
+        raise InputError(f"There is no valid rate on {_place_in_log(without_rate.iloc[0])}. Fill it in.")
+    # Wear from before the first reading is taken to have come at the usual speed.
+    earlier_exposure = float(problem.prior.usual_exposure(gauge.level(first["reading"])))
+    return earlier_exposure + float(problem.wear[0](periods["rate"]) @ periods["elapsed"])
+
+
+def _repaired_shocks(gauge: Gauge, read: pd.DataFrame) -> float:
+    shocks = pd.Series(gauge.shocks(read["reading"]), read.index)
+    return float(-shocks.diff()[read["repaired"]].clip(upper=0).sum())

@@ -1,0 +1,60 @@
+"""What lies ahead of one machine that holds a rate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from cbp_baselines.plant.gauge import Gauge
+from cbp_baselines.plant.lifetimes import Lifetimes
+from cbp_gym.model.curves import Curve
+
+_NOISE_POINTS = 400
+_NOISES = special.ndtri((np.arange(_NOISE_POINTS) + 0.5) / _NOISE_POINTS)  # Equally likely, in standard deviations
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One machine as it is now.
+
+    Attributes:
+        gauge: What its readings mean.
+        reading: Its reading now.
+        wear: Its wear curve.
+        lifetimes: Under what is known of its base rate.
+    """
+
+    gauge: Gauge
+    reading: float
+    wear: Curve
+    lifetimes: Lifetimes
+
+    @property
+    def levels_left(self) -> int:
+        return self.gauge.failure_level - self.gauge.level(self.reading)
+
+    def with_spread(self, cv_squared: float) -> "Outlook":
+        """With another squared coefficient of variation of the base rate."""
+        return replace(self, lifetimes=replace(self.lifetimes, cv_squared=cv_squared))
+
+    def remaining_life(self, rate: float) -> list[float] | None:
+        """By when 10%, 50% and 90% of such machines fail. None for a rate that does not wear."""
+        wear = float(self.wear(rate))
+        if wear == 0 or self.levels_left == 0:
+            return None
+        return [float(exposure / wear) for exposure in self.lifetimes.quantiles(self.levels_left)]
+
+    def risk(self, rate: float, duration: float) -> float:
+        """The chance of a failure within `duration`, from the reading's level."""
+        if self.levels_left == 0:
+            return 1.0
+        return float(1 - self.lifetimes.survival(self.levels_left, self.wear(rate) * duration))
+
+    def risk_from_true_wear(self, rate: float, duration: float) -> float:
+        """The chance to be past the limit after `duration`, from the wear as it may be: not rounded, and misread."""
+        gauge = self.gauge
+        true_readings = self.reading + gauge.noise * _NOISES
+        shocks_left = gauge.scale.span / gauge.level_size - gauge.shocks(true_readings)
+        # Wear that is short of the limit needs a shock to pass it, however little is left.
+        survival = self.lifetimes.survival(np.maximum(shocks_left, 1), self.wear(rate) * duration)
+        return float(1 - np.where(gauge.has_failed(true_readings), 0, survival).mean())
