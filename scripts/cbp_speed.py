@@ -27,6 +27,7 @@ from cbp_baselines import (
     CertaintyEquivalentPolicy,
     OptimalPolicy,
     OraclePolicy,
+    advise,
     evaluate,
     fit,
     optimum,
@@ -272,6 +273,18 @@ def scoring() -> Iterator[Line]:
         )
 
 
+def advice() -> Iterator[Line]:
+    """From new, at the most levels that a fit gives. The first case is a plant's fit, and the second is far harder."""
+    fitted = {"prior_mean": 0.04, "prior_cv": 0.25, "wear": {"power": 1}}
+    costs = {"preventive_cost": 500, "corrective_cost": 20_000}
+    uncertain = {"prior_mean": 0.06, "prior_cv": 1, "wear": {"power": 3}, **costs}
+    for name, arguments in (("a narrow prior", fitted), ("a wide prior", uncertain)):
+        env = cbp_gym.make("CBP-Unknown-v0", failure_level=200, horizon=4000, **arguments)
+        for monitoring, inspect_every in (("continuous", 0), ("16 readings", 250), ("4,000 readings", 1)):
+            job = partial(uncached, advise, env, wear=0, time_left=4000, inspect_every=inspect_every)
+            yield under(f"advise, 200 levels, {name}, {monitoring}", seconds(job, rounds=1)[0], 5, " s")
+
+
 def start_up() -> Iterator[Line]:
     def python(*arguments: str, **variables: str) -> Job:
         return partial(
@@ -336,7 +349,7 @@ def scaling() -> Iterator[Line]:
     yield under("Memory of that fit", peak / 1e9, 2, " GB")
 
 
-PARTS = {part.__name__: part for part in (environments, episodes, solvers, scoring, start_up, scaling)}
+PARTS = {part.__name__: part for part in (environments, episodes, solvers, scoring, advice, start_up, scaling)}
 
 if __name__ == "__main__":
     if unknown_parts := set(sys.argv[1:]) - set(PARTS):

@@ -189,4 +189,4 @@ def test_misuse_says_what_to_do():
     with pytest.raises(InputError, match=r"action, state = policy.predict\(observation, state\)"):
         CertaintyEquivalentPolicy(ID).predict(observation)
     with pytest.raises(InputError, match="react_to_shocks"):
-        OptimalPolicy(make(ID, react_to_shocks=False))
+        OptimalPolicy(make(ID, react_to_shocks=False, observe_base_rate=True))

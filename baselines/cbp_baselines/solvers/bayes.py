@@ -4,6 +4,7 @@ A table here has shape (levels, times, exposures), and a position in it counts c
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -21,9 +22,11 @@ _MAX_WORK = 1.5e9  # levels × time steps × exposure cells
 _MAX_TABLE_ENTRIES = 2e7
 _MAX_TABLE_CELLS = 256  # Along the time, and along the exposure
 _FIRST_CELLS = 64
+_FEWEST_CELLS = 16
 _EXPOSURE_MARGIN = 1.05  # The grid ends this far beyond the exposures that can be reached, in log(β + E).
 _ERROR_FLOOR = 1e-9  # As a share of the profit's scale
 _MAX_TIE = 0.01  # As a share of the price
+_MAX_RISK_RATIO = 2  # A risk that a finer grid raises by more than this is not extrapolated.
 _SPLINE_PADDING = 8  # Cells added around the table, so that its cubic spline has the right slope at the ends.
 
 
@@ -53,6 +56,8 @@ class BayesSolution(Solution):
         levels = problem.failure_level + 1
         table_cells = 2 ** int(math.log2(min(math.sqrt(_MAX_TABLE_ENTRIES / levels), _MAX_TABLE_CELLS)))
         cells = min(table_cells, _FIRST_CELLS)
+        while levels * (4 * cells) ** 2 > enough_work and cells > _FEWEST_CELLS:  # An error takes three grids.
+            cells //= 2
         coarse = self._on_grid(cells, cells)[0]
         earlier_change = math.inf
         while True:
@@ -76,7 +81,11 @@ class BayesSolution(Solution):
             coarse = fine
             earlier_change = latest_change
         self._values = fine_on_coarse + changes / 3  # Richardson's extrapolation, for second order
-        self._shock_costs = -np.diff(fine, axis=0, append=fine[-1:])
+        self._fine_values = fine
+
+    @cached_property
+    def _shock_costs(self) -> Array:
+        return -np.diff(self._fine_values, axis=0, append=self._fine_values[-1:])
 
     def _on_grid(self, cells: int, table_cells: int) -> tuple[Array, Array]:
         """Tables of the values and the prices with `table_cells` a side, from a grid with `cells` a side."""
@@ -98,7 +107,12 @@ class BayesSolution(Solution):
 
     def failure_probability(self) -> float:
         """The risk that a new machine fails under these rates."""
-        return min(risk_on_grid(self._machine(), self._grid(self._prices.shape[1] - 1), self._prices), 1.0)
+        cells = self._prices.shape[1] - 1
+        fine = risk_on_grid(self._machine(), self._grid(cells), self._prices)
+        coarse = risk_on_grid(self._machine(), self._grid(cells // 2), self._prices[:, ::2, ::2].copy())
+        if fine >= _MAX_RISK_RATIO * coarse:
+            return min(fine, 1.0)
+        return min(fine * math.cbrt(fine / coarse), 1.0)  # Richardson's extrapolation of the logarithm
 
     def _positions(self, state: State, table: Array) -> tuple[Array, Array]:
         """Where the states lie along the time and along the exposure of `table`, each of shape (rows,)."""

@@ -29,7 +29,8 @@ class Stencil(NamedTuple):
 
     def apply(self, table: Array) -> Array:
         """From a `table` of shape (nodes, columns) to the points' shape, with a last axis over the columns."""
-        return np.asarray(np.einsum("...n,...nc->...c", self.weights, table[self.first[..., None] + range(STENCIL)]))
+        rows = table[self.first[..., None] + np.arange(STENCIL)]
+        return np.asarray(np.einsum("...n,...nc->...c", self.weights, rows))
 
 
 def cubic_stencil(nodes: Array, points: Array) -> Stencil:

@@ -34,6 +34,7 @@ _FEWEST_CELLS = 48
 _MOST_CELLS = 192
 
 MAX_LEVELS = 700  # Beyond this, the probability of no shock in a stretch that a machine survives can underflow.
+_PARTS_A_CELL = 3  # The forward pass has finer cells.
 _RATE_JUMP = 0.15  # Neighbouring rates that differ by more than this share have a jump between them.
 _NEGLIGIBLE = 1e-15  # A particle's mass, or a risk's effect on the uptime
 
@@ -197,8 +198,8 @@ class InspectedBayes(InspectedSolution):
         growths = np.log1p(added_exposures / (problem.prior_rate + exposures))
         counts = likely_counts(problem.prior, problem.failure_level, growths)
         exposures = exposures + added_exposures
-        cells = np.rint(self._positions(exposures)).astype(np.int64)
-        totals = np.zeros((self._nodes.size, problem.failure_level, 2))
+        cells = np.rint(_PARTS_A_CELL * self._positions(exposures)).astype(np.int64)
+        totals = np.zeros((cells.max(initial=0) + 1, problem.failure_level, 2))
         spread(levels, masses, problem.prior_shape + levels, growths, counts, exposures, cells, totals)
         kept = totals[..., 0] > _NEGLIGIBLE
         masses, weighted_exposures = totals[kept].T.copy()

@@ -86,7 +86,7 @@ class InspectedKnownRate(InspectedSolution):
     @staticmethod
     def most_stretches(problem: Problem, spacing: float) -> int:
         """How many stretches can be solved in about two seconds."""
-        return int(_MAX_WORK / _stretch_work(problem, _FEWER_RATES, spacing))
+        return int(_MAX_WORK / _stretch_work(problem, _FEWER_RATES, spacing)) + 1
 
     @property
     def first_rate(self) -> float:

@@ -10,7 +10,6 @@ from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem, later_intervals
 
 _MOST_READINGS = 1e15  # Beyond this, a float no longer counts them.
-_SHORTEST_BLOCK = 4
 
 
 @dataclass(frozen=True)
@@ -40,19 +39,17 @@ class Readings:
     def lengths(self, most: int) -> Array:
         """The lengths of about `most` stretches at most, in their order.
 
-        Where there are more, readings are skipped: none near the maintenance, where they matter most, and twice as
-        many in each earlier block. The first stretch is never merged.
+        Where there are more, readings are skipped as between Chebyshev's points: fewest at the start, where most is
+        learnt, and near the maintenance, where a shock matters most. The first stretch is never merged.
         """
-        if self.count <= max(most, 2 * _SHORTEST_BLOCK):
-            return np.diff(self.elapsed(np.arange(self.count + 1)))
-        blocks = 1
-        block_size = max(most, _SHORTEST_BLOCK)
-        while block_size * (2**blocks - 1) < self.count:
-            blocks += 1
-            block_size = max(most // blocks, _SHORTEST_BLOCK)
-        skips = np.repeat(2 ** np.arange(blocks), block_size)
-        kept = np.maximum(self.count - skips.cumsum(), 1)
-        return np.diff(self.elapsed(np.union1d(kept, [0, 1, self.count])))
+        count = self.count
+        if count <= most:
+            return np.diff(self.elapsed(np.arange(count + 1)))
+        kept = [0, 1]
+        while kept[-1] < count:
+            gap = math.pi / most * math.sqrt(kept[-1] * (count - kept[-1]))
+            kept.append(kept[-1] + 2 ** max(round(math.log2(gap)), 0))  # Stretches of one length share their tables.
+        return np.diff(self.elapsed(np.array(kept)))
 
 
 def readings_of(problem: Problem, time_left: float, inspect_every: float | None) -> Readings | None:
@@ -70,5 +67,5 @@ def readings_of(problem: Problem, time_left: float, inspect_every: float | None)
         return Readings(time_left, to_next_decision, problem.interval)
     if checks.number("inspect_every", inspect_every, 0, math.inf) == 0:
         return None
-    spacing = min(max(inspect_every, time_left / _MOST_READINGS), time_left)
+    spacing = float(min(max(inspect_every, time_left / _MOST_READINGS), time_left))
     return Readings(time_left, spacing, spacing)

@@ -8,7 +8,6 @@ from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.simulation import simulate
 from cbp_baselines.solvers.age_based import age_based_interval
 from cbp_baselines.solvers.attainable import solve_attainable
 from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
@@ -26,7 +25,6 @@ P = TypeVar("P", bound=Problem)
 
 # Advice is for continuous time. Its risk comes from a policy that decides this often, which loses next to nothing.
 _ADVICE_INTERVALS = 200
-_ADVICE_EPISODES = 4000
 
 
 def best_fixed_rate(machine: Problem) -> FixedRates:
@@ -47,17 +45,10 @@ def finely_stepped(machine: P) -> P:
     return replace(machine, n_intervals=_ADVICE_INTERVALS, react_to_shocks=True)
 
 
-def simulated_risk(machine: Problem) -> float:
-    """The share of the optimal policy's episodes that fail, under continuous monitoring."""
-    stepped = finely_stepped(machine)
-    adapted = AdaptedPolicy(OptimalPolicy(stepped), stepped)
-    return simulate(adapted, solve(stepped), _ADVICE_EPISODES, seed=0).failure_probability
-
-
 def _watched_risk(machine: Problem, solution: Solution, inspect_every: float | None) -> float:
     stepped = finely_stepped(machine)
-    if exact.obstacle(stepped):
-        return simulated_risk(machine)
+    while exact.obstacle(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
+        stepped = replace(stepped, n_intervals=stepped.n_intervals // 2)
     return exact.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
 
 
@@ -65,6 +56,7 @@ _PLANNER = Planner(
     remaining=remaining_problem,
     watched=solve,
     watched_risk=_watched_risk,
+    roughly_watched=solve,
     inspected=InspectedKnownRate,
     most_stretches=InspectedKnownRate.most_stretches,
 )

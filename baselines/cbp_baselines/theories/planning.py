@@ -34,6 +34,7 @@ class Planner:
         remaining: What is left from a `Start`, as the problem of a new machine.
         watched: The optimum under continuous monitoring, in a few seconds.
         watched_risk: Its risk of a failure, from the solution and `inspect_every`, which is 0 or None.
+        roughly_watched: A quicker version, which bounds what skipped readings lose.
         inspected: The optimum for the given lengths of the stretches between readings.
         most_stretches: How many stretches of a given length that solves in a few seconds.
     """
@@ -41,6 +42,7 @@ class Planner:
     remaining: Callable[[Any, Start], Problem]
     watched: Callable[[Any], Solution]
     watched_risk: Callable[[Any, Any, float | None], float]
+    roughly_watched: Callable[[Any], Solution]
     inspected: Callable[[Any, Array], InspectedSolution]
     most_stretches: Callable[[Any, float], int]
 
@@ -120,12 +122,12 @@ class Planner:
         outcome = solution.outcome()
         warnings = _error_warnings(machine, outcome.error)
         if solution.lengths.size < readings.count:
-            watched = self.watched(machine)
+            watched = self.roughly_watched(machine)
             most_lost = max(watched.value - outcome.value, 0) + watched.error
             warnings += (
                 f"There are too many readings to plan for each, so the figures are for changing the rate at "
                 f"{solution.lengths.size:,} of the {readings.count:,}. Acting on all could earn up to "
-                f"{most_lost:.2g} more.",
+                f"{_rounded(most_lost)} more.",
             )
         return solution, outcome, warnings
 
@@ -174,4 +176,8 @@ def _failed_plan(machine: Problem, readings: Readings | None) -> Plan:
 def _error_warnings(machine: Problem, error: float) -> tuple[str, ...]:
     if error <= _NOTABLE_ERROR * machine.profit_scale:
         return ()
-    return (f"This problem was solved on a coarse grid to save time, so the expected profit is ± {error:.2g}.",)
+    return (f"This problem was solved on a coarse grid to save time, so the expected profit is ± {_rounded(error)}.",)
+
+
+def _rounded(amount: float) -> str:
+    return np.format_float_positional(amount, precision=2, fractional=False, trim="-")

@@ -1,17 +1,20 @@
 """One machine whose base rate is drawn from a prior."""
 
 from dataclasses import replace
+from functools import partial
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.simulation import simulate
 from cbp_baselines.solvers.attainable_bayes import periodic_bayes, solve_attainable_bayes
 from cbp_baselines.solvers.bayes import BayesSolution
 from cbp_baselines.solvers.held_rate import machine_outcome
 from cbp_baselines.solvers.inspected_bayes import InspectedBayes
 from cbp_baselines.solvers.oracle import OracleSolution
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
-from cbp_baselines.theories.known_rate import best_fixed_rate, remaining_problem, simulated_risk
+from cbp_baselines.theories.known_rate import best_fixed_rate, finely_stepped, remaining_problem
 from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory
 from cbp_gym.model.starts import Start
@@ -19,6 +22,7 @@ from cbp_gym.variants.unknown_rate import UnknownRate
 
 _ADVICE_WORK = 2e7  # levels × time steps × exposure cells
 _SIMULATED_LEVELS = 50
+_SIMULATED_EPISODES = 4000
 
 
 def _optimum(machine: UnknownRate, tolerance: float) -> Solution:
@@ -43,15 +47,18 @@ def _tolerance(machine: UnknownRate) -> float:
     return scaled_tolerance(machine, THEORY.tolerance)
 
 
-def _watched(machine: UnknownRate) -> BayesSolution:
-    return BayesSolution(machine, _tolerance(machine), enough_work=_ADVICE_WORK)
+def _watched(machine: UnknownRate, work: float = _ADVICE_WORK) -> BayesSolution:
+    return BayesSolution(machine, _tolerance(machine), enough_work=work)
 
 
 def _watched_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: float | None) -> float:
     """Released advice simulated this risk. That figure stands where it is quick to get, and saw a failure."""
     is_quick = machine.failure_level <= _SIMULATED_LEVELS and solution.error <= _tolerance(machine)
     if inspect_every is None and is_quick:
-        return simulated_risk(machine) or solution.failure_probability()
+        stepped = finely_stepped(machine)
+        outcome = simulate(AdaptedPolicy(OptimalPolicy(stepped), stepped), solution, _SIMULATED_EPISODES, seed=0)
+        if outcome.failure_probability > 0:
+            return outcome.failure_probability
     return solution.failure_probability()
 
 
@@ -59,6 +66,7 @@ _PLANNER = Planner(
     remaining=_remaining,
     watched=_watched,
     watched_risk=_watched_risk,
+    roughly_watched=partial(_watched, work=_ADVICE_WORK / 4),
     inspected=InspectedBayes,
     most_stretches=InspectedBayes.most_stretches,
 )
