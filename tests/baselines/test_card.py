@@ -76,6 +76,7 @@ def test_the_fullest_card_prints_on_one_page_and_keeps_names_as_text(browser, pa
     page = browser.new_page()
     page.set_content(operator_card(scenario, title=name))
     assert page.inner_text("body").startswith("<script>Distrust")
+    assert f"over {np.log(10):.2f} times as fast" in page.inner_text(".caution")  # The prior is exponential.
     assert page.locator("script, b").count() == 0
     assert page.locator("tbody tr").count() == 14
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1

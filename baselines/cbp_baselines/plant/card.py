@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import jinja2
 import numpy as np
+from scipy import special
 
 from cbp_baselines.plant.card_bands import Bands, bands_of
 from cbp_baselines.plant.fitting import defaults_sentence
@@ -19,6 +20,7 @@ from cbp_gym import __version__
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
+from cbp_gym.model.prior import GammaPrior
 
 # What fits on A4 and on US Letter.
 _MOST_ROWS = 14
@@ -32,6 +34,7 @@ _NAME_LENGTH = 30
 _NEGLIGIBLE = 0.005
 _CREEPING = 0.01  # No operator can set less, so the card says stop.
 
+_FAST_UNIT = 0.9  # The quantile of the base rate
 _RATE_DIGITS = 3  # Of the top rate. The others get as many decimals.
 _ROUNDING = 1e-6  # What is this near a round number, in units of its last digit, is that number.
 
@@ -95,6 +98,7 @@ def render_card(situation: Situation, title: str) -> str:
         distrust=distrust,
         routine=_routine(situation),
         sentence=sentence,
+        caution=_caution(problem.prior) if problem.prior else None,
         reading_name=_reading_name(situation),
         time_unit=_time_unit(situation),
         times=_time_labels(schedule, bands.columns),
@@ -200,6 +204,15 @@ def _sentence(gauge: Gauge, bands: Bands, edges: list[str]) -> str | None:
     return None
 
 
+def _caution(prior: GammaPrior) -> str:
+    """The card cannot know a unit's own speed, and is unsafe for a fast one."""
+    fast = special.gammaincinv(prior.shape, _FAST_UNIT) / prior.shape
+    return (
+        f"This card is for a unit that has worn at the usual speed. One in ten wears over {fast:.2f} times as fast, "
+        "and must slow down or stop sooner: get advice from its own log."
+    )
+
+
 def _notes(situation: Situation, gauge: Gauge, schedule: Schedule, has_table: bool) -> list[str]:
     scale = gauge.scale
     horizon = _duration(situation, schedule.time_left[0])
@@ -211,11 +224,6 @@ def _notes(situation: Situation, gauge: Gauge, schedule: Schedule, has_table: bo
         notes.append("Each rate is the lowest that is best anywhere in its cell.")
     if gauge.noise > abs(scale.failure_at - gauge.readings(gauge.failure_level - 1)) / 4:
         notes.append(f"Readings scatter by about ±{gauge.noise:.2g}. If one is that near to a slower rate, take that.")
-    if situation.problem.prior:
-        notes.append(
-            "Units differ, and this card is for one that has worn at the usual speed. One that wears faster must slow "
-            "down or stop sooner: ask for advice from its own log."
-        )
     return notes
 
 
