@@ -96,6 +96,11 @@ def test_starts_new_adds_the_row_at_time_zero():
         read(dated, starts_new=True)
 
 
+def test_a_row_of_totals_is_no_unit():
+    totals = CLEAN.sum(numeric_only=True).to_frame().T.assign(unit="Total")
+    assert_reads_as(read(pd.concat([CLEAN, totals]), starts_new=True))
+
+
 def test_a_log_without_rates_runs_at_rate_one():
     log = read(CLEAN.rename(columns={"rate": "date"}))
     assert_reads_as(log, CLEAN.assign(rate=1.0))
@@ -115,7 +120,7 @@ def test_a_wide_table_is_guessed_only_where_it_can_be_nothing_else():
     named = wide.set_axis(["time", "a north", "b south", "c east", "d west", "e up", "f down"], axis=1)
     with pytest.raises(InputError, match="--wide"):
         read(named)
-    assert_reads_as(read(named.assign(rate=0.5, note="fine"), wide=True), CLEAN.assign(rate=0.5))
+    assert_reads_as(read(named.assign(rate=0.5, note="fine", Mean=0.3), wide=True), CLEAN.assign(rate=0.5))
 
 
 def test_a_file_is_a_unit_and_messages_name_it():
@@ -184,6 +189,11 @@ def test_a_fast_units_replacement_is_no_dropout(wear):
     assert log.rows["life"].nunique() == UNITS + 2
     assert log.rows["wear"].notna().all()
     assert "--replacements" in log.guesses[-1]
+
+
+def test_a_small_fall_in_a_worn_units_short_log_is_noise():
+    log = read(one_unit([2.5, 2.4]), new_at=0)
+    assert (log.rows["life"].tolist(), log.warnings) == ([0, 0], [])
 
 
 def test_a_gauge_that_never_comes_back_gets_a_warning():

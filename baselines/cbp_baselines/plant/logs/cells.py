@@ -15,6 +15,7 @@ _MISSING_SIGNS = {"", "-", "--", "–", "—", "?", ".", "\\n"}
 _MISSING = _MISSING_WORDS | _MISSING_SIGNS
 # Turns the minus sign into a hyphen, and drops invisible characters.
 _TO_PLAIN = str.maketrans("−", "-", "\u200b\ufeff\u200e\u200f")
+_SUMMARIES = {"total", "grand total", "subtotal", "sum", "mean", "average", "avg"}
 _SAMPLE_SIZE = 200
 # The most that a message shows of a list of names.
 _MAX_NAMES = 30
@@ -46,6 +47,11 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return str(cell)
+
+
+def is_summary(name: Any) -> bool:
+    """Whether a unit's name is that of a spreadsheet's total or mean."""
+    return str(name).strip(" :").casefold() in _SUMMARIES
 
 
 def printable(text: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs import doubts
+from cbp_baselines.plant.logs.cells import is_summary
 from cbp_baselines.plant.logs.clocks import lives_by_clock, oldest_first
 from cbp_baselines.plant.logs.dropouts import dropouts
 from cbp_baselines.plant.logs.log_format import LogFormat, format_from
@@ -131,6 +132,8 @@ def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
     """The rows with a unit and a time, by unit and oldest first. A negative rate is unknown."""
     rows = notes.leave_out(rows, rows["unit"].isna(), "rows with no unit")
     rows = notes.leave_out(rows, rows["time"].isna(), "rows with no time")
+    summaries = list(filter(is_summary, rows["unit"].cat.categories))
+    rows = notes.leave_out(rows, rows["unit"].isin(summaries), "rows of totals or means")
     if rows["reading"].isna().all():
         raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
     rows = oldest_first(rows)

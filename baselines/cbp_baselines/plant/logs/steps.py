@@ -29,13 +29,18 @@ def robust_sd(values: Array) -> float:
     return _SD_PER_MEDIAN_DEVIATION * float(np.median(np.abs(values - np.median(values))))
 
 
+def _unknown_offset(wear: Array) -> float:
+    """The lowest usual wear of a long log. In a short one, such as a worn unit's own, that says nothing of new."""
+    return max(float(np.quantile(wear, LOWEST_USUAL_QUANTILE)), 0.0) if wear.size > _FEW_STEPS else 0.0
+
+
 class Steps:
     """The rows that have a `wear`, in order. Every array has the shape (readings,).
 
     Attributes:
         index: Each reading's label in the rows.
         reading: The reading as logged.
-        wear: The wear, counted from the lowest usual one.
+        wear: The wear, less any offset that `new_at` has missed.
         change: The step from the life's previous reading, or NaN for its first.
         running: The production up to each reading, as time at the usual rate. Only differences in a life count.
         period: That of the step to each reading.
@@ -49,7 +54,7 @@ class Steps:
         wear = rows["wear"].to_numpy()[is_read]
         self.index = rows.index[is_read]
         self.reading = rows["reading"].to_numpy()[is_read]
-        self.wear = wear - max(float(np.quantile(wear, LOWEST_USUAL_QUANTILE)), 0)
+        self.wear = wear - _unknown_offset(wear)
         self.running = running.to_numpy()[is_read]
         self.period = np.diff(self.running, prepend=0.0)
         starts_life = np.diff(rows["life"].to_numpy()[is_read], prepend=-1) != 0

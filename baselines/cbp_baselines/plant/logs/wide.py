@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs.cells import cell_text, listing
+from cbp_baselines.plant.logs.cells import cell_text, is_summary, listing
 from cbp_baselines.plant.logs.columns import Columns
 from cbp_baselines.plant.logs.header import missing_column
 from cbp_baselines.plant.logs.log_format import LogFormat
@@ -20,7 +20,8 @@ def unit_columns(columns: Columns, form: LogFormat) -> tuple[dict[str, pd.Series
     """Each unit's cells by its name, and the guesses made. Without `wide`, the table must be nothing else."""
     layout = columns.layout
     readings = {index: rough_numbers(columns.cells[index]) for index in layout.spare}
-    numeric = [index for index in layout.spare if np.isfinite(readings[index]).any()]
+    candidates = [index for index in layout.spare if not is_summary(layout.header[index])]
+    numeric = [index for index in candidates if np.isfinite(readings[index]).any()]
     names = [cell_text(layout.header[index]).strip() for index in numeric]
     guesses = []
     if not form.wide:
@@ -39,7 +40,7 @@ def unit_columns(columns: Columns, form: LogFormat) -> tuple[dict[str, pd.Series
         raise InputError("One column cannot mark the replacements of a wide table's units. Drop --replacements.")
     passed_over = [layout.header[index] for index in layout.spare if index not in numeric]
     if passed_over:
-        guesses.append(f"Under --wide, columns without a number are no units: {listing(passed_over)}.")
+        guesses.append(f"Under --wide, totals and columns without a number are no units: {listing(passed_over)}.")
     if form.wide:
         guesses.append(f"Under --wide, the units are {listing(names)}.")
     return {name: columns.cells[index] for name, index in zip(names, numeric, strict=True)}, guesses
@@ -47,8 +48,9 @@ def unit_columns(columns: Columns, form: LogFormat) -> tuple[dict[str, pd.Series
 
 def _are_labels(names: list[str]) -> bool:
     """Whether the names differ only in a number or a letter, as in A, B, C or pump-1, pump-2, pump-3."""
-    stems = {re.sub(r"\d+|(?<![A-Za-z])[A-Z]$", "#", name) for name in names}
-    return len(names) >= _FEWEST_GUESSED_UNITS and len(stems) == 1
+    stems = {re.sub(r"\d+|(?<![A-Za-z])[A-Za-z]$", "#", name) for name in names}
+    are_axes = [name[-1].lower() for name in names] == ["x", "y", "z"]
+    return len(names) >= _FEWEST_GUESSED_UNITS and len(stems) == 1 and not are_axes
 
 
 def _wear_alike(columns: list[Array]) -> bool:
