@@ -6,6 +6,7 @@ import numpy as np
 
 from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, solve
 from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
@@ -67,6 +68,14 @@ class OptimalPolicy(ReferencePolicy):
             return self._periodic_optimum.rates(state)
         later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
         return np.asarray(self._periodic_rates[later[:, None], state.level])
+
+
+class SolutionPolicy(OptimalPolicy):
+    """The same for a solution that is already at hand, in an env that reacts to shocks."""
+
+    def __init__(self, env: EnvLike, solution: Solution) -> None:
+        ReferencePolicy.__init__(self, env)
+        self._solution = solution
 
 
 def has_optimal_policy(problem: Problem) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
-from cbp_baselines.policies.optimal import OptimalPolicy
+from cbp_baselines.policies.optimal import OptimalPolicy, SolutionPolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import simulate
@@ -20,7 +20,7 @@ from cbp_baselines.theory import Theory
 from cbp_gym.model.starts import Start
 from cbp_gym.variants.unknown_rate import UnknownRate
 
-_ADVICE_WORK = 2e7  # levels × time steps × exposure cells
+_ADVICE_WORK = 1.4e7  # levels × time steps × exposure cells
 _SIMULATED_LEVELS = 50
 _SIMULATED_EPISODES = 4000
 
@@ -43,20 +43,16 @@ def _remaining(machine: UnknownRate, start: Start) -> UnknownRate:
     return replace(remaining_problem(machine, start), base_rates=(mean,), prior_cv=cv)
 
 
-def _tolerance(machine: UnknownRate) -> float:
-    return scaled_tolerance(machine, THEORY.tolerance)
-
-
 def _watched(machine: UnknownRate, work: float = _ADVICE_WORK) -> BayesSolution:
-    return BayesSolution(machine, _tolerance(machine), enough_work=work)
+    return BayesSolution(machine, scaled_tolerance(machine, THEORY.tolerance), enough_work=work)
 
 
 def _watched_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: float | None) -> float:
     """Released advice simulated this risk. That figure stands where it is quick to get, and saw a failure."""
-    is_quick = machine.failure_level <= _SIMULATED_LEVELS and solution.error <= _tolerance(machine)
-    if inspect_every is None and is_quick:
+    if inspect_every is None and machine.failure_level <= _SIMULATED_LEVELS:
         stepped = finely_stepped(machine)
-        outcome = simulate(AdaptedPolicy(OptimalPolicy(stepped), stepped), solution, _SIMULATED_EPISODES, seed=0)
+        adapted = AdaptedPolicy(SolutionPolicy(stepped, solution), stepped)
+        outcome = simulate(adapted, solution, _SIMULATED_EPISODES, seed=0)
         if outcome.failure_probability > 0:
             return outcome.failure_probability
     return solution.failure_probability()
