@@ -48,6 +48,8 @@ def check_lines(found: Fit) -> list[str]:
         f"The wear scale is {shape}, from {found.new_at:g} when new to {found.failure_at:g} at the limit.",
         f"Failures: {found.failures_predicted:,.1f} predicted, and {found.failures_seen:,} seen.",
     ]
+    if found.failures_predicted > found.units:
+        lines[-1] += " The prediction adds up each unit's hazard for as long as it ran, so it can pass their number."
     if found.backtest_readings:
         lines.append(
             f"Back-test: fitted on each unit's first half, the {BACKTEST_BAND:.0%} band holds "
