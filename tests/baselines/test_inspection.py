@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import cbp_gym
-from cbp_baselines import OptimalPolicy, evaluate, solve
+from cbp_baselines import OptimalPolicy, advise, evaluate, solve
 from cbp_baselines.optimum import attainable_optimum
 from cbp_baselines.policies.optimal import has_optimal_policy
 from cbp_baselines.solvers.inspected_bayes import InspectedBayes
@@ -296,3 +296,10 @@ def test_a_plan_of_two_arguments_serves_the_problems_own_monitoring():
     assert theory.plan(problem, Start((1,), 5), None) == theory.plan(problem, Start((1,), 5)) == 5
     with pytest.raises(InputError, match="takes no inspect_every"):
         theory.plan(problem, Start((1,), 5), 1)
+
+
+def test_where_waiting_earns_no_more_it_runs_now():
+    curves = {"wear": {"power": 0.5}, "revenue": {"power": 1}}
+    env = cbp_gym.make("CBP-v0", failure_level=40, base_rate=4, n_rates=2, corrective_cost=50, **curves)
+    with_time_to_spare, last_chance = (advise(env, wear=18, time_left=left, inspect_every=3) for left in (15, 3))
+    assert with_time_to_spare.rate == last_chance.rate == 1

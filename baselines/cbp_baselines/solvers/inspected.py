@@ -9,6 +9,9 @@ from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.state import State
 
+# Revenue now counts for this share more, so that where running now and running later earn the same, it runs now.
+IMPATIENCE = 1e-9
+
 
 class InspectedSolution(ABC):
     """The optimum of one machine that holds its rate from one reading to the next.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cbp_baselines.solvers.held_rate import candidate_rates, maximise_rates, spread_rates
-from cbp_baselines.solvers.inspected import InspectedSolution
+from cbp_baselines.solvers.inspected import IMPATIENCE, InspectedSolution
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_gym.arrays import Array
@@ -72,7 +72,7 @@ class InspectedKnownRate(InspectedSolution):
             if number == 0 or not math.isclose(lengths[number], stretch.length):
                 stretch = Stretch(problem, rates, lengths[number])
             action_values = stretch.action_values(values)
-            best = action_values.argmax(axis=1)
+            best = (action_values + IMPATIENCE * stretch.revenues).argmax(axis=1)
             probabilities = stretch.probabilities[best]
             risks_now = failure_risk(None, problem.failure_level - levels, stretch.shocks[best])
             values[:-1] = action_values[levels, best]

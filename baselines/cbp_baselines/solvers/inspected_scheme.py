@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from cbp_baselines.solvers.inspected import IMPATIENCE
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing, compiled
 
@@ -79,7 +80,7 @@ def choose_rates(
             _interpolate(continuations[exposure], first[exposure, rate], weights[exposure, rate], continuation)
             for level in range(levels):
                 value = revenue * uptime[level] + continuation[level]
-                is_better = value > best[level]
+                is_better = value + IMPATIENCE * revenue > best[level]
                 choice[level] = rate if is_better else choice[level]
                 best[level] = value if is_better else best[level]
     return values, choices
