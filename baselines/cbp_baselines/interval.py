@@ -13,6 +13,7 @@ from cbp_baselines.solvers.premises import (
     CONTINUOUS,
     DECISION_TIMES,
     Monitoring,
+    is_trusted,
     outside_seen,
     rates_seen,
     stored_warnings,
@@ -140,7 +141,7 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
         found,
         monitoring=monitoring.kind,
         inspect_every=monitoring.spacing,
-        trusted=scenario.fit.get("trusted", True),
+        trusted=is_trusted(scenario),
         warnings=doubts,
         defaults=[name for name in scenario.fit.get("defaults", []) if name != "horizon"],
     )

@@ -23,6 +23,9 @@ MAX_BYTES = 20_000_000
 _MODULE_AND_ID = re.compile(r"(?P<module>\w[\w.]*):(?P<id>[\w-]+)")
 _OWN_KEYS = ("format_version", "id", "inspect_every", "units", "fit")
 _TWO_COSTS = ("preventive_cost", "corrective_cost")
+_OTHER_WEAR_CURVE = (
+    "Do not trust this scenario: its base rate was fitted with another wear curve. Fit again, with the curve in --set."
+)
 _UNITS = ("time", "wear", "money")
 
 
@@ -71,12 +74,19 @@ class Scenario:
             if "maintenance_cost" in arguments:
                 given.update(_TWO_COSTS)
             fit["defaults"] = [name for name in fit["defaults"] if name not in given]
+        if fit and self._unsettles_base_rate(arguments):
+            fit |= {"trusted": False, "warnings": [_OTHER_WEAR_CURVE, *fit.get("warnings", [])]}
         merged = {**self.arguments, **arguments}
         keeps_cost_list = merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments
         for name in _TWO_COSTS:
             if keeps_cost_list and name in arguments:
                 raise InputError(f"{name} has no effect beside the scenario's maintenance_cost. Change that list.")
         return replace(self, arguments=merged, fit=fit)
+
+    def _unsettles_base_rate(self, arguments: Mapping[str, Any]) -> bool:
+        """Whether they change the wear curve, and keep the base rate that was fitted with the old one."""
+        is_changed = "wear" in arguments and arguments["wear"] != self.arguments.get("wear")
+        return is_changed and not {"base_rate", "prior_mean"} & set(arguments)
 
     def to_toml(self) -> str:
         """The text of this scenario's file."""

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cbp_baselines import FixedRatePolicy, advise, advise_all, evaluate, solve
+from cbp_baselines import FixedRatePolicy, advise, advise_all, best_interval, evaluate, fit, solve
 from cbp_baselines.plant.advice_warnings import percent
+from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_gym import InputError, make
 from cbp_gym.model.scenario import Scenario
 
@@ -258,3 +259,64 @@ def test_a_fleet_with_a_failed_machine_is_advised_as_the_other_alone():
 def test_a_bad_state_is_refused(env, state, message):
     with pytest.raises(InputError, match=message):
         advise(env, **state)
+
+
+@pytest.fixture(scope="module", params=[0, 0.3], ids=["known", "unknown"])
+def pumps(request):
+    log = simulate_log(prior_cv=request.param, shock_size=0.005, base_rate=0.1, reading_noise=0.002)
+    return fit(log, failure_at=0.6, arguments={"horizon": 1000, "corrective_cost": 300}).scenario, log
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda own: own.assign(rate=100 * own.rate), "rates reach"),
+        (lambda own: own.assign(time=60 * own.time), "times as fast"),
+        (lambda own: own.assign(wear=own.wear / 1000), "times as fast"),
+        (lambda own: own.assign(time=own.time / 8), "times as fast"),
+        (lambda own: own.assign(wear=own.wear.clip(upper=own.wear.iloc[13])), "stuck gauge"),
+    ],
+)
+def test_a_units_log_that_the_fit_rules_out_leads_the_advice(change, reason, pumps):
+    scenario, log = pumps
+    advice = advise(scenario, log=change(log.query("unit == 'pump-01'")), time_left=100)
+    assert not advice.trusted and advice.warnings[0].startswith("Do not trust") and reason in advice.warnings[0]
+
+
+def test_the_fits_own_units_are_all_trusted(pumps):
+    scenario, log = pumps
+    assert all(row.advice.trusted for row in advise_all(scenario, log=log, time_left=100))
+
+
+def test_a_wear_far_below_the_logs_is_a_new_part(pumps):
+    scenario, log = pumps
+    advice = advise(scenario, log=log, unit_name="pump-01", wear=0.02, time_left=100)
+    assert advice.remaining_life == advise(scenario, wear=0.02, time_left=100).remaining_life
+    assert "replaced or repaired since" in " ".join(advice.warnings)
+
+
+def test_an_edit_that_breaks_the_fit_leads_the_advice_and_the_interval(pumps):
+    scenario, _ = pumps
+    tighter = replace(scenario, fit={**scenario.fit, "failure_at": 0.4})
+    for edited, reason in (
+        (tighter, "levels from new"),
+        (scenario.with_arguments({"wear": {"power": 3}}), "another wear"),
+    ):
+        for result in (advise(edited, wear=0.1, time_left=100), best_interval(edited, inspect_every=400)):
+            assert not result.trusted and reason in result.warnings[0]
+
+
+def test_a_later_log_may_have_the_rates_that_the_fitted_one_lacked():
+    log = simulate_log(prior_cv=0.4, wear_power=0).drop(columns="rate")
+    scenario = fit(log, failure_at=2, arguments={"wear": {"power": 1}}).scenario
+    own = log.query("unit == 'pump-01'")
+    at_half_rate = advise(scenario, log=own.assign(rate=0.5, time=2 * own.time), time_left=10)
+    assert at_half_rate.posterior_mean == pytest.approx(advise(scenario, log=own, time_left=10).posterior_mean)
+
+
+def test_repeat_readings_and_numbers_as_names():
+    log = simulate_log(units=6)
+    log = log.assign(unit=log.unit.str[-1].astype(float))
+    visits = pd.concat([log.assign(time=log.time + delay) for delay in (0, 0.01, 0.02)]).sort_values(["unit", "time"])
+    assert fit(visits, failure_at=2).inspect_every == pytest.approx(50, rel=0.01)
+    assert advise(fit(log, failure_at=2).scenario, log=log, unit_name="3", time_left=10).reading == log.wear.iloc[59]

@@ -156,3 +156,19 @@ def test_the_units_of_the_rate_do_not_change_the_optimum(factor, given):
         return solve(fit(log.assign(rate=log.rate * factor), failure_at=0.4, arguments=money | given).scenario).value
 
     assert optimum(factor) == pytest.approx(optimum(1), rel=1e-4)
+
+
+def test_a_counters_dropout_and_a_column_of_row_numbers_change_nothing():
+    log = simulate_log(units=8)
+    counter = log.assign(rate=(50 * log.rate).groupby(log.unit).cumsum())
+    dropped = counter.assign(rate=counter.rate.mask(counter.index == 12, 0))
+    whole, broken = (fit(each, failure_at=2, rate_means="total") for each in (counter, dropped))
+    assert broken.wear_power == pytest.approx(whole.wear_power, abs=0.1) and "resets of the counter" not in broken.kept
+    wide = log.pivot(index="time", columns="unit", values="wear").reset_index().assign(No=np.arange(20))
+    assert fit(wide, failure_at=2, wide=True, arguments=ONE_RATE).units == 8
+
+
+def test_a_last_zero_in_a_falling_log_is_named():
+    log = simulate_log(units=8)
+    falling = log.assign(wear=(12 - log.wear).mask(log.index == 19, 0))
+    assert "exactly 0 count as failures: line 20" in " ".join(fit(falling, failure_at=11.5).warnings)

@@ -41,8 +41,8 @@ class Advice:
         extrapolated: Whether the rate lies outside those of the fitted log.
         defaults: The arguments that the advice rests on, and that were never given.
         units: The scenario's names for time, wear and money.
-        warnings: What to know before acting on it. The fit's come first.
-        trusted: False where the fit plainly disagrees with its log. The first warning then says how.
+        warnings: What to know before acting on it.
+        trusted: False where the fit plainly disagrees with its log or the unit's. The first warning says how.
         monitoring: "continuous", "periodic", or "decision times" for those of an env with `react_to_shocks=False`.
         inspect_every: The time between two readings, or 0 under continuous monitoring.
         reading: The wear that the advice is for. In a fleet, a list.
@@ -142,9 +142,9 @@ def advise(
             raise InputError(f"{name} is no argument without a log. Pass the log, or drop it.")
         return advice_for(situation, _given_readings(situation, wear))
     plant_log = read_plant_log(scenario, log, log_format, unit_is_named=unit_name is not None)
-    history = history_of(scenario, rows_of_unit(plant_log.rows, unit_name), wear_is_given=wear is not None)
-    readings = [history.last_reading] if wear is None else _given_readings(situation, wear)
-    return advice_for(situation, readings, history, plant_log)
+    later_reading = None if wear is None else _given_readings(situation, wear)[0]
+    history = history_of(scenario, rows_of_unit(plant_log.rows, unit_name), later_reading)
+    return advice_for(situation, [history.last_reading if later_reading is None else later_reading], history, plant_log)
 
 
 def _given_readings(situation: Situation, wear: Any) -> list[float]:
@@ -171,7 +171,9 @@ def advice_for(
         for machine, reading in enumerate(readings)
     ]
     defaults = list(scenario.fit.get("defaults", []))
+    distrust = [history.distrust] if history and history.distrust else []
     warnings = [
+        *distrust,
         *stored_warnings(scenario),
         *(log.warnings if log else []),
         *_warnings(situation, start, plan, outlooks, history),
@@ -198,7 +200,7 @@ def advice_for(
         defaults=defaults,
         units=dict(scenario.units),
         warnings=list(dict.fromkeys(warnings)),
-        trusted=situation.trusted,
+        trusted=situation.trusted and not distrust,
         monitoring=situation.monitoring.kind,
         inspect_every=situation.monitoring.spacing,
         reading=per_machine(readings),

@@ -83,7 +83,7 @@ def advise_all(
 
 def _advise_unit(situation: Situation, log: Log, name: str, rows: pd.DataFrame) -> UnitAdvice:
     try:
-        history = history_of(situation.scenario, rows, wear_is_given=False)
+        history = history_of(situation.scenario, rows)
         return UnitAdvice(name, advice_for(situation, [history.last_reading], history, log))
     except InputError as error:
         return UnitAdvice(name, None, str(error))

@@ -28,6 +28,7 @@ _MOST_EXTRAPOLATED = 5  # in the log of the scale's slope
 _NUDGE = 1e-5
 _LEAST_KEPT = 0.2  # of the readings, however low the limit
 _FEWEST_KEPT = 24
+_SAME_VISIT = 0.02  # of a long spacing
 
 
 def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: Range) -> Fit:
@@ -178,7 +179,9 @@ def _log_life_variance(scaled: ScaledLog, best: Estimate, span: float) -> float:
 
 def _median_spacing(rows: pd.DataFrame) -> float | None:
     spacings = rows.dropna(subset="wear").groupby("life")["time"].diff()
-    return float(spacings[spacings > 0].median()) if (spacings > 0).any() else None
+    # Repeat readings at one visit do not make the visits any closer.
+    between_visits = spacings[spacings > _SAME_VISIT * spacings.quantile(0.9)]
+    return float(between_visits.median()) if len(between_visits) else None
 
 
 def _convert_ends(interval: Range, convert: Callable[[float], float]) -> Range:

@@ -32,15 +32,16 @@ def curved_scale(found: Fit) -> list[str]:
     if not found.wear_scale:
         return []
     scale = found.scale
-    early, midway, late = np.diff(scale.readings(np.linspace(0, scale.span, 4))) * scale.direction * 3 / scale.span
+    speeds = np.diff(scale.readings(np.linspace(0, scale.span, 12))) * scale.direction * 11 / scale.span
+    early, midway, late = speeds[[0, 5, -1]]
     change = "changes its pace"
     if early <= midway <= late:
         change = "speeds up"
     elif early >= midway >= late:
         change = "slows down"
     sentence = (
-        f"Wear {change} as it grows: in the thirds of a life, the reading moves at {early:.2f}, {midway:.2f} and "
-        f"{late:.2f} times its mean speed. The levels are spaced to match."
+        f"Wear {change} as it grows: early, midway and late in a life, the reading moves at {early:.2f}, "
+        f"{midway:.2f} and {late:.2f} times its mean speed. The levels are spaced to match."
     )
     reach = found.rows["wear"].quantile(0.99) / scale.span
     if reach < _LEAST_REACH:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from cbp_baselines.solvers.premises import Monitoring
+from cbp_baselines.solvers.premises import Monitoring, is_trusted
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
@@ -39,7 +39,7 @@ class Situation:
 
     @property
     def trusted(self) -> bool:
-        return bool(self.scenario.fit.get("trusted", True))
+        return is_trusted(self.scenario)
 
 
 def _lengthened(scenario: Scenario, time_left: float) -> Scenario:

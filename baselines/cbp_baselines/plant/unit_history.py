@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cbp_baselines.plant.gauge import Gauge
+from cbp_baselines.plant.history_check import disagreements
 from cbp_baselines.plant.logs.cells import printable
 from cbp_baselines.plant.logs.lives import Log, read_log
 from cbp_baselines.plant.logs.log_format import LogFormat, format_from
@@ -25,12 +26,14 @@ class History:
         exposure: The integral of the wear curve over the life. It is 0 where the base rate is known.
         repaired_shocks: The shocks that the unit took and its reading no longer shows, since repairs removed them.
         warnings: What a reader should know.
+        distrust: A sentence, if the unit's log plainly disagrees with the fit.
     """
 
     last_reading: float
     exposure: float
     repaired_shocks: float
     warnings: list[str]
+    distrust: str | None = None
 
 
 def read_plant_log(scenario: Scenario, log: Any, options: dict[str, Any], unit_is_named: bool) -> Log:
@@ -52,9 +55,9 @@ def _log_format(scenario: Scenario, options: dict[str, Any]) -> LogFormat:
             raise unknown_name("argument", option, fields)
     given = {fields[option]: value for option, value in options.items()}
     new_at = Gauge.of(scenario).scale.new_at
-    needs_rate = scenario.problem.prior is not None  # Only a posterior rests on the rates.
-    stored = format_from(scenario.fit.get("log", {}), new_at=new_at, needs_rate=needs_rate, **given)
-    return replace(stored, time_unit=stored.time_unit or scenario.units.get("time"))
+    stored = format_from(scenario.fit.get("log", {}), new_at=new_at, **given)
+    needs_rate = stored.needs_rate and scenario.problem.prior is not None  # Only a posterior rests on the rates.
+    return replace(stored, needs_rate=needs_rate, time_unit=stored.time_unit or scenario.units.get("time"))
 
 
 def rows_of_unit(rows: pd.DataFrame, name: str | None) -> pd.DataFrame:
@@ -66,6 +69,8 @@ def rows_of_unit(rows: pd.DataFrame, name: str | None) -> pd.DataFrame:
             )
         return rows
     is_named = units.str.casefold() == printable(str(name)).casefold()
+    if not is_named.any():  # 102 is the unit 102.0.
+        is_named = pd.to_numeric(units, errors="coerce") == pd.to_numeric(pd.Series([name]), errors="coerce").iloc[0]
     if not is_named.any():
         raise unknown_name("unit", name, units.unique()[:_MOST_NAMES_LISTED])
     return rows[is_named]
@@ -80,8 +85,8 @@ def _place_in_log(row: pd.Series) -> str:
     return f"line {row['line']} of {row['file'] or 'the log'}"
 
 
-def history_of(scenario: Scenario, rows: pd.DataFrame, wear_is_given: bool) -> History:
-    """`rows` are one unit's. Unless the wear is given, the history stops at the last reading."""
+def history_of(scenario: Scenario, rows: pd.DataFrame, later_reading: float | None = None) -> History:
+    """`rows` are one unit's. Without a `later_reading`, the history stops at the last reading."""
     gauge = Gauge.of(scenario)
     life = rows[rows["life"] == rows["life"].iloc[-1]]
     read = life.dropna(subset="reading")
@@ -90,20 +95,47 @@ def history_of(scenario: Scenario, rows: pd.DataFrame, wear_is_given: bool) -> H
     warnings = []
     if len(life) < len(rows):
         warnings.append(f"The unit is taken to have been replaced at {_place_in_log(life.iloc[0])}.")
-    if not wear_is_given:
+    if later_reading is None:
         if read.index[-1] != life.index[-1]:
             warnings.append(f"The last reading is on {_place(read.iloc[-1])}: the unit has run since.")
         life = life.loc[: read.index[-1]]
         warnings += _doubt_last_reading(gauge, read)
     last_reading = float(read["reading"].iloc[-1])
-    if scenario.problem.prior is None:
-        return History(last_reading, 0.0, 0.0, warnings)
+    prior = scenario.problem.prior
+    if later_reading is not None and _is_clearly_less(gauge, later_reading, last_reading):
+        warnings.append(
+            f"The wear given shows clearly less than the log's last reading, {last_reading:g}. The part is taken to "
+            "have been replaced or repaired since, and to have worn at the usual speed."
+        )
+        return History(
+            last_reading, float(prior.usual_exposure(gauge.level(later_reading))) if prior else 0.0, 0.0, warnings
+        )
+    distrust = _distrust(scenario, gauge, life.loc[: read.index[-1]])
+    if prior is None:
+        return History(last_reading, 0.0, 0.0, warnings, distrust)
     if read["repaired"].any():
         warnings.append(
             f"The unit is taken to have been partly repaired at {_place(read[read['repaired']].iloc[-1])}, and "
             "to wear as fast after that as before."
         )
-    return History(last_reading, _exposure(scenario, gauge, life), _repaired_shocks(gauge, read), warnings)
+    return History(last_reading, _exposure(scenario, gauge, life), _repaired_shocks(gauge, read), warnings, distrust)
+
+
+def _is_clearly_less(gauge: Gauge, reading: float, earlier: float) -> bool:
+    return gauge.scale.direction * (earlier - reading) > max(_PLAIN_FALL * gauge.noise, gauge.level_size)
+
+
+def _distrust(scenario: Scenario, gauge: Gauge, life: pd.DataFrame) -> str | None:
+    """`life` ends with a reading."""
+    read = life.dropna(subset="reading")
+    first, last = gauge.shocks(read["reading"].iloc[[0, -1]])
+    found = disagreements(scenario, gauge, _periods(life), float(last - first) + _repaired_shocks(gauge, read))
+    if not found:
+        return None
+    return (
+        f"Do not trust this advice: the unit's log disagrees with the fit, since {found[0]}. Check that its times, "
+        "rates and readings are in the fit's units, and that the gauge works. Otherwise fit again with this unit."
+    )
 
 
 def _doubt_last_reading(gauge: Gauge, read: pd.DataFrame) -> list[str]:
@@ -118,7 +150,7 @@ def _doubt_last_reading(gauge: Gauge, read: pd.DataFrame) -> list[str]:
             f"{gauge.scale.new_at:g}. The unit is taken to be new: check the reading."
         ]
     was_failed = gauge.has_failed(worst["reading"]) and not gauge.has_failed(last["reading"])
-    if was_failed or worst["wear"] - last["wear"] > max(_PLAIN_FALL * gauge.noise, gauge.level_size):
+    if was_failed or _is_clearly_less(gauge, last["reading"], worst["reading"]):
         return [
             f"The advice rests on the last reading, {last['reading']:g}, but {_place(worst)} shows more wear, "
             f"{worst['reading']:g}. If that one is right, the risk is higher."
@@ -126,14 +158,18 @@ def _doubt_last_reading(gauge: Gauge, read: pd.DataFrame) -> list[str]:
     return []
 
 
+def _periods(life: pd.DataFrame) -> pd.DataFrame:
+    """The rows in whose time the unit's shocks were counted. Those between the readings around a repair were not."""
+    periods = life.loc[life["reading"].first_valid_index() :].iloc[1:]
+    ends_in_repair = periods["repaired"].astype(float).where(periods["reading"].notna()).bfill() == 1
+    return periods[(periods["elapsed"] > 0) & ~ends_in_repair]
+
+
 def _exposure(scenario: Scenario, gauge: Gauge, life: pd.DataFrame) -> float:
-    """The exposure in which the unit's shocks were counted. Those between the readings around a repair were not."""
     problem = scenario.problem
     assert problem.prior is not None
     first = life.dropna(subset="reading").iloc[0]
-    periods = life.loc[first.name :].iloc[1:]
-    ends_in_repair = periods["repaired"].astype(float).where(periods["reading"].notna()).bfill() == 1
-    periods = periods[(periods["elapsed"] > 0) & ~ends_in_repair]
+    periods = _periods(life)
     without_rate = periods[periods["rate"].isna()]
     if len(without_rate):
         raise InputError(f"There is no valid rate on {_place_in_log(without_rate.iloc[0])}. Fill it in.")

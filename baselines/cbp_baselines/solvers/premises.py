@@ -47,12 +47,30 @@ class Monitoring:
         return f"Monitoring: at the env's decision times, every {spacing}, with the rate held in between."
 
 
+def is_trusted(scenario: Scenario) -> bool:
+    return bool(scenario.fit.get("trusted", True)) and not _levels_disagree(scenario)
+
+
 def stored_warnings(scenario: Scenario) -> list[str]:
     """What the fit warned of. Where it is not trusted, the first says so."""
     warnings = list(scenario.fit.get("warnings", []))
     if not warnings and not scenario.fit.get("trusted", True):
-        return ["Do not trust this fit: the scenario marks it as not trusted."]
-    return warnings
+        warnings = ["Do not trust this fit: the scenario marks it as not trusted."]
+    return _levels_disagree(scenario) + warnings
+
+
+def _levels_disagree(scenario: Scenario) -> list[str]:
+    """The solvers fail a machine at `failure_level`, and readings at `failure_at`. An edit can set those apart."""
+    fit = scenario.fit
+    if not fit:
+        return []
+    levels = abs(fit["failure_at"] - fit.get("new_at", 0)) / fit["shock_size"]
+    if abs(levels - scenario.problem.failure_level) <= 1:
+        return []
+    return [
+        f"Do not trust this scenario: its limit of {fit['failure_at']:g} lies {levels:.0f} levels from new, but "
+        f"failure_level is {scenario.problem.failure_level}. To move the limit, fit again with --failure-at."
+    ]
 
 
 def outside_seen(scenario: Scenario, rates: Array) -> Array:

@@ -88,11 +88,17 @@ def misread_signs(rows: pd.DataFrame, span: float, places: Places) -> list[str]:
     running = rows[(rows["rate"] > 0) & (rows["elapsed"] > 0)]
     if len(running) and running["rate"].max() > _WILD_RATE_FACTOR * running["rate"].quantile(0.9):
         place = places.of(running["source"][running["rate"].idxmax()])
-        warnings.append(f"The rate on {place} is far above all others, and sets max_rate. Check it.")
+        warnings.append(f"The rate on {place} is far above all others. Check it, since it sways the result.")
     if rows.duplicated(["life", "time"]).mean() > _MAX_SHARED_TIMES:
         warnings.append(
             "Many readings of a unit share one time. If its clock restarts at each replacement, give each part "
             "a name of its own."
+        )
+    fails_at_zero = rows[(rows["reading"] == 0) & (rows["wear"] > span)]
+    if len(fails_at_zero):
+        warnings.append(
+            f"Readings of exactly 0 count as failures: {places.listed(fails_at_zero['source'])}. If the gauge was dead "
+            "there, empty those cells."
         )
     return warnings + _offset(rows, span)
 

@@ -113,7 +113,9 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
     notes.warnings += doubts.misread_signs(rows, span, notes.places)
     _count(rows, meaning, notes)
 
-    as_read = replace(form, rate=form.rate if "rate" in table.cells else "", wide=table.is_wide)
+    stored_format = replace(form, wide=table.is_wide).stored()
+    if form.rate and "rate" not in table.cells:
+        stored_format["needs_rate"] = False  # A later log may have the column or not.
     return Log(
         rows=rows[_COLUMNS],
         rows_read=rows_read,
@@ -124,7 +126,7 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         new_at=new_at,
         guesses=notes.guesses,
         other_rates=other_rates(meaning, rows),
-        stored_format=as_read.stored(),
+        stored_format=stored_format,
     )
 
 

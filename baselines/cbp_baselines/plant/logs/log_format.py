@@ -15,7 +15,7 @@ from cbp_gym.model import checks
 _CHOICES = {"dates": DATE_ORDERS, "decimal": DECIMAL_MARKS, "rate_means": RATE_MEANINGS}
 _FLAGS = ("starts_new", "wide")
 _TEXTS = ("time", "rate", "wear", "unit", "dates", "decimal", "time_unit", "sheet", "rate_means", "replacements")
-_STORED = (*_TEXTS, *_FLAGS, "where")
+_STORED = (*_TEXTS, *_FLAGS, "where", "needs_rate")
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class LogFormat:
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
                 raise unknown_name(f"value of {name}:", getattr(self, name), choices)
-        for name in _FLAGS:
+        for name in (*_FLAGS, "needs_rate"):
             checks.flag(name, getattr(self, name))
         if self.new_at is not None:
             checks.number("new_at", self.new_at, -checks.LARGEST)

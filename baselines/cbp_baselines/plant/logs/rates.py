@@ -39,5 +39,8 @@ def counter_resets(rows: pd.DataFrame) -> int:
 def _counts(rows: pd.DataFrame) -> pd.DataFrame:
     """For the rows with a count, what was `produced` in the time `elapsed` since the last. A new unit's count is 0."""
     counted = rows[["life", "time"]].assign(count=rows["logged_rate"].mask(rows["added"], 0.0)).dropna()
+    # A counter that reads 0 and then goes on from where it was has only dropped out.
+    positive = counted["count"].where(counted["count"] > 0).groupby(counted["life"])
+    counted = counted[~((counted["count"] == 0) & (positive.bfill() >= positive.ffill()))]
     changes = counted.groupby("life").diff()
     return changes.rename(columns={"count": "produced", "time": "elapsed"})

@@ -1,6 +1,7 @@
 """A table with a column a unit, turned into one with a row a reading."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,14 @@ from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
 _FEWEST_GUESSED_UNITS = 3
+_ROW_NUMBER = re.compile(r"|#|n[or]?\.?|num(ber)?|row|line|id|index|reading|unnamed.*", re.IGNORECASE)
 
 
 def unit_columns(columns: Columns, form: LogFormat) -> tuple[dict[str, pd.Series], list[str]]:
     """Each unit's cells by its name, and the guesses made. Without `wide`, the table must be nothing else."""
     layout = columns.layout
     readings = {index: rough_numbers(columns.cells[index]) for index in layout.spare}
-    candidates = [index for index in layout.spare if not is_summary(layout.header[index])]
+    candidates = [index for index in layout.spare if not _is_no_unit(layout.header[index], readings[index])]
     numeric = [index for index in candidates if np.isfinite(readings[index]).any()]
     names = [cell_text(layout.header[index]).strip() for index in numeric]
     guesses = []
@@ -40,10 +42,15 @@ def unit_columns(columns: Columns, form: LogFormat) -> tuple[dict[str, pd.Series
         raise InputError("One column cannot mark the replacements of a wide table's units. Drop --replacements.")
     passed_over = [layout.header[index] for index in layout.spare if index not in numeric]
     if passed_over:
-        guesses.append(f"Under --wide, totals and columns without a number are no units: {listing(passed_over)}.")
+        guesses.append(f"Under --wide, totals, row numbers and text are no units: {listing(passed_over)}.")
     if form.wide:
         guesses.append(f"Under --wide, the units are {listing(names)}.")
     return {name: columns.cells[index] for name, index in zip(names, numeric, strict=True)}, guesses
+
+
+def _is_no_unit(name: Any, values: Array) -> bool:
+    counts_rows = values.size > 2 and (np.diff(values) == 1).all()
+    return is_summary(name) or bool(counts_rows and _ROW_NUMBER.fullmatch(cell_text(name).strip()))
 
 
 def _are_labels(names: list[str]) -> bool:
