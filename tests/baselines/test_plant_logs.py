@@ -293,7 +293,7 @@ def test_names_from_a_log_stay_text():
 def test_the_stored_format_reads_a_later_log_of_two_rows():
     table = CLEAN.drop(columns="rate").rename(columns={"wear": "VB"}).assign(material=1)
     stored = read(table, wear="VB", where=["material=1"], new_at=0).stored_format
-    assert stored == {"wear": "VB", "rate": "", "where": {"material": "1"}}
+    assert stored == {"wear": "VB", "needs_rate": False, "where": {"material": "1"}}
     later = read_log(table[:2], format_from(tomllib.loads(tomli_w.dumps(stored)), new_at=0.0), LIMIT)
     assert later.rows["wear"].tolist() == CLEAN["wear"][:2].tolist()
 

@@ -107,9 +107,8 @@ def history_of(scenario: Scenario, rows: pd.DataFrame, later_reading: float | No
             f"The wear given shows clearly less than the log's last reading, {last_reading:g}. The part is taken to "
             "have been replaced or repaired since, and to have worn at the usual speed."
         )
-        return History(
-            last_reading, float(prior.usual_exposure(gauge.level(later_reading))) if prior else 0.0, 0.0, warnings
-        )
+        usual_exposure = float(prior.usual_exposure(gauge.level(later_reading))) if prior else 0.0
+        return History(last_reading, usual_exposure, 0.0, warnings)
     distrust = _distrust(scenario, gauge, life.loc[: read.index[-1]])
     if prior is None:
         return History(last_reading, 0.0, 0.0, warnings, distrust)
