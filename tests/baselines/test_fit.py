@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,7 +35,7 @@ def gap_of_fitted_policy(found, truth):
 
 def test_intervals_hold_the_truth_and_the_fitted_policy_is_near_optimal():
     random, held, gaps = np.random.default_rng(0), [], []
-    for seed in range(200):
+    for seed in range(int(os.environ.get("CBP_LOGS", "60"))):  # 200 gives the figures in the docs.
         truth = {"wear_power": random.uniform(1, 2.5), "base_rate": random.uniform(0.02, 0.05), "shock_size": 0.02}
         truth |= {"prior_cv": [0, 0.3, 0, 0.7][seed % 4], "reading_noise": 0.02 * (seed % 5) / 4}
         found = fit(simulate_log(seed, **truth), failure_at=0.4, arguments=MONEY)

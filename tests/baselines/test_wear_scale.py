@@ -104,15 +104,16 @@ def test_a_scale_that_the_readings_never_reach_is_called_a_guess():
 
 def test_a_fit_that_misses_the_failures_leads_with_that_everywhere(cbp):
     # Each unit breaks down at its own level, with no sign before.
-    log = simulate_log(units=60, base_rate=0.01, shock_size=0.005, reading_noise=0.001)
-    last = log.groupby("unit").tail(1).index[:30]
+    log = simulate_log(units=40, readings=8, base_rate=0.03, shock_size=0.005, reading_noise=0.001)
+    last = log.groupby("unit").tail(1).index[:20]
     log.loc[last, "wear"] = 0.41
     log.to_csv("log.csv", index=False)
-    document = cbp("fit", "log.csv", "--failure-at", 0.4, "--out", "out", "--json")
-    assert (document["trusted"], document["failures_seen"]) == (False, 30)
+    command = ("fit", "log.csv", "--failure-at", 0.4, "--set", 'wear={"power": 2}')
+    document = cbp(*command, "--out", "out", "--json")
+    assert (document["trusted"], document["failures_seen"]) == (False, 20)
     lead = document["warnings"][0]
     assert lead.startswith("Do not trust this fit") and "fail sooner" in lead
-    assert cbp("fit", "log.csv", "--failure-at", 0.4).stdout.startswith(f"Warning: {lead}")
+    assert cbp(*command).stdout.startswith(f"Warning: {lead}")
     assert Path("out/fit.html").read_text("utf-8").split("</h1>")[1].startswith('\n<p class="warning">Do not trust')
     stored = make("out/scenario.toml").unwrapped.scenario.fit
     assert (stored["trusted"], stored["warnings"]) == (False, document["warnings"])

@@ -20,6 +20,7 @@ _LEAST_SURVIVAL = 1e-12
 # Lives may be this much shorter or longer than predicted before that counts. Shorter is the unsafe side.
 _TOLERATED_SHORTFALL = 1.15
 _TOLERATED_EXCESS = 1.3
+_FAR_OFF_MEDIAN = 1.5  # With a median life of so many times the one seen, no shortfall is tolerated.
 _MOST_HAZARD_A_UNIT = 5  # So that one odd unit condemns no fit.
 _PLAINLY = 0.005  # The chance of so large a disagreement
 _WORST_BACKTEST = 0.6
@@ -55,8 +56,15 @@ def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: L
     def hazards(stretch: float) -> Array:
         return np.asarray(-np.log(lifetimes.survival(shocks_left, stretch * exposure).clip(_LEAST_SURVIVAL)))
 
+    # A unit that was first read when a little worn is credited with the time that takes.
+    young = stretches[stretches["start"] < span / 2]
+    lives = young["exposure"] * span / (span - young["start"])
+    exposures_seen = _kaplan_meier(lives.to_numpy(), young["failed"].to_numpy())
+    median_seen = exposures_seen[BAND.index(0.5)] or math.inf
+    median_is_far_off = lifetimes.quantiles(max(span / shock_size, 1), 0.5) > _FAR_OFF_MEDIAN * median_seen
+
     predicted = float(hazards(1).sum())
-    most = hazards(_TOLERATED_SHORTFALL).sum()
+    most = predicted if median_is_far_off else hazards(_TOLERATED_SHORTFALL).sum()
     fewest = hazards(1 / _TOLERATED_EXCESS).clip(max=_MOST_HAZARD_A_UNIT).sum()
     counts = f"it predicts {predicted:,.1f} failures where the log shows {seen:,}"
     disagreement = None
@@ -64,10 +72,7 @@ def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: L
         disagreement = f"{counts}, so units fail sooner than it says"
     elif special.pdtr(seen, fewest) < _PLAINLY:
         disagreement = f"{counts}, so units last longer than it says"
-    # A unit that was first read when a little worn is credited with the time that takes.
-    young = stretches[stretches["start"] < span / 2]
-    lives = young["exposure"] * span / (span - young["start"])
-    return LifeCheck(predicted, seen, _kaplan_meier(lives.to_numpy(), young["failed"].to_numpy()), disagreement)
+    return LifeCheck(predicted, seen, exposures_seen, disagreement)
 
 
 def _stretches(rows: pd.DataFrame, span: float) -> pd.DataFrame:
