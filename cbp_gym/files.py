@@ -7,7 +7,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,20 @@ def staged(path: PathLike) -> Iterator[Path]:
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked_folder(path: PathLike) -> Iterator[None]:
+    """Make a folder, and wait until no other process holds it. Where folders cannot be locked, as on Windows, go on."""
+    Path(path).mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(path, os.O_RDONLY)
+            held.callback(os.close, descriptor)  # Which lets go of the lock, as the end of the process does.
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
 
 
 def write_file(path: PathLike, content: str | bytes) -> None:

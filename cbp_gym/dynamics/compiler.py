@@ -2,11 +2,13 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -19,15 +21,37 @@ _NO_REFERENCE_COUNTS = {"_nrt": False}
 _kernel_files: dict[str, frozenset[str]] = {}
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """numba's cache on disk, where a damaged file or a full disk only costs a compile."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            self._forget()
+            return None
+
+    def save_overload(self, signature: Any, compiled_code: Any) -> None:
+        try:
+            super().save_overload(signature, compiled_code)
+        except Exception:
+            self._forget()  # The index is written first, and may now name a file with other code.
+
+    def _forget(self) -> None:
+        with suppress(OSError):
+            self.flush()
+
+
 def compiled(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk where a folder is writable."""
     # numba keys its cache on the function's name and its own file alone. With the callees' files in the
     # name, a change to one of them cannot leave stale code behind.
     function.__qualname__ += f"_{_checksum_of_sources(function):x}"
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+    kernel = numba.njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # No folder is writable.
+        # What `cache=True` sets. numba has no public way to choose the cache's class.
+        kernel._cache = _ForgivingCache(function)
+    return cast(F, kernel)
 
 
 def borrowing(function: F) -> F:

@@ -52,7 +52,6 @@ def benchmark(
     as_json: Json = False,
 ) -> Output:
     """Train PPO and SAC, score them beside the references, and write a report."""
-    import cbp_agents
     from cbp_agents.comparing.benchmark import run_benchmark
     from cbp_agents.comparing.lookup import policy_makers
     from cbp_agents.comparing.report import render_report
@@ -75,9 +74,6 @@ def benchmark(
     out = out_folder(out, "benchmark", env)
     result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out)
     result = replace(result, notices=notices)
-    for entry in result.entries:
-        if entry.kind == "learner" and not pretrained:
-            cbp_agents.save(entry.policy, out / f"{entry.name}-seed-{entry.seed}")
     report = render_report(result)
     files.write_file(out / "results.json", files.to_json(result.to_dict()))
     files.write_file(out / "report.html", report)

@@ -125,7 +125,10 @@ def run_benchmark(
     policies: Sequence[tuple[str, PolicyMaker]],
     out: Path,
 ) -> Benchmark:
-    """The references, then each learner's seeds or its shipped agent, then the user's named `policies`."""
+    """The references, then each learner's seeds or its shipped agent, then the user's named `policies`.
+
+    Each trained agent is saved under `out` as it finishes, so that an interruption loses only the one under way.
+    """
     entries = [
         scored(name, "reference", partial(find_policy, name, scenario), scenario)
         for name in reference_names(scenario.problem)
@@ -136,6 +139,8 @@ def run_benchmark(
             entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scenario)
             entries.append(replace(entry, seed=entry.training["seed"]))
         else:
-            logs = out / "tensorboard"
-            entries += [trained(algo, scenario, seed, steps, logs / f"seed-{seed}", with_curve=True) for seed in seeds]
+            for seed in seeds:
+                entry = trained(algo, scenario, seed, steps, out / "tensorboard" / f"seed-{seed}", with_curve=True)
+                cbp_agents.save(entry.policy, out / f"{entry.name}-seed-{seed}")
+                entries.append(entry)
     return Benchmark(scenario, [*entries, *users])

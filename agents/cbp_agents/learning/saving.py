@@ -41,12 +41,13 @@ def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
     checksum = hashlib.sha256(archive).hexdigest()
     document = {"format_version": FORMAT_VERSION, "algo": learner.name, **description, "weights_sha256": checksum}
     weights_path = _weights_path(Path(folder), checksum)
-    files.write_file(weights_path, archive)
-    # Infinity stays as it is, since a wrapped env's spaces may be unbounded.
-    files.write_file(Path(folder) / "agent.json", json.dumps(document) + "\n")
-    for earlier in Path(folder).glob(f"weights-{'[0-9a-f]' * _NAME_DIGITS}.npz"):
-        if earlier != weights_path:
-            earlier.unlink()
+    with files.locked_folder(folder):  # Or a second save would take these weights for earlier ones.
+        files.write_file(weights_path, archive)
+        # Infinity stays as it is, since a wrapped env's spaces may be unbounded.
+        files.write_file(Path(folder) / "agent.json", json.dumps(document) + "\n")
+        for earlier in Path(folder).glob(f"weights-{'[0-9a-f]' * _NAME_DIGITS}.npz"):
+            if earlier != weights_path:
+                earlier.unlink(missing_ok=True)
 
 
 def load(folder: files.PathLike) -> BaseAlgorithm:

@@ -1,6 +1,7 @@
 """Where the pieces of a sweep run: in this process, in several, or on a Dask cluster."""
 
 import json
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,8 @@ from cbp_gym.errors import InputError, require_extra
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
+_CHECK_SECONDS = 1
+_POLL_SECONDS = 0.01
 
 # Both are keyed by an instance's place in the grid.
 Piece = dict[int, Row]  # Its arguments.
@@ -65,11 +68,30 @@ def _run_on_cluster(client: Any, function: Callable[..., Any], pieces: list[Piec
     tasks = [cloudpickle.dumps((function, piece)) for piece in pieces]
     futures = client.map(_run_pickled, tasks, pure=False)
     piece_of = dict(zip(futures, pieces, strict=True))
-    for future in as_completed(futures, loop=client.loop):
+    finished = as_completed(futures, loop=client.loop)
+    while not finished.is_empty():
+        _wait_for_piece(client, finished)
+        future = next(finished)
         try:
             yield future.result()
         except Exception as error:
             yield dict.fromkeys(piece_of[future], _reason(error))
+
+
+def _wait_for_piece(client: Any, finished: Any) -> None:
+    """Dask itself would wait for ever on a cluster that has lost its last worker."""
+    next_check = time.monotonic() + _CHECK_SECONDS
+    while not finished.has_ready():
+        time.sleep(_POLL_SECONDS)
+        if time.monotonic() > next_check:
+            try:
+                client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            except TimeoutError:
+                raise InputError(
+                    f"The cluster has had no worker for {WORKER_SECONDS} seconds. Start one, and run this again: with "
+                    "a folder to write to, it resumes from the pieces that finished."
+                ) from None
+            next_check = time.monotonic() + _CHECK_SECONDS
 
 
 def _run_pickled(task: bytes) -> Outcomes:
@@ -85,8 +107,17 @@ def _run_piece(function: Callable[..., Any], piece: Piece) -> Outcomes:
         try:
             outcomes[index] = _as_row(function(**arguments))
         except Exception as error:
+            if _comes_of_interrupt(error):
+                raise KeyboardInterrupt from None
             outcomes[index] = _reason(error)
     return outcomes
+
+
+def _comes_of_interrupt(error: BaseException | None) -> bool:
+    """Ctrl-C inside compiled code comes out as the cause of a `SystemError`."""
+    while isinstance(error, SystemError):
+        error = error.__cause__ or error.__context__
+    return isinstance(error, KeyboardInterrupt)
 
 
 def _as_row(result: Any) -> Row:
