@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
 from threading import Thread
 
@@ -9,6 +10,7 @@ import pytest
 from distributed import LocalCluster
 from numba.core.caching import IndexDataCacheFile
 
+import cbp_gym
 from cbp_agents import load, pretrained, save
 from cbp_agents.comparing import benchmark
 from cbp_baselines import sweep
@@ -100,3 +102,48 @@ def test_a_sweep_reports_the_loss_of_its_last_worker(monkeypatch, tmp_path):
         Thread(target=take_the_worker_away, daemon=True).start()
         with pytest.raises(InputError, match="has had no worker"):
             sweep(slow, {"x": range(30)}, scheduler=cluster.scheduler_address)
+
+
+@dataclass(frozen=True)
+class Config:
+    factor: int
+
+
+FACTOR = 1
+CONFIG = Config(1)
+CALLS = 0
+
+
+def in_a_generator(x):
+    return sum(FACTOR * x for _ in range(1))
+
+
+def in_a_record(x):
+    return CONFIG.factor * x
+
+
+def counted(x):
+    global CALLS
+    CALLS += 1
+    return FACTOR * x
+
+
+def in_a_helper(x):
+    return counted(x)
+
+
+@pytest.mark.parametrize("function", [in_a_generator, in_a_record, in_a_helper])
+def test_a_sweep_resumes_until_a_constant_in_its_reach_changes(function, monkeypatch):
+    for _ in range(2):
+        assert sweep(function, {"x": [3]}, out="out")["value"].tolist() == [3]
+    monkeypatch.setitem(globals(), "FACTOR", 100)
+    monkeypatch.setitem(globals(), "CONFIG", Config(100))
+    with pytest.raises(InputError, match=r"reads (FACTOR|CONFIG), which changed"):
+        sweep(function, {"x": [3]}, out="out")
+
+
+def test_a_sweep_warns_of_rows_from_another_version(monkeypatch):
+    sweep(in_a_record, {"x": [3]}, out="out")
+    monkeypatch.setattr(cbp_gym, "__version__", "9.9")
+    with pytest.warns(UserWarning, match=r"rows from cbp-gym 0\..*this is 9\.9"):
+        sweep(in_a_record, {"x": [3]}, out="out")

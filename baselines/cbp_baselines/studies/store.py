@@ -8,12 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+import cbp_gym
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.studies import fingerprint
 from cbp_gym import files
 from cbp_gym.errors import InputError
 
 FORMAT_VERSION = 1
+_FIRST_RELEASE = "0.1.0"  # Its pieces name no version.
 Row = dict[str, Any]
 
 
@@ -38,18 +40,27 @@ class SweepStore:
     def load(self) -> dict[int, Row]:
         """The stored results, by each instance's place in the grid."""
         rows: dict[int, Row] = {}
+        versions = set()
         for path in sorted(self._pieces.glob("*.json")):
             try:
                 piece = files.read_json(path, FORMAT_VERSION)
                 rows |= {int(index): dict(row) for index, row in piece["rows"].items()}
             except (InputError, KeyError, TypeError, ValueError, AttributeError):
                 continue  # A damaged piece is computed again.
+            versions.add(str(piece.get("package_version", _FIRST_RELEASE)))
+        others = sorted(versions - {cbp_gym.__version__})
+        if others:
+            warnings.warn(
+                f"{self._pieces.parent} holds rows from cbp-gym {', '.join(others)}, and this is "
+                f"{cbp_gym.__version__}. They are reused, so choose another folder to compute them anew.",
+                stacklevel=3,
+            )
         return rows
 
     def add(self, rows: dict[int, Row]) -> None:
         """Store `rows` as one piece, named by its first instance."""
         if rows:
-            piece = json.dumps({"format_version": FORMAT_VERSION, "rows": rows})
+            piece = json.dumps({"format_version": FORMAT_VERSION, "package_version": cbp_gym.__version__, "rows": rows})
             files.write_file(self._pieces / f"{min(rows):07}.json", piece)
 
     def finish(self, table: pd.DataFrame) -> None:
@@ -64,6 +75,7 @@ def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, A
         "code": fingerprint.digest(function),
         "instances": len(instances),
         "grid": fingerprint.digest(instances),
+        "constants": fingerprint.constants(function),
         "variables": fingerprint.variables(function),
     }
 
@@ -75,6 +87,13 @@ def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: 
                 f"{out} holds another sweep's results, with a different {key} ({stored.get('instances')} "
                 f"instances of {stored.get('function')}). Choose another folder, or remove that one."
             )
+    # A folder from release 0.1.0 lists no constants.
+    changed = [name for name, digest in stored.get("constants", {}).items() if digest != current["constants"].get(name)]
+    if changed:
+        raise InputError(
+            f"{out} holds another sweep's results: the function reads {', '.join(changed)}, which changed since. "
+            "Choose another folder, or remove that one."
+        )
 
 
 def _warn_of_changed_variables(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
