@@ -1,7 +1,7 @@
 """`cbp advise`."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,7 +23,7 @@ from cbp_cli.log_options import (
     given,
 )
 from cbp_cli.options import Env, Json, Settings, open_env, out_folder
-from cbp_cli.output import Output, Table
+from cbp_cli.output import Output, with_warnings
 
 if TYPE_CHECKING:
     from cbp_baselines.plant.situation import Situation
@@ -110,14 +110,6 @@ def advise(
         return output
     written = _write_policy(situation, out_folder(out, "advise", env), _machine_name(env))
     return Output(output.document, [*output.blocks, *written])
-
-
-def with_warnings(blocks: Sequence[str | Table], texts: Sequence[str], trusted: bool) -> list[str | Table]:
-    """The warnings follow the result, but for the first of a fit that is not trusted, which leads."""
-    lines = [f"Warning: {' '.join(text.splitlines())}" for text in texts]
-    if trusted:
-        return [*blocks, *lines]
-    return [lines[0], *blocks, *lines[1:]]
 
 
 def _monitoring_line(situation: "Situation") -> str:

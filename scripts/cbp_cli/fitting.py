@@ -21,7 +21,7 @@ from cbp_cli.log_options import (
     given,
 )
 from cbp_cli.options import Json, Out, Settings, out_folder, parse_settings
-from cbp_cli.output import Output, Table
+from cbp_cli.output import Output, Table, with_warnings
 
 
 def examples(out: Out = None, as_json: Json = False) -> Output:
@@ -106,9 +106,13 @@ def fit(
         log[0] if len(log) == 1 else log, failure_at=failure_at, arguments=parse_settings(settings), **log_format
     )
     page = render_fit(fitted, log[0].name if len(log) == 1 else f"{log[0].name} and {len(log) - 1} more")
-    warnings = [f"Warning: {text}" for text in (*fitted.warnings, *defaults_sentence(fitted.defaults))]
-    blocks: list[str | Table] = [] if fitted.trusted else [warnings.pop(0)]
-    blocks += [*counts_lines(fitted), estimates_table(fitted), lives_table(fitted), *check_lines(fitted), *warnings]
+    found: list[str | Table] = [
+        *counts_lines(fitted),
+        estimates_table(fitted),
+        lives_table(fitted),
+        *check_lines(fitted),
+    ]
+    blocks = with_warnings(found, [*fitted.warnings, *defaults_sentence(fitted.defaults)], fitted.trusted)
 
     out = out_folder(out, "fit", log[0].name)
     scenario_path = out / "scenario.toml"

@@ -28,6 +28,14 @@ class Output:
     blocks: Sequence[str | Table]
 
 
+def with_warnings(blocks: Sequence[str | Table], texts: Sequence[str], trusted: bool) -> list[str | Table]:
+    """The warnings follow the result, but for the first of a fit that is not trusted, which leads."""
+    lines = [f"Warning: {' '.join(text.splitlines())}" for text in texts]
+    if trusted:
+        return [*blocks, *lines]
+    return [lines[0], *blocks, *lines[1:]]
+
+
 def command(function: Callable[..., Output]) -> Callable[..., None]:
     """Make a command of a function that returns an `Output`. The function must have the option `as_json`."""
 

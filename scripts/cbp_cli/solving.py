@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cbp_cli.advising import InspectEvery, with_warnings
+from cbp_cli.advising import InspectEvery
 from cbp_cli.options import Env, Json, Out, Settings, open_env, out_folder
-from cbp_cli.output import Output, Table
+from cbp_cli.output import Output, Table, with_warnings
 
 if TYPE_CHECKING:
     from cbp_baselines.report.policy_grid import PolicyGrid

@@ -42,7 +42,7 @@ def _episodes(adapted: AdaptedPolicy, first_seed: int, count: int) -> Iterator[d
     actions = []
     rewards = []
     lengths = np.zeros(count, int)
-    for running, action, latest in play_out(adapted, batch, observations[0]):
+    for running, action, latest in play_out(adapted.act, batch, observations[0]):
         lengths += running
         observations.append(latest)
         actions.append(action.reshape(count, *action_shape(adapted.problem)))

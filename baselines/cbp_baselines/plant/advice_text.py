@@ -9,6 +9,7 @@ import pandas as pd
 from cbp_baselines.plant.advice import Advice
 from cbp_baselines.plant.advice_warnings import percent
 from cbp_baselines.plant.all_units import UnitAdvice
+from cbp_baselines.plant.fit_text import time_text
 
 _MOST_NAMES = 8  # before one warning
 _LEAST_GAIN = 1e-6  # As a share of the profit. Less is the solvers' error.
@@ -62,11 +63,11 @@ def _next_risk(advice: Advice) -> str:
 def _life_lines(advice: Advice) -> list[str]:
     time_unit = f" {advice.units.get('time', '')}".rstrip()
     if isinstance(advice.rate, list):
-        medians = ", ".join("stopped" if life is None else _time(life[1]) for life in advice.remaining_life)
+        medians = ", ".join("stopped" if life is None else time_text(life[1]) for life in advice.remaining_life)
         return [f"Median remaining life at these rates: {medians}{time_unit}"]
     if advice.remaining_life is None:
         return []
-    early, median, late = map(_time, advice.remaining_life)
+    early, median, late = map(time_text, advice.remaining_life)
     return [f"Remaining life at this rate: {median}{time_unit} (10% fail by {early}, and 90% by {late})"]
 
 
@@ -81,10 +82,6 @@ def _alarm(advice: Advice) -> str:
 def _numbers(values: Any) -> str:
     """One machine's number, or a fleet's list of them."""
     return ", ".join(f"{value:.4g}" for value in np.ravel(values))
-
-
-def _time(time: float) -> str:
-    return f"{time:,.0f}" if 100 <= time < 1e12 else f"{time:.3g}"
 
 
 def _money(advice: Advice, amount: float) -> str:
@@ -114,7 +111,7 @@ def _unit_cells(advice: Advice) -> list[str]:
     if advice.has_failed:
         return [reading, "failed", "", "", "", profit]
     rate = f"{advice.rate:.4g}" if advice.rate else "stop"
-    life = " / ".join(map(_time, advice.remaining_life or []))
+    life = " / ".join(map(time_text, advice.remaining_life or []))
     return [reading, rate, _next_risk(advice), percent(advice.failure_probability), life, profit]
 
 

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
-import jinja2
 import numpy as np
 from scipy import special
 
@@ -14,9 +13,9 @@ from cbp_baselines.plant.gauge import Gauge
 from cbp_baselines.plant.logs.cells import printable
 from cbp_baselines.plant.operator_policy import operator_schedule
 from cbp_baselines.plant.situation import Situation
+from cbp_baselines.report.templates import render_template
 from cbp_baselines.solvers.outcome import Schedule
 from cbp_baselines.solvers.premises import outside_seen, rates_seen, stored_warnings
-from cbp_gym import __version__
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
@@ -90,10 +89,8 @@ def render_card(situation: Situation, title: str) -> str:
     if outside_seen(scenario, bands.rates).any():
         subject = "This rate is" if sentence else "Rates marked * are"
         warnings.insert(0, f"{subject} extrapolated: {rates_seen(scenario)}.")
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("cbp_baselines.report", "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    return templates.get_template("card.html").render(
+    return render_template(
+        "card.html",
         title=_shortened(title, _NAME_LENGTH),
         distrust=distrust,
         routine=_routine(situation),
@@ -105,7 +102,6 @@ def render_card(situation: Situation, title: str) -> str:
         rows=zip(_reading_labels(gauge, edges), _cells(situation, bands.rates), strict=True),
         notes=_notes(situation, gauge, schedule, has_table=sentence is None),
         warnings=_fitted_to_page(warnings),
-        version=__version__,
     )
 
 

@@ -33,12 +33,12 @@ def lives_table(found: Fit) -> list[list[str]]:
     time_unit = f", in {found.time_unit}" if found.time_unit else ""
     return [
         [f"life at rate {found.usual_rate:.3g}{time_unit}", *(f"{share:.0%} failed" for share in BAND)],
-        ["predicted", *map(_time, found.life_quantiles)],
-        ["seen", *("not reached" if life is None else _time(life) for life in found.lives_seen)],
+        ["predicted", *map(time_text, found.life_quantiles)],
+        ["seen", *("not reached" if life is None else time_text(life) for life in found.lives_seen)],
     ]
 
 
-def _time(time: float) -> str:
+def time_text(time: float) -> str:
     return f"{time:,.0f}" if 100 <= time < 1e12 else f"{time:.3g}"
 
 

@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import pandas as pd
-from scipy import special
 
 from cbp_baselines.plant.gauge import Gauge
 from cbp_baselines.solvers.premises import rates_seen
+from cbp_baselines.solvers.shock_law import failure_risk
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
@@ -36,7 +37,7 @@ def _far_rates(scenario: Scenario, periods: pd.DataFrame) -> list[str]:
 
 
 def _odd_speed(problem: Problem, shocks: float, expected: float, allowance: float) -> list[str]:
-    shape = problem.prior.shape if problem.prior else math.inf
+    shape = problem.prior.shape if problem.prior else None
     is_slow = _chance_of_at_most(shocks + allowance, expected / _TOLERATED_FACTOR, shape) < _PLAINLY
     is_fast = shocks > allowance + 1 and (
         _chance_of_at_most(shocks - allowance - 1, expected * _TOLERATED_FACTOR, shape) > 1 - _PLAINLY
@@ -56,7 +57,7 @@ def _stuck_gauge(problem: Problem, periods: pd.DataFrame, expected: pd.Series, s
         return []
     earlier = float(expected.loc[: equal.index[0]].sum())
     missed = float(expected.sum()) - earlier
-    shape = math.inf
+    shape = None
     if problem.prior:
         shape = problem.prior.shape + max(shocks, 0)
         missed *= shape / (problem.prior.shape + earlier)
@@ -65,8 +66,5 @@ def _stuck_gauge(problem: Problem, periods: pd.DataFrame, expected: pd.Series, s
     return []
 
 
-def _chance_of_at_most(count: float, mean: float, shape: float) -> float:
-    """For a negative binomial count, which is Poisson at an infinite `shape`."""
-    if math.isinf(shape):
-        return float(special.gammaincc(max(count, 0) + 1, mean))
-    return float(special.betainc(shape, max(count, 0) + 1, shape / (shape + mean)))
+def _chance_of_at_most(count: float, mean: float, shape: float | None) -> float:
+    return 1 - float(failure_risk(shape, np.array(max(count, 0) + 1), np.array(mean)))

@@ -4,11 +4,10 @@ import base64
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import jinja2
 from matplotlib.figure import Figure
 
 from cbp_baselines.report.plots import to_png
-from cbp_gym import __version__
+from cbp_baselines.report.templates import render_template
 
 _FIGURE_DPI = 170
 
@@ -30,12 +29,5 @@ def _base64_png(figure: Figure) -> str:
 
 def render_page(title: str, lead: str, sections: Sequence[Section], lead_warns: bool = False) -> str:
     """The page's HTML, with its figures embedded. `lead` is the paragraph under the title, which may warn."""
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("cbp_baselines.report", "."),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    templates.filters["base64_png"] = _base64_png
-    page = templates.get_template("page.html")
-    return page.render(title=title, lead=lead, lead_warns=lead_warns, sections=sections, version=__version__)
+    filters = {"base64_png": _base64_png}
+    return render_template("page.html", filters, title=title, lead=lead, lead_warns=lead_warns, sections=sections)

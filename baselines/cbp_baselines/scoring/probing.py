@@ -9,6 +9,7 @@ import numpy as np
 from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import Act, Resetting
+from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import generator_states
 from cbp_baselines.scoring.trials import Trials, probe_trials
@@ -186,11 +187,5 @@ def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
 
 def _play(act: Act, problem: Problem, rows: int) -> None:
     batch = probe_trials(problem, rows).batch(problem)
-    shown = batch.reset()
-    memory = None
-    starting = True
-    while not batch.ended.all():
-        actions, memory = act(shown, memory, starting)
-        starting = False
-        latest = batch.advance(actions)
-        shown = np.where(batch.ended[:, None], shown, latest)
+    for _ in play_out(act, batch, batch.reset()):
+        pass

@@ -106,7 +106,7 @@ def check_whole_episodes(adapted: AdaptedPolicy, blueprint: Blueprint) -> None:
     ignored = RandomActions(stacks[0].env, rows)
     # The policy may see more than the env shows, so it acts on a batch of its own with the same luck.
     own = trials.batch(adapted.problem)
-    _force(stacks, np.array([actions for _, actions, _ in play_out(adapted, own, own.reset())]))
+    _force(stacks, np.array([actions for _, actions, _ in play_out(adapted.act, own, own.reset())]))
     play_stacks(stacks, trials, lambda observations, memory, starting: (ignored.draw(), None))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.backward import action_values, node_values
 from cbp_baselines.scoring.flow import Flow, joint_levels
+from cbp_baselines.solvers.growth_table import STENCIL, cubic_stencil
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
@@ -90,22 +91,15 @@ def _off_grid(problem: Problem, flow: Flow, values: Array, arrivals: Array, spot
     cells = flow.time_left.shape[1]
     positions = spots.shares_left * cells
     nodes = np.ceil(positions).astype(np.int64).clip(1, cells)
-    implied = _cubic(flow.rates, spots, positions, nodes).clip(0, problem.max_rate)
+    implied = _cubic(flow.rates, spots, positions).clip(0, problem.max_rate)
     places = np.column_stack([spots.intervals, spots.states, nodes])
     gaps = np.abs(action_values(problem, values, places, spots.rates) - action_values(problem, values, places, implied))
     masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.chances
     return float((masses * gaps).mean() * cells * problem.n_intervals)
 
 
-def _cubic(rates: Array, spots: Spots, positions: Array, nodes: Array) -> Array:
-    """Lagrange's polynomial through the four nearest nodes. Line `n` of `rates` belongs to node `n + 1`."""
-    firsts = (nodes - 2).clip(1, rates.shape[2] - 3)
-    x = (positions - firsts)[:, None]
-    weights = (
-        -(x - 1) * (x - 2) * (x - 3) / 6,
-        x * (x - 2) * (x - 3) / 2,
-        -x * (x - 1) * (x - 3) / 2,
-        x * (x - 1) * (x - 2) / 6,
-    )
-    nearest = [rates[spots.intervals, spots.states, firsts - 1 + step] for step in range(4)]
-    return np.asarray(np.sum([weight * rate for weight, rate in zip(weights, nearest, strict=True)], axis=0))
+def _cubic(rates: Array, spots: Spots, positions: Array) -> Array:
+    """Through the four nearest nodes. Line `n` of `rates` belongs to node `n + 1`."""
+    stencil = cubic_stencil(np.arange(1, rates.shape[2] + 1), positions)
+    nearest = rates[spots.intervals[:, None], spots.states[:, None], stencil.first[:, None] + np.arange(STENCIL)]
+    return np.asarray((stencil.weights[..., None] * nearest).sum(axis=1))

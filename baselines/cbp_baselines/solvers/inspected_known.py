@@ -7,7 +7,7 @@ import numpy as np
 from cbp_baselines.solvers.held_rate import candidate_rates, maximise_rates, spread_rates
 from cbp_baselines.solvers.inspected import IMPATIENCE, InspectedSolution
 from cbp_baselines.solvers.outcome import Outcome
-from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
+from cbp_baselines.solvers.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
@@ -36,7 +36,7 @@ class Stretch:
 
     def __init__(self, problem: Problem, rates: Array, length: float) -> None:
         levels = np.arange(problem.failure_level)[:, None]
-        counts = _counts(problem, length)
+        counts = counts_that_matter(problem, length)
         self.length = length
         self.shocks = problem.base_rates[0] * problem.wear[0](rates) * length
         self.probabilities = count_probabilities(None, counts, self.shocks)
@@ -109,12 +109,6 @@ def _best_rate_when_new(problem: Problem, length: float, later_values: Array) ->
     return maximise_rates(problem, value, 1)
 
 
-def _counts(problem: Problem, length: float) -> int:
-    """How many numbers of shocks matter: up to failure, or ten standard deviations over the mean."""
-    mean = problem.top_intensity * length
-    return min(problem.failure_level, int(mean + 10 * math.sqrt(mean) + 30))
-
-
 def _stretch_work(problem: Problem, rates: int, length: float) -> float:
-    work_of_each = _WORK_AN_ACTION_VALUE + _counts(problem, length) / _COUNTS_A_WORK
+    work_of_each = _WORK_AN_ACTION_VALUE + counts_that_matter(problem, length) / _COUNTS_A_WORK
     return _WORK_A_STRETCH + rates * problem.failure_level * work_of_each

@@ -6,6 +6,7 @@ import numpy as np
 
 from cbp_baselines.solvers.held_rate import candidate_rates, poisson_uptime, shock_probabilities
 from cbp_baselines.solvers.rate_grid import RateGrid
+from cbp_baselines.solvers.shock_law import counts_that_matter
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -70,9 +71,8 @@ class Bends:
 
 
 def shock_counts(problem: Problem) -> Array:
-    """The numbers of shocks in an interval that a machine may survive, up to ten standard deviations over the mean."""
-    mean = problem.top_intensity * problem.interval
-    return np.arange(min(problem.failure_level, int(mean + 10 * np.sqrt(mean) + 30)))
+    """The numbers of shocks in an interval that matter."""
+    return np.arange(counts_that_matter(problem, problem.interval))
 
 
 def _levels_left(problem: Problem) -> Array:

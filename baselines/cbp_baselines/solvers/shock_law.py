@@ -4,11 +4,14 @@
 is expected, were the machine never to fail. Arrays broadcast.
 """
 
+import math
+
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
 from cbp_baselines.solvers.held_rate import poisson_uptime, shock_probabilities
 from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem
 
 Shape = Array | float | None
 
@@ -28,6 +31,12 @@ def count_probabilities(shape: Shape, counts: int, shocks: Array) -> Array:
     log_growth = np.log1p(shocks / shapes)
     log_odds = np.log(np.maximum(shocks, 1e-300)) - log_growth
     return np.asarray(np.exp(log_ratios.cumsum(axis=-1) + numbers * log_odds - shapes * log_growth))
+
+
+def counts_that_matter(problem: Problem, length: float) -> int:
+    """How many numbers of shocks matter: up to failure, or ten standard deviations over the mean."""
+    mean = problem.top_intensity * length
+    return min(problem.failure_level, int(mean + 10 * math.sqrt(mean) + 30))
 
 
 def failure_risk(shape: Shape, levels_left: Array | int, shocks: Array) -> Array:
