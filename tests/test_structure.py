@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "cbp_gym": "arrays errors files registry model dynamics variants envs making",
     "baselines/cbp_baselines": (
-        "solvers fleets theory optimum policies scoring price_policy theories interval report studies plant"
+        "progress solvers fleets theory optimum policies scoring price_policy theories interval report studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": "options log_options output learning fitting advising solving studies __main__",
@@ -52,7 +52,7 @@ def test_imports_point_one_way_inside_a_package(folder):
 
 def test_no_solver_enters_training():
     from_baselines = {name for name in imports(PACKAGES[2] / "learning") if name.startswith("cbp_baselines")}
-    assert from_baselines == {"cbp_baselines.report.progress.progress_bar"}
+    assert from_baselines == {"cbp_baselines.progress.progress_bar"}
 
 
 def test_only_what_belongs_to_one_variant_tests_for_it():

@@ -119,7 +119,7 @@ def _monitoring_line(situation: "Situation") -> str:
 def _advise_all(situation: "Situation", request: dict[str, Any], out: Path | None) -> Output:
     from cbp_baselines import advise_all
     from cbp_baselines.plant.advice_text import units_frame, units_table, units_warnings
-    from cbp_baselines.report.progress import progress_bar
+    from cbp_baselines.progress import progress_bar
     from cbp_baselines.report.tables import write_csv
     from cbp_baselines.solvers.premises import stored_warnings
 

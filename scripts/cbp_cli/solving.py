@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def list_ids(as_json: Json = False) -> Output:
     """List the ids and their optima."""
     from cbp_baselines.optimum import optimum_or_bound
-    from cbp_baselines.report.progress import progress_bar
+    from cbp_baselines.progress import progress_bar
     from cbp_baselines.theory import has_theory
     from cbp_gym.registry import IDS
 

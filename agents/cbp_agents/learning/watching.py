@@ -8,7 +8,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
 from cbp_agents.learning.training import train
-from cbp_baselines.report.progress import progress_bar
+from cbp_baselines.progress import progress_bar
 from cbp_gym.model.scenario import Scenario
 
 Measure = Callable[[BaseAlgorithm], float]

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from cbp_baselines.report.progress import progress_bar
+from cbp_baselines.progress import progress_bar
 from cbp_baselines.studies import workers
 from cbp_baselines.studies.store import Row, SweepStore
 from cbp_baselines.studies.workers import Outcomes, Piece
