@@ -132,20 +132,27 @@ def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> No
         )
 
 
-def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:
-    warn_of_rounding(problem)
+def against_optimum(problem: Problem, value: float) -> dict[str, Any]:
+    """The fields of `Score` that set an expected profit against the problem's optimum, or against its bound."""
     best = optimum_or_bound(problem)
     fixed = best_fixed_rates(problem).outcome
-    regret = best.value - outcome.value
+    regret = best.value - value
+    return {
+        "optimum": best.value,
+        "optimum_is_bound": best.is_bound,
+        "regret": regret,
+        "gap": 100 * _ratio(regret, abs(best.value), best.error),
+        "skill": _ratio(value - fixed.value, best.value - fixed.value, best.error + fixed.error),
+    }
+
+
+def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:
+    warn_of_rounding(problem)
     score = Score(
         value=outcome.value,
         error=outcome.error,
         method=method,
-        optimum=best.value,
-        optimum_is_bound=best.is_bound,
-        regret=regret,
-        gap=100 * _ratio(regret, abs(best.value), best.error),
-        skill=_ratio(outcome.value - fixed.value, best.value - fixed.value, best.error + fixed.error),
+        **against_optimum(problem, outcome.value),
         failure_probability=outcome.failure_probability,
         revenue=outcome.revenue,
         cost=outcome.cost,
