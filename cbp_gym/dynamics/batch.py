@@ -3,14 +3,17 @@
 import secrets
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
+import numba
 import numpy as np
+from numba.extending import is_jitted
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
 from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
+from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
@@ -21,6 +24,7 @@ from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 
 FLOAT32 = np.dtype(np.float32)
+_KERNEL_NAMES = ("_observe", "_step", "_direct_step")
 
 
 def derive_seed(seed: int, purpose: int) -> int:
@@ -39,6 +43,7 @@ class Batch:
         ended: Which rows have no running episode, shape (rows,).
         endings: How many episodes the last step ended.
         packed, reals, counts: The flat arrays that the kernels take.
+        info_columns: Each key of the info, with its values.
     """
 
     def __init__(self, problem: Problem, rows: int) -> None:
@@ -49,7 +54,7 @@ class Batch:
         self.reals, self.counts = allocate(self.rows, problem.machines)
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
-        self._observation_shape = (self.rows, problem.layout.width)
+        self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
         self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
         self._attach()
@@ -72,20 +77,23 @@ class Batch:
         self.later_intervals = episodes.later_intervals[rows]
         self._seeds = episodes.seed[rows]
         self._episode_numbers = episodes.episode[rows]
-        self._info: list[tuple[str, Array]] = []
+        self.info_columns: list[tuple[str, Array]] = []
         for key in self.problem.layout.info:
             if key not in Episodes._fields:
                 raise unknown_name("key of the layout's info:", key, Episodes._fields)
             column = getattr(episodes, key).T[rows]
             if column.ndim == 2 and not self.problem.machine_shape:
                 column = column[:, 0]
-            self._info.append((key, column))
+            self.info_columns.append((key, column))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_observe", "_step")}
+        return {name: value for name, value in vars(self).items() if name not in _KERNEL_NAMES}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        for name in ("reals", "counts", "ended"):
+            # joblib and Dask hand large arrays to a worker read-only.
+            setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))
         self._attach()  # Copying and pickling turn views into arrays of their own.
 
     def seed(self, seeds: int | Sequence[int | None]) -> None:
@@ -115,20 +123,24 @@ class Batch:
         return self.observe()
 
     def observe(self) -> Array:
-        observations = np.empty(self._observation_shape, FLOAT32)
+        observations = next(self._blank_observations)
         self._observe(self.packed, self.reals, self.counts, observations)
         return observations
 
     def step(self, actions: Any, restart: bool = False) -> Array:
         """Advance the running rows, and observe. Ended rows begin anew if `restart`, and otherwise stand still."""
+        return self.advance(self._checked(actions), restart)
+
+    def _checked(self, actions: Any) -> Array:
+        """The actions as a C-ordered float32 array of shape (rows, machines). The kernel refuses NaN itself."""
         usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == self._unchecked_shape
-        if not (usual and actions.flags.carray):
-            actions = check_actions(self.problem, actions, (self.rows,), self.ended)
-        return self.advance(actions, restart)
+        if usual and actions.flags.carray:
+            return actions  # type: ignore[no-any-return]
+        return check_actions(self.problem, actions, (self.rows,), self.ended)
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
         """`step`, for actions that are already a C-ordered float32 array of shape (rows, machines)."""
-        observations = np.empty(self._observation_shape, FLOAT32)
+        observations = next(self._blank_observations)
         self.endings = self._step(self.packed, self.reals, self.counts, self.ended, checked, observations, restart)
         if self.endings == kernel.NOT_FINITE:
             raise not_finite()
@@ -149,22 +161,48 @@ class Batch:
     def info(self) -> dict[str, Array]:
         """The info of all rows, as a new array a key."""
         info = {}
-        for key, column in self._info:
+        for key, column in self.info_columns:
             info[key] = column.copy()
         return info
 
     def row_info(self, row: int) -> dict[str, Any]:
         """The info of one row, in Python numbers. A fleet has an array where each machine has a value."""
         info = {}
-        for key, column in self._info:
+        for key, column in self.info_columns:
             info[key] = column.item(row) if column.ndim == 1 else column[row].copy()
         return info
 
     def row_infos(self, shared: dict[str, Any]) -> list[dict[str, Any]]:
         """`row_info` of every row, each with the items of `shared` added."""
-        columns = [column.tolist() if column.ndim == 1 else column.copy() for _, column in self._info]
+        columns = [column.tolist() if column.ndim == 1 else column.copy() for _, column in self.info_columns]
         columns += [[value] * self.rows for value in shared.values()]
         return _dict_builder((*self.problem.layout.info, *shared))(columns)
+
+
+class DirectBatch(Batch):
+    """The vector envs' batch. `step` has made sure of the actions' type, so it skips numba's dispatch on types."""
+
+    def _attach(self) -> None:
+        super()._attach()
+        actions = np.zeros((self.rows, self.problem.machines), FLOAT32)
+        observations = next(self._blank_observations)
+        examples = (self.packed, self.reals, self.counts, self.ended, actions, observations, False)
+        self._direct_step = _without_dispatch(self._step, examples)
+
+    def step(self, actions: Any, restart: bool = False) -> Array:
+        checked = self._checked(actions)
+        out = next(self._blank_observations)
+        self.endings = self._direct_step(self.packed, self.reals, self.counts, self.ended, checked, out, restart)
+        if self.endings == kernel.NOT_FINITE:
+            raise not_finite()
+        return out
+
+
+def _without_dispatch(function: Any, examples: tuple[Any, ...]) -> Callable[..., int]:
+    """The code that numba compiles for arguments like `examples`. It does not check the types that it is given."""
+    if not is_jitted(function):  # As under NUMBA_DISABLE_JIT.
+        return cast(Callable[..., int], function)
+    return cast(Callable[..., int], function.compile(tuple(map(numba.typeof, examples))))
 
 
 @cache

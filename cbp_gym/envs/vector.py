@@ -8,7 +8,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import Batch
+from cbp_gym.dynamics.batch import DirectBatch
+from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
@@ -55,7 +56,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         except ValueError:
             raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.problem = variant_of(self).parse(arguments)
-        self._batch = Batch(self.problem, num_envs)
+        self._batch = DirectBatch(self.problem, num_envs)
         self.num_envs = self._batch.rows
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode
@@ -66,9 +67,13 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._recorder = Recorder.for_mode(render_mode, self.problem, self.num_envs)
         self._all = np.ones(self.num_envs, bool)
-        self._none = np.zeros(self.num_envs, bool)
+        self._all_true = FreshArrays((self.num_envs,), bool, True)
+        self._all_false = FreshArrays((self.num_envs,), bool, False)
         self._mask_keys = tuple(f"_{key}" for key in self.problem.layout.info)
+        # A copy of this is quicker to fill than a dict that grows.
+        self._blank_info: dict[str, Any] = dict.fromkeys((*self.problem.layout.info, *self._mask_keys))
         self._restarts_on_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
+        self._restarts_on_same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         self._begun = False
 
     def reset(
@@ -145,14 +150,15 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
             observations = batch.step(actions, self._restarts_on_next_step)
         rewards = batch.reward.copy()
         terminated = batch.ended.copy()
-        info: dict[str, Any]
-        if batch.endings and self.autoreset_mode is AutoresetMode.SAME_STEP:
-            observations, info = self._restart_now(observations, terminated)
-        else:
-            info = batch.info()
+        info = self._blank_info.copy()
+        if self._restarts_on_same_step and batch.endings:
+            observations, final = self._restart_now(observations, terminated)
+            info = final | info
+        for key, column in batch.info_columns:
+            info[key] = column.copy()
         for key in self._mask_keys:
-            info[key] = self._all.copy()
-        return observations, rewards, terminated, self._none.copy(), info
+            info[key] = next(self._all_true)
+        return observations, rewards, terminated, next(self._all_false), info
 
     def _restart_now(self, observations: Array, terminated: Array) -> tuple[Array, dict[str, Any]]:
         """Begin the ended rows anew, and keep their last observation and info in the new info."""
@@ -168,7 +174,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         observations = self._batch.reset(terminated)
         if self._recorder:
             self._recorder.record(self._batch, restarted=terminated, rows=terminated)
-        return observations, final | self._batch.info()
+        return observations, final
 
     def render(self) -> Any:
         """Draw each row's episode so far.

@@ -195,3 +195,51 @@ def test_pettingzoo_episodes_equal_gymnasiums(play):
         assert np.array_equal(seen["machine_1"], observation[[3, 4, 5, 0, 1, 2, 6]])
         assert paid == {"machine_0": reward, "machine_1": reward}
     assert env.agents == []
+
+
+@pytest.mark.parametrize("rows", [1, 16, 2000])
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_writing_to_what_a_step_returned_changes_nothing_else(rows, mode):
+    def arrays_of(step):
+        *arrays, info = step
+        return [*arrays, *(value for key, value in info.items() if "final" not in key)]
+
+    envs, twin = (gym.make_vec("CBP-v0", rows, autoreset_mode=mode) for _ in range(2))
+    envs.reset(seed=0), twin.reset(seed=0)
+    actions = np.full((rows, 1), 0.5, np.float32)
+    kept = []
+    for _ in range(150):
+        for ours, theirs in zip(arrays_of(envs.step(actions)), arrays_of(twin.step(actions)), strict=True):
+            assert np.array_equal(ours, theirs)
+            ours[...] = np.logical_not(ours)
+            kept.append((ours, ours.copy()))
+    assert all(np.array_equal(array, as_written) for array, as_written in kept)
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        np.asfortranarray,
+        lambda actions: np.repeat(actions, 2, axis=0)[::2],
+        lambda actions: np.frombuffer(actions.tobytes(), np.float32).reshape(actions.shape),
+        lambda actions: actions.astype(">f4"),
+        lambda actions: actions.astype(float),
+        np.ndarray.tolist,
+    ],
+)
+@pytest.mark.parametrize("rows", [1, 5])
+def test_the_layout_of_the_actions_in_memory_plays_no_part(disguise, rows):
+    envs, twin = (gym.make_vec("CBP-FleetAsym-v0", rows) for _ in range(2))
+    envs.reset(seed=0), twin.reset(seed=0)
+    actions = np.linspace(-1, 1, 2 * rows, dtype=np.float32).reshape(rows, 2)
+    assert data_equivalence(envs.step(disguise(actions)), twin.step(actions), exact=True)
+
+
+def test_a_vector_env_that_arrives_read_only_continues_identically():
+    envs = gym.make_vec("CBP-v0", 3)
+    envs.reset(seed=0)
+    buffers = []
+    pickled = pickle.dumps(envs, protocol=5, buffer_callback=buffers.append)
+    twin = pickle.loads(pickled, buffers=[bytes(buffer) for buffer in buffers])
+    actions = np.ones((3, 1), np.float32)
+    assert data_equivalence(twin.step(actions), envs.step(actions), exact=True)
