@@ -1,11 +1,17 @@
 """Work that is interrupted, or meets a damaged disk, loses nothing that had finished."""
 
+import os
+import signal
+import subprocess
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from threading import Thread
 
+import psutil
 import pytest
 from distributed import LocalCluster
 from numba.core.caching import IndexDataCacheFile
@@ -14,7 +20,8 @@ import cbp_gym
 from cbp_agents import load, pretrained, save
 from cbp_agents.comparing import benchmark
 from cbp_baselines import sweep
-from cbp_baselines.studies import workers
+from cbp_baselines.studies import pieces, workers
+from cbp_baselines.studies.store import SweepStore
 from cbp_gym import InputError, files
 from cbp_gym.dynamics.compiler import compiled
 
@@ -84,7 +91,127 @@ def test_a_sweep_passes_on_an_interrupt_from_compiled_code():
         sweep(interrupted, {"x": [1, 2]})
 
 
-def test_a_sweep_reports_the_loss_of_its_last_worker(monkeypatch, tmp_path):
+# Instance 0 finishes. The others enter compiled code that never returns, and never lets go of the interpreter's lock.
+ENDLESS_SWEEP = """
+import pathlib, signal, numba
+from cbp_baselines import sweep
+
+def endless(x):
+    if x > 0:
+        collatz = numba.njit("int64(int64)")(cycle)
+        pathlib.Path(f"begun-{x}").touch()
+        collatz(x)
+    return x
+
+def cycle(number):
+    while number != 0:
+        number = 3 * number + 1 if number % 2 else number // 2
+    return number
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sweep(endless, {"x": range(COUNT)}, jobs=JOBS, out="out")
+"""
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@pytest.mark.parametrize(
+    ("send", "signal_", "jobs", "instances"),
+    [
+        (os.kill, signal.SIGKILL, 3, 2),  # Which leaves workers idle
+        (os.kill, signal.SIGTERM, 2, 6),
+        (os.killpg, signal.SIGINT, 2, 6),  # As a terminal sends Ctrl-C
+    ],
+)
+def test_a_stopped_sweep_keeps_its_rows_and_leaves_no_process(send, signal_, jobs, instances):
+    Path("job.py").write_text(ENDLESS_SWEEP.replace("COUNT", str(instances)).replace("JOBS", str(jobs)))
+    parent = psutil.Popen([sys.executable, "job.py"], start_new_session=True, stderr=subprocess.DEVNULL)
+    try:
+        wait_until(lambda: Path("begun-1").exists() and Path("out/pieces/0000000.json").exists())
+        family = [parent, *parent.children(recursive=True)]
+        assert len(family) > jobs
+        send(parent.pid, signal_)
+        wait_until(lambda: not any(map(is_running, family)))
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(parent.pid, signal.SIGKILL)
+    assert parent.wait() == -signal_
+    assert files.read_json("out/pieces/0000000.json", 1)["rows"] == {"0": {"value": 0}}
+
+
+def test_an_interrupt_while_a_piece_is_stored_ends_the_workers(monkeypatch):
+    def interrupted(store, rows):
+        workers_seen.append(psutil.Process(rows[0]["value"]))
+        raise KeyboardInterrupt
+
+    workers_seen = []
+    monkeypatch.setattr(SweepStore, "add", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:  # Whose traceback keeps the sweep's frames, as a notebook would.
+        sweep(lambda x: time.sleep(600 * x) or os.getpid(), {"x": range(4)}, jobs=2, out="out")
+    assert caught.traceback and not is_running(workers_seen[0])
+
+
+def test_slow_instances_are_stored_before_their_piece_ends(monkeypatch):
+    def until_the_third(x):
+        if x == 2:
+            raise KeyboardInterrupt
+        return x
+
+    monkeypatch.setattr(pieces, "PIECE_SECONDS", -1)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(until_the_third, {"x": range(2000)}, out="out")
+    assert sorted(path.name for path in Path("out/pieces").iterdir()) == ["0000000.json", "0000001.json"]
+
+
+def test_what_workers_cut_off_a_slow_piece_is_run_once():
+    def slow_at_first(x, log):
+        with log.open("a") as file:
+            file.write(f"{x} ")
+        time.sleep(1.1 * pieces.PIECE_SECONDS if x in (0, 4) else 0)
+        return -x
+
+    rows = sweep(slow_at_first, {"x": range(600), "log": [Path("log").resolve()]}, jobs=2, out="out")
+    assert rows["value"].tolist() == [-x for x in range(600)]
+    assert sorted(map(int, Path("log").read_text().split())) == list(range(600))
+    assert list(files.read_json("out/pieces/0000000.json", 1)["rows"]) == ["0"]
+
+
+@pytest.fixture
+def cluster():
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as started:
+        yield started
+
+
+def test_an_interrupted_sweep_leaves_no_task_on_the_cluster(cluster, monkeypatch):
+    def interrupted(store, rows):
+        assert len(cluster.scheduler.tasks) == 200
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(SweepStore, "add", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(lambda x: time.sleep(min(x, 1)), {"x": range(200)}, scheduler=cluster.scheduler_address, out="out")
+    wait_until(lambda: not cluster.scheduler.tasks)
+
+
+def test_a_worker_with_another_version_adds_no_row(cluster, monkeypatch):
+    monkeypatch.setattr(cbp_gym, "__version__", "9.9")
+    with pytest.warns(UserWarning, match=r"A worker has cbp-gym 0\..*the sweep 9\.9"):
+        sweep(lambda x: x, {"x": [1]}, scheduler=cluster.scheduler_address, out="out")
+    assert not Path("out/pieces").exists()
+
+
+def test_a_sweep_reports_the_loss_of_its_last_worker(cluster, monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "WORKER_SECONDS", 1)
     begun = tmp_path / "begun"
 
@@ -98,10 +225,9 @@ def test_a_sweep_reports_the_loss_of_its_last_worker(monkeypatch, tmp_path):
             time.sleep(0.05)
         cluster.scale(0)
 
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        Thread(target=take_the_worker_away, daemon=True).start()
-        with pytest.raises(InputError, match="has had no worker"):
-            sweep(slow, {"x": range(30)}, scheduler=cluster.scheduler_address)
+    Thread(target=take_the_worker_away, daemon=True).start()
+    with pytest.raises(InputError, match="has had no worker"):
+        sweep(slow, {"x": range(30)}, scheduler=cluster.scheduler_address)
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,15 @@
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from cbp_baselines.progress import progress_bar
 from cbp_baselines.studies import workers
+from cbp_baselines.studies.pieces import Delivery, Outcomes, Piece
 from cbp_baselines.studies.store import Row, SweepStore
-from cbp_baselines.studies.workers import Outcomes, Piece
 from cbp_gym import files
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
@@ -26,6 +26,7 @@ _FAILURES_LISTED = 5
 _GRID_RULE = "grid must map each argument to a list of its values, or be a list of dicts of arguments"
 
 Grid = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
+_Done = dict[int, Row | str]  # By place in the grid: the results, or the reason for the failure.
 
 
 def sweep(
@@ -39,7 +40,8 @@ def sweep(
     """Call `function(**arguments)` for each instance of `grid`, and tabulate the results.
 
     If instances raise, the rest are kept: a warning names the first few, a column `failure` holds the reasons, and
-    the next call tries them again.
+    the next call tries them again. An interruption ends the workers too, and loses at most a second of each one's
+    finished work.
 
     Args:
         function: Takes an instance's arguments by keyword. It returns a dict of JSON values, an object with
@@ -77,15 +79,19 @@ def sweep(
 
     with workers.connect(scheduler) as client:
         store = SweepStore(out, function, instances) if out is not None else None
-        done: Outcomes = dict(store.load()) if store else {}
-        pieces = _pending_pieces(instances, done)
+        done: _Done = dict(store.load()) if store else {}
         label = getattr(function, "__name__", "sweep")
         with progress_bar(label, len(instances), len(done)) as show_progress:
-            for outcomes in workers.run_pieces(function, pieces, jobs, client):
+
+            def keep(outcomes: Outcomes) -> None:
+                received = _received(outcomes)
                 if store:
-                    store.add(_successes(outcomes))
-                done |= outcomes
+                    store.add(_successes(received))
+                done.update(received)
                 show_progress(len(done))
+
+            for pieces in _rounds(instances, done):
+                workers.run_pieces(function, pieces, jobs, client, keep)
 
     table = _tabulate(instances, done)
     if store:
@@ -135,9 +141,17 @@ def _check_size(size: int) -> None:
         raise InputError(f"The grid has {size:,} instances, and must have 1 to {MAX_INSTANCES:,}.")
 
 
-def _pending_pieces(instances: list[Row], done: Outcomes) -> list[Piece]:
-    pending = [index for index in range(len(instances)) if index not in done]
+def _rounds(instances: list[Row], done: _Done) -> Iterator[list[Piece]]:
+    """The pieces to run, until the caller has filled `done`. A further round takes what was cut off slow pieces."""
     piece_size = min(math.ceil(len(instances) / _TARGET_PIECES), _MAX_PIECE_SIZE)
+    while pieces := _pending_pieces(instances, done, piece_size):
+        done_before = len(done)
+        yield pieces
+        piece_size = (len(done) - done_before) // len(pieces)  # As many as a piece got through, which is at least 1.
+
+
+def _pending_pieces(instances: list[Row], done: _Done, piece_size: int) -> list[Piece]:
+    pending = [index for index in range(len(instances)) if index not in done]
     pieces = []
     for first in range(0, len(pending), piece_size):
         indices = pending[first : first + piece_size]
@@ -145,11 +159,23 @@ def _pending_pieces(instances: list[Row], done: Outcomes) -> list[Piece]:
     return pieces
 
 
-def _successes(outcomes: Outcomes) -> dict[int, Row]:
+def _received(outcomes: Outcomes) -> _Done:
+    """Write what the instances delivered, and leave their rows."""
+    received: _Done = {}
+    for index, outcome in outcomes.items():
+        if isinstance(outcome, Delivery):
+            outcome.write()
+            received[index] = outcome.row
+        else:
+            received[index] = outcome
+    return received
+
+
+def _successes(outcomes: _Done) -> dict[int, Row]:
     return {index: outcome for index, outcome in outcomes.items() if not isinstance(outcome, str)}
 
 
-def _tabulate(instances: list[Row], done: Outcomes) -> pd.DataFrame:
+def _tabulate(instances: list[Row], done: _Done) -> pd.DataFrame:
     """A row an instance. Failures get a column of their reasons, and a warning to the caller of `sweep`."""
     rows = []
     failures = {}

@@ -1,15 +1,15 @@
 """Where the pieces of a sweep run: in this process, in several, or on a Dask cluster."""
 
-import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import joblib
-import numpy as np
 
-from cbp_baselines.studies.store import Row
+import cbp_gym
+from cbp_baselines.studies.pieces import Outcomes, Piece, reason_of, run_piece
+from cbp_baselines.studies.processes import process_pool
 from cbp_gym.errors import InputError, require_extra
 
 CONNECT_SECONDS = 5
@@ -17,22 +17,39 @@ WORKER_SECONDS = 30
 _CHECK_SECONDS = 1
 _POLL_SECONDS = 0.01
 
-# Both are keyed by an instance's place in the grid.
-Piece = dict[int, Row]  # Its arguments.
-Outcomes = dict[int, Row | str]  # Its results, or the reason that it failed.
+Keep = Callable[[Outcomes], None]
 
 
-def run_pieces(function: Callable[..., Any], pieces: list[Piece], jobs: int, client: Any) -> Iterator[Outcomes]:
-    """Each piece's outcomes as it finishes, in any order: from `client`'s cluster, or else from `jobs` processes."""
+def run_pieces(function: Callable[..., Any], pieces: list[Piece], jobs: int, client: Any, keep: Keep) -> None:
+    """Pass each piece's outcomes to `keep` as it finishes, from `client`'s cluster or else from `jobs` processes.
+
+    Other processes leave out the instances of a piece that they cut short.
+    """
     if client:
-        return _run_on_cluster(client, function, pieces)
-    return _run_on_processes(jobs, function, pieces)
+        _run_on_cluster(client, function, pieces, keep)
+    elif jobs == 1:
+        _run_here(function, pieces, keep)
+    else:
+        _run_on_processes(jobs, function, pieces, keep)
 
 
-def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piece]) -> Iterator[Outcomes]:
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        parallel = joblib.Parallel(n_jobs=jobs, return_as="generator_unordered", batch_size=1)
-    yield from parallel(joblib.delayed(_run_piece)(function, piece) for piece in pieces)
+def _run_here(function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
+    """Every instance, in grid order."""
+    for piece in pieces:
+        rest = piece
+        while rest:
+            outcomes = run_piece(function, rest)
+            keep(outcomes)
+            rest = {index: arguments for index, arguments in rest.items() if index not in outcomes}
+
+
+def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
+    finished = process_pool(jobs)(joblib.delayed(run_piece)(function, piece) for piece in pieces)
+    try:
+        for outcomes in finished:
+            keep(outcomes)
+    except BaseException as error:
+        finished.throw(error)  # joblib kills the workers, and raises it again.
 
 
 @contextmanager
@@ -51,7 +68,7 @@ def connect(address: str | None) -> Iterator[Any]:
             f"No Dask scheduler answers at {address} ({error}). Start one with `dask scheduler`, and pass the "
             "address that it prints."
         ) from None
-    with client:
+    with client:  # Closing it withdraws the tasks that are still queued.
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
@@ -59,23 +76,24 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _run_on_cluster(client: Any, function: Callable[..., Any], pieces: list[Piece]) -> Iterator[Outcomes]:
+def _run_on_cluster(client: Any, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
     """A piece is one task. If Dask gives it up, all its instances fail for that reason."""
     import cloudpickle
     from distributed import as_completed
 
     # As bytes, since Dask would search the arguments for tasks of its own.
     tasks = [cloudpickle.dumps((function, piece)) for piece in pieces]
-    futures = client.map(_run_pickled, tasks, pure=False)
+    futures = client.map(_run_pickled, tasks, pure=False, cbp_gym_version=cbp_gym.__version__)
     piece_of = dict(zip(futures, pieces, strict=True))
     finished = as_completed(futures, loop=client.loop)
     while not finished.is_empty():
         _wait_for_piece(client, finished)
         future = next(finished)
         try:
-            yield future.result()
+            outcomes = future.result()
         except Exception as error:
-            yield dict.fromkeys(piece_of[future], _reason(error))
+            outcomes = dict.fromkeys(piece_of[future], reason_of(error))
+        keep(outcomes)
 
 
 def _wait_for_piece(client: Any, finished: Any) -> None:
@@ -94,46 +112,12 @@ def _wait_for_piece(client: Any, finished: Any) -> None:
             next_check = time.monotonic() + _CHECK_SECONDS
 
 
-def _run_pickled(task: bytes) -> Outcomes:
+def _run_pickled(task: bytes, cbp_gym_version: str) -> Outcomes:
     import cloudpickle
 
+    if cbp_gym_version != cbp_gym.__version__:  # Its rows would be stored as those of the caller's version.
+        raise InputError(
+            f"A worker has cbp-gym {cbp_gym.__version__}, and the sweep {cbp_gym_version}. Install the same on both."
+        )
     function, piece = cloudpickle.loads(task)
-    return _run_piece(function, piece)
-
-
-def _run_piece(function: Callable[..., Any], piece: Piece) -> Outcomes:
-    outcomes: Outcomes = {}
-    for index, arguments in piece.items():
-        try:
-            outcomes[index] = _as_row(function(**arguments))
-        except Exception as error:
-            if _comes_of_interrupt(error):
-                raise KeyboardInterrupt from None
-            outcomes[index] = _reason(error)
-    return outcomes
-
-
-def _comes_of_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C inside compiled code comes out as the cause of a `SystemError`."""
-    while isinstance(error, SystemError):
-        error = error.__cause__ or error.__context__
-    return isinstance(error, KeyboardInterrupt)
-
-
-def _as_row(result: Any) -> Row:
-    if hasattr(result, "to_dict"):
-        result = result.to_dict()
-    named = dict(result) if isinstance(result, Mapping) else {"value": result}
-    # Through JSON, so that a fresh row equals one that was stored and read back.
-    row: Row = json.loads(json.dumps(named, default=_numpy_to_json))
-    return row
-
-
-def _numpy_to_json(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"A result must be plain JSON, and {type(value).__name__} is not.")
-
-
-def _reason(error: Exception) -> str:
-    return f"{type(error).__name__}: {error}"
+    return run_piece(function, piece)
