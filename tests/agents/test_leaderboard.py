@@ -1,22 +1,28 @@
 import json
+import os
+import shutil
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import minari
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import LocalCluster
 
-from cbp_agents import load, pretrained
+from cbp_agents import load, pretrained, save
 from cbp_agents.catalogue import WEIGHTS, learner_of
 from cbp_agents.comparing import leaderboard, summary
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.zoo import ppo, sac
 from cbp_baselines import evaluate
+from cbp_baselines.scoring import score as scoring
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.registry import IDS
 
 RESULTS = Path(__file__).parents[2] / "agents" / "results"
+RELEASED = Path(__file__).parents[1] / "data" / "release_0.1" / "leaderboard"
 ENTRIES = [
     entry for entry in json.loads((RESULTS / "leaderboard.json").read_text())["entries"] if entry["settings"] == "tuned"
 ]
@@ -60,6 +66,81 @@ def test_the_command_reports_a_failure_resumes_and_publishes_the_median(cbp, mon
     assert "interquartile mean" in cbp("leaderboard", "--publish", "checkout").stdout
     gaps = pd.read_csv("checkout/agents/results/runs.csv")["gap"]
     assert evaluate(load("checkout/agents/cbp_agents/weights/ppo-CBP-v0"), "CBP-v0").gap == pytest.approx(gaps.median())
+
+
+@pytest.fixture
+def two_short_runs(monkeypatch):
+    """Plan two runs of one rollout each, and give their settings."""
+    plan = leaderboard.planned_runs()[:2]
+    short = replace(leaderboard._settings("CBP-v0", "ppo", "tuned"), steps=1, n_envs=8)
+    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
+    monkeypatch.setattr(leaderboard, "_settings", lambda *_: short)
+    return short
+
+
+def test_a_cluster_that_cannot_see_the_folder_sends_its_agents_back(cbp, two_short_runs, tmp_path, monkeypatch):
+    elsewhere = tmp_path / "elsewhere"
+    elsewhere.mkdir()
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        with cluster.get_client() as client:
+            client.run(os.chdir, elsewhere)
+            client.run(setattr, leaderboard, "_settings", lambda *_: two_short_runs)
+        entries = cbp("leaderboard", "--scheduler", cluster.scheduler_address, "--out", "out", "--json")["entries"]
+    assert list(elsewhere.iterdir()) == []
+    for run in pd.read_csv("out/runs.csv").itertuples():
+        assert evaluate(load(f"out/agents/ppo-CBP-v0-tuned-{run.seed}"), "CBP-v0").value == pytest.approx(run.value)
+    assert {path.suffix for path in Path("out").rglob("*.*")} == {".json", ".csv", ".npz"}
+
+    monkeypatch.setattr("stable_baselines3.PPO.learn", None)
+    Path("checkout/agents/cbp_agents").mkdir(parents=True)
+    assert cbp("leaderboard", "--out", "out", "--publish", "checkout", "--json")["entries"] == entries
+    assert load("checkout/agents/cbp_agents/weights/ppo-CBP-v0").cbp_training["seed"] == entries[0]["median_seed"]
+
+
+def test_a_run_whose_agent_cannot_be_written_is_not_finished(cbp, two_short_runs):
+    Path("out/agents").mkdir(parents=True)
+    Path("out/agents/ppo-CBP-v0-tuned-1").write_text("in the way")
+    assert "ppo-CBP-v0-tuned-1" in cbp("leaderboard", "--out", "out", status=2).stderr
+    assert [path.name for path in Path("out/pieces").iterdir()] == ["0000000.json"]
+    Path("out/agents/ppo-CBP-v0-tuned-1").unlink()
+    cbp("leaderboard", "--out", "out")
+    assert load("out/agents/ppo-CBP-v0-tuned-1").cbp_training["seed"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
+def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp):
+    shutil.copytree(RELEASED, "runs/leaderboard")
+    save(pretrained("ppo", "CBP-v0"), "runs/leaderboard/agents/ppo-CBP-v0-tuned-2")
+    Path("checkout/agents/cbp_agents").mkdir(parents=True)
+    assert "sac-CBP-v0-tuned" in cbp("leaderboard", "--publish", "checkout", status=2).stderr
+    assert list(Path("checkout").rglob("*.*")) == []
+
+
+@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
+def test_runs_scored_against_a_bound_are_restated_once_the_optimum_is_known(cbp, monkeypatch):
+    def optimum_of_ten(problem):
+        return SimpleNamespace(value=-10.312, error=1e-3, is_bound=problem.machines != 10)
+
+    shutil.copytree(RELEASED, "runs/leaderboard")
+    monkeypatch.setattr(scoring, "optimum_or_bound", optimum_of_ten)
+    monkeypatch.setattr("stable_baselines3.PPO.learn", None)
+    entries = {entry["id"]: entry for entry in cbp("leaderboard", "--json")["entries"]}
+    assert entries["CBP-Fleet10-v0"]["optimum_is_bound"] is False
+    assert entries["CBP-Fleet10-v0"]["gap_median"] == pytest.approx(5.375, abs=1e-3)
+
+    stored, runs = (pd.read_csv(f"runs/leaderboard/{name}.csv") for name in ("results", "runs"))
+    is_ten = runs["id"] == "CBP-Fleet10-v0"
+    pd.testing.assert_frame_equal(runs[~is_ten], stored[~is_ten])
+    old, new = stored[is_ten], runs[is_ten]
+    fixed_rates = (old["value"] - old["skill"] * old["optimum"]) / (1 - old["skill"])
+    assert new["value"].tolist() == old["value"].tolist()
+    assert new["regret"].tolist() == pytest.approx((-10.312 - old["value"]).tolist())
+    assert new["skill"].tolist() == pytest.approx(((old["value"] - fixed_rates) / (-10.312 - fixed_rates)).tolist())
+
+
+def test_a_failed_run_stays_failed_when_the_others_are_restated():
+    runs = pd.DataFrame([{"id": "CBP-v0", "value": 10.0, "optimum_is_bound": True, "gap": 50.0}, {"id": "CBP-v0"}])
+    assert summary.restated(runs)["gap"].tolist() == pytest.approx([13.242, np.nan], abs=1e-3, nan_ok=True)
 
 
 def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():

@@ -11,12 +11,13 @@ import pandas as pd
 
 from cbp_agents.catalogue import LEARNERS, learner_of, usual_learners, weights_folder
 from cbp_agents.comparing.benchmark import TRAINING_COSTS
-from cbp_agents.comparing.summary import skill_across_ids, summarise
+from cbp_agents.comparing.summary import restated, skill_across_ids, summarise
 from cbp_agents.learning.practice import practice_problem
-from cbp_agents.learning.saving import load, save
+from cbp_agents.learning.saving import load, pack, save
 from cbp_agents.learning.settings import Settings
 from cbp_baselines import evaluate, sweep
 from cbp_baselines.report.tables import write_csv
+from cbp_baselines.studies.pieces import Delivery
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError
@@ -53,13 +54,13 @@ def planned_runs() -> list[dict[str, Any]]:
     return runs
 
 
-def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, digest: str) -> dict[str, Any]:
-    """Train and save one of `planned_runs`. Returns its score and its costs."""
+def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, digest: str) -> Delivery:
+    """Train one of `planned_runs`. Returns its score and its costs, with the agent for the sweep to save in `out`."""
     practice = practice_problem(problem_of(id))
     model = learner_of(learner).train_with(unwrap(id), practice, _settings(id, learner, settings), seed)
-    save(model, _agent_folder(out, id, learner, settings, seed))
     costs = {name: model.cbp_training[name] for name in TRAINING_COSTS}
-    return {**evaluate(model, id).to_dict(), **costs}
+    row = {**evaluate(model, id).to_dict(), **costs}
+    return Delivery(row, partial(pack(model).write, _agent_folder(out, id, learner, settings, seed)))
 
 
 def run_leaderboard(
@@ -72,17 +73,24 @@ def run_leaderboard(
     if "value" not in runs:
         raise InputError(f"Every run failed. {out / 'results.csv'} holds the reasons.")
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    board = write_results(runs, {"python": platform.python_version(), **versions}, out)
+    if publish:
+        _publish(board["entries"], out, publish / "agents")
+    return board
+
+
+def write_results(runs: pd.DataFrame, versions: dict[str, str], out: Path) -> dict[str, Any]:
+    """Write the result files of these runs, restated against today's optima. Returns `leaderboard.json`'s content."""
+    runs = restated(runs)
     board: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
-        "versions": {"python": platform.python_version(), **versions},
+        "versions": versions,
         "entries": summarise(runs),
         "skill_across_ids": skill_across_ids(runs),
     }
     files.write_file(out / "leaderboard.json", files.to_json(board))
     write_csv(out / "leaderboard.csv", pd.DataFrame(board["entries"]), digits=6)
     write_csv(out / "runs.csv", runs, digits=9)
-    if publish:
-        _publish(board["entries"], out, publish / "agents")
     return board
 
 
@@ -98,11 +106,15 @@ def _agent_folder(out: Path, env_id: str, learner: str, settings: str, seed: int
 
 
 def _publish(entries: list[dict[str, Any]], out: Path, agents_folder: Path) -> None:
-    """Ship each tuned entry's median agent, and the results."""
+    """Ship each tuned entry's median agent, and the results. A missing agent leaves the checkout as it was."""
+    models = {}
     for entry in entries:
         if entry["settings"] == "tuned" and entry["failures"] < entry["seeds"]:
-            model = load(_agent_folder(out, entry["id"], entry["learner"], "tuned", int(entry["median_seed"])))
-            save(model, weights_folder(agents_folder / "cbp_agents" / "weights", entry["learner"], entry["id"]))
+            trained = _agent_folder(out, entry["id"], entry["learner"], "tuned", int(entry["median_seed"]))
+            shipped = weights_folder(agents_folder / "cbp_agents" / "weights", entry["learner"], entry["id"])
+            models[shipped] = load(trained)
+    for shipped, model in models.items():
+        save(model, shipped)
     for name in _RESULT_FILES:
         with files.staged(agents_folder / "results" / name) as scratch:
             shutil.copyfile(out / name, scratch)

@@ -6,12 +6,26 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cbp_baselines.scoring.score import against_optimum
 from cbp_gym.arrays import Array
+from cbp_gym.envs.unwrapping import problem_of
 
 _RESAMPLES = 5000
 _OF_MEDIAN_RUN = ("value", "error", "method", "optimum", "optimum_is_bound", "steps", "machines_in_training")
 # Runs that were stored without these still count.
 _OF_MEDIAN_RUN_IF_KNOWN = ("attainable", "attainable_gap")
+
+
+def restated(runs: pd.DataFrame) -> pd.DataFrame:
+    """The runs, with each that was scored against a bound set against the optimum, where that is known by now."""
+    runs = runs.copy()
+    scored_against_bound = runs[runs["optimum_is_bound"].eq(True)]  # A failed run has NaN there.
+    for index, run in scored_against_bound.iterrows():
+        figures = against_optimum(problem_of(run["id"]), run["value"])
+        if not figures["optimum_is_bound"]:
+            for name, figure in figures.items():
+                runs.loc[index, name] = figure
+    return runs
 
 
 def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:

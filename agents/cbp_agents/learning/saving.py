@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,34 @@ MAX_WEIGHT_BYTES = 1_000_000_000
 _NAME_DIGITS = 12  # of the checksum, in the name of the weights' file
 
 
+@dataclass(frozen=True)
+class PackedAgent:
+    """The content of a saved agent's two files, which can be sent to another machine and written there."""
+
+    description: str
+    archive: bytes
+
+    def write(self, folder: files.PathLike) -> None:
+        """An agent that is already in `folder` stays whole until this one is."""
+        weights_path = _weights_path(Path(folder), _checksum(self.archive))
+        with files.locked_folder(folder):  # Or a second save would take these weights for earlier ones.
+            files.write_file(weights_path, self.archive)
+            files.write_file(Path(folder) / "agent.json", self.description)
+            for earlier in Path(folder).glob(f"weights-{'[0-9a-f]' * _NAME_DIGITS}.npz"):
+                if earlier != weights_path:
+                    earlier.unlink(missing_ok=True)
+
+
+def pack(model: BaseAlgorithm) -> PackedAgent:
+    learner = _learner_of_model(model)
+    description, arrays = learner.to_arrays(model)
+    archive = _to_archive(arrays)
+    checksum = _checksum(archive)
+    document = {"format_version": FORMAT_VERSION, "algo": learner.name, **description, "weights_sha256": checksum}
+    # Infinity stays as it is, since a wrapped env's spaces may be unbounded.
+    return PackedAgent(json.dumps(document) + "\n", archive)
+
+
 def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
     """Save a model's policy as plain data, with no pickle.
 
@@ -35,19 +64,7 @@ def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
         >>> Path("my-agent/agent.json").exists()
         True
     """
-    learner = _learner_of_model(model)
-    description, arrays = learner.to_arrays(model)
-    archive = _to_archive(arrays)
-    checksum = hashlib.sha256(archive).hexdigest()
-    document = {"format_version": FORMAT_VERSION, "algo": learner.name, **description, "weights_sha256": checksum}
-    weights_path = _weights_path(Path(folder), checksum)
-    with files.locked_folder(folder):  # Or a second save would take these weights for earlier ones.
-        files.write_file(weights_path, archive)
-        # Infinity stays as it is, since a wrapped env's spaces may be unbounded.
-        files.write_file(Path(folder) / "agent.json", json.dumps(document) + "\n")
-        for earlier in Path(folder).glob(f"weights-{'[0-9a-f]' * _NAME_DIGITS}.npz"):
-            if earlier != weights_path:
-                earlier.unlink(missing_ok=True)
+    pack(model).write(folder)
 
 
 def load(folder: files.PathLike) -> BaseAlgorithm:
@@ -125,6 +142,10 @@ def _to_archive(arrays: dict[str, Any]) -> bytes:
     return archive.getvalue()
 
 
+def _checksum(archive: bytes) -> str:
+    return hashlib.sha256(archive).hexdigest()
+
+
 def _weights_path(folder: Path, checksum: str) -> Path:
     return folder / f"weights-{checksum[:_NAME_DIGITS]}.npz"
 
@@ -132,7 +153,7 @@ def _weights_path(folder: Path, checksum: str) -> Path:
 def _read_weights(folder: Path, checksum: str) -> dict[str, Array]:
     path = _weights_path(folder, checksum)
     content = files.read_bytes(path, MAX_WEIGHT_BYTES) if path.is_file() else b""
-    if hashlib.sha256(content).hexdigest() != checksum:
+    if _checksum(content) != checksum:
         raise ValueError(f"{path.name} is missing or changed")
     with np.load(io.BytesIO(content), allow_pickle=False) as archive:
         return dict(archive)
