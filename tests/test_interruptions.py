@@ -268,6 +268,65 @@ def test_a_sweep_resumes_until_a_constant_in_its_reach_changes(function, monkeyp
         sweep(function, {"x": [3]}, out="out")
 
 
+# It prints what becomes of a sweep of each function. SETTING is the value that they all reach in some way.
+WAYS_TO_READ = """
+import dataclasses, fractions, functools, os, warnings
+import numpy as np, pandas as pd
+import config
+from cbp_baselines import sweep
+from cbp_gym import InputError
+
+VALUE = config.FACTOR = int(os.environ["SETTING"])
+SHARE = fractions.Fraction(VALUE, 7)
+NAMES = {"a", "b", "c", "d", str(VALUE)}
+RECORD = dataclasses.make_dataclass("Record", ["names"], frozen=True)(frozenset(NAMES))
+LONG = np.insert(np.zeros(5000), 2500, VALUE)
+TABLE = pd.DataFrame({"long": LONG})
+
+class Costs:
+    failure = VALUE
+
+class Machine:
+    def __init__(self, rates):
+        self.rates = rates
+    def __call__(self, x):
+        return self.rates[0]
+
+MACHINE = Machine([VALUE])
+cached = functools.cache(lambda: VALUE)
+with_default = lambda value=VALUE: value
+with_closure = (lambda value: lambda: value)(VALUE)
+functions = {
+    "module": lambda x: config.FACTOR,
+    "class": lambda x: Costs.failure,
+    "fraction": lambda x: float(SHARE),
+    "record": lambda x: len(RECORD.names),
+    "cached": lambda x: cached(),
+    "default": lambda x: with_default(),
+    "closure": lambda x: with_closure(),
+    "set": lambda x: len(NAMES),
+    "array": lambda x: LONG.sum(),
+    "table": lambda x: TABLE["long"].sum(),
+    "object": lambda x: MACHINE(x),
+    "callable": MACHINE,
+}
+warnings.simplefilter("error", UserWarning)
+for name, function in functions.items():
+    try:
+        sweep(function, {"x": [1]}, out=name)
+        print("runs")
+    except (InputError, UserWarning) as error:
+        print(type(error).__name__)
+"""
+
+
+def test_a_new_process_resumes_quietly_until_a_value_changes_however_it_is_read(python):
+    Path("config.py").touch()
+    for hash_seed in "12":
+        assert python(WAYS_TO_READ, SETTING="1", PYTHONHASHSEED=hash_seed).split() == ["runs"] * 12
+    assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 7 + ["UserWarning"] * 5
+
+
 def test_a_sweep_warns_of_rows_from_another_version(monkeypatch):
     sweep(in_a_record, {"x": [3]}, out="out")
     monkeypatch.setattr(cbp_gym, "__version__", "9.9")

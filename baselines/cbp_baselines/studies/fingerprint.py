@@ -3,15 +3,11 @@
 Users' sweep folders store these digests, so what goes into one, and in which order, must not change.
 """
 
-import dataclasses
-import dis
 import functools
 import hashlib
 import json
-from contextlib import suppress
-from enum import Enum
 from pathlib import Path
-from types import CodeType, FunctionType, SimpleNamespace
+from types import CodeType, FunctionType
 from typing import Any
 
 import gymnasium as gym
@@ -29,7 +25,7 @@ _POLICY_SETTINGS = ("rate", "rule", "reoptimizations")
 _ENV_TYPES = (gym.Env, gym.vector.VectorEnv, Scenario, Problem)
 # What a function reads from outside its arguments. Another value of a fixed type makes it another sweep, while a
 # change in a container only earns a warning.
-_FIXED_TYPES = (int, float, str, bytes, tuple, Path, type(None), ReferencePolicy, *_ENV_TYPES)
+FIXED_TYPES = (int, float, str, bytes, tuple, Path, type(None), ReferencePolicy, *_ENV_TYPES)
 _CONTAINER_TYPES = (list, dict, set, np.ndarray)
 
 
@@ -46,64 +42,10 @@ def name(function: Any) -> str:
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
-def constants(function: Any) -> dict[str, str]:
-    """A digest of each constant that the function reads, those that `digest` passes over included."""
-    digests = {}
-    for key, value in _values_in_reach(function).items():
-        if _is_constant(value):
-            with suppress(Exception):  # It may hold what has no digest, such as a lock.
-                digests[key] = digest(_fields_of(value))
-    return digests
-
-
 def variables(function: Any) -> dict[str, str]:
-    """A digest of each container that the function reads. It may hold settings, or just a cache or a count."""
-    outside = _values_in_reach(function)
-    return {key: joblib.hash(repr(value)) for key, value in outside.items() if _is_container(value)}
-
-
-def _fields_of(value: Any) -> Any:
-    """A user's record goes by its fields, since its class need not be one that pickle can find."""
-    if isinstance(value, Enum):
-        return str(value)
-    if not dataclasses.is_dataclass(value) or isinstance(value, _FIXED_TYPES):
-        return value
-    return {field.name: _fields_of(getattr(value, field.name)) for field in dataclasses.fields(value)}
-
-
-def _is_constant(value: Any) -> bool:
-    is_frozen = dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen
-    return bool(is_frozen or isinstance(value, (*_FIXED_TYPES, Enum, np.generic)))
-
-
-def _is_container(value: Any) -> bool:
-    is_record = dataclasses.is_dataclass(type(value)) or isinstance(value, SimpleNamespace)
-    return isinstance(value, _CONTAINER_TYPES) or (is_record and not _is_constant(value))
-
-
-def _values_in_reach(function: Any) -> dict[str, Any]:
-    """`_outside_values`, and the globals that its inner code and the functions of its own module read and never set."""
-    values = _outside_values(function)
-    while isinstance(function, functools.partial):
-        function = function.func
-    if not isinstance(function, FunctionType) or _goes_by_name(function) or _is_in_cbp_gym(function):
-        return values
-    module = function.__globals__
-    read: set[str] = set()
-    written: set[str] = set()
-    waiting = [function.__code__]
-    while waiting:
-        code = waiting.pop()
-        waiting += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
-        for step in dis.get_instructions(code):
-            if step.opname == "STORE_GLOBAL":
-                written.add(step.argval)
-            elif step.opname == "LOAD_GLOBAL" and step.argval in module and step.argval not in read:
-                read.add(step.argval)
-                helper = module[step.argval]
-                if isinstance(helper, FunctionType) and helper.__globals__ is module:
-                    waiting.append(helper.__code__)
-    return {key: module[key] for key in sorted(read - written)} | values
+    """A digest of each container that the function itself reads, as folders from release 0.1.0 list them."""
+    outside = _outside_values(function)
+    return {key: joblib.hash(repr(value)) for key, value in outside.items() if isinstance(value, _CONTAINER_TYPES)}
 
 
 def _describe(value: Any) -> Any:
@@ -138,7 +80,7 @@ def _describe_callable(function: Any) -> list[Any]:
     code = None
     if isinstance(function, FunctionType) and not _goes_by_name(function):
         code = _describe_code(_without_manual(function))
-    fixed_values = {key: value for key, value in _outside_values(function).items() if isinstance(value, _FIXED_TYPES)}
+    fixed_values = {key: value for key, value in _outside_values(function).items() if isinstance(value, FIXED_TYPES)}
     if "__doc__" in fixed_values and _is_in_cbp_gym(function):
         fixed_values["__doc__"] = _summary(function)
     return [name(function), code, fixed_values]

@@ -11,6 +11,7 @@ import pandas as pd
 import cbp_gym
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.studies import fingerprint
+from cbp_baselines.studies.settings import settings_of
 from cbp_gym import files
 from cbp_gym.errors import InputError
 
@@ -69,15 +70,21 @@ class SweepStore:
 
 def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, Any]:
     """The content of `sweep.json`."""
+    settings = settings_of(function)
     return {
         "format_version": FORMAT_VERSION,
         "function": fingerprint.name(function),
         "code": fingerprint.digest(function),
         "instances": len(instances),
         "grid": fingerprint.digest(instances),
-        "constants": fingerprint.constants(function),
+        "constants": settings.constants,
+        "containers": settings.containers,
         "variables": fingerprint.variables(function),
     }
+
+
+def _changed(stored: dict[str, str], current: dict[str, str]) -> list[str]:
+    return [name for name, digest in stored.items() if digest != current.get(name)]
 
 
 def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
@@ -87,8 +94,7 @@ def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: 
                 f"{out} holds another sweep's results, with a different {key} ({stored.get('instances')} "
                 f"instances of {stored.get('function')}). Choose another folder, or remove that one."
             )
-    # A folder from release 0.1.0 lists no constants.
-    changed = [name for name, digest in stored.get("constants", {}).items() if digest != current["constants"].get(name)]
+    changed = _changed(stored.get("constants", {}), current["constants"])  # Release 0.1.0 listed none.
     if changed:
         raise InputError(
             f"{out} holds another sweep's results: the function reads {', '.join(changed)}, which changed since. "
@@ -97,8 +103,8 @@ def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: 
 
 
 def _warn_of_changed_variables(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    stored_digests = stored.get("variables", {})
-    changed = [name for name, digest in stored_digests.items() if digest != current["variables"].get(name)]
+    key = "containers" if "containers" in stored else "variables"  # Release 0.1.0 listed only the latter.
+    changed = _changed(stored.get(key, {}), current[key])
     if changed:
         warnings.warn(
             f"The function reads {', '.join(changed)}, which changed since {out} was begun. Its stored rows "
