@@ -1,14 +1,18 @@
 """The one way that kernels are compiled."""
 
+import sys
+import threading
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,27 +46,113 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             self.flush()
 
 
+class _Kernel(CPUDispatcher):  # type: ignore[misc]
+    """A compiled function that passes Ctrl-C on while it is compiled or loaded."""
+
+    def compile(self, signature: Any) -> Any:
+        with _interrupts_kept():
+            return super().compile(signature)
+
+
+class _ArrayKernel(_Kernel):
+    """One that may return arrays. To hand them over numba runs Python code, where Ctrl-C becomes another error."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        handled = sys.exception()
+        try:
+            return super().__call__(*arguments, **named)
+        except Exception as error:
+            if _comes_of_interrupt(error, handled):
+                raise KeyboardInterrupt from None
+            raise
+
+
+class _LostInterrupts(event.Listener):  # type: ignore[misc]
+    """Python drops an exception in a finaliser or in a callback from LLVM. This raises it before numba's next pass."""
+
+    def __init__(self) -> None:
+        self.usual_hook = sys.unraisablehook
+        self._is_pending = False
+
+    def hook(self, unraisable: Any) -> None:
+        if isinstance(unraisable.exc_value, KeyboardInterrupt):
+            self._is_pending = True
+        else:
+            self.usual_hook(unraisable)
+
+    def raise_pending(self) -> None:
+        if self._is_pending and threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt from None
+
+    def on_start(self, _: Any) -> None:
+        self.raise_pending()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+@contextmanager
+def _interrupts_kept() -> Iterator[None]:
+    """Let no Ctrl-C be lost, or hidden by an error in the clearing up."""
+    if threading.current_thread() is not threading.main_thread():  # No other gets signals.
+        yield
+        return
+    handled = sys.exception()
+    lost = _LostInterrupts()
+    sys.unraisablehook = lost.hook
+    try:
+        with event.install_listener("numba:run_pass", lost):
+            yield
+    except Exception as error:
+        if _comes_of_interrupt(error, handled):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        sys.unraisablehook = lost.usual_hook
+        lost.raise_pending()
+
+
+def _comes_of_interrupt(error: BaseException | None, handled: BaseException | None) -> bool:
+    """Whether Ctrl-C led to `error`. One that the caller was already handling, as `handled`, does not count."""
+    while error is not None and error is not handled:
+        if isinstance(error, KeyboardInterrupt):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
 def compiled(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk where a folder is writable."""
+    return _cached(_ArrayKernel, function, options)
+
+
+def _cached(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
     # numba keys its cache on the function's name and its own file alone. With the callees' files in the
     # name, a change to one of them cannot leave stale code behind.
     function.__qualname__ += f"_{_checksum_of_sources(function):x}"
-    kernel = numba.njit(**_OPTIONS, **options)(function)
+    kernel: Any = _kernel(kind, function, options)
     with suppress(RuntimeError):  # No folder is writable.
         # What `cache=True` sets. numba has no public way to choose the cache's class.
         kernel._cache = _ForgivingCache(function)
     return cast(F, kernel)
 
 
+def _kernel(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
+    kernel = numba.njit(**_OPTIONS, **options)(function)
+    if isinstance(kernel, CPUDispatcher):  # With NUMBA_DISABLE_JIT it is the function itself.
+        kernel.__class__ = kind  # numba has no public way to choose it.
+    return cast(F, kernel)
+
+
 def borrowing(function: F) -> F:
     """`compiled`, for a kernel that makes and returns no array. It skips numba's reference counts."""
-    return compiled(function, **_NO_REFERENCE_COUNTS)
+    return _cached(_Kernel, function, _NO_REFERENCE_COUNTS)
 
 
 def inlined(function: F) -> F:
     """Compile into each caller, which saves a call and the reference counts of its arrays."""
     _sources(function)
-    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+    return _kernel(_ArrayKernel, function, {"inline": "always"})
 
 
 def uncompiled(kernel: F) -> F:
@@ -77,7 +167,7 @@ def borrowing_around(callee: Callable[..., Any], closure: F) -> F:
     """
     _inline_when_called(callee)
     if not callee.__module__.startswith("cbp_gym."):
-        return cast(F, numba.njit(**_OPTIONS, **_NO_REFERENCE_COUNTS)(closure))
+        return _kernel(_Kernel, closure, _NO_REFERENCE_COUNTS)
     closure.__qualname__ = f"{closure.__name__}_{callee.__qualname__}_{_checksum_of_sources(callee):x}"
     return borrowing(closure)
 
