@@ -1,79 +1,166 @@
 """Progress, on standard error so that standard output stays free for results."""
 
+import random
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, ProgressColumn
 
 # Takes the amount done so far.
 Show = Callable[[float], None]
 
 _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing.
 _SECONDS_BETWEEN_LINES = 15.0
-_is_watching = ContextVar("is_watching", default=False)
+_SECONDS_BETWEEN_FRAMES = 0.25
+_innermost: ContextVar["_Watch | None"] = ContextVar("innermost", default=None)
+_has_bar = ContextVar("has_bar", default=False)
 
 
 @contextmanager
 def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Show]:
-    """Show a bar from the start."""
-    from rich import progress
-    from rich.console import Console
+    """Show a bar from the start. Watched work inside it shows nothing."""
+    from rich.progress import TimeElapsedColumn, TimeRemainingColumn
 
-    bar = progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        refresh_per_second=2,
-        redirect_stdout=False,
-    )
-    with bar:
-        task = bar.add_task(label, total=total, completed=done)
-        yield lambda completed: bar.update(task, completed=completed)
+    token = _has_bar.set(True)
+    try:
+        with _bar(TimeElapsedColumn(), TimeRemainingColumn(), transient=False) as bar:
+            task = bar.add_task(label, total=total, completed=int(done))
+            yield lambda completed: bar.update(task, completed=completed)
+    finally:
+        _has_bar.reset(token)
 
 
-@contextmanager
-def watched(label: str, total: float = 1.0) -> Iterator[Show]:
+def watched(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractContextManager[Show]:
     """Show the progress of work that turns out to be long: a bar on a terminal, and elsewhere a line now and then.
 
-    Inside other watched work it shows nothing.
+    Of nested work, only the outermost that has made any progress is shown. So a watch that is never told of any, around
+    a search of unknown length, shows each piece of the search in turn. Worker threads and processes show nothing.
+
+    Args:
+        label: What is being done.
+        total: The amount of work.
+        step: How much of that amount a nested watch with the same label stands for.
+
+    Returns:
+        A context that gives a function, to be called with the amount done so far.
     """
-    if _is_watching.get():
-        yield lambda done: None
-        return
-    token = _is_watching.set(True)
-    try:
-        with ExitStack() as opened:
-            yield _Watch(label, total, opened).show
-    finally:
-        _is_watching.reset(token)
+    return _Watch(label, total, step)
 
 
 class _Watch:
-    def __init__(self, label: str, total: float, opened: ExitStack) -> None:
+    """It is entered by solves of a few microseconds too, so it does next to nothing until there is a thing to show."""
+
+    def __init__(self, label: str, total: float, step: float) -> None:
         self._label = label
         self._total = total
-        self._opened = opened
-        self._started = time.monotonic()
-        self._next_showing = self._started + _QUIET_SECONDS
-        self._show_on_bar: Show | None = None
+        self._step = step
+        self._done = 0.0
+        self._share = 0.0
 
-    def show(self, done: float) -> None:
+    def __enter__(self) -> Show:
+        self._outer = _innermost.get()
+        self._started = self._reported = time.monotonic()
+        self._display: _Display = self._outer._display if self._outer else _Display(self._started + _QUIET_SECONDS)
+        self._token = _innermost.set(self)
+        return self._show
+
+    def __exit__(self, *_: object) -> None:
+        _innermost.reset(self._token)
+        if self._outer is None:
+            self._display.close()
+
+    def _show(self, done: float) -> None:
+        self._done = done
         now = time.monotonic()
-        if self._show_on_bar:
-            self._show_on_bar(done)
-        elif now < self._next_showing or not 0 < done < self._total or sys.stderr is None:
+        self._report(done, now)
+        if now >= self._display.next_showing:
+            self._draw(now)
+
+    def _report(self, done: float, now: float) -> None:
+        self._share = done / self._total if done < self._total else 1.0
+        self._reported = now
+        outer = self._outer
+        if outer and outer._step and outer._label == self._label:
+            outer._report(outer._done + self._share * outer._step, now)
+
+    def _draw(self, now: float) -> None:
+        shown = None
+        watch: _Watch | None = self
+        while watch:
+            if 0 < watch._share < 1:
+                shown = watch
+            watch = watch._outer
+        if shown:
+            whole_seconds = (shown._reported - shown._started) / shown._share
+            self._display.draw(shown._label, shown._share, shown._started + whole_seconds - now)
+
+
+class _Display:
+    """What a watch and those inside it draw on."""
+
+    def __init__(self, next_showing: float) -> None:
+        self.next_showing = next_showing
+        self._opened: ExitStack | None = None
+        self._bar: Progress | None = None
+
+    def draw(self, label: str, share: float, seconds_left: float) -> None:
+        if sys.stderr is None or _has_bar.get() or _is_worker():
+            self.next_showing = float("inf")
             return
-        elif sys.stderr.isatty():
-            self._show_on_bar = self._opened.enter_context(progress_bar(self._label, self._total, done))
+        estimate = f"about {duration_text(seconds_left)} left"
+        bar = self._bar or self._open_bar()
+        if bar:
+            bar.update(bar.task_ids[0], description=label, completed=share, estimate=estimate, refresh=True)
         else:
-            share = done / self._total
-            seconds_left = (now - self._started) * (1 - share) / share
-            print(f"{self._label}: {share:.0%}, about {duration_text(seconds_left)} left", file=sys.stderr, flush=True)
-            self._next_showing = now + _SECONDS_BETWEEN_LINES
+            print(f"{label}: {share:.0%}, {estimate}", file=sys.stderr, flush=True)
+        self.next_showing = time.monotonic() + (_SECONDS_BETWEEN_FRAMES if bar else _SECONDS_BETWEEN_LINES)
+
+    def _open_bar(self) -> "Progress | None":
+        """None where standard error cannot redraw a line."""
+        if not sys.stderr.isatty():
+            return None
+        # Importing rich draws a random number, which would change a seeded score or pass for a policy's noise.
+        random_state = random.getstate()
+        from rich.console import Console
+        from rich.progress import TextColumn
+
+        random.setstate(random_state)
+        if not Console(stderr=True).is_interactive:
+            return None
+        self._opened = ExitStack()
+        self._bar = self._opened.enter_context(_bar(TextColumn("{task.fields[estimate]}"), transient=True))
+        self._bar.add_task("", total=1, estimate="")
+        return self._bar
+
+    def close(self) -> None:
+        if self._opened:
+            self._opened.close()
+
+
+@contextmanager
+def _bar(*time_columns: "ProgressColumn", transient: bool) -> Iterator["Progress"]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), *time_columns)
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, refresh_per_second=2, transient=transient, redirect_stdout=False) as bar:
+        console.show_cursor()  # A process that is killed could not bring it back.
+        yield bar
+
+
+def _is_worker() -> bool:
+    """Whether this is one of several threads or processes that share a terminal."""
+    import multiprocessing
+
+    is_main_process = multiprocessing.current_process().name == "MainProcess"
+    return not is_main_process or threading.current_thread() is not threading.main_thread()
 
 
 def duration_text(seconds: float) -> str:
