@@ -6,6 +6,8 @@ from numpy.polynomial import chebyshev
 from scipy import integrate, stats
 
 from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OptimalPolicy, OraclePolicy, evaluate, solve
+from cbp_baselines.solvers import bayes
+from cbp_baselines.solvers.powers import share_power
 from cbp_gym import InputError, make
 
 ID = "CBP-Unknown-v0"
@@ -111,6 +113,38 @@ def test_the_bayes_optimum_agrees_with_a_second_method(cv, powers):
     curves = {"revenue": {"power": powers[0]}, "wear": {"power": powers[1]}}
     solution = solve(make(ID, prior_cv=cv, failure_level=4, horizon=5, n_rates=9, **curves))
     assert solution.value == pytest.approx(2 * fine - coarse, abs=solution.error)
+
+
+def test_the_power_in_plain_arithmetic_is_the_librarys():
+    random = np.random.default_rng(0)
+    shares = [1.0, 0.5, 0.5**0.5, *random.random(200), *10 ** random.uniform(-12, 0, 200)]
+    for power in (0.01, 1 / 3, 1, 20):
+        assert [share_power(share, power) for share in shares] == pytest.approx(np.power(shares, power), 2e-12, 0)
+    assert 0 < share_power(0.0, 1e6) < 1e-300
+
+
+def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
+    """The grid is finer than its tables here, and those are in single precision."""
+    solution = solve(make(ID, failure_level=200, prior_mean=20, prior_cv=1e-6), tolerance=2e-4)
+    known = solve(make("CBP-v0", failure_level=200, base_rate=20))
+    times = np.linspace(0, HORIZON, 301)
+    assert solution.value_at(0, times) == pytest.approx(known.value_at(0, times), abs=solution.error)
+    levels = np.arange(0, 200, 7)[:, None]
+    assert solution.value_at(levels, times[20:], 1) == pytest.approx(known.value_at(levels, times[20:]), abs=2e-4)
+    assert solution.rate(levels, times[20:], 1) == pytest.approx(known.rate(levels, times[20:]), abs=3e-3)
+
+
+def test_single_precision_changes_neither_the_optimum_nor_its_policy(monkeypatch):
+    problem = make(ID, failure_level=70, prior_mean=7).unwrapped.problem
+    single = bayes.BayesSolution(problem, 0.01)
+    monkeypatch.setattr(bayes, "_LARGE_TABLE_ENTRIES", np.inf)
+    double = bayes.BayesSolution(problem, 0.01)
+    assert (single._prices.dtype, double._prices.dtype) == (np.float32, np.float64)
+    assert (single.value, single.error) == (double.value, double.error)
+    states = (np.arange(70)[:, None], np.linspace(0, HORIZON, 40), 4)
+    assert single.value_at(*states) == pytest.approx(double.value_at(*states), abs=2e-6)
+    assert single.rate(*states) == pytest.approx(double.rate(*states), rel=1e-6)
+    assert single.failure_probability() == pytest.approx(double.failure_probability(), rel=1e-5)
 
 
 @pytest.mark.parametrize("cv", [1e-3, 1e-9])

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_baselines.solvers.envelope import sample_rates, upper_envelope
+from cbp_baselines.solvers.powers import share_power
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
 from cbp_gym.model.curves import Curve, Power
 from cbp_gym.model.problem import Problem
 
@@ -25,7 +26,7 @@ _SLOPES, _RATES, _REVENUES, _WEARS = range(4)
 _TOP_PRICE, _TOP_RATE, _TOP_REVENUE, _TOP_WEAR, _RATE_POWER, _REVENUE_POWER, _POWER_RATIO = range(_HEAD, _HEAD + 7)
 
 _TOLERANCE_SHARE = 0.05  # The part of a solver's tolerance that its frontier may spend
-_NEWTON_STEPS = 60
+NEWTON_STEPS = 60
 _NEWTON_TOLERANCE = 1e-8
 
 
@@ -53,9 +54,21 @@ class Frontier:
     packed: Array
     error: float = 0.0
 
+    @property
+    def corners(self) -> int:
+        """How many it has, or 0 for a closed form."""
+        return int(self.packed[_CORNERS])
+
+    @property
+    def seconds_a_price(self) -> float:
+        """About how long one look-up takes, by itself."""
+        if self.corners:
+            return 1e-9 * (4 + 2 * math.log2(self.corners))
+        return 6e-9 if self.packed[_REVENUE_POWER] in (0.5, 1) else 20e-9  # As in `_raised`
+
     def rates(self, prices: Array, tie: Array | float = 0.0) -> Array:
         """The best rates, in the shape of `prices`. Among corners within `tie` in price, the largest rate wins."""
-        if self.packed[_CORNERS]:
+        if self.corners:
             prices = prices - tie
         return _best_rates(self.packed, np.ascontiguousarray(prices, float).ravel()).reshape(prices.shape)
 
@@ -212,14 +225,57 @@ def implicit_value(
     The maximum is convex and falling in `v`, so Newton's method converges from any guess.
     """
     value = guess
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         revenue, wear = best_revenue_and_wear(packed, start, price_slope * value - price_offset)
-        improved = (base + weight * (revenue + wear * price_offset)) / (1 + weight * wear * price_slope)
-        settled = abs(improved - value) <= _NEWTON_TOLERANCE * (abs(improved) + weight * abs(revenue))
-        value = improved
+        value, settled = newton_step((base, weight, price_slope, price_offset), value, revenue, wear)
         if settled:
             break
     return value
+
+
+@inlined
+def newton_step(
+    equation: tuple[float, float, float, float], value: float, revenue: float, wear: float
+) -> tuple[float, bool]:
+    """One step of `implicit_value` from `value`, where the best rate has this revenue and wear, and if it has settled.
+
+    `equation` holds `base`, `weight`, `price_slope` and `price_offset`.
+    """
+    base, weight, price_slope, price_offset = equation
+    improved = (base + weight * (revenue + wear * price_offset)) / (1 + weight * wear * price_slope)
+    return improved, abs(improved - value) <= _NEWTON_TOLERANCE * (abs(improved) + weight * abs(revenue))
+
+
+@borrowing
+def best_revenues_and_wears(packed: Array, prices: Array, places: Array, revenues: Array, wears: Array) -> None:
+    """Write `best_revenue_and_wear` at each of `prices`. The other arrays are at least as long.
+
+    `places` is scratch. It is unsigned, which spares numba its check for negative indices.
+    """
+    corners = int(packed[_CORNERS])
+    if corners == 0:
+        form = _view_closed_form(packed, 0)
+        for i in range(prices.size):
+            share = form.top_price / prices[i] if prices[i] > form.top_price else 1.0
+            revenue_share = share_power(share, form.revenue_power)
+            revenues[i] = form.top_revenue * revenue_share
+            wears[i] = form.top_wear * revenue_share * share  # r′ = p·f′ gives ν·r = p·γ·f.
+    else:
+        # `_best_corner`'s bisection, with all prices at each halving, so that no load waits for the one before.
+        for i in range(prices.size):
+            places[i] = _HEAD
+        candidates = corners
+        while candidates > 1:
+            half = np.uint64(candidates // 2)
+            for i in range(prices.size):
+                middle = places[i] + half
+                places[i] = middle if packed[middle] >= prices[i] else places[i]
+            candidates -= candidates // 2
+        all_revenues = packed[_REVENUES * corners :]
+        all_wears = packed[_WEARS * corners :]
+        for i in range(prices.size):
+            revenues[i] = all_revenues[places[i]]
+            wears[i] = all_wears[places[i]]
 
 
 @compiled
