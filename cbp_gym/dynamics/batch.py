@@ -8,6 +8,7 @@ from typing import Any, cast
 import numba
 import numpy as np
 from numba.extending import is_jitted
+from numpy import ndarray  # Looking it up in `np` would cost 1% of a small batch's step.
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
@@ -36,6 +37,9 @@ def derive_seed(seed: int, purpose: int) -> int:
 class Batch:
     """`rows` episodes of one problem. Its arrays are live views, which the next step overwrites.
 
+    With `direct`, `step` calls the compiled code itself, and not through `advance`. It has made sure of the actions'
+    type, so it can skip numba's dispatch on types, which is a tenth of a small batch's step.
+
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
         time_left, later_intervals, exposure, duration, reward: As in `Episodes`, shape (rows,).
@@ -46,7 +50,7 @@ class Batch:
         info_columns: Each key of the info, with its values.
     """
 
-    def __init__(self, problem: Problem, rows: int) -> None:
+    def __init__(self, problem: Problem, rows: int, direct: bool = False) -> None:
         most_rows = min(checks.MAX_ROWS, checks.MAX_CELLS // problem.machines)
         self.problem = problem
         self.rows = checks.whole("The number of envs", rows, 1, most_rows)
@@ -54,6 +58,7 @@ class Batch:
         self.reals, self.counts = allocate(self.rows, problem.machines)
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
+        self._is_direct = direct
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
         self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
@@ -63,6 +68,7 @@ class Batch:
     def _attach(self) -> None:
         """Find the kernels, and name the parts of the flat arrays."""
         self._observe, self._step = kernels_of(self.problem)
+        self._direct_step = self._find_direct_step() if self._is_direct else None
         episodes = uncompiled(view_episodes)(self.reals, self.counts, self.rows)
         rows = slice(self.rows)
         self.level = episodes.level.T[rows]
@@ -85,6 +91,15 @@ class Batch:
             if column.ndim == 2 and not self.problem.machine_shape:
                 column = column[:, 0]
             self.info_columns.append((key, column))
+
+    def _find_direct_step(self) -> Callable[..., int]:
+        """The code that numba compiles for the step's usual arguments. It does not check the types that it is given."""
+        step: Any = self._step
+        if not is_jitted(step):  # As under NUMBA_DISABLE_JIT.
+            return self._step
+        actions = np.zeros((self.rows, self.problem.machines), FLOAT32)
+        examples = (self.packed, self.reals, self.counts, self.ended, actions, next(self._blank_observations), False)
+        return cast(Callable[..., int], step.compile(tuple(map(numba.typeof, examples))))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _KERNEL_NAMES}
@@ -129,14 +144,16 @@ class Batch:
 
     def step(self, actions: Any, restart: bool = False) -> Array:
         """Advance the running rows, and observe. Ended rows begin anew if `restart`, and otherwise stand still."""
-        return self.advance(self._checked(actions), restart)
-
-    def _checked(self, actions: Any) -> Array:
-        """The actions as a C-ordered float32 array of shape (rows, machines). The kernel refuses NaN itself."""
-        usual = type(actions) is np.ndarray and actions.dtype is FLOAT32 and actions.shape == self._unchecked_shape
-        if usual and actions.flags.carray:
-            return actions  # type: ignore[no-any-return]
-        return check_actions(self.problem, actions, (self.rows,), self.ended)
+        usual = type(actions) is ndarray and actions.dtype is FLOAT32 and actions.shape == self._unchecked_shape
+        if not (usual and actions.flags.carray):
+            actions = check_actions(self.problem, actions, (self.rows,), self.ended)
+        if self._direct_step is None:
+            return self.advance(actions, restart)
+        out = next(self._blank_observations)
+        self.endings = self._direct_step(self.packed, self.reals, self.counts, self.ended, actions, out, restart)
+        if self.endings == kernel.NOT_FINITE:
+            raise not_finite()
+        return out
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
         """`step`, for actions that are already a C-ordered float32 array of shape (rows, machines)."""
@@ -177,32 +194,6 @@ class Batch:
         columns = [column.tolist() if column.ndim == 1 else column.copy() for _, column in self.info_columns]
         columns += [[value] * self.rows for value in shared.values()]
         return _dict_builder((*self.problem.layout.info, *shared))(columns)
-
-
-class DirectBatch(Batch):
-    """The vector envs' batch. `step` has made sure of the actions' type, so it skips numba's dispatch on types."""
-
-    def _attach(self) -> None:
-        super()._attach()
-        actions = np.zeros((self.rows, self.problem.machines), FLOAT32)
-        observations = next(self._blank_observations)
-        examples = (self.packed, self.reals, self.counts, self.ended, actions, observations, False)
-        self._direct_step = _without_dispatch(self._step, examples)
-
-    def step(self, actions: Any, restart: bool = False) -> Array:
-        checked = self._checked(actions)
-        out = next(self._blank_observations)
-        self.endings = self._direct_step(self.packed, self.reals, self.counts, self.ended, checked, out, restart)
-        if self.endings == kernel.NOT_FINITE:
-            raise not_finite()
-        return out
-
-
-def _without_dispatch(function: Any, examples: tuple[Any, ...]) -> Callable[..., int]:
-    """The code that numba compiles for arguments like `examples`. It does not check the types that it is given."""
-    if not is_jitted(function):  # As under NUMBA_DISABLE_JIT.
-        return cast(Callable[..., int], function)
-    return cast(Callable[..., int], function.compile(tuple(map(numba.typeof, examples))))
 
 
 @cache

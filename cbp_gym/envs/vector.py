@@ -8,7 +8,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import DirectBatch
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
@@ -56,7 +56,7 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         except ValueError:
             raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.problem = variant_of(self).parse(arguments)
-        self._batch = DirectBatch(self.problem, num_envs)
+        self._batch = Batch(self.problem, num_envs, direct=True)
         self.num_envs = self._batch.rows
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 
 from cbp_agents.learning.copying import copy_around, own_layers
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.batch import DirectBatch
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
 from cbp_gym.errors import EpisodeOverError, InputError
@@ -45,7 +45,7 @@ class ProductionVecEnv(VecEnv):
         """Take on a problem, and drop the running episodes."""
         self.problem = problem
         self.observation_names = problem.observation_names
-        self._batch = DirectBatch(problem, n_envs)
+        self._batch = Batch(problem, n_envs, direct=True)
         self._recorder = Recorder.for_mode(self.render_mode, problem, self._batch.rows)
         self._begun = False
 
