@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Thread
 
+import dask
 import psutil
 import pytest
 from distributed import LocalCluster
@@ -209,6 +210,23 @@ def test_a_worker_with_another_version_adds_no_row(cluster, monkeypatch):
     with pytest.warns(UserWarning, match=r"A worker has cbp-gym 0\..*the sweep 9\.9"):
         sweep(lambda x: x, {"x": [1]}, scheduler=cluster.scheduler_address, out="out")
     assert not Path("out/pieces").exists()
+
+
+def test_a_sweep_reports_the_loss_of_its_scheduler(monkeypatch):
+    add = SweepStore.add
+
+    def add_and_lose_the_scheduler(store, rows):
+        add(store, rows)
+        cluster.sync(cluster.scheduler.close)
+
+    monkeypatch.setattr(SweepStore, "add", add_and_lose_the_scheduler)
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "3s"}),  # Closing the cluster waits this long.
+        LocalCluster(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None) as cluster,
+        pytest.raises(InputError, match="scheduler no longer answers"),
+    ):
+        sweep(lambda x: time.sleep(0.5), {"x": range(100)}, scheduler=cluster.scheduler_address, out="out")
+    assert list(Path("out/pieces").iterdir())
 
 
 def test_a_sweep_reports_the_loss_of_its_last_worker(cluster, monkeypatch, tmp_path):

@@ -16,6 +16,7 @@ CONNECT_SECONDS = 5
 WORKER_SECONDS = 30
 _CHECK_SECONDS = 1
 _POLL_SECONDS = 0.01
+_HOW_TO_RESUME = "run this again: with a folder to write to, it resumes from the pieces that finished."
 
 Keep = Callable[[Outcomes], None]
 
@@ -92,6 +93,7 @@ def _run_on_cluster(client: Any, function: Callable[..., Any], pieces: list[Piec
         try:
             outcomes = future.result()
         except Exception as error:
+            _check_cluster(client)
             outcomes = dict.fromkeys(piece_of[future], reason_of(error))
         keep(outcomes)
 
@@ -102,14 +104,22 @@ def _wait_for_piece(client: Any, finished: Any) -> None:
     while not finished.has_ready():
         time.sleep(_POLL_SECONDS)
         if time.monotonic() > next_check:
-            try:
-                client.wait_for_workers(1, timeout=WORKER_SECONDS)
-            except TimeoutError:
-                raise InputError(
-                    f"The cluster has had no worker for {WORKER_SECONDS} seconds. Start one, and run this again: with "
-                    "a folder to write to, it resumes from the pieces that finished."
-                ) from None
+            _check_cluster(client)
             next_check = time.monotonic() + _CHECK_SECONDS
+
+
+def _check_cluster(client: Any) -> None:
+    if client.status == "running":
+        try:
+            client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            return
+        except TimeoutError:
+            raise InputError(
+                f"The cluster has had no worker for {WORKER_SECONDS} seconds. Start one, and {_HOW_TO_RESUME}"
+            ) from None
+        except OSError:
+            pass  # The connection broke just now.
+    raise InputError(f"The Dask scheduler no longer answers. Restart it, and {_HOW_TO_RESUME}")
 
 
 def _run_pickled(task: bytes, cbp_gym_version: str) -> Outcomes:
