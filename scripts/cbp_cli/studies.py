@@ -1,5 +1,7 @@
 """`cbp study` and `leaderboard`."""
 
+import atexit
+import gc
 import math
 from pathlib import Path
 from typing import Annotated, Any
@@ -88,6 +90,8 @@ def leaderboard(
     from cbp_agents.comparing.leaderboard import run_leaderboard
     from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence
 
+    # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
+    atexit.register(gc.freeze)
     out = out or Path("runs") / "leaderboard"
     board = run_leaderboard(out, jobs, scheduler, publish)
     costly = [entry for entry in board["entries"] if stepping_is_costly(entry["optimum"], entry["attainable"])]
