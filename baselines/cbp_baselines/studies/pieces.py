@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.progress import watched
 from cbp_baselines.studies.store import Row
 
 # A piece is cut short after this long, so that an interruption loses no more finished work than that.
@@ -46,8 +45,7 @@ def run_piece(function: Callable[..., Any], piece: Piece) -> Outcomes:
 
 def _run_instance(function: Callable[..., Any], arguments: Row) -> Row | Delivery | str:
     try:
-        with watched("instance"):  # It shows nothing, and keeps a solver from drawing over the sweep's own bar.
-            return _as_outcome(function(**arguments))
+        return _as_outcome(function(**arguments))
     except Exception as error:
         if _comes_of_interrupt(error):
             raise KeyboardInterrupt from None
