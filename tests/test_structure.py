@@ -13,7 +13,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "cbp_gym": "arrays errors files registry model dynamics variants envs making",
     "baselines/cbp_baselines": (
-        "progress solvers fleets theory optimum policies scoring price_policy theories interval report studies plant"
+        "progress solvers fleets stored_optima theory optimum policies scoring price_policy theories "
+        "interval report studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": "options log_options output learning fitting advising solving studies __main__",

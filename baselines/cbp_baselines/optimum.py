@@ -1,9 +1,11 @@
 """The best that can be done on a problem, and the best that fixed rates can do."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
+from cbp_baselines import stored_optima
 from cbp_baselines.solvers.attainable import Attainable
 from cbp_baselines.solvers.inspected import InspectedSolution
 from cbp_baselines.solvers.outcome import FixedRates
@@ -13,12 +15,16 @@ from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 
+# The last slow solution and its solver. It may take gigabytes, so no other is kept.
+_last_slow: list[tuple[Callable[..., Solution | Bound], Solution]] = []
+
 
 def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     """Find the continuous-time optimum.
 
     For an unknown base rate it is the Bayes optimum, or with `observe_base_rate=True` the Oracle's. It honours
-    `n_rates`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions are cached.
+    `n_rates`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions are cached. A large fleet's
+    value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows its progress.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
@@ -29,7 +35,7 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
         The optimum's `value` and `error`, with the value and the best rate in any state.
 
     Raises:
-        InputError: The problem is beyond the exact solver, as a large fleet is. `upper_bound` then applies.
+        InputError: The solve would take over ten minutes or 4 GB. For a fleet, `upper_bound` then applies.
 
     Example:
         >>> round(solve("CBP-v0").value, 6)
@@ -62,14 +68,25 @@ def upper_bound(env: EnvLike) -> float:
 
 
 def optimum_or_bound(problem: Problem) -> ValueFunction:
-    """What policies are scored against: the optimum, or the bound of a problem that cannot be solved."""
-    try:
+    """What policies are scored against: the optimum if it is quick or already solved, and otherwise the bound."""
+    bound = theory_of(problem).bound
+    if bound is None:
         return _optimum(problem)
+    problem = problem.in_continuous_time
+    tolerance = _default_tolerance(problem)
+    with suppress(UnsolvableError):
+        if not _is_slow(problem, tolerance):
+            return _optimum(problem)
+    return _held_solution(problem, tolerance) or stored_optima.find(problem, bound) or bound(problem)
+
+
+def awaits_solve(problem: Problem) -> bool:
+    """Whether scores use the bound only because nobody has called `solve` yet."""
+    try:
+        is_slow = _is_slow(problem.in_continuous_time, _default_tolerance(problem))
     except UnsolvableError:
-        bound = theory_of(problem).bound
-        if bound is None:
-            raise
-    return bound(problem.in_continuous_time)
+        return False
+    return is_slow and optimum_or_bound(problem).is_bound
 
 
 def attainable_optimum(problem: Problem) -> Attainable | None:
@@ -104,12 +121,42 @@ def best_fixed_rates(problem: Problem) -> FixedRates:
     return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
 
+def _default_tolerance(problem: Problem) -> float:
+    return scaled_tolerance(problem, theory_of(problem).tolerance)
+
+
 def _optimum(problem: Problem, tolerance: float | None = None) -> Solution | Bound:
     if tolerance is None:
-        tolerance = scaled_tolerance(problem, theory_of(problem).tolerance)
+        tolerance = _default_tolerance(problem)
     else:
         tolerance = checks.number("tolerance", tolerance, 1e-12 * problem.profit_scale, checks.LARGEST)
-    return _cached_optimum(theory_of(problem).optimum, problem.in_continuous_time, tolerance)
+    problem = problem.in_continuous_time
+    if _is_slow(problem, tolerance):
+        return _held_solution(problem, tolerance) or _solve_and_keep(problem, tolerance)
+    return _cached_optimum(theory_of(problem).optimum, problem, tolerance)
+
+
+def _is_slow(problem: Problem, tolerance: float) -> bool:
+    is_slow = theory_of(problem).is_slow
+    return is_slow is not None and is_slow(problem, tolerance)
+
+
+def _held_solution(problem: Problem, tolerance: float) -> Solution | None:
+    for solver, solution in _last_slow:
+        if solver is theory_of(problem).optimum and solution.problem == problem and solution.error <= tolerance:
+            return solution
+    return None
+
+
+def _solve_and_keep(problem: Problem, tolerance: float) -> Solution | Bound:
+    solver = theory_of(problem).optimum
+    _last_slow.clear()
+    found = solver(problem, tolerance)
+    if isinstance(found, Solution):
+        _last_slow.append((solver, found))
+        if found.error <= _default_tolerance(problem):
+            stored_optima.store(found)
+    return found
 
 
 # The solver is part of each key, since a variant can be given another theory.

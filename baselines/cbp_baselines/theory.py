@@ -56,6 +56,8 @@ class Theory:
             recursion, and each other remainder takes one more. It raises `UnsolvableError` for too many readings.
         periodic_optimum: In place of `periodic_rates`, where the state holds more than the level. It gives None for a
             problem that it cannot solve.
+        is_slow: Whether `optimum` would take more than a few seconds at a tolerance. Scores then use `bound` until
+            the problem has been solved once. It may raise `UnsolvableError`, as `optimum` would.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -75,6 +77,7 @@ class Theory:
     schedule: Callable[[Any, float | None], Schedule] | None = None
     inspected_values: Callable[[Any, float, Array], Array] | None = None
     periodic_optimum: Callable[[Any], InspectedSolution | None] | None = None
+    is_slow: Callable[[Any, float], bool] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:

@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, PricePolicy, evaluate, solve, upper_bound
+from cbp_baselines.fleets import exact
 from cbp_baselines.fleets.bound import fleet_bound
 from cbp_baselines.fleets.sharing import build_market, shared_rates
 from cbp_gym import InputError, make
@@ -74,15 +75,17 @@ def test_small_reference_values(name, optimum, rates, value):
 
 
 @pytest.mark.parametrize(
-    ("name", "bound", "price", "fixed", "within"),
-    [("CBP-Fleet10-v0", -9.52, -10.68, -18.515, 0.15), ("CBP-Fleet100-v0", -95.3, -97.8, -185.15, 1.0)],
+    ("name", "bound", "optimum", "price", "fixed", "within"),
+    [("CBP-Fleet10-v0", -9.52, -10.312, -10.68, -18.515, 0.15), ("CBP-Fleet100-v0", -95.3, None, -97.8, -185.15, 1.0)],
 )
-def test_large_reference_values(name, bound, price, fixed, within):
+def test_large_reference_values(name, bound, optimum, price, fixed, within):
     score = evaluate(PricePolicy(name), name)
-    assert score.optimum_is_bound and score.optimum == upper_bound(name) == pytest.approx(bound, abs=within)
+    assert upper_bound(name) == pytest.approx(bound, abs=within)
+    assert score.optimum_is_bound == (optimum is None)
+    assert score.optimum == pytest.approx(optimum or upper_bound(name), abs=2e-4)
     assert price - within < score.value < score.optimum
     assert FixedRatePolicy(name).outcome().value == pytest.approx(fixed, abs=0.01)
-    assert name == "CBP-Fleet10-v0" or score.gap < 3
+    assert score.gap < 3
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 2])
@@ -138,16 +141,22 @@ def test_tied_machines_need_few_branches(power, n_rates, rates):
     ("base_rates", "powers", "n_rates", "points", "grid_loss"),
     [
         pytest.param([0.5, 1.5], [2, 3], None, 101, 1e-3, id="convex"),
+        pytest.param([0.5, 1.5], [1.7, 1.7], None, 201, 1e-3, id="one power"),
         pytest.param([0.2, 0.3], [0.5, 0.8], None, 51, 1e-4, id="concave"),
         pytest.param([0.4, 0.2, 0.4], [2, 0.5, 2], None, 21, 5e-3, id="twins around a concave machine"),
         pytest.param([0.4, 0.2, 0.6], [2, 0.5, 1], 4, 4, 1e-4, id="four rates"),
     ],
 )
-def test_the_optimum_matches_a_search_over_a_grid_of_rates(base_rates, powers, n_rates, points, grid_loss):
+@pytest.mark.parametrize("as_large", [False, True])
+def test_the_optimum_matches_a_search_over_a_grid_of_rates(
+    base_rates, powers, n_rates, points, grid_loss, as_large, monkeypatch
+):
+    if as_large:
+        monkeypatch.setattr(exact, "MAX_SMALL_STATES", 0)
     wear = [{"power": power} for power in powers]
     env = make(ID, base_rates=base_rates, wear=wear, n_rates=n_rates, demand=1.3, bonus=0.2, failure_level=3, horizon=6)
     levels, on_the_grid = optimum_on_a_grid(env.unwrapped.problem, points)
-    gain = solve(env, tolerance=1e-5).value_at(levels, 6) - on_the_grid
+    gain = exact.FleetSolution(env.unwrapped.problem, 1e-5).value_at(levels, 6) - on_the_grid
     assert gain.min() > -5e-5
     assert gain.max() < grid_loss
 
@@ -212,7 +221,7 @@ def test_the_price_policy_says_when_it_falls_back():
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"base_rates": [1, 2, 3, 4, 5]},
+        {"base_rates": [1, 2, 3, 4, 5, 6, 7, 8]},
         {"base_rates": [1] * 5000},
         {"wear": {"points": [[0, 0], [0.3, 0.5], [0.6, 0.55], [1, 2]]}},
     ],

@@ -25,7 +25,7 @@ def flat(seen):
 def test_list_gives_every_id_and_marks_the_bounds(cbp):
     listed = cbp("list", "--json")["envs"]
     assert [each["id"] for each in listed] == list(IDS)
-    assert [each["optimum_is_bound"] for each in listed] == [False] * 6 + [True] * 2
+    assert [each["optimum_is_bound"] for each in listed] == [False] * 7 + [True]
 
 
 def test_solve_takes_settings_and_writes_nothing_for_json_alone(cbp):
@@ -68,12 +68,12 @@ def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp)
     assert "The gap over training" in page and ("Learning the base rate" in page) == ("Unknown" in name)
 
 
-def test_a_gap_to_a_bound_is_marked(cbp):
-    printed = cbp("benchmark", "CBP-Fleet10-v0", "--pretrained", "--out", "out").stdout
-    assert all(
-        "gap to bound" in text and "4 machines" in text
-        for text in (printed, Path("out/report.html").read_text("utf-8"))
-    )
+@pytest.mark.parametrize(("name", "is_bound"), [("CBP-Fleet10-v0", False), ("CBP-Fleet100-v0", True)])
+def test_a_gap_to_a_bound_is_marked(name, is_bound, cbp):
+    printed = cbp("benchmark", name, "--pretrained", "--out", "out").stdout
+    for text in (printed, Path("out/report.html").read_text("utf-8")):
+        assert ("gap to bound" in text) == is_bound
+        assert "4 machines" in text
 
 
 def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):

@@ -84,7 +84,11 @@ def _cells(entry: Entry, to_bound: str) -> dict[str, str]:
 
 def table_notes(entries: Sequence[Entry]) -> list[str]:
     notes = [f"{entry.label} failed: {entry.failure}" for entry in entries if entry.failure]
-    return notes + [f"{entry.label}: {notice}" for entry in entries for notice in entry.notices]
+    labels_by_notice: dict[str, list[str]] = {}
+    for entry in entries:
+        for notice in entry.notices:
+            labels_by_notice.setdefault(notice, []).append(entry.label)
+    return notes + [f"{'; '.join(labels)}: {notice}" for notice, labels in labels_by_notice.items()]
 
 
 def error_legend(entries: Sequence[Entry]) -> str:

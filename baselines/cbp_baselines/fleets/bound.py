@@ -133,7 +133,7 @@ class FleetBound(Bound):
             base_rate = fleet.base_rates[kind[0]]
             frontier = output_frontier(fleet, fleet.wear[kind[0]])
             trajectory = solve_machine(fleet, frontier, base_rate, 0.0, output_prices.tolist(), tolerance)
-            self.value += len(kind) * float(trajectory.horizon_values[0])
+            self.value += len(kind) * trajectory.value
             self.error += len(kind) * trajectory.error
             self._kind_of_machine[kind] = number
             tables.append(tabulate(trajectory, base_rate))

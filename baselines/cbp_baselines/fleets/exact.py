@@ -1,95 +1,163 @@
-"""The exact optimum of a small fleet: the HJB equation on the joint levels of its machines.
+"""The exact optimum of a fleet: the HJB equation on the joint levels of its machines.
 
-With `t` the time left, `dV(x)/dt = max_s R(Σs) − Σ pᵢ·fᵢ(sᵢ)`, at the prices of wear `pᵢ = λᵢ·(V(x) − V(x + eᵢ))`.
+A small fleet takes the integrator that bounds its error. A large one takes plain steps, and keeps snapshots.
 """
 
+import math
+import warnings
 from functools import partial
 
 import numpy as np
 
-from cbp_baselines.fleets.branching import share_demand
+from cbp_baselines.fleets.concave import ConcaveSharing
+from cbp_baselines.fleets.drift import Drift, ProfitRule, profit_rule
 from cbp_baselines.fleets.joint_levels import JointLevels
-from cbp_baselines.fleets.market import Market, allocate_scratch
-from cbp_baselines.fleets.sharing import build_market, shared_rates
-from cbp_baselines.solvers.integrator import integrate, integrate_within
+from cbp_baselines.fleets.lines import layout_bytes
+from cbp_baselines.fleets.sharing import ALL_BRANCHES, build_market, shared_rates
+from cbp_baselines.fleets.snapshots import Snapshots, SnapshotSolver
+from cbp_baselines.solvers.integrator import Trajectory, integrate, integrate_within
+from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet
 
-MAX_STATES = 25_000
-MAX_MACHINES = 12
-_ALL_BRANCHES = 1_000_000
-
-# The market; the base rates, shape (machines,); and the state after each machine's shock, shape (states, machines).
-_Parameters = tuple[Market, Array, Array]
-
-
-@compiled
-def _drift(parameters: _Parameters, piece: int, values: Array, out: Array) -> None:
-    market, base_rates, after_shock = parameters
-    machines = base_rates.size
-    wear_prices = np.empty(machines)
-    working = np.empty(machines, np.bool_)
-    scratch = allocate_scratch(machines, _ALL_BRANCHES)
-    for state in range(values.size):
-        for machine in range(machines):
-            shocked = after_shock[state, machine]
-            working[machine] = shocked != state
-            wear_prices[machine] = max(base_rates[machine] * (values[state] - values[shocked]), 0.0)
-        out[state] = share_demand(market, wear_prices, working, scratch, _ALL_BRANCHES)
+MAX_SMALL_STATES = 25_000
+MAX_MACHINES = 100
+MAX_BRANCHING_MACHINES = 12  # Where some wear is concave and some is not
+_MAX_COUNTED_STATES = 10**30  # Beyond this an estimate would tell nobody anything.
+# About what the integrator takes at the default tolerance, where the best rates change smoothly and where they jump.
+_SMOOTH_DRIFTS = 1500
+_JUMPY_DRIFTS = 6000
+_QUICK_SECONDS = 5
+_DRIFT_SHARE = 1e-3  # of the tolerance. The drift's own error shows in the defect, so it must be far below a step's.
+_STEPS_SHARE = 0.99
+_BOUND_REMEDY = "upper_bound(env) gives a bound for any fleet, and PricePolicy a policy."
 
 
-@compiled
-def _run(
-    parameters: _Parameters, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
-) -> tuple[Array, Array, float]:
-    return integrate(_drift, parameters, start, breaks, first_step, allowance, max_steps)
+class FleetWork:
+    """One fleet's solve, with its cost known beforehand.
+
+    Args:
+        fleet: Its wear curves must each be convex or concave.
+        tolerance: The largest error allowed.
+        rule: In place of the quickest way to find the best rates.
+
+    Attributes:
+        joint: The numbering of its states.
+        is_small: Whether it takes the integrator that bounds its error.
+        seconds: About how long it takes on the reference machine.
+    """
+
+    def __init__(self, fleet: Fleet, tolerance: float, rule: ProfitRule | None = None) -> None:
+        _check_solvable(fleet)
+        self._fleet = fleet
+        self._tolerance = tolerance
+        # With the largest kind last, most prices of wear come from whole lines.
+        self.joint = JointLevels(fleet.failure_level, sorted(fleet.kinds, key=len))
+        if self.joint.size > _MAX_COUNTED_STATES:
+            raise UnsolvableError(
+                f"Solving this fleet would take far more than a million years: it has about "
+                f"1e{math.log10(self.joint.size):.0f} joint levels. {_BOUND_REMEDY}"
+            )
+        self.is_small = self.joint.size <= MAX_SMALL_STATES
+        self._rule = rule or profit_rule(fleet, _DRIFT_SHARE * tolerance / fleet.horizon)
+        self._drift_seconds = self._rule.seconds * self.joint.size
+        self._large = SnapshotSolver(fleet, self.joint.size, _STEPS_SHARE * tolerance)
+        self._drifts = _small_fleet_drifts(fleet) if self.is_small else self._large.first_drifts
+        self.seconds = self._drifts * self._drift_seconds
+
+    def check_affordable(self) -> None:
+        self._check_cost(self._drifts, 0 if self.is_small else self._large.first_bytes)
+
+    def _check_cost(self, drifts: float, memory: int) -> None:
+        check_affordable(
+            f"Solving this fleet's {self.joint.size:,} joint levels to {self._tolerance:.2g}",
+            drifts * self._drift_seconds,
+            memory + layout_bytes(self.joint),
+            f"Use fewer levels, fewer kinds of machine or a larger tolerance. {_BOUND_REMEDY}",
+        )
+
+    def run(self) -> Trajectory | Snapshots:
+        self.check_affordable()
+        fleet = self._fleet
+        drift = Drift(fleet, self.joint, self._rule)
+        if not self.is_small:
+            return self._large.solve(drift, f"solving {self.joint.size:,} joint levels", self._check_cost)
+        leg = partial(uncompiled(integrate), _write_drift, drift, np.array([fleet.horizon]))
+        start = drift.values_at_maintenance()
+        return integrate_within(leg, fleet, start, _STEPS_SHARE * self._tolerance, self._drift_seconds)
+
+
+def _small_fleet_drifts(fleet: Fleet) -> int:
+    return _JUMPY_DRIFTS if fleet.n_rates or any(wear.is_concave for wear in fleet.wear) else _SMOOTH_DRIFTS
+
+
+def _write_drift(drift: Drift, piece: int, values: Array, out: Array) -> None:
+    drift.write(values, out)
 
 
 def _check_solvable(fleet: Fleet) -> None:
-    remedy = "upper_bound(env) gives a bound for any fleet, and PricePolicy a policy."
-    if fleet.machines > MAX_MACHINES or JointLevels(fleet).size > MAX_STATES:
+    if fleet.machines > MAX_MACHINES:
         raise UnsolvableError(
-            f"This fleet of {fleet.machines:,} machines is too large to solve exactly: the limits are "
-            f"{MAX_MACHINES} machines and {MAX_STATES:,} joint levels. {remedy}"
+            f"This fleet of {fleet.machines:,} machines is too large to solve exactly: the limit is {MAX_MACHINES}. "
+            f"{_BOUND_REMEDY}"
         )
     for machine, wear in enumerate(fleet.wear):
         if not (wear.is_convex or wear.is_concave):
             raise UnsolvableError(
                 f"The wear curve of machine {machine} is neither convex nor concave, as the exact solver "
-                f"needs. {remedy}"
+                f"needs. {_BOUND_REMEDY}"
             )
+    is_mixed = not (all(wear.is_convex for wear in fleet.wear) or all(wear.is_concave for wear in fleet.wear))
+    if is_mixed and fleet.machines > MAX_BRANCHING_MACHINES:
+        raise UnsolvableError(
+            f"This fleet of {fleet.machines} machines mixes convex and concave wear, which the exact solver takes for "
+            f"up to {MAX_BRANCHING_MACHINES}. {_BOUND_REMEDY}"
+        )
+
+
+def is_slow(fleet: Fleet, tolerance: float) -> bool:
+    """Whether a score should not wait for this solve. Raises `UnsolvableError` where `FleetSolution` would at once."""
+    work = FleetWork(fleet, tolerance)
+    work.check_affordable()
+    return not work.is_small and work.seconds > _QUICK_SECONDS
 
 
 class FleetSolution(Solution):
-    """The optimum at all joint levels and times, within `tolerance`."""
+    """The optimum at all joint levels and times, within `tolerance`.
 
-    def __init__(self, fleet: Fleet, tolerance: float) -> None:
-        _check_solvable(fleet)
+    Where memory allows too few snapshots for that, `error` holds over the whole horizon, and other times get a warning.
+    """
+
+    def __init__(self, fleet: Fleet, tolerance: float, rule: ProfitRule | None = None) -> None:
         self.problem = fleet
-        self._joint = JointLevels(fleet)
-        # The drift's own error shows up in the defect, so it must be far below a step's allowance.
-        accuracy = 1e-3 * tolerance / fleet.horizon
-        self._market = build_market(fleet, accuracy)
+        work = FleetWork(fleet, tolerance, rule)
+        self._joint = work.joint
+        self._table = work.run()
+        self.value = self._table.value
+        self.error = self._error_at_any_time = self._table.error + _DRIFT_SHARE * tolerance
+        if isinstance(self._table, Snapshots) and self.error > tolerance:
+            self.error = self._table.horizon_error + _DRIFT_SHARE * tolerance
         self._base_rates = np.array(fleet.base_rates)
-        levels = self._joint.all()
-        parameters = (self._market, self._base_rates, self._joint.after_shock(levels))
-        start = -np.array(fleet.costs)[levels].sum(axis=1)
-        breaks = np.array([fleet.horizon])
-        self._trajectory = integrate_within(
-            partial(_run, parameters, start, breaks), fleet, start.size, 0.99 * tolerance
-        )
-        self.value = float(self._trajectory.horizon_values[0])
-        self.error = self._trajectory.error + accuracy * fleet.horizon
+        self._market = build_market(fleet, 1e-12 * fleet.profit_scale / fleet.horizon)
+        has_corners = all(wear.is_concave for wear in fleet.wear) and not all(wear.is_convex for wear in fleet.wear)
+        self._concave = ConcaveSharing(fleet) if has_corners else None
 
     def values(self, state: State) -> Array:
-        return self._trajectory.at(self._joint.index(state.level)[:, None], state.time_left)[:, 0]
+        if self._error_at_any_time > self.error and (state.time_left < self.problem.horizon).any():
+            warnings.warn(
+                f"Memory allowed only a few of this fleet's times to be kept. With less than the whole horizon left, "
+                f"a value may be off by {self._error_at_any_time:.2g}.",
+                stacklevel=3,
+            )
+        return self._table.at(self._joint.index(state.level)[:, None], state.time_left)[:, 0]
 
     def shock_costs(self, state: State) -> Array:
-        after = self._trajectory.at(self._joint.after_shock(state.level), state.time_left)
-        return np.asarray(self.values(state)[:, None] - after)
+        index, after_shock = self._joint.index_and_after_shock(state.level)
+        values = self._table.at(np.column_stack([index, after_shock]), state.time_left)
+        return values[:, :1] - values[:, 1:]
 
     def rates(self, state: State) -> Array:
         wear_prices = np.maximum(self.shock_costs(state) * self._base_rates, 0)
@@ -97,5 +165,6 @@ class FleetSolution(Solution):
         tie_margin = min(20 * self.error / self.problem.profit_scale, 1e-3)
         wear_prices *= 1 - tie_margin
         working = np.ascontiguousarray(state.level < self.problem.failure_level)
-        market = self._market._replace(accuracy=1e-12 * self.problem.profit_scale / self.problem.horizon)
-        return shared_rates(market, np.ascontiguousarray(wear_prices), working, _ALL_BRANCHES)
+        if self._concave:
+            return self._concave.rates(np.where(working, wear_prices, np.inf))
+        return shared_rates(self._market, np.ascontiguousarray(wear_prices), working, ALL_BRANCHES)

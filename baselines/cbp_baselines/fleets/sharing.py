@@ -14,6 +14,8 @@ from cbp_gym.dynamics.packed_curves import pack_curve, pack_each
 from cbp_gym.model.curves import Curve, Power
 from cbp_gym.variants.fleet import Fleet
 
+ALL_BRANCHES = 1_000_000
+
 
 def output_frontier(fleet: Fleet, wear: Curve) -> Frontier:
     """A machine's best rates by the price of wear over the price of output. Linear revenue needs no sampling."""
@@ -54,3 +56,22 @@ def shared_rates(market: Market, prices: Array, working: Array, max_branches: in
         share_demand(market, prices[row], working[row], scratch, max_branches)
         copy_rates(best, rates[row])
     return rates
+
+
+class GeneralProfits:
+    """The best profit in many states, one after another, to within `accuracy`."""
+
+    def __init__(self, fleet: Fleet, accuracy: float) -> None:
+        self._market = build_market(fleet, accuracy)
+
+    def __call__(self, wear_prices: Array, out: Array) -> None:
+        """`wear_prices` has shape (machines, states), and is infinite for a failed machine."""
+        working = np.isfinite(wear_prices)
+        _write_profits(self._market, np.where(working, wear_prices, 0.0).T.copy(), working.T.copy(), out)
+
+
+@compiled
+def _write_profits(market: Market, prices: Array, working: Array, out: Array) -> None:
+    scratch = allocate_scratch(prices.shape[1], ALL_BRANCHES)
+    for row in range(out.size):
+        out[row] = share_demand(market, prices[row], working[row], scratch, ALL_BRANCHES)

@@ -79,6 +79,7 @@ class SolutionPolicy(OptimalPolicy):
 
 
 def has_optimal_policy(problem: Problem) -> bool:
+    """Whether `OptimalPolicy` can be had with no long wait."""
     if not (problem.react_to_shocks or theory_of(problem).periodic_rates):
         return periodic_optimum(problem) is not None
-    return not optimum_or_bound(problem).is_bound
+    return isinstance(optimum_or_bound(problem), Solution)

@@ -5,7 +5,7 @@ import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from cbp_baselines.optimum import attainable_optimum, best_fixed_rates, optimum_or_bound, solve
+from cbp_baselines.optimum import attainable_optimum, awaits_solve, best_fixed_rates, optimum_or_bound, solve
 from cbp_baselines.scoring.fixed_rates import warn_of_rounding
 from cbp_baselines.scoring.methods import choose_method
 from cbp_baselines.scoring.randomness import seeded_globals
@@ -29,7 +29,7 @@ class Score:
         error: The numerical error of an exact `value`, or the standard error of a sampled one.
         method: How `value` was found: "exact", "simulation" or "rollout".
         optimum: The continuous-time optimum, or an upper bound on it.
-        optimum_is_bound: Whether it is only a bound, as for a large fleet.
+        optimum_is_bound: Whether it is only a bound, as for a large fleet that has not been solved.
         regret: `optimum − value`.
         gap: The regret, in per cent of `abs(optimum)`.
         skill: 0 for the best fixed rate, and 1 for the optimum.
@@ -148,6 +148,12 @@ def against_optimum(problem: Problem, value: float) -> dict[str, Any]:
 
 def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:
     warn_of_rounding(problem)
+    if awaits_solve(problem):
+        warnings.warn(
+            "This score is against an upper bound, since the optimum takes a while. Call solve(env) or run `cbp solve` "
+            "once, and later scores use the optimum.",
+            stacklevel=3,
+        )
     score = Score(
         value=outcome.value,
         error=outcome.error,

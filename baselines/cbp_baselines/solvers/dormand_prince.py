@@ -55,15 +55,15 @@ def stage_values(starts: Array, slopes: Array, stage: int, step: float, out: Arr
 
 
 @borrowing
-def fit_interpolant(starts: Array, ends: Array, slopes: Array, step: float, interpolant: Array) -> None:
-    """Write the quartic that meets the values and slopes at both ends of the step."""
+def fit_interpolant(ends: Array, slopes: Array, step: float, interpolant: Array) -> None:
+    """Write the quartic that meets the values and slopes at both ends of the step. Its start is there already."""
+    starts = interpolant[START]
     for state in range(starts.size):
         weighted_slopes = 0.0
         for stage in range(SLOPES):
             weighted_slopes += _QUARTIC_WEIGHTS[stage] * slopes[stage, state]
         change = ends[state] - starts[state]
         quadratic = step * slopes[START_SLOPE, state] - change
-        interpolant[START, state] = starts[state]
         interpolant[QUADRATIC, state] = quadratic
         interpolant[CUBIC, state] = change - step * slopes[END_SLOPE, state] - quadratic
         interpolant[QUARTIC, state] = step * weighted_slopes
@@ -73,6 +73,25 @@ def fit_interpolant(starts: Array, ends: Array, slopes: Array, step: float, inte
 def interpolated(start: float, end: float, quadratic: float, cubic: float, quartic: float, share: float) -> float:
     """One state's value at this share of the step."""
     return start + share * (end - start + (1 - share) * (quadratic + share * (cubic + (1 - share) * quartic)))
+
+
+@borrowing
+def interpolate_all(interpolant: Array, ends: Array, share: float, out: Array) -> None:
+    for state in range(ends.size):
+        out[state] = interpolated(
+            start=interpolant[START, state],
+            end=ends[state],
+            quadratic=interpolant[QUADRATIC, state],
+            cubic=interpolant[CUBIC, state],
+            quartic=interpolant[QUARTIC, state],
+            share=share,
+        )
+
+
+@borrowing
+def copy_values(source: Array, target: Array) -> None:
+    for state in range(source.size):
+        target[state] = source[state]
 
 
 @borrowing

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.dormand_prince import (
     CUBIC,
     END_SLOPE,
@@ -22,11 +23,14 @@ from cbp_baselines.solvers.dormand_prince import (
     START,
     START_SLOPE,
     TERMS,
+    copy_values,
     fit_interpolant,
+    interpolate_all,
     interpolated,
     largest_defect,
     stage_values,
 )
+from cbp_baselines.solvers.limits import SECONDS_A_CALL
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
@@ -36,6 +40,7 @@ MAX_TABLE_BYTES = 1_500_000_000
 _BYTES_PER_STATE = 8 * TERMS  # In each step of the table
 _MAX_STEPS = 2_000_000
 _FIRST_CAPACITY = 128  # Steps
+_FEWEST_STEPS_A_LEG = 4
 
 # A run that misses the tolerance is repeated with a smaller allowance.
 _MAX_RUNS = 8
@@ -45,6 +50,7 @@ _ALLOWANCE_POWER = 5 / 4  # A step's defect goes as step⁵, so a run's error go
 _ROUNDING = 4e-16  # The relative error that a step's arithmetic can add
 
 # The size of a step.
+DRIFTS_A_STEP = 9  # Its stages and its probes
 _TRIES_PER_STEP = 4  # On average
 _PROBES = (0.2, 0.5, 0.8)  # The shares of a step at which its defect is measured
 _STRETCH = 1.01  # A step grows by up to this factor to land on a break.
@@ -54,8 +60,8 @@ _MAX_GROWTH = 4.0
 _SHRINK_POWER = 0.35  # A refused step has most likely met a kink, where the defect falls more slowly with the step.
 _MAX_SHRINK = 0.1
 
-# From the first step, the defect allowed a step and the most steps, to the times, the table and the total defect.
-Run = Callable[[float, float, int], tuple[Array, Array, float]]
+# `integrate`, with its first three arguments given.
+Leg = Callable[[Array, Array, int, int, float, float], tuple[int, float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +84,34 @@ class Trajectory:
         """The values with the whole horizon left, shape (states,)."""
         return np.asarray(self.table[-1, START])
 
+    @property
+    def value(self) -> float:
+        """That of the first state, with the whole horizon left."""
+        return float(self.table[-1, START, 0])
+
     def at(self, states: Array, time_left: Array) -> Array:
         """The values of `states` (rows, columns) at `time_left` (rows,), shape (rows, columns)."""
         return _interpolate(self.times, self.table, np.array(states, np.int64, order="C"), np.array(time_left, float))
 
 
-def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) -> Trajectory:
-    """Call `run` with an ever smaller allowance, until the error is within `tolerance`."""
-    # A tenth of the horizon at most, and about a thirtieth of the shortest mean time between shocks.
-    first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
-    max_steps = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * states), _MAX_STEPS)
+def integrate_within(leg: Leg, problem: Problem, start: Array, tolerance: float, drift_seconds: float) -> Trajectory:
+    """Integrate with an ever smaller allowance, until the error is within `tolerance`.
+
+    Args:
+        leg: What takes the steps.
+        problem: It gives the horizon.
+        start: The values with no time left, shape (states,).
+        tolerance: The largest error allowed.
+        drift_seconds: About what one drift of all states takes. It sets how often progress is shown.
+    """
+    steps_a_leg = max(int(SECONDS_A_CALL / (DRIFTS_A_STEP * drift_seconds)), _FEWEST_STEPS_A_LEG)
     allowance = tolerance / _EXPECTED_STEPS
+    memory_needed = ""
     for _ in range(_MAX_RUNS):
-        times, table, defect = run(first_step, allowance, max_steps)
-        if not np.isfinite(defect):
+        times, table, defect = _run(leg, problem, start, allowance, steps_a_leg)
+        if times[-1] < problem.horizon:
+            share_done = times[-1] / problem.horizon
+            memory_needed = f" It would take about {table.nbytes / share_done / 1e9:.2g} GB." if share_done else ""
             break
         largest_value = max(map(abs, table[-1, START].tolist()))
         error = defect + _ROUNDING * times.size * largest_value
@@ -100,39 +120,82 @@ def integrate_within(run: Run, problem: Problem, states: int, tolerance: float) 
         allowance *= (_AIM * tolerance / error) ** _ALLOWANCE_POWER
         del table  # Or the next run would hold two.
     raise UnsolvableError(
-        f"The solver cannot reach a tolerance of {tolerance:.2g} within {MAX_TABLE_BYTES / 1e9:g} GB. "
-        "Pass a larger tolerance, or use fewer levels."
+        f"The solver cannot reach a tolerance of {tolerance:.2g} within {MAX_TABLE_BYTES / 1e9:g} GB and "
+        f"{_MAX_STEPS:,} steps.{memory_needed} Pass a larger tolerance, or use fewer levels."
     )
+
+
+def _run(leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg: int) -> tuple[Array, Array, float]:
+    """A `Trajectory`'s times and table, and the total defect. The times stop short if the steps ran out."""
+    steps_left = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * start.size), _MAX_STEPS)
+    times = np.zeros(_FIRST_CAPACITY)
+    table = np.empty((_FIRST_CAPACITY, TERMS, start.size))
+    table[0, START] = start
+    # A tenth of the horizon at most, and about a thirtieth of the shortest mean time between shocks.
+    first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
+    leg_steps = min(steps_a_leg, steps_left, _FIRST_CAPACITY - 1)
+    node, defect, next_step = leg(times, table, 0, leg_steps, first_step, allowance)
+    if times[node] == problem.horizon:  # The usual case, which is spared the cost of a watch.
+        return times[: node + 1], table[: node + 1], defect
+
+    with watched("solving", problem.horizon) as show:
+        while times[node] < problem.horizon and steps_left > leg_steps:
+            steps_left -= leg_steps
+            leg_steps = min(steps_a_leg, steps_left, max(node, _FIRST_CAPACITY))
+            capacity = node + leg_steps + 1
+            if capacity > times.size:
+                times.resize(capacity, refcheck=False)
+                table.resize((capacity, TERMS, start.size), refcheck=False)
+            node, leg_defect, next_step = leg(times, table, node, node + leg_steps, next_step, allowance)
+            defect += leg_defect
+            show(times[node])
+    return times[: node + 1], table[: node + 1], defect
 
 
 @inlined
 def integrate(
-    drift: Any, parameters: Any, start: Array, breaks: Array, first_step: float, allowance: float, max_steps: int
-) -> tuple[Array, Array, float]:
-    """Follow `drift(parameters, piece, values, out)` from `start` (states,) at time 0, through the pieces that end at
-    `breaks` (pieces,).
+    drift: Any,
+    parameters: Any,
+    breaks: Array,
+    times: Array,
+    table: Array,
+    node: int,
+    last_node: int,
+    next_step: float,
+    allowance: float,
+) -> tuple[int, float, float]:
+    """Take a leg of steps. It runs compiled, or uncompiled around a drift that is Python.
 
-    Returns a `Trajectory`'s times and table, and the total defect, which is infinite if the steps ran out.
+    Args:
+        drift: `drift(parameters, piece, values, out)`.
+        parameters: Passed to `drift`.
+        breaks: Where each piece of the time ends, shape (pieces,).
+        times: A `Trajectory`'s, which is filled in.
+        table: The same.
+        node: Where they hold the time and the values to start from.
+        last_node: Where to stop, unless the last piece or the tries end sooner.
+        next_step: The size of the first try.
+        allowance: The defect allowed a step.
+
+    Returns:
+        The node reached, the leg's defect, and the size of the next try.
     """
-    states = start.size
-    times = np.zeros(_FIRST_CAPACITY)
-    table = np.empty((_FIRST_CAPACITY, TERMS, states))
+    states = table.shape[2]
     slopes = np.zeros((SLOPES, states))
-    values = start.copy()
-    ends = np.empty(states)
     probe = np.empty(states)
     probe_drifts = np.empty(states)
-    time = 0.0
-    next_step = first_step
-    steps = 0
     total_defect = 0.0
     piece = 0
+    while breaks[piece] <= times[node]:
+        piece += 1
     entering_piece = True
-    for _ in range(_TRIES_PER_STEP * max_steps):
-        if piece == breaks.size or steps == max_steps:
+    for _ in range(_TRIES_PER_STEP * (last_node - node)):
+        if piece == breaks.size or node == last_node:
             break
-        if steps + 2 > times.size:
-            times, table = _grown(times, table, min(2 * times.size, max_steps + 2))
+        time = times[node]
+        interpolant = table[node]
+        values = table[node, START]
+        ends = table[node + 1, START]
 
         # Try a step. Within a piece, its first slope is the last of the step before.
         if entering_piece:
@@ -143,17 +206,12 @@ def integrate(
         for stage in range(STAGES):
             stage_values(values, slopes, stage, step, ends)
             drift(parameters, piece, ends, slopes[stage + 1])
-        interpolant = table[steps]
-        fit_interpolant(values, ends, slopes, step, interpolant)
+        fit_interpolant(ends, slopes, step, interpolant)
 
         # Measure its defect.
         defect = 0.0
         for share in _PROBES:
-            for state in range(states):
-                quadratic = interpolant[QUADRATIC, state]
-                cubic = interpolant[CUBIC, state]
-                quartic = interpolant[QUARTIC, state]
-                probe[state] = interpolated(values[state], ends[state], quadratic, cubic, quartic, share)
+            interpolate_all(interpolant, ends, share, probe)
             drift(parameters, piece, probe, probe_drifts)
             defect = max(defect, largest_defect(interpolant, ends, probe_drifts, step, share))
             if defect > allowance:
@@ -163,35 +221,16 @@ def integrate(
         headroom = allowance / (defect + 1e-300)
         if headroom >= 1:
             next_step = step * min(_SAFETY * headroom**_GROWTH_POWER, _MAX_GROWTH)
-            time = breaks[piece] if ends_piece else time + step
             total_defect += defect
-            steps += 1
-            times[steps] = time
-            for state in range(states):
-                values[state] = ends[state]
-                slopes[START_SLOPE, state] = slopes[END_SLOPE, state]
+            node += 1
+            times[node] = breaks[piece] if ends_piece else time + step
+            copy_values(slopes[END_SLOPE], slopes[START_SLOPE])
             if ends_piece:
                 piece += 1
                 entering_piece = True
         else:
             next_step = step * max(_SAFETY * headroom**_SHRINK_POWER, _MAX_SHRINK)
-    for state in range(states):
-        table[steps, START, state] = values[state]
-    return times[: steps + 1], table[: steps + 1], total_defect if piece == breaks.size else np.inf
-
-
-@compiled
-def _grown(times: Array, table: Array, capacity: int) -> tuple[Array, Array]:
-    """Copies with room for `capacity` times."""
-    states = table.shape[2]
-    larger_times = np.empty(capacity)
-    larger_table = np.empty((capacity, TERMS, states))
-    for node in range(times.size):
-        larger_times[node] = times[node]
-        for term in range(TERMS):
-            for state in range(states):
-                larger_table[node, term, state] = table[node, term, state]
-    return larger_times, larger_table
+    return node, total_defect, next_step
 
 
 @compiled

@@ -15,6 +15,7 @@ from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 
 _TOLERANCE_SHARE = 0.95  # The integrator's part of the tolerance. The frontier spends the rest.
+_SECONDS_A_LEVEL = 20e-9  # In one drift, at the slower kinds of frontier
 
 
 class _Machine(NamedTuple):
@@ -38,20 +39,22 @@ def _drift(machine: _Machine, piece: int, values: Array, out: Array) -> None:
 
 
 @compiled
-def _run(
+def _leg(
     frontier: Array,
     base_rate: float,
     idle_revenue: float,
     output_prices: Array,
-    start: Array,
     breaks: Array,
-    first_step: float,
+    times: Array,
+    table: Array,
+    node: int,
+    last_node: int,
+    next_step: float,
     allowance: float,
-    max_steps: int,
-) -> tuple[Array, Array, float]:
+) -> tuple[int, float, float]:
     # Built here, since numba is slow to take a named tuple from Python.
     machine = _Machine(frontier, base_rate, idle_revenue, output_prices)
-    return integrate(_drift, machine, start, breaks, first_step, allowance, max_steps)
+    return integrate(_drift, machine, breaks, times, table, node, last_node, next_step, allowance)
 
 
 def solve_machine(
@@ -65,9 +68,9 @@ def solve_machine(
     """One machine's values by level, with revenue times `output_prices[k]` in the k-th equal part of the time left."""
     pieces = len(output_prices)
     start = -np.array(problem.costs)
-    breaks = np.array([problem.horizon * (piece + 1) / pieces for piece in range(pieces)])
-    run = partial(_run, frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float), start, breaks)
-    return integrate_within(run, problem, start.size, tolerance)
+    breaks = np.array([problem.horizon * ((piece + 1) / pieces) for piece in range(pieces)])
+    leg = partial(_leg, frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float), breaks)
+    return integrate_within(leg, problem, start, tolerance, _SECONDS_A_LEVEL * start.size)
 
 
 class KnownRateSolution(Solution):
@@ -89,7 +92,7 @@ class KnownRateSolution(Solution):
             output_prices=[1],
             tolerance=_TOLERANCE_SHARE * tolerance,
         )
-        self.value = float(self.trajectory.horizon_values[0])
+        self.value = self.trajectory.value
         self.error = self.trajectory.error + self.frontier.error * problem.horizon
 
     def values(self, state: State) -> Array:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_baselines.fleets.bound import fleet_bound
-from cbp_baselines.fleets.exact import FleetSolution
+from cbp_baselines.fleets.exact import FleetSolution, is_slow
 from cbp_baselines.fleets.fixed import best_fleet_rates, fleet_outcome
-from cbp_baselines.optimum import optimum_or_bound, solve
+from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.price_policy import PricePolicy
@@ -15,6 +15,7 @@ from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.simulation import default_episodes, simulate
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
+from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theory import Theory
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -44,19 +45,19 @@ def _plan(fleet: Fleet, start: Start, inspect_every: float | None = None) -> Pla
     levels = np.array(start.levels)
     now = State(levels[None], np.array([start.time_left]))
     best = optimum_or_bound(fleet)
-    is_solved = fleet.react_to_shocks and not best.is_bound
-    policy = OptimalPolicy(fleet) if is_solved else PricePolicy(fleet)
+    solution = best if fleet.react_to_shocks and isinstance(best, Solution) else None
+    policy = OptimalPolicy(fleet) if solution else PricePolicy(fleet)
     outcome = simulate(AdaptedPolicy(policy, fleet), best, default_episodes(fleet), seed=0, start=start)
     warnings: tuple[str, ...] = ()
-    if is_solved:
-        solution = solve(fleet)
+    if solution:
         rates = solution.rates(now)[0]
         profit = float(solution.values(now)[0])
     else:
         rates = np.where(levels < fleet.failure_level, policy.rates(now)[0], 0.0)
         profit = outcome.value
         warnings = (
-            f"This fleet has no exact solution: the rates are PricePolicy's, and the profit is ± {outcome.error:.2g}.",
+            f"This fleet has no quick exact solution: the rates are PricePolicy's, and the profit is "
+            f"± {outcome.error:.2g}.",
         )
     rest = replace(fleet, horizon=start.time_left)
     fixed_rates = best_fleet_rates(rest, levels)
@@ -70,6 +71,7 @@ THEORY = Theory(
     exact_score=exact.grid_score,
     references={"fixed-rate": FixedRatePolicy, "price": PricePolicy, "optimal": OptimalPolicy},
     bound=fleet_bound,
+    is_slow=is_slow,
     fixed_rate_score=_fixed_rate_score,
     plan=_plan,
     map_caption="The first machine's rate, with every other machine at half the failure level.",

@@ -1,0 +1,96 @@
+"""Optima that take too long to solve for each score: those shipped in this folder, and those that the user has solved.
+
+Only the value and its error are stored. The user's are a cache, in which a missing or damaged file costs one solve.
+"""
+
+import hashlib
+import json
+import math
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from cbp_baselines.solvers.solution import Bound, Solution, ValueFunction
+from cbp_gym import __version__, files
+from cbp_gym.arrays import Array
+from cbp_gym.errors import InputError
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+
+FORMAT_VERSION = 1
+_FOLDER_VARIABLE = "CBP_CACHE_DIR"
+
+
+class StoredOptimum(ValueFunction):
+    """The optimum's value, without its policy. The problem's `bound` takes the luck out of episodes."""
+
+    def __init__(self, problem: Problem, value: float, error: float, bound: Callable[[Any], Bound]) -> None:
+        self.problem = problem
+        self.value = value
+        self.error = error
+        self._bound = bound
+
+    def shock_costs(self, state: State) -> Array:
+        return self._bound(self.problem).shock_costs(state)
+
+
+def find(problem: Problem, bound: Callable[[Any], Bound]) -> StoredOptimum | None:
+    """`problem` is in continuous time."""
+    description = _description(problem)
+    for document in (*shipped(), *_cached(description)):
+        if document["problem"] == description:
+            return StoredOptimum(problem, document["value"], document["error"], bound)
+    return None
+
+
+def store(solution: Solution) -> None:
+    description = _description(solution.problem)
+    document = {
+        "format_version": FORMAT_VERSION,
+        "value": solution.value,
+        "error": solution.error,
+        "problem": description,
+    }
+    try:
+        files.write_file(_path(description), files.to_json(document))
+    except (OSError, RuntimeError) as error:  # The latter where there is no home folder
+        warnings.warn(
+            f"The optimum could not be stored for later scores: {error}. Set {_FOLDER_VARIABLE} to a writable folder.",
+            stacklevel=2,
+        )
+
+
+@cache
+def shipped() -> list[dict[str, Any]]:
+    stored = [file for file in resources.files(__name__).iterdir() if file.name.endswith(".json")]
+    return [json.loads(file.read_text("utf-8")) for file in stored]
+
+
+def _cached(description: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    try:
+        document = files.read_json(_path(description), FORMAT_VERSION)
+    except (InputError, RuntimeError):
+        return
+    figures = [document.get("value"), document.get("error")]
+    if "problem" in document and all(isinstance(each, float) and math.isfinite(each) for each in figures):
+        yield document
+
+
+def _description(problem: Problem) -> dict[str, Any]:
+    return {"variant": type(problem).__name__, "arguments": files.plain(problem.to_arguments())}
+
+
+def _path(description: dict[str, Any]) -> Path:
+    """Each version of the package has its own, since a later one may have mended the solver."""
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+    return _cache_folder() / "optima" / __version__ / f"{digest[:20]}.json"
+
+
+def _cache_folder() -> Path:
+    if os.environ.get(_FOLDER_VARIABLE):
+        return Path(os.environ[_FOLDER_VARIABLE])
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cbp-gym"
