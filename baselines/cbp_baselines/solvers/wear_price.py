@@ -198,8 +198,13 @@ def to_best_profits(packed: Array, prices: Array, count: int, output_price: floa
     if corners == 0:
         form = _view_closed_form(packed, 0)
         for i in range(count):
-            revenue, wear = _closed_revenue_and_wear(form, prices[i])
-            prices[i] = output_price * (revenue - prices[i] * wear)
+            price = prices[i]
+            if price > form.top_price:
+                revenue = form.top_revenue * _raised(form.top_price / price, form.revenue_power)
+                profit = (1 - form.power_ratio) * revenue  # Wear costs ν/γ of it, which spares a division.
+            else:
+                profit = form.top_revenue - price * form.top_wear
+            prices[i] = output_price * profit
     elif corners == 2:
         idle_corner = _HEAD
         top_corner = _HEAD + 1
