@@ -34,6 +34,8 @@ from cbp_baselines import (
     solve,
     upper_bound,
 )
+from cbp_baselines.fleets.drift import general_profit_rule
+from cbp_baselines.fleets.exact import FleetSolution
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
@@ -103,7 +105,7 @@ def environments() -> Iterator[Line]:
         ours, unknown, peer = (
             stepping(gym.make_vec(each, rows)) for each in ("CBP-v0", "CBP-Unknown-v0", "CartPole-v1")
         )
-        yield versus(f"Vector env / Gymnasium's CartPole, {rows} rows", ours, peer, 5)
+        yield versus(f"Vector env / Gymnasium's CartPole, {rows} rows", ours, peer, 14 if rows == 16 else 5)
         if has_envpool:
             import envpool
 
@@ -239,16 +241,47 @@ def solvers() -> Iterator[Line]:
             wrong = [place for place, setting in enumerate(settings) if abs(method(*terms, setting) - truth) > 1e-6]
             peer = partial(method, *terms, settings[max(wrong, default=-1) + 1])
             yield versus(f"solve / {name}, {env_id}", partial(ten_solves, env_id), peer, target, 10, rounds=15)
-    four = cbp_gym.make("CBP-Fleet-v0", base_rates=[0.5, 1, 1.5, 2], demand=3)
-    cases: list[tuple[str, Any, float, float]] = [
-        ("CBP-Unknown-v0", "CBP-Unknown-v0", 1e-3, 2),
-        ("two machines", "CBP-FleetAsym-v0", 1e-4, 0.5),
-        ("four different machines", four, 1e-3, 60),
-    ]
-    for name, env, tolerance, limit in cases:
-        job = partial(uncached, solve, env, tolerance=tolerance)
-        yield under(f"solve to {tolerance:g}, {name}", seconds(job, rounds=1)[0], limit, " s")
-    yield under("Memory of that solve", peak_bytes(job) / 1e9, 4, " GB")
+    peer = partial(lsoda, *hjb_drift("CBP-v0"), problem_of("CBP-v0").horizon, 1e-7)
+    yield versus("solve / LSODA at a tolerance of 1e-7, CBP-v0", partial(ten_solves, "CBP-v0"), peer, 15, 10, rounds=15)
+    yield under("solve, CBP-Unknown-v0", seconds(partial(uncached, solve, "CBP-Unknown-v0"), rounds=1)[0], 2, " s")
+    job = partial(uncached, solve, cbp_gym.make("CBP-Unknown-v0", failure_level=200, prior_mean=20))
+    yield under("solve, Bayes optimum at 200 levels", seconds(job, rounds=1)[0], 3, " s")
+    yield under("Memory of that solve", peak_bytes(job) / 1e9, 0.3, " GB")
+
+
+def solve_in_a_process(*arguments: str) -> tuple[float, float]:
+    """The CPU seconds and the peak resident bytes of `cbp solve`, start-up included."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-m", "cbp_cli", "solve", *arguments, "--json"]
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"CBP_CACHE_DIR": cache})
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(command)} failed.")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def fleets() -> Iterator[Line]:
+    two = partial(uncached, solve, "CBP-FleetAsym-v0", tolerance=1e-4)
+    yield under("solve to 0.0001, two machines", seconds(two, rounds=1)[0], 0.5, " s")
+
+    four: Any = problem_of(cbp_gym.make("CBP-Fleet-v0", base_rates=[0.5, 1, 1.5, 2], demand=3))
+    general = partial(FleetSolution, four, 1e-3, general_profit_rule(four, 1e-6 / four.horizon))
+    yield versus("Four different machines, tuned path / general path", partial(uncached, solve, four), general, 10)
+    general_a_level = seconds(general, rounds=1)[0] / 11**4
+
+    concave = cbp_gym.make("CBP-Fleet-v0", base_rates=[1] * 4, demand=2.5, wear={"power": 0.5})
+    job = partial(uncached, solve, concave)
+    yield under("solve, four identical machines with concave wear", seconds(job, rounds=1)[0], 10, " s")
+
+    for machines, joint_levels, limit in ((8, 1001**2, 20), (10, 3003**2, 180)):
+        fleet = ["--set", f"base_rates={[1.5, 0.5] * (machines // 2)}", "--set", f"demand={0.75 * machines}"]
+        solve_in_a_process("CBP-Fleet10-v0", *fleet, "--set", "failure_level=7")  # It compiles for each size of fleet.
+        cpu_seconds, memory = solve_in_a_process("CBP-Fleet10-v0", *fleet)
+        yield under(f"cbp solve, CBP-Fleet10-v0 with {machines} machines", cpu_seconds, limit, " CPU-s")
+        yield under("Memory of that process", memory / 1e9, 4, " GB")
+        ratio = general_a_level / (cpu_seconds / joint_levels)
+        yield "A joint level of that / of the general path on four machines", f"{ratio:.3g}×", ""
+
     upper_bound("CBP-Fleet10-v0")
     started = time.perf_counter()
     upper_bound(cbp_gym.make("CBP-Fleet10-v0", base_rates=np.linspace(0.5, 1.5, 1000), demand=750))
@@ -349,7 +382,7 @@ def scaling() -> Iterator[Line]:
     yield under("Memory of that fit", peak / 1e9, 2, " GB")
 
 
-PARTS = {part.__name__: part for part in (environments, episodes, solvers, scoring, advice, start_up, scaling)}
+PARTS = {part.__name__: part for part in (environments, episodes, solvers, fleets, scoring, advice, start_up, scaling)}
 
 if __name__ == "__main__":
     if unknown_parts := set(sys.argv[1:]) - set(PARTS):
