@@ -73,7 +73,7 @@ class FleetWork:
 
     def _check_cost(self, drifts: float, memory: int) -> None:
         check_affordable(
-            f"Solving this fleet's {self.joint.size:,} joint levels to {self._tolerance:.2g}",
+            f"Solving this fleet's {_count_text(self.joint.size)} joint levels to {self._tolerance:.2g}",
             drifts * self._drift_seconds,
             memory + layout_bytes(self.joint),
             f"Use fewer levels, fewer kinds of machine or a larger tolerance. {_BOUND_REMEDY}",
@@ -84,10 +84,14 @@ class FleetWork:
         fleet = self._fleet
         drift = Drift(fleet, self.joint, self._rule)
         if not self.is_small:
-            return self._large.solve(drift, f"solving {self.joint.size:,} joint levels", self._check_cost)
+            return self._large.solve(drift, f"Solving {self.joint.size:,} joint levels", self._check_cost)
         leg = partial(uncompiled(integrate), _write_drift, drift, np.array([fleet.horizon]))
         start = drift.values_at_maintenance()
         return integrate_within(leg, fleet, start, _STEPS_SHARE * self._tolerance, self._drift_seconds)
+
+
+def _count_text(count: int) -> str:
+    return f"{count:,}" if count < 1e12 else f"{count:.2g}"
 
 
 def _small_fleet_drifts(fleet: Fleet) -> int:

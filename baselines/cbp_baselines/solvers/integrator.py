@@ -138,7 +138,7 @@ def _run(leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg
     if times[node] == problem.horizon:  # The usual case, which is spared the cost of a watch.
         return times[: node + 1], table[: node + 1], defect
 
-    with watched("solving", problem.horizon) as show:
+    with watched("Solving", problem.horizon) as show:
         while times[node] < problem.horizon and steps_left > leg_steps:
             steps_left -= leg_steps
             leg_steps = min(steps_a_leg, steps_left, max(node, _FIRST_CAPACITY))
