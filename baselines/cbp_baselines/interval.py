@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import solve
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.inspected_interval import InspectedRates
+from cbp_baselines.solvers.limits import optional_work
 from cbp_baselines.solvers.long_run import LongRun, long_run
 from cbp_baselines.solvers.premises import (
     CONTINUOUS,
@@ -134,7 +136,8 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
     if monitoring.kind == DECISION_TIMES and theory_of(problem).inspected_values is None:
         monitoring = Monitoring(CONTINUOUS, 0.0)
         doubts.append("The env's decision times are ignored: this variant is solved only for continuous monitoring.")
-    found = _inspected(problem, monitoring.spacing) if monitoring.spacing else _watched(problem)
+    with watched("Seeking the best interval"):
+        found = _inspected(problem, monitoring.spacing) if monitoring.spacing else _watched(problem)
     if found.first_rate is not None and outside_seen(scenario, np.array(found.first_rate)):
         doubts.append(f"This interval starts at rate {found.first_rate:.4g}, but {rates_seen(scenario)}.")
     return replace(
@@ -293,7 +296,8 @@ def _finer(solution: Solution, first: Problem, shortest: float) -> Solution | No
     if problem.horizon / 2 <= shortest or tolerance < _FINEST_TOLERANCE * problem.profit_scale:
         return None
     try:
-        return solve(problem, tolerance=tolerance)
+        with optional_work():
+            return solve(problem, tolerance=tolerance)
     except UnsolvableError:
         return None
 
@@ -309,7 +313,8 @@ def _widen(solution: Solution, best: _Peak, bounds: LongRun) -> tuple[_Peak, flo
         if bounds.ceiling(longest) <= to_beat + bounds.error:
             return best, longest, True
         try:
-            solution = solve(replace(solution.problem, horizon=_WIDENING * longest))
+            with optional_work():
+                solution = solve(replace(solution.problem, horizon=_WIDENING * longest))
         except UnsolvableError:
             break
         # The ranges overlap, so that a peak at the end of one lies well inside the next.

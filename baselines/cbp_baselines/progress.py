@@ -18,6 +18,7 @@ Show = Callable[[float], None]
 _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing.
 _SECONDS_BETWEEN_LINES = 15.0
 _SECONDS_BETWEEN_FRAMES = 0.25
+_LEAST_FIRST_SHARE = 0.01  # A smaller first piece says too little of the pace.
 _innermost: ContextVar["_Watch | None"] = ContextVar("innermost", default=None)
 _has_bar = ContextVar("has_bar", default=False)
 
@@ -62,10 +63,11 @@ class _Watch:
         self._step = step
         self._done = 0.0
         self._share = 0.0
+        self._first_share = 0.0
 
     def __enter__(self) -> Show:
         self._outer = _innermost.get()
-        self._started = self._reported = time.monotonic()
+        self._started = self._first_reported = self._reported = time.monotonic()
         self._display: _Display = self._outer._display if self._outer else _Display(self._started + _QUIET_SECONDS)
         self._token = _innermost.set(self)
         return self._show
@@ -85,20 +87,32 @@ class _Watch:
     def _report(self, done: float, now: float) -> None:
         self._share = done / self._total if done < self._total else 1.0
         self._reported = now
+        if not self._first_share:
+            self._first_share = self._share
+            self._first_reported = now
         outer = self._outer
         if outer and outer._step and outer._label == self._label:
             outer._report(outer._done + self._share * outer._step, now)
 
     def _draw(self, now: float) -> None:
-        shown = None
+        outermost = None
         watch: _Watch | None = self
         while watch:
-            if 0 < watch._share < 1:
-                shown = watch
+            if (end := watch._expected_end()) is not None:
+                outermost = (watch._label, watch._share, end - now)
             watch = watch._outer
-        if shown:
-            whole_seconds = (shown._reported - shown._started) / shown._share
-            self._display.draw(shown._label, shown._share, shown._started + whole_seconds - now)
+        if outermost:
+            self._display.draw(*outermost)
+
+    def _expected_end(self) -> float | None:
+        """None if there is no telling, or it is over. The first piece counts only if alone: it may hold a compile."""
+        if self._first_share < self._share < 1:
+            pace = (self._reported - self._first_reported) / (self._share - self._first_share)
+        elif _LEAST_FIRST_SHARE <= self._share < 1:
+            pace = (self._reported - self._started) / self._share
+        else:
+            return None
+        return self._reported + pace * (1 - self._share)
 
 
 class _Display:

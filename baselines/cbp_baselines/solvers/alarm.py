@@ -11,10 +11,10 @@ from functools import partial
 import numpy as np
 
 from cbp_baselines.solvers.growth_table import GrowthTable, cubic_stencil, growth_nodes
-from cbp_baselines.solvers.held_rate import maximise_rates, prior_shape
-from cbp_baselines.solvers.inspected_known import Stretch
+from cbp_baselines.solvers.held_rate import maximise_rates, prior_shape, rates_tried
+from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.readings import Readings
-from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
+from cbp_baselines.solvers.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
 from cbp_gym.arrays import Array
 from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.problem import Problem
@@ -22,6 +22,7 @@ from cbp_gym.model.problem import Problem
 _TIE = 1e-9  # As a share of the profit's scale
 _FINENESS = 2
 _SAMPLE_RATIO = 1 + 1 / 64  # Between the numbers of the readings that stand in for a great many
+_SECONDS_A_GAIN = 20e-9  # Of one rate, at one level and reading
 
 # From a rate to what the alarm levels 1 to failure gain over stopping now, shape (working levels,).
 Gains = Callable[[float], Array]
@@ -48,7 +49,7 @@ def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
     def best_gains(rates: Array) -> Array:
         return np.array([[gains(rate).max()] for rate in rates[:, 0]])
 
-    rate = maximise_rates(problem, best_gains, 1).item()
+    rate = maximise_rates(problem, best_gains, 1, at_once=1).item()
     by_level = gains(rate)
     highest_best = np.flatnonzero(by_level >= by_level.max() - _TIE * problem.profit_scale)[-1]
     stopped_profit = problem.idle_revenue * problem.horizon - problem.costs[0]
@@ -70,6 +71,12 @@ class _ReadGains:
 
     def __init__(self, problem: Problem, readings: Readings) -> None:
         numbers, self._weights = _sample(readings.count)
+        check_affordable(
+            f"The best alarm for {readings.count:,} readings at {problem.failure_level} levels",
+            seconds=rates_tried(problem) * numbers.size * problem.failure_level * _SECONDS_A_GAIN,
+            memory=0,
+            remedy="Use a smaller n_rates, fewer levels or a longer inspect_every.",
+        )
         self._problem = problem
         self._elapsed = readings.elapsed(numbers)
         self._lengths = np.full(numbers.size, readings.spacing)
@@ -94,8 +101,17 @@ class _ReadGains:
     def _known_values(self, rate: float) -> Array:
         """The value of running for one stretch and then stopping, shape (readings, working levels)."""
         lengths, places = np.unique(self._lengths, return_inverse=True)
-        stretches = [Stretch(self._problem, np.array([rate]), length) for length in lengths]
-        return np.array([stretch.action_values(self._savings)[:, 0] for stretch in stretches])[places]
+        return np.array([self._known_stretch(rate, length) for length in lengths])[places]
+
+    def _known_stretch(self, rate: float, length: float) -> Array:
+        problem = self._problem
+        counts = counts_that_matter(problem, length)
+        shocks = np.asarray(problem.base_rates[0] * problem.wear[0](rate) * length)
+        uptimes = np.ones(problem.failure_level)
+        uptimes[-counts:] = uptime_share(None, np.arange(counts, 0, -1), shocks)
+        full_revenue = (problem.revenue(rate) - problem.idle_revenue) * length
+        savings = np.append(self._savings[:-1], np.zeros(counts - 1))  # A failed machine saves nothing.
+        return np.asarray(full_revenue * uptimes + np.correlate(savings, count_probabilities(None, counts, shocks)))
 
     def _unknown_values(self, rate: float, prior: GammaPrior) -> Array:
         """The same under the posterior. At one rate, a reading's number sets the exposure."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbp_baselines.solvers.attainable import Attainable
 from cbp_baselines.solvers.inspected_bayes import MAX_LEVELS, InspectedBayes
-from cbp_baselines.solvers.solution import scaled_tolerance
+from cbp_baselines.solvers.solution import UnsolvableError, scaled_tolerance
 from cbp_gym.variants.unknown_rate import UnknownRate
 
 _TOLERANCE = 1e-4
@@ -22,7 +22,10 @@ def periodic_bayes(problem: UnknownRate) -> InspectedBayes | None:
         return None
     if problem.n_intervals > _POLICY_PATIENCE * InspectedBayes.most_stretches(problem, problem.interval):
         return None
-    return _on_grid(problem, 2 if _is_affordable(problem, 2) else 1)
+    try:
+        return _on_grid(problem, 2 if _is_affordable(problem, 2) else 1)
+    except UnsolvableError:
+        return None
 
 
 def solve_attainable_bayes(problem: UnknownRate) -> Attainable | None:

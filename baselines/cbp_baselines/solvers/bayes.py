@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
 from cbp_baselines.progress import Show, watched
 from cbp_baselines.solvers.bayes_risk import risk_on_grid
@@ -95,6 +95,7 @@ class BayesSolution(Solution):
                 if self._seconds_up_to(2 * cells) > _TRIAL_SECONDS:
                     self._check_affordable(last_cells)
             earlier_change = latest_change
+            del coarse_values
         # Richardson's extrapolation, for second order, adds a third of the change. It needs only the coarser nodes.
         self._new_values = fine.new_values[::2] + new_changes / 3
         self._corrections = np.subtract(fine.values[:, ::2, ::2], coarse_values, out=coarse_values)
@@ -211,7 +212,7 @@ def _spline(table: Array, shares: Array) -> Array:
     """The cubic spline through `table`, at `shares` of each of its axes, shape (axes, rows). Returns shape (rows,)."""
     padded = np.pad(table.astype(float), _SPLINE_PADDING, mode="reflect", reflect_type="odd")
     positions = shares * (table.shape[0] - 1) + _SPLINE_PADDING
-    return np.asarray(ndimage.map_coordinates(padded, positions, order=3, mode="nearest"))
+    return np.asarray(scipy.ndimage.map_coordinates(padded, positions, order=3, mode="nearest"))
 
 
 @compiled

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.progress import watched
+from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.shock_law import count_probabilities, uptime_share
 from cbp_gym.arrays import Array
 from cbp_gym.model.prior import GammaPrior
@@ -19,6 +21,7 @@ _STEP = 0.3  # Between nodes at a fineness of 1, as a share of the width over wh
 _MAX_WIDTH = 0.5
 _FIRST_WIDTH = 0.02  # In shocks. The nodes start close, since a dear failure makes tiny risks matter.
 _NEGLIGIBLE = 1e-15  # The probability of a number of shocks
+_SECONDS_A_PROBABILITY = 25e-9
 
 
 class Stencil(NamedTuple):
@@ -76,16 +79,24 @@ class GrowthTable:
         shapes = prior.shape + levels
         shocks = np.expm1(nodes)[:, None] * shapes
         most_counts = likely_counts(prior, failure_level, nodes)
+        check_affordable(
+            f"The table of a stretch's shocks at {failure_level} levels",
+            seconds=_SECONDS_A_PROBABILITY * most_counts.sum() * failure_level,
+            memory=8 * nodes.size * most_counts.max() * failure_level,
+            remedy="Use fewer levels, or continuous monitoring.",
+        )
         self.nodes = nodes
         self.uptimes = uptime_share(shapes, failure_level - levels, shocks)
         self.probabilities = np.zeros((nodes.size, most_counts.max(), failure_level))
         self.counts = np.zeros(nodes.size, np.int64)
-        for node, counts in enumerate(most_counts):
-            survives = np.arange(counts)[:, None] + levels < failure_level
-            probabilities = count_probabilities(shapes, counts, shocks[node]).T
-            matters = survives & (probabilities > _NEGLIGIBLE)
-            self.probabilities[node, :counts] = np.where(matters, probabilities, 0)
-            self.counts[node] = np.flatnonzero(matters.any(axis=1)).max(initial=-1) + 1
+        with watched("Tabulating a stretch's shocks", most_counts.sum()) as show:
+            for node, counts in enumerate(most_counts):
+                survives = np.arange(counts)[:, None] + levels < failure_level
+                probabilities = count_probabilities(shapes, counts, shocks[node]).T
+                matters = survives & (probabilities > _NEGLIGIBLE)
+                self.probabilities[node, :counts] = np.where(matters, probabilities, 0)
+                self.counts[node] = np.flatnonzero(matters.any(axis=1)).max(initial=-1) + 1
+                show(most_counts[: node + 1].sum())
 
     def expected(self, values: Array) -> Array:
         """The mean after a stretch, shape (nodes, working levels), of `values` (levels,) that are 0 at failure."""

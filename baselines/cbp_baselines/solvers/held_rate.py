@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -21,6 +22,7 @@ _RELATIVE_ERROR = 1e-10  # Of the closed forms
 _FIRST_POINTS = 129
 _ZOOMS = 6
 _POINTS_A_SIDE = 8  # A zoom tries this many rates on each side of the best so far.
+_RATES_AT_ONCE = 256
 _MAX_KINKS = 64  # A curve with more knots is searched as if it were smooth.
 _FAST_WEAR = 100  # Shocks in a horizon at the top rate
 _DENSE_POINTS = 8193  # Among which `spread_rates` chooses
@@ -123,16 +125,38 @@ def _kinks(problem: Problem) -> Array:
     return np.concatenate([[], *knots])
 
 
-def maximise_rates(problem: Problem, profit: Callable[[Array], Array], size: int) -> Array:
-    """The best of `size` independent rates. `profit` maps rates of shape (candidates, size) to their profits."""
-    columns = np.arange(size)
+def maximise_rates(
+    problem: Problem, profit: Callable[[Array], Array], size: int, at_once: int = _RATES_AT_ONCE
+) -> Array:
+    """The best of `size` independent rates.
+
+    `profit` maps rates of shape (candidates, size) to their profits, and is given `at_once` candidates at most.
+    """
+    tried = 0
+
+    def best_of(rates: Array) -> Array:
+        nonlocal tried
+        profits = np.empty(rates.shape)
+        for first in range(0, len(rates), at_once):
+            block = rates[first : first + at_once]
+            profits[first : first + at_once] = profit(block)
+            tried += len(block)
+            show(tried)
+        return np.asarray(profits.argmax(axis=0))
+
     rates = np.repeat(candidate_rates(problem, _FIRST_POINTS)[:, None], size, axis=1)
-    best = profit(rates).argmax(axis=0)
-    if not problem.n_rates:
-        for _ in range(_ZOOMS):
-            rates = _zoom_in(rates, best)
-            best = profit(rates).argmax(axis=0)
-    return np.asarray(rates[best, columns])
+    with watched("Seeking the best rate to hold", rates_tried(problem)) as show:
+        best = best_of(rates)
+        if not problem.n_rates:
+            for _ in range(_ZOOMS):
+                rates = _zoom_in(rates, best)
+                best = best_of(rates)
+    return np.asarray(rates[best, np.arange(size)])
+
+
+def rates_tried(problem: Problem) -> int:
+    """How many candidates `maximise_rates` tries."""
+    return problem.n_rates or candidate_rates(problem, _FIRST_POINTS).size + _ZOOMS * (2 * _POINTS_A_SIDE + 1)
 
 
 def _zoom_in(rates: Array, best: Array) -> Array:

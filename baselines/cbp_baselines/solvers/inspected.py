@@ -11,6 +11,7 @@ from cbp_gym.model.state import State
 
 # Revenue now counts for this share more, so that where running now and running later earn the same, it runs now.
 IMPATIENCE = 1e-9
+STRETCHES_LABEL = "Solving the stretches between readings"
 
 
 class InspectedSolution(ABC):

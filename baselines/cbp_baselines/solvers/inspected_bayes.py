@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.growth_table import (
     STENCIL,
     GrowthTable,
@@ -18,8 +19,9 @@ from cbp_baselines.solvers.growth_table import (
     likely_counts,
 )
 from cbp_baselines.solvers.held_rate import maximise_rates, spread_rates
-from cbp_baselines.solvers.inspected import InspectedSolution
+from cbp_baselines.solvers.inspected import STRETCHES_LABEL, InspectedSolution
 from cbp_baselines.solvers.inspected_scheme import choose_rates, continue_after, spread
+from cbp_baselines.solvers.limits import blocks, check_affordable
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_baselines.solvers.solution import UnsolvableError
@@ -40,6 +42,7 @@ _NEGLIGIBLE = 1e-15  # A particle's mass, or a risk's effect on the uptime
 
 # Work is counted and not timed, so that every computer gives the same answer. Its unit is about a nanosecond.
 _MAX_WORK = 1.5e9
+_SECONDS_A_WORK = 1e-9
 _WORK_A_STRETCH = 400_000  # Python's own
 _WORK_A_STATE = 250  # Of the forward pass
 _WORK_AN_ACTION_VALUE = 1.5
@@ -75,6 +78,14 @@ class InspectedBayes(InspectedSolution):
         self.lengths = lengths
         self._nodes = _exposure_nodes(problem, fineness)
         self._rates = spread_rates(problem, int(_RATE_STEPS * fineness) + 1)
+        setup_work, work_a_stretch = _work(problem, lengths.max(), fineness)
+        self._seconds_a_stretch = _SECONDS_A_WORK * work_a_stretch
+        check_affordable(
+            f"The Bayes optimum for {lengths.size:,} readings at {problem.failure_level} levels",
+            seconds=_SECONDS_A_WORK * setup_work + lengths.size * self._seconds_a_stretch,
+            memory=2 * lengths.size * self._nodes.size * problem.failure_level,
+            remedy="Use fewer readings or levels, or continuous monitoring.",
+        )
         self._choices = np.empty((lengths.size, self._nodes.size, problem.failure_level), np.int16)
         self.usual_values = np.empty((lengths.size, problem.failure_level))
         after_first = self._induct(fineness)
@@ -85,11 +96,8 @@ class InspectedBayes(InspectedSolution):
     @staticmethod
     def affordable_stretches(problem: UnknownRate, length: float, fineness: float) -> int:
         """How many stretches of this length can be solved and played in about two seconds."""
-        counts = likely_counts(problem.prior, problem.failure_level, _growth_nodes(problem, length, fineness))
-        work_a_state = _WORK_A_STATE + _WORK_AN_ACTION_VALUE * _RATE_STEPS * fineness + _WORK_A_COUNT * counts.sum()
-        states = _exposure_nodes(problem, fineness).size * problem.failure_level
-        setup_work = _WORK_A_PROBABILITY * counts.size * counts.max() * problem.failure_level
-        return int((_MAX_WORK - setup_work) / (_WORK_A_STRETCH + states * work_a_state))
+        setup_work, work_a_stretch = _work(problem, length, fineness)
+        return int((_MAX_WORK - setup_work) / work_a_stretch)
 
     @staticmethod
     def most_stretches(problem: UnknownRate, spacing: float) -> int:
@@ -111,15 +119,20 @@ class InspectedBayes(InspectedSolution):
 
         values = np.tile(problem.costs[-1] - np.array(problem.costs[:-1]), (self._nodes.size, 1))
         length = math.inf
-        for number in reversed(range(self.lengths.size)):
-            if not math.isclose(self.lengths[number], length):
-                length = self.lengths[number]
-                growths = cubic_stencil(table.nodes, np.log1p(problem.wear[0](self._rates) * length / posterior_rates))
-                needed = growths.first.max(axis=1) + STENCIL
-            later_values = values
-            continue_after(later_values, table.probabilities, table.counts, *grown, needed, continuations)
-            values, self._choices[number] = choose_rates(continuations, table.uptimes, revenues * length, *growths)
-            self.usual_values[number] = (usual.weights * values[usual_nodes, levels[:, None]]).sum(axis=1)
+        with watched(STRETCHES_LABEL, self.lengths.size) as show:
+            for number in reversed(range(self.lengths.size)):
+                if not math.isclose(self.lengths[number], length):
+                    length = self.lengths[number]
+                    added_exposures = problem.wear[0](self._rates) * length
+                    growths = cubic_stencil(table.nodes, np.log1p(added_exposures / posterior_rates))
+                    needed = growths.first.max(axis=1) + STENCIL
+                later_values = values
+                moves = (table.probabilities, table.counts, *grown, needed)
+                for block in blocks(table.nodes.size, self._seconds_a_stretch):
+                    continue_after(later_values, *moves, continuations, block.start, block.stop)
+                values, self._choices[number] = choose_rates(continuations, table.uptimes, revenues * length, *growths)
+                self.usual_values[number] = (usual.weights * values[usual_nodes, levels[:, None]]).sum(axis=1)
+                show(self.lengths.size - number)
         return later_values
 
     def _refine_first_rate(self, later_values: Array) -> None:
@@ -175,19 +188,22 @@ class InspectedBayes(InspectedSolution):
         particles = _Particles(np.zeros(1, np.int64), np.zeros(1), np.ones(1))
         revenue = problem.idle_revenue * problem.horizon
         risk = 0.0
-        for number, length in enumerate(self.lengths):
-            levels, exposures, masses = particles
-            rates = self._look_up(number, levels, exposures)
-            added_exposures = problem.wear[0](rates) * length
-            shapes = problem.prior_shape + levels
-            shocks = problem.posterior_mean(levels, exposures) * added_exposures
-            risks = failure_risk(shapes, problem.failure_level - levels, shocks)
-            at_risk = risks * masses > _NEGLIGIBLE
-            uptimes = np.ones(levels.size)
-            uptimes[at_risk] = uptime_share(shapes[at_risk], problem.failure_level - levels[at_risk], shocks[at_risk])
-            revenue += float(length * (masses * uptimes) @ (problem.revenue(rates) - problem.idle_revenue))
-            risk += float(masses @ risks)
-            particles = self._survivors(particles, added_exposures)
+        with watched("Playing the rates forwards", self.lengths.size) as show:
+            for number, length in enumerate(self.lengths):
+                levels, exposures, masses = particles
+                rates = self._look_up(number, levels, exposures)
+                added_exposures = problem.wear[0](rates) * length
+                shapes = problem.prior_shape + levels
+                shocks = problem.posterior_mean(levels, exposures) * added_exposures
+                levels_left = problem.failure_level - levels
+                risks = failure_risk(shapes, levels_left, shocks)
+                at_risk = risks * masses > _NEGLIGIBLE
+                uptimes = np.ones(levels.size)
+                uptimes[at_risk] = uptime_share(shapes[at_risk], levels_left[at_risk], shocks[at_risk])
+                revenue += float(length * (masses * uptimes) @ (problem.revenue(rates) - problem.idle_revenue))
+                risk += float(masses @ risks)
+                particles = self._survivors(particles, added_exposures)
+                show(number + 1)
         cost = risk * problem.costs[-1] + float(particles.masses @ np.array(problem.costs)[particles.levels])
         return Outcome(revenue, cost, min(risk, 1.0), abs(revenue - cost - float(self.new_values[0])))
 
@@ -204,6 +220,15 @@ class InspectedBayes(InspectedSolution):
         kept = totals[..., 0] > _NEGLIGIBLE
         masses, weighted_exposures = totals[kept].T.copy()
         return _Particles(np.nonzero(kept)[1].copy(), weighted_exposures / masses, masses)
+
+
+def _work(problem: UnknownRate, length: float, fineness: float) -> tuple[float, float]:
+    """That of the tables for stretches up to this length, and that of solving and playing each stretch."""
+    counts = likely_counts(problem.prior, problem.failure_level, _growth_nodes(problem, length, fineness))
+    work_a_state = _WORK_A_STATE + _WORK_AN_ACTION_VALUE * _RATE_STEPS * fineness + _WORK_A_COUNT * counts.sum()
+    states = _exposure_nodes(problem, fineness).size * problem.failure_level
+    setup_work = _WORK_A_PROBABILITY * counts.size * counts.max() * problem.failure_level
+    return float(setup_work), float(_WORK_A_STRETCH + states * work_a_state)
 
 
 def _exposure_nodes(problem: UnknownRate, fineness: float) -> Array:

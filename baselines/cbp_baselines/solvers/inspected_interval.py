@@ -11,6 +11,8 @@ import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 from numpy.typing import ArrayLike
 
+from cbp_baselines.progress import watched
+from cbp_baselines.solvers.limits import optional_work
 from cbp_baselines.solvers.long_run import LongRun
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
@@ -21,6 +23,7 @@ _POINTS_BEFORE_A_READING = 64
 _PARTS_OF_A_GAP = 4
 _PARTS_OF_AN_EARLY_GAP = 12  # With few readings, the length of the last stretch matters more.
 _EARLY_GAPS = 4
+_TRIES_A_PEAK = 8  # As a rule
 _RIVALS = 3  # The most peaks that are climbed
 _RIVAL_SHARE = 0.99  # of the best peak's lead over the wearless revenue
 _RESOLUTION = 1e-3  # As a share of the interval
@@ -82,7 +85,8 @@ class InspectedRates:
         self._add_readings(readings)
         while self._bounds.ceiling(self.longest) > self._to_beat:
             try:
-                self._add_readings(_WIDENING * self._readings)
+                with optional_work():
+                    self._add_readings(_WIDENING * self._readings)
             except UnsolvableError:
                 return False
         return True
@@ -114,10 +118,20 @@ class InspectedRates:
         padded = np.pad(leads, 1, constant_values=-np.inf)
         is_peak = (leads >= padded[:-2]) & (leads >= padded[2:])
         peaks = np.flatnonzero(is_peak & (leads >= _RIVAL_SHARE * leads.max()))
-        for peak in peaks[np.argsort(-leads[peaks])][:_RIVALS]:
-            scipy.optimize.minimize_scalar(
-                lambda horizon: -self.at(horizon).item(),
-                bounds=(horizons[max(peak - 1, 0)], horizons[min(peak + 1, horizons.size - 1)]),
-                method="bounded",
-                options={"xatol": _RESOLUTION * horizons[peak]},
-            )
+        rivals = peaks[np.argsort(-leads[peaks])][:_RIVALS]
+        tried_before = len(self._rates)
+
+        def loss(horizon: float) -> float:
+            rate = float(self.at(horizon).item())
+            tried = len(self._rates) - tried_before
+            show(tried / max(_TRIES_A_PEAK * rivals.size, tried + 1))
+            return -rate
+
+        with watched("Refining the best interval") as show:
+            for peak in rivals:
+                scipy.optimize.minimize_scalar(
+                    loss,
+                    bounds=(horizons[max(peak - 1, 0)], horizons[min(peak + 1, horizons.size - 1)]),
+                    method="bounded",
+                    options={"xatol": _RESOLUTION * horizons[peak]},
+                )

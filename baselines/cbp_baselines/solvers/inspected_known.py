@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.held_rate import candidate_rates, maximise_rates, spread_rates
-from cbp_baselines.solvers.inspected import IMPATIENCE, InspectedSolution
+from cbp_baselines.solvers.inspected import IMPATIENCE, STRETCHES_LABEL, InspectedSolution
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
 from cbp_gym.arrays import Array
@@ -66,20 +67,22 @@ class InspectedKnownRate(InspectedSolution):
         self._rates = np.zeros((lengths.size, values.size))
         self.new_values = problem.idle_revenue * self.time_left - problem.costs[-1]
         stretch = Stretch(problem, rates, lengths[-1])
-        for number in reversed(range(lengths.size)):
-            if number == 0:  # The rate to run now is sought among all rates.
-                rates = np.append(rates, _best_rate_when_new(problem, lengths[0], values))
-            if number == 0 or not math.isclose(lengths[number], stretch.length):
-                stretch = Stretch(problem, rates, lengths[number])
-            action_values = stretch.action_values(values)
-            best = (action_values + IMPATIENCE * stretch.revenues).argmax(axis=1)
-            probabilities = stretch.probabilities[best]
-            risks_now = failure_risk(None, problem.failure_level - levels, stretch.shocks[best])
-            values[:-1] = action_values[levels, best]
-            savings[:-1] = np.einsum("lc,lc->l", probabilities, savings[stretch.next_levels])
-            risks[:-1] = risks_now + np.einsum("lc,lc->l", probabilities, risks[stretch.next_levels])
-            self._rates[number, :-1] = rates[best]
-            self.new_values[number] += values[0]
+        with watched(STRETCHES_LABEL, lengths.size) as show:
+            for number in reversed(range(lengths.size)):
+                if number == 0:  # The rate to run now is sought among all rates.
+                    rates = np.append(rates, _best_rate_when_new(problem, lengths[0], values))
+                if number == 0 or not math.isclose(lengths[number], stretch.length):
+                    stretch = Stretch(problem, rates, lengths[number])
+                action_values = stretch.action_values(values)
+                best = (action_values + IMPATIENCE * stretch.revenues).argmax(axis=1)
+                probabilities = stretch.probabilities[best]
+                risks_now = failure_risk(None, problem.failure_level - levels, stretch.shocks[best])
+                values[:-1] = action_values[levels, best]
+                savings[:-1] = np.einsum("lc,lc->l", probabilities, savings[stretch.next_levels])
+                risks[:-1] = risks_now + np.einsum("lc,lc->l", probabilities, risks[stretch.next_levels])
+                self._rates[number, :-1] = rates[best]
+                self.new_values[number] += values[0]
+                show(lengths.size - number)
         cost = problem.costs[-1] - float(savings[0])
         self._outcome = Outcome(float(self.new_values[0]) + cost, cost, min(float(risks[0]), 1.0), 0.0)
 

@@ -25,7 +25,15 @@ def _interpolate(table: Array, first: int, weights: Array, out: Array) -> None:
 
 @compiled
 def continue_after(
-    values: Array, probabilities: Array, counts: Array, first: Array, weights: Array, needed: Array, out: Array
+    values: Array,
+    probabilities: Array,
+    counts: Array,
+    first: Array,
+    weights: Array,
+    needed: Array,
+    out: Array,
+    first_growth: int,
+    end_growth: int,
 ) -> None:
     """Write the expected value at a stretch's end to `out`, shape (exposures, growths, working levels).
 
@@ -37,9 +45,11 @@ def continue_after(
         weights: See `first`.
         needed: How many of the growths each exposure can have, shape (exposures,).
         out: The result.
+        first_growth: The first growth to write.
+        end_growth: The one after the last.
     """
     grown = np.empty(values.shape[1])
-    for growth in range(counts.size):
+    for growth in range(first_growth, end_growth):
         for exposure in range(needed.size):
             if growth >= needed[exposure]:
                 continue

@@ -7,10 +7,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.price_table import price_at, tabulate, time_cell
+from cbp_baselines.solvers.limits import check_affordable
+from cbp_baselines.solvers.price_table import TIME_NODES, price_at, tabulate, time_cell
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
-from cbp_baselines.solvers.wear_price import machine_frontier
+from cbp_baselines.solvers.wear_price import Frontier, machine_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.errors import InputError
@@ -31,6 +33,19 @@ _MAX_PANELS = 200
 _TABLE_MEAN_POINTS = 4001
 _NEARLY_NORMAL_SHAPE = 1e7
 
+# What the known-rate solves take.
+_LEAST_STEPS = 30
+_STEPS_A_SHOCK = 0.8
+_SECONDS_A_STATE = 10e-9  # In a step, besides its look-ups
+_LOOK_UPS_A_STATE = 10
+_NARROW_SHAPE = 25  # A mean over a Gamma distribution of this shape or more takes the fewest solves.
+_FEWEST_SOLVES = 63
+_USUAL_SOLVES = 200
+_SOLVES_A_HALVING = 42  # Of one of the quadrature's panels
+_SAMPLE_Z = np.linspace(-_MAX_Z, _MAX_Z, 15)
+
+_VALUES_LABEL = "Finding the Oracle's values"
+
 
 def gamma_quantile(shape: float, z: Array | float) -> Array:
     """The Gamma(shape, 1) quantile that matches the standard normal quantile `z`."""
@@ -40,6 +55,20 @@ def gamma_quantile(shape: float, z: Array | float) -> Array:
     lower = scipy.special.gammaincinv(shape, tail)
     upper = scipy.special.gammainccinv(shape, tail)
     return np.asarray(np.where(z < 0, lower, upper))
+
+
+def _solve_seconds(problem: Problem, frontier: Frontier, base_rates: Array) -> Array:
+    """About how long the known-rate solve takes at each of `base_rates`.
+
+    Its steps follow the shocks at the top rate. Once those pass the levels, the machine slows down to last, and the
+    steps grow only with the logarithm of how much it slows.
+    """
+    levels = problem.failure_level
+    shocks = base_rates * problem.wear[0](problem.max_rate) * problem.horizon
+    most_slowing = max(frontier.corners - 1, 1) ** 2 if frontier.corners else math.inf
+    slowing = np.clip(shocks / levels, 1, most_slowing)
+    steps = _LEAST_STEPS + _STEPS_A_SHOCK * np.minimum(shocks, levels) * (1 + np.log(slowing) / 2)
+    return np.asarray(steps * levels * (_SECONDS_A_STATE + _LOOK_UPS_A_STATE * frontier.seconds_a_price))
 
 
 @inlined
@@ -83,17 +112,22 @@ class RateTable:
         self._log_ratios = _LOG_STEP * np.arange(-_NODES_A_SIDE, _NODES_A_SIDE + 1)
         tolerance = scaled_tolerance(problem, _TABLE_TOLERANCE)
         self.frontier = machine_frontier(problem, tolerance)
-        tables = []
-        values = []
-        for base_rate in problem.base_rates[0] * np.exp(self._log_ratios):
-            solution = KnownRateSolution(replace(problem, base_rates=(base_rate,)), tolerance)
-            prices = tabulate(solution.trajectory, base_rate)
-            # Ties go to the largest rate. The margin is in the table, so that a look-up needs no more.
-            price_error = 2 * base_rate * solution.error
-            tables.append(prices - np.minimum(price_error, _MAX_TIE * np.abs(prices)))
-            values.append(solution.value)
-        self.prices = np.array(tables)
-        self._values = np.array(values)
+        base_rates = problem.base_rates[0] * np.exp(self._log_ratios)
+        shape = (base_rates.size, problem.failure_level + 1, TIME_NODES + 1)
+        seconds_so_far = _solve_seconds(problem, self.frontier, base_rates).cumsum()
+        what = f"The table of known-rate optima at {problem.failure_level} levels"
+        check_affordable(what, seconds_so_far[-1], 8 * math.prod(shape), "Use fewer levels.")
+        self.prices = np.empty(shape)
+        self._values = np.empty(base_rates.size)
+        with watched("Tabulating the known-rate optima", seconds_so_far[-1]) as show:
+            for node, base_rate in enumerate(base_rates):
+                solution = KnownRateSolution(replace(problem, base_rates=(base_rate,)), tolerance)
+                prices = tabulate(solution.trajectory, base_rate)
+                # Ties go to the largest rate. The margin is in the table, so that a look-up needs no more.
+                price_error = 2 * base_rate * solution.error
+                self.prices[node] = prices - np.minimum(price_error, _MAX_TIE * np.abs(prices))
+                self._values[node] = solution.value
+                show(seconds_so_far[node])
 
     def wear_prices(self, base_rate: Array, level: Array, time_left: Array) -> Array:
         """Shape (rows, 1)."""
@@ -127,9 +161,18 @@ class OracleSolution(Solution):
     def __init__(self, problem: UnknownRate, tolerance: float) -> None:
         self.problem = problem
         self._tolerance = tolerance / 10  # For each known-rate solve
+        self._expected_solves = _FEWEST_SOLVES if problem.prior_shape >= _NARROW_SHAPE else _USUAL_SOLVES
+        self._check_affordable()
         values, error = self._posterior_mean_values(level=0, exposure=0.0, time_left=np.array([problem.horizon]))
         self.value = float(values[0])
         self.error = error + self._tolerance
+
+    def _check_affordable(self) -> None:
+        problem = self.problem
+        base_rates = gamma_quantile(problem.prior_shape, _SAMPLE_Z) / problem.prior_rate
+        seconds = _solve_seconds(problem, machine_frontier(problem, self._tolerance), base_rates)
+        what = f"The Oracle's optimum at {problem.failure_level} levels"
+        check_affordable(what, self._expected_solves * float(seconds.mean()), 0, "Use fewer levels.")
 
     def _solve_known(self, base_rate: float) -> KnownRateSolution:
         return KnownRateSolution(self.problem.with_known_rate(base_rate), self._tolerance)
@@ -139,30 +182,40 @@ class OracleSolution(Solution):
         posterior_shape = self.problem.prior_shape + level
         posterior_rate = self.problem.prior_rate + exposure
         state = State(np.full((time_left.size, 1), level), time_left)
+        solves = 0
 
         def weighted(z: float) -> Array:
+            nonlocal solves
             base_rate = float(gamma_quantile(posterior_shape, z)) / posterior_rate
             values = self._solve_known(base_rate).values(state)
+            solves += 1
+            show(solves / max(self._expected_solves, solves + _SOLVES_A_HALVING))
             return np.asarray(values * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
-        values, error = scipy.integrate.quad_vec(
-            weighted, -_MAX_Z, _MAX_Z, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=_MAX_PANELS
-        )
+        with watched("Solving the Oracle's optimum") as show:
+            values, error = scipy.integrate.quad_vec(
+                weighted, -_MAX_Z, _MAX_Z, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=_MAX_PANELS
+            )
         return values, float(error)
 
     def values(self, state: State) -> Array:
         assert state.exposure is not None
         values = np.empty(state.time_left.size)
         if state.base_rate is not None:
-            for base_rate in np.unique(state.base_rate):
-                rows = state.base_rate == base_rate
-                values[rows] = self._solve_known(base_rate).values(State(state.level[rows], state.time_left[rows]))
+            base_rates = np.unique(state.base_rate)
+            with watched(_VALUES_LABEL, base_rates.size) as show:
+                for done, base_rate in enumerate(base_rates, start=1):
+                    rows = state.base_rate == base_rate
+                    values[rows] = self._solve_known(base_rate).values(State(state.level[rows], state.time_left[rows]))
+                    show(done)
             return values
         levels = state.level[:, 0]
         histories = set(zip(levels.tolist(), state.exposure.tolist(), strict=True))
-        for level, exposure in histories:
-            rows = (levels == level) & (state.exposure == exposure)
-            values[rows] = self._posterior_mean_values(level, exposure, state.time_left[rows])[0]
+        with watched(_VALUES_LABEL, len(histories)) as show:
+            for done, (level, exposure) in enumerate(histories, start=1):
+                rows = (levels == level) & (state.exposure == exposure)
+                values[rows] = self._posterior_mean_values(level, exposure, state.time_left[rows])[0]
+                show(done)
         return values
 
     def rates(self, state: State) -> Array:

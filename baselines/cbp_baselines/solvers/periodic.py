@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cbp_baselines.progress import Show, watched
 from cbp_baselines.solvers.held_rate import candidate_rates, poisson_uptime, shock_probabilities
+from cbp_baselines.solvers.limits import blocks, check_affordable
 from cbp_baselines.solvers.rate_grid import RateGrid
 from cbp_baselines.solvers.shock_law import counts_that_matter
 from cbp_gym.arrays import Array
@@ -12,33 +14,66 @@ from cbp_gym.model.problem import Problem
 
 _SEARCH_POINTS = 2049
 
+_SECONDS_A_CLOSED_FORM = 120e-9  # For a rate and a number of shocks
+_SECONDS_AN_ACTION_VALUE = 3e-9
+_SECONDS_A_TERM = 0.03e-9  # Of a matrix product
+
 
 def periodic_rates(problem: Problem) -> Array:
     """The best rate by the number of later intervals and the level, shape (intervals, levels)."""
     rates = candidate_rates(problem, _SEARCH_POINTS)
+    setup_seconds, seconds_an_interval = _seconds(problem, rates)
+    seconds = setup_seconds + problem.n_intervals * seconds_an_interval
+    check_affordable(
+        f"The best policy for {problem.n_intervals:,} inspections at {problem.failure_level} levels",
+        seconds,
+        memory=8 * problem.failure_level * (problem.n_intervals + 4 * rates.size + 2 * shock_counts(problem).size),
+        remedy="Use fewer intervals or levels, or a small n_rates.",
+    )
     best_rates = np.zeros((problem.n_intervals, problem.failure_level + 1))
-    for later_intervals, action_values in enumerate(induct(problem, rates)):
-        best_rates[later_intervals, :-1] = rates[action_values.argmax(axis=0)]
+    with watched("Solving periodic inspection", seconds) as show:
+        for later_intervals, action_values in enumerate(induct(problem, rates, show)):
+            is_best = action_values == action_values.max(axis=0)  # numpy copies what it searches down a column.
+            best_rates[later_intervals, :-1] = rates[is_best.argmax(axis=0)]
     return best_rates
 
 
-def induct(problem: Problem, rates: Array) -> Iterator[Array]:
+def induct(problem: Problem, rates: Array, show: Show = lambda seconds: None) -> Iterator[Array]:
     """The value of holding each of `rates`, shape (rates, working levels), for each interval from the last back.
 
-    The values are relative to a failed machine's, so paths that fail drop out of the sums.
+    The values are relative to a failed machine's, so paths that fail drop out of the sums. Each array lasts until the
+    next. `show` gets the work that is done, in the seconds that it is expected to take.
     """
-    failure_level = problem.failure_level
+    counts = shock_counts(problem)
+    setup_seconds, seconds_an_interval = _seconds(problem, rates)
     mean_shocks = (problem.base_rates[0] * problem.wear[0](rates) * problem.interval)[:, None]  # (rates, 1)
     full_revenues = problem.interval * (problem.revenue(rates) - problem.idle_revenue)[:, None]
-    revenues = full_revenues * poisson_uptime(_levels_left(problem), mean_shocks)  # (rates, working levels)
-    probabilities = shock_probabilities(shock_counts(problem), mean_shocks)  # (rates, counts)
-    next_levels = _next_levels(problem)
+    revenues = np.repeat(full_revenues, problem.failure_level, axis=1)
+    probabilities = np.empty((rates.size, counts.size))
+    at_risk = slice(-counts.size, None)  # No machine fails from a lower level.
+    for block in blocks(rates.size, setup_seconds):
+        revenues[block, at_risk] *= poisson_uptime(_levels_left(problem)[at_risk], mean_shocks[block])
+        probabilities[block] = shock_probabilities(counts, mean_shocks[block])
+        show(setup_seconds * block.stop / rates.size)
 
+    next_levels = _next_levels(problem)
     values = problem.costs[-1] - np.array(problem.costs)
-    for _ in range(problem.n_intervals):
-        action_values = revenues + probabilities @ values[next_levels]
-        values[:failure_level] = action_values.max(axis=0)
+    action_values = np.empty_like(revenues)
+    for later_intervals in range(problem.n_intervals):
+        next_values = values[next_levels]
+        for block in blocks(rates.size, seconds_an_interval):
+            np.matmul(probabilities[block], next_values, out=action_values[block])
+            action_values[block] += revenues[block]
+            show(setup_seconds + seconds_an_interval * (later_intervals + block.stop / rates.size))
+        values[:-1] = action_values.max(axis=0)
         yield action_values
+
+
+def _seconds(problem: Problem, rates: Array) -> tuple[float, float]:
+    """About how long the closed forms take, and how long each interval then does."""
+    counts = shock_counts(problem).size
+    seconds_a_rate = problem.failure_level * (_SECONDS_AN_ACTION_VALUE + counts * _SECONDS_A_TERM)
+    return rates.size * counts * _SECONDS_A_CLOSED_FORM, rates.size * seconds_a_rate
 
 
 class Bends:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import best_fixed_rates
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.alarm import Alarm, best_alarm
 from cbp_baselines.solvers.held_rate import shock_tail_probability
 from cbp_baselines.solvers.inspected import InspectedSolution, usual_states
@@ -50,12 +51,13 @@ class Planner:
         _refuse_shown_rate(machine)
         readings = readings_of(machine, start.time_left, inspect_every)
         rest = self.remaining(machine, start)
-        if rest.failure_level == 0:
-            plan = _failed_plan(rest, readings)
-        elif readings is None:
-            plan = self._watched_plan(rest, inspect_every)
-        else:
-            plan = self._inspected_plan(rest, readings)
+        with watched("Planning"):
+            if rest.failure_level == 0:
+                plan = _failed_plan(rest, readings)
+            elif readings is None:
+                plan = self._watched_plan(rest, inspect_every)
+            else:
+                plan = self._inspected_plan(rest, readings)
         assert plan.alarm_level is not None
         return replace(
             plan,
@@ -85,17 +87,20 @@ class Planner:
         last_lengths = horizons - (counts - 1) * spacing
         phases = np.round(last_lengths / spacing, _PHASE_DIGITS)
         values = np.empty(horizons.size)
-        for phase in np.unique(phases):
-            alike = phases == phase
-            longest = replace(machine, horizon=float(horizons[alike].max()))
-            count = int(counts[alike].max())
-            if count > _SEARCH_PATIENCE * self.most_stretches(longest, spacing):
-                raise UnsolvableError(
-                    f"A horizon of {longest.horizon:g} holds {count:,} readings, which is too many to solve at "
-                    f"{machine.failure_level} levels. Use a longer inspect_every, or 0 for continuous monitoring."
-                )
-            lengths = np.append(np.full(count - 1, spacing), last_lengths[alike][0])
-            values[alike] = self.inspected(longest, lengths).new_values[count - counts[alike]]
+        distinct_phases = np.unique(phases)
+        with watched("Solving the intervals", distinct_phases.size) as show:
+            for done, phase in enumerate(distinct_phases, start=1):
+                alike = phases == phase
+                longest = replace(machine, horizon=float(horizons[alike].max()))
+                count = int(counts[alike].max())
+                if count > _SEARCH_PATIENCE * self.most_stretches(longest, spacing):
+                    raise UnsolvableError(
+                        f"A horizon of {longest.horizon:g} holds {count:,} readings, which is too many to solve at "
+                        f"{machine.failure_level} levels. Use a longer inspect_every, or 0 for continuous monitoring."
+                    )
+                lengths = np.append(np.full(count - 1, spacing), last_lengths[alike][0])
+                values[alike] = self.inspected(longest, lengths).new_values[count - counts[alike]]
+                show(done)
         return values
 
     def _watched_plan(self, machine: Problem, inspect_every: float | None) -> Plan:
