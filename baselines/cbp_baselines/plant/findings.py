@@ -21,6 +21,7 @@ from cbp_baselines.plant.scale_choice import choose_scale
 from cbp_baselines.plant.scaling import ScaledLog, scale_log
 from cbp_baselines.plant.trend import trend_z, z_by_wear
 from cbp_baselines.plant.wear_scale import WearScale, scale_table
+from cbp_baselines.progress import Show
 from cbp_gym.arrays import Array
 from cbp_gym.model.curves import Curve, Power
 
@@ -31,19 +32,25 @@ _FEWEST_KEPT = 24
 _SAME_VISIT = 0.02  # of a long spacing
 
 
-def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: Range) -> Fit:
-    """A fit, as yet without its defaults and its scenario. The wear curve's power is estimated unless it is given."""
+def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: Range, show: Show) -> Fit:
+    """A fit, as yet without its defaults and its scenario. The wear curve's power is estimated unless it is given.
+
+    `show` gets the share of the time that the steps so far usually take.
+    """
     fits_power = wear_curve is None
     straight = scale_log(log.rows, wear_curve)
     choice = choose_scale(straight.readings, fits_power)
     is_bent = bool(choice.knots.size)
+    show(0.2)
     if is_bent:
         straight_trend = trend_z(log.rows.assign(**straight.fitted_columns(choice.straight)))
         log = _up_to_failure(log, abs(failure_at - log.new_at))
         straight = scale_log(log.rows, wear_curve)
         choice = choose_scale(straight.readings, fits_power)
+        show(0.4)
     scaled = replace(straight, readings=replace(straight.readings, knots=choice.knots))
     best = estimate(scaled.readings, scaled.log_reference, fits_power, choice.parameters)
+    show(0.8)
     found = _in_log_units(log, scaled, best, wear_curve, failure_at, rates_seen)
 
     remaining_trend = z_by_wear(found.rows) if is_bent else trend_z(found.rows)
@@ -54,6 +61,7 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     lives = check_lives(found.rows, found.scale.span, found.shock_size, lifetimes)
     usual_wear = float((wear_curve or Power(best.parameters.power))(found.usual_rate))
     exposures = lifetimes.quantiles(max(found.scale.span / found.shock_size, 1))
+    show(0.9)
     tested = backtest(scaled.readings, best.parameters, fits_power)
 
     disagreements = [

@@ -13,6 +13,7 @@ from cbp_baselines.plant.fit_result import ASK_FOR_WEAR, Fit
 from cbp_baselines.plant.fit_scenario import check_arguments, fitted_scenario, left_at_defaults
 from cbp_baselines.plant.intervals import Range
 from cbp_baselines.plant.logs.lives import LogFormat, read_log
+from cbp_baselines.progress import watched
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.curves import Curve, parse_wear
@@ -105,14 +106,16 @@ def fit(
         replacements=replacements,
         where=where,
     )
-    wear_log = read_log(log, log_format, failure_at)
-    rates_seen = _rates_seen(wear_log.rows)
-    arguments = {"max_rate": max(rates_seen), **arguments}
-    check_arguments(arguments)
-    wear_curve = _given_wear_curve(arguments, rates_seen)
+    with watched("Fitting"):
+        wear_log = read_log(log, log_format, failure_at)
+        rates_seen = _rates_seen(wear_log.rows)
+        arguments = {"max_rate": max(rates_seen), **arguments}
+        check_arguments(arguments)
+        wear_curve = _given_wear_curve(arguments, rates_seen)
 
-    with np.errstate(all="ignore"):  # The search tries wild parameters, and turns back from them.
-        found = findings(wear_log, wear_curve, failure_at, rates_seen)
+        # The search tries wild parameters, and turns back from them.
+        with np.errstate(all="ignore"), watched("Fitting the model") as show:
+            found = findings(wear_log, wear_curve, failure_at, rates_seen, show)
     found = replace(found, defaults=left_at_defaults(arguments))
     found = replace(found, warnings=[*found.warnings, *fit_warnings.of_scenario(found, arguments)])
     return replace(found, scenario=fitted_scenario(found, arguments, wear_log.stored_format))

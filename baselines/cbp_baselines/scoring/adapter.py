@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring.calling import Caller, is_torch_module
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.encoding import encode
@@ -64,6 +65,10 @@ class AdaptedPolicy:
     def rates(self, state: State) -> Array:
         """A memoryless policy's rates in these states, shape (rows, machines). A failed machine is off."""
         observations = encode(self.problem, state)
-        firsts = range(0, len(observations), _ASKED_AT_ONCE)
-        actions = np.concatenate([self.act(observations[first : first + _ASKED_AT_ONCE])[0] for first in firsts])
+        answers = []
+        with watched("Asking the policy", len(observations)) as show:
+            for first in range(0, len(observations), _ASKED_AT_ONCE):
+                answers.append(self.act(observations[first : first + _ASKED_AT_ONCE])[0])
+                show(first + _ASKED_AT_ONCE)
+        actions = np.concatenate(answers)
         return np.where(state.level < self.problem.failure_level, to_rates(self.problem, actions), 0.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.flow import Flow, joint_levels, periodic_flow, reacting_flow
 from cbp_baselines.scoring.roughness import ask_between_nodes, roughness
@@ -30,7 +31,8 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def grid_score(adapted: AdaptedPolicy) -> Outcome:
-    return follow(adapted)[0]
+    with watched("Scoring exactly"):
+        return follow(adapted)[0]
 
 
 def follow(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:

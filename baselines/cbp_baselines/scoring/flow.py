@@ -7,13 +7,19 @@ second order in the cell's length.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.solvers.held_rate import poisson_uptime, shock_probabilities
+from cbp_baselines.solvers.limits import check_affordable
+from cbp_baselines.solvers.shock_law import counts_that_matter
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.model.problem import Problem
+
+_SECONDS_A_MOVE = 25e-9  # From one level, by one number of shocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,23 +117,38 @@ def _propagate(intensities: Array, strides: Array, cell_length: float) -> tuple[
     return mass[:, :, 1:], duration, shocked, levels
 
 
-def periodic_moves(problem: Problem, rates: Array) -> Array:
-    """From each level at its own rate (levels, 1), the chance of each level at the next inspection (levels, levels)."""
-    levels = np.arange(problem.failure_level + 1)
-    shock_counts = levels - levels[:, None]
+class Moves(NamedTuple):
+    """Where each level may be at the next inspection, and the chances. Both have shape (levels, outcomes)."""
+
+    next_levels: Array
+    chances: Array
+
+
+def periodic_moves(problem: Problem, rates: Array) -> Moves:
+    """From each level at its own rate, shape (levels, 1). The last outcome is a failure."""
+    failure_level = problem.failure_level
+    shock_counts = np.arange(counts_that_matter(problem, problem.interval) + 1)
+    next_levels = np.minimum(np.arange(failure_level + 1)[:, None] + shock_counts, failure_level)
+    next_levels[:, -1] = failure_level
     expected_shocks = problem.base_rates[0] * problem.interval * problem.wear_at(rates)
-    moves = np.where(shock_counts >= 0, shock_probabilities(np.maximum(shock_counts, 0), expected_shocks), 0.0)
-    moves[:, -1] = np.maximum(1 - moves[:, :-1].sum(axis=1), 0)
-    return moves
+    chances = np.where(next_levels < failure_level, shock_probabilities(shock_counts, expected_shocks), 0.0)
+    chances[:, -1] = np.maximum(1 - chances.sum(axis=1), 0)
+    return Moves(next_levels, chances)
 
 
 def periodic_flow(problem: Problem, time_left: Array, rates: Array) -> Flow:
     """For one machine. Steps begin only at decision times, so an interval is one cell."""
+    moves = problem.n_intervals * problem.failure_level * counts_that_matter(problem, problem.interval)
+    what = f"The exact score of {problem.n_intervals:,} inspections at {problem.failure_level} levels"
+    check_affordable(what, moves * _SECONDS_A_MOVE, memory=0, remedy='Use method="simulation".')
     held = rates[..., 0]
     levels = np.zeros((problem.n_intervals + 1, problem.failure_level + 1))
     levels[0, 0] = 1
-    for interval in range(problem.n_intervals):
-        levels[interval + 1] = levels[interval] @ periodic_moves(problem, held[interval])
+    with watched("Following the policy", problem.n_intervals) as show:
+        for interval in range(problem.n_intervals):
+            next_levels, chances = periodic_moves(problem, held[interval])
+            levels[interval + 1] = np.bincount(next_levels.ravel(), (levels[interval, :, None] * chances).ravel())
+            show(interval + 1)
     expected_shocks = problem.base_rates[0] * problem.interval * problem.wear[0](held)
     levels_left = np.maximum(problem.failure_level - np.arange(problem.failure_level + 1), 1)
     uptime = poisson_uptime(levels_left[:, None], expected_shocks)

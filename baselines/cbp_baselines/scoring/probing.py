@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import Act, Resetting
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import generator_states
-from cbp_baselines.scoring.trials import Trials, probe_trials
+from cbp_baselines.scoring.trials import Trials, probe_trials, share_played
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -25,6 +26,7 @@ _GROUPS = 4
 # A network's last digits change with the size of its batch.
 _LARGEST_ROUNDING = 1e-4
 _MEAN_ROUNDING = 2e-6
+_LABEL = "Probing the policy for memory and noise"
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,11 @@ def _agrees_again(tape: _Tape, rows: Array) -> bool:
     """Whether it answers alike when shown these rows' episodes once more."""
     answers = []
     memory = None
-    for step, observations in enumerate(tape.observations):
-        actions, memory = tape.act(nested.take(observations, rows), memory, step == 0)
-        answers.append(actions)
+    with watched(_LABEL, len(tape.observations)) as show:
+        for step, observations in enumerate(tape.observations):
+            actions, memory = tape.act(nested.take(observations, rows), memory, step == 0)
+            answers.append(actions)
+            show(step + 1)
     return _are_alike(nested.join(answers), nested.join([nested.take(actions, rows) for actions in tape.actions]))
 
 
@@ -187,5 +191,6 @@ def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
 
 def _play(act: Act, problem: Problem, rows: int) -> None:
     batch = probe_trials(problem, rows).batch(problem)
-    for _ in play_out(act, batch, batch.reset()):
-        pass
+    with watched(_LABEL) as show:
+        for _ in play_out(act, batch, batch.reset()):
+            show(share_played(batch))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import optimum_or_bound, solve
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.flow import Flow, periodic_moves
 from cbp_baselines.scoring.ledger import Played
@@ -138,9 +139,12 @@ def _of_flow(solution: Solution, problem: Problem, flow: Flow) -> Array:
         regret -= survivors * values[..., 0]
         regret[:, :-1] -= (flow.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
     else:
-        for interval, rates in enumerate(flow.rates[..., 0]):
-            value_ahead = periodic_moves(problem, rates) @ values[interval, :, 0]
-            regret[interval] -= flow.levels[interval] * value_ahead
+        with watched("Mapping the regret", problem.n_intervals) as show:
+            for interval, rates in enumerate(flow.rates[..., 0]):
+                next_levels, chances = periodic_moves(problem, rates)
+                value_ahead = (chances * values[interval, next_levels, 0]).sum(axis=1)
+                regret[interval] -= flow.levels[interval] * value_ahead
+                show(interval + 1)
     time_spent = flow.mass * flow.duration
     midpoints = (flow.time_left + interval_ends) / 2
     excess_rate = flow.rates[..., 0] - solution.rate(levels, midpoints[:, None])

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.progress import Show, watched
 from cbp_baselines.scoring.ledger import Played
 from cbp_baselines.scoring.simulation import MAX_EPISODES, default_episodes
 from cbp_baselines.scoring.tallies import Tally, WeightedTally
 from cbp_baselines.scoring.tilting import Tilting
-from cbp_baselines.scoring.trials import Trials
+from cbp_baselines.scoring.trials import PLAYING_LABEL, Trials
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model import checks
@@ -72,25 +73,35 @@ class Sample:
         self._weighted = WeightedTally(player.problem)
         self._plain_measure: Any = 0.0
         self._weighted_measure: Any = 0.0
+        self._batches_played = 0
+        counts = [count for count in (episodes, tilted_episodes) if count]
+        batches = sum(math.ceil(count / self._counted_rows(count)) for count in counts)
+        with watched(PLAYING_LABEL, batches, step=1) as show:
+            self._play_all(tilted_episodes, seed, show)
+
+    def _play_all(self, tilted_episodes: int, seed: int, show: Show) -> None:
+        tilted_share = tilted_episodes / (self.episodes + tilted_episodes)
         tilting = None
-        for played in self._play(episodes, partial(Trials, seed)):
-            tilting = tilting or Tilting(player.problem, played, tilted_episodes / (episodes + tilted_episodes))
+        for played in self._play(self.episodes, partial(Trials, seed), show):
+            tilting = tilting or Tilting(self._player.problem, played, tilted_share)
             self._add_weighted(played, tilting.weights(played))
             self._plain.add(played)
-            if measure:
-                self._plain_measure += measure(played, np.ones(played.profits.size))
+            if self._measure:
+                self._plain_measure += self._measure(played, np.ones(played.profits.size))
         assert tilting is not None
-        for played in self._play(tilted_episodes, partial(tilting.trials, seed)):
+        for played in self._play(tilted_episodes, partial(tilting.trials, seed), show):
             self._add_weighted(played, tilting.weights(played))
 
-    def _play(self, episodes: int, trials: Callable[[int, int], Trials]) -> Iterator[Played]:
-        """`trials` takes a batch's first episode and its rows."""
+    def _play(self, episodes: int, trials: Callable[[int, int], Trials], show: Show) -> Iterator[Played]:
+        """`trials` takes a batch's first episode and its rows. `show` gets the number of batches played in all."""
         player = self._player
         counted = self._counted_rows(episodes)
         for first in range(0, episodes, counted):
             wanted = min(counted, episodes - first)
             rows = player.rows if player.needs_full_batches else wanted
             yield player.play(trials(first, rows), self._measure is not None).first(wanted)
+            self._batches_played += 1
+            show(self._batches_played)
 
     def _counted_rows(self, episodes: int) -> int:
         """How many episodes of each batch count."""

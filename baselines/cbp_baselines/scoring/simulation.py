@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.ledger import Ledger, Played
 from cbp_baselines.scoring.tabulated import play_tabulated
 from cbp_baselines.scoring.tallies import Tally
-from cbp_baselines.scoring.trials import Trials
+from cbp_baselines.scoring.trials import PLAYING_LABEL, Trials, share_played
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.dynamics.batch import Batch
@@ -40,8 +41,10 @@ def simulate(
     """The plain mean outcome of a reference policy's episodes. The arguments are as for `play`."""
     rows = batch_rows(adapted.problem)
     tally = Tally(adapted.problem)
-    for first in range(0, episodes, rows):
-        tally.add(play(adapted, value_function, Trials(seed, first, min(rows, episodes - first)), start=start))
+    with watched(PLAYING_LABEL, episodes, step=min(rows, episodes)) as show:
+        for first in range(0, episodes, rows):
+            tally.add(play(adapted, value_function, Trials(seed, first, min(rows, episodes - first)), start=start))
+            show(first + rows)
     return tally.outcome()
 
 
@@ -73,14 +76,16 @@ def play(
     observations = batch.observe()
     memory = None
     starting = True
-    while not batch.ended.all():
-        actions, memory = adapted.act(observations, memory, starting)
-        starting = False
-        latest = ledger.advance(actions)
-        if restarting:
-            observations = restarting.advance(actions, restart=True)
-        else:
-            observations = np.where(batch.ended[:, None], observations, latest)
+    with watched(PLAYING_LABEL) as show:
+        while not batch.ended.all():
+            actions, memory = adapted.act(observations, memory, starting)
+            starting = False
+            latest = ledger.advance(actions)
+            if restarting:
+                observations = restarting.advance(actions, restart=True)
+            else:
+                observations = np.where(batch.ended[:, None], observations, latest)
+            show(share_played(batch))
     return ledger.played()
 
 

@@ -4,11 +4,15 @@ It is `simulation`'s estimator with the Oracle's value function, on the same ste
 restates the certainty-equivalent policy's phases for speed, and a test holds it equal to `predict`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring.control_variate import bad_luck
+from cbp_baselines.scoring.trials import PLAYING_LABEL, share_played
+from cbp_baselines.solvers.limits import SECONDS_A_CALL
 from cbp_baselines.solvers.oracle import RateTable, rate_position, table_price
 from cbp_baselines.solvers.price_table import time_cell
 from cbp_baselines.solvers.wear_price import best_rate
@@ -22,6 +26,7 @@ from cbp_gym.model.spaces import action_of_rate
 
 _PROFIT, _TRUE_POSITION, _ACTING_POSITION, _ACTING_PRICE, _START_PRICE, _END_PRICE, _PLANNED, _REAL_LINES = range(8)
 _LEVEL, _PHASE, _QUEUE, _COUNT_LINES = range(4)
+_SECONDS_A_STEP = 50e-9  # Of one row
 
 _action_of_rate = inlined(action_of_rate)
 
@@ -48,7 +53,13 @@ def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
     scratch_counts = np.full((_COUNT_LINES, columns), -1)
     actions = np.zeros((batch.rows, 1), np.float32)
     state = (batch.packed, batch.reals, batch.counts, batch.ended)
-    _play(*state, scratch_reals, scratch_counts, actions, table.prices, table.frontier.packed, phases)
+    scratch = (scratch_reals, scratch_counts, actions)
+    steps_a_call = math.ceil(SECONDS_A_CALL / (_SECONDS_A_STEP * batch.rows))
+    is_first_call = True
+    with watched(PLAYING_LABEL) as show:
+        while _play(*state, *scratch, table.prices, table.frontier.packed, phases, is_first_call, steps_a_call):
+            is_first_call = False
+            show(share_played(batch))
     return uncompiled(_view_scratch)(scratch_reals, scratch_counts).profit[: batch.rows]
 
 
@@ -133,15 +144,23 @@ def _play(
     prices: Array,
     frontier: Array,
     phases: int,
-) -> None:
+    is_first_call: bool,
+    most_steps: int,
+) -> int:
+    """Play on for up to `most_steps`. Returns the number of rows that still run."""
     model = view_model(packed)
     episodes = view_episodes(reals, counts, ended.size)
     own = _view_scratch(scratch_reals, scratch_counts)
+    if is_first_call:
+        for row in range(episodes.rows):
+            own.true_position[row] = _position_of(model, episodes.base_rate[0, row])
+            own.acting_position[row] = own.true_position[row]
+    running: int = episodes.rows
     for row in range(episodes.rows):
-        own.true_position[row] = _position_of(model, episodes.base_rate[0, row])
-        own.acting_position[row] = own.true_position[row]
-    running = episodes.rows
-    while running:
+        running -= ended[row]
+    for _ in range(most_steps):
+        if not running:
+            break
         _look_up_prices(model, episodes, ended, own, prices, phases)
         for row in range(episodes.rows):
             if not ended[row]:
@@ -149,3 +168,4 @@ def _play(
                 actions[row, 0] = _action_of_rate(rate, model.action_low, model.action_high, model.max_rate)
         running -= advance(packed, reals, counts, ended, actions, False)
         _add_profits(episodes, own)
+    return running

@@ -14,6 +14,7 @@ _SCORING = 1  # Keeps the episodes apart from those of training with the same se
 # The numbers of the first episodes that are not the user's own sample.
 FIRST_TILTED = 2**40
 _FIRST_PROBE = 2**41
+PLAYING_LABEL = "Playing episodes"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,11 @@ class Trials:
         batch = Batch(problem, self.rows) if self.speed_ups is None else TiltedBatch(problem, self)
         batch.seed(self.first_seed)
         return batch
+
+
+def share_played(batch: Batch) -> float:
+    """How much of the horizon the slowest row has behind it."""
+    return 1 - float(batch.time_left.max(where=~batch.ended, initial=0.0)) / batch.problem.horizon
 
 
 def probe_trials(problem: Problem, rows: int) -> Trials:

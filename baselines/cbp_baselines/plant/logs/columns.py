@@ -17,12 +17,15 @@ import pandas as pd
 from cbp_baselines.plant.logs.header import HeaderScore, header_score, header_width
 from cbp_baselines.plant.logs.layout import Layout, find_layout
 from cbp_baselines.plant.logs.log_format import LogFormat
+from cbp_baselines.progress import watched
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 
 MAX_BYTES = 300_000_000
 MAX_ROWS = 5_000_000
+_LINES_A_SHOWING = 4096
+_SHEET_BYTES_A_ROW = 20  # For a sheet that does not state its size
 _DELIMITERS = ",;\t|"
 _FULL_ROW = 4  # Cells: a unit, a time, a rate and a wear. Later ones may be left off.
 _NUMBER_OR_DATE = re.compile(r"[-+]?[\d.][\d.,:/ TZe+-]*")
@@ -100,7 +103,7 @@ class _TextHeader(NamedTuple):
 def _from_text(text: str, wanted: Mapping[str, str], locate: _Locate) -> Columns:
     header = _text_header(text, wanted)
     try:
-        return _collect(_csv_rows(text, header), locate, header.delimiter)
+        return _collect(_csv_rows(text, header), locate, header.delimiter, expected_lines=text.count("\n"))
     except csv.Error as error:
         raise InputError(f"The log is not valid CSV: {error}. Check its quotes.") from None
 
@@ -159,9 +162,11 @@ def _from_workbook(path: Any, content: bytes, wanted: Mapping[str, str], locate:
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles that do not matter here.
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            stated_lines = {worksheet.title: worksheet.max_row for worksheet in book.worksheets}
             header = _workbook_header(book, wanted, sheet)
+            expected_lines = stated_lines[header.worksheet.title] or len(content) // _SHEET_BYTES_A_ROW
             rows = enumerate(header.worksheet.iter_rows(values_only=True), start=1)
-            return _collect(itertools.islice(rows, header.lines_above, None), locate, delimiter="")
+            return _collect(itertools.islice(rows, header.lines_above, None), locate, "", expected_lines)
     except InputError:
         raise
     except Exception as error:
@@ -193,24 +198,27 @@ def _sheet_header(worksheet: Any, wanted: Mapping[str, str]) -> _SheetHeader:
     return _SheetHeader(best, scores.index(best), worksheet)
 
 
-def _collect(rows: _NumberedRows, locate: _Locate, delimiter: str) -> Columns:
+def _collect(rows: _NumberedRows, locate: _Locate, delimiter: str, expected_lines: int) -> Columns:
     """The first row is the header. Empty rows and repeats of the header are passed over."""
     _, header = next(rows, (0, []))
     layout = locate(header)
     width = header_width(header)
     cells: dict[int, list[Any]] = {index: [] for index in layout.indices()}
     lines = []
-    for line, row in rows:
-        if row == header or _is_empty(row):
-            continue
-        if delimiter and len(row) > width and not _is_empty(row[width:]):
-            raise InputError(
-                f"Line {line} has {len(row)} cells, and the header names {width}. Name every column, and put "
-                f"quotes around any cell that holds a {delimiter!r}."
-            )
-        for index, column in cells.items():
-            column.append(row[index] if index < len(row) else None)
-        lines.append(line)
+    with watched("Reading the log", expected_lines) as show:
+        for line, row in rows:
+            if line % _LINES_A_SHOWING == 0:
+                show(line)
+            if row == header or _is_empty(row):
+                continue
+            if delimiter and len(row) > width and not _is_empty(row[width:]):
+                raise InputError(
+                    f"Line {line} has {len(row)} cells, and the header names {width}. Name every column, and put "
+                    f"quotes around any cell that holds a {delimiter!r}."
+                )
+            for index, column in cells.items():
+                column.append(row[index] if index < len(row) else None)
+            lines.append(line)
     check_length(len(lines))
     series = {index: pd.Series(column, dtype=object) for index, column in cells.items()}
     return Columns(layout, series, np.array(lines, np.int64), delimiter)

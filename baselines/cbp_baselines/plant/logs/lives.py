@@ -17,7 +17,8 @@ from cbp_baselines.plant.logs.parsing import parse_table
 from cbp_baselines.plant.logs.places import Places
 from cbp_baselines.plant.logs.rates import counter_resets, other_rates, rates_under
 from cbp_baselines.plant.logs.replacements import repairs, replacements
-from cbp_baselines.plant.logs.sources import read_table, select_rows
+from cbp_baselines.plant.logs.sources import Table, read_table, select_rows
+from cbp_baselines.progress import Show, watched
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -88,17 +89,26 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         InputError: If the log cannot be read or is ambiguous, or its readings move away from the limit.
     """
     table = read_table(log, form, optional_unit)
+    with watched("Splitting the log into lives") as show:
+        return _as_log(table, form, failure_at, show)
+
+
+def _as_log(table: Table, form: LogFormat, failure_at: float, show: Show) -> Log:
+    """`show` gets the share of the time that the steps so far usually take."""
     rows_read = table.places.lines.size
     table = select_rows(table, form.conditions())
     parsed = parse_table(table, form)
+    show(0.3)
     notes = _Notes(table.places, list(parsed.warnings), list(table.guesses))
     notes.left_out["rows that --where does not select"] = rows_read - len(parsed.rows)
     rows = _usable_rows(parsed.rows, notes)
+    show(0.45)
 
     new_at = _new_at(rows, form, failure_at, parsed.has_timestamps, notes)
     span = abs(failure_at - new_at)
     rows = rows.assign(wear=rows["reading"] - new_at if failure_at > new_at else new_at - rows["reading"])
     rows = _sort(rows, form, notes)
+    show(0.7)
     if form.starts_new:
         rows = _start_new(rows, new_at, parsed.has_timestamps, notes.places)
     meaning = form.rate_means or "before"
@@ -109,6 +119,7 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         line=notes.places.lines[rows["source"]],
         file=pd.Categorical(notes.places.names)[notes.places.files[rows["source"]]],
     )
+    show(0.9)
     notes.warnings += doubts.dead_gauges(rows, notes.places)
     notes.warnings += doubts.misread_signs(rows, span, notes.places)
     _count(rows, meaning, notes)

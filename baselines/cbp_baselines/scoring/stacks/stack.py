@@ -7,11 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from cbp_baselines.progress import watched
 from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.calling import Act, as_tensors
 from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.stacks.witness import Witness, finished_rows, guard
-from cbp_baselines.scoring.trials import Trials
+from cbp_baselines.scoring.trials import PLAYING_LABEL, Trials
 from cbp_gym.arrays import Array
 from cbp_gym.envs.layers import is_library_class, layers
 
@@ -109,15 +110,19 @@ def play_stacks(stacks: Sequence[Stack], trials: Trials, act: Act) -> None:
     running = [place for place, stack in enumerate(stacks) if not stack.finished.all()]
     memory = None
     starting = True
-    while running:
-        actions, memory = act(shown, memory, starting)
-        starting = False
-        actions = nested.to_numpy(actions)  # A wrapper may write into them.
-        for place in running:
-            latest[place] = stacks[place].step(nested.take(actions, slice(place * rows, (place + 1) * rows)))
-        finished = np.array([stack.finished for stack in stacks])
-        running = np.flatnonzero(~finished.all(axis=1)).tolist()
-        shown = nested.where(finished.ravel(), shown, nested.join(latest))
+    steps = 0
+    with watched(PLAYING_LABEL, stacks[0].witnesses[0].problem.most_steps) as show:
+        while running:
+            actions, memory = act(shown, memory, starting)
+            starting = False
+            actions = nested.to_numpy(actions)  # A wrapper may write into them.
+            for place in running:
+                latest[place] = stacks[place].step(nested.take(actions, slice(place * rows, (place + 1) * rows)))
+            finished = np.array([stack.finished for stack in stacks])
+            running = np.flatnonzero(~finished.all(axis=1)).tolist()
+            shown = nested.where(finished.ravel(), shown, nested.join(latest))
+            steps += 1
+            show(steps)
 
 
 class RandomActions:
