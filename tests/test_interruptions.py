@@ -304,6 +304,22 @@ TABLE = pd.DataFrame({"long": LONG})
 class Costs:
     failure = VALUE
 
+class Private:
+    _failure = VALUE
+
+class Copying:
+    def __init__(self):
+        self.FACTOR = config.FACTOR
+
+def importing_a_name(x):
+    from config import FACTOR
+    return FACTOR
+
+def importing_a_module(x):
+    import config as settings
+    import numpy.random
+    return sum(settings.FACTOR for _ in range(1))
+
 class Machine:
     def __init__(self, rates):
         self.rates = rates
@@ -317,6 +333,10 @@ with_closure = (lambda value: lambda: value)(VALUE)
 functions = {
     "module": lambda x: config.FACTOR,
     "class": lambda x: Costs.failure,
+    "private": lambda x: Private._failure,
+    "copied": lambda x: Copying().FACTOR,
+    "imported name": importing_a_name,
+    "imported module": importing_a_module,
     "fraction": lambda x: float(SHARE),
     "record": lambda x: len(RECORD.names),
     "cached": lambda x: cached(),
@@ -341,8 +361,8 @@ for name, function in functions.items():
 def test_a_new_process_resumes_quietly_until_a_value_changes_however_it_is_read(python):
     Path("config.py").touch()
     for hash_seed in "12":
-        assert python(WAYS_TO_READ, SETTING="1", PYTHONHASHSEED=hash_seed).split() == ["runs"] * 12
-    assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 7 + ["UserWarning"] * 5
+        assert python(WAYS_TO_READ, SETTING="1", PYTHONHASHSEED=hash_seed).split() == ["runs"] * 16
+    assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 11 + ["UserWarning"] * 5
 
 
 def test_a_sweep_warns_of_rows_from_another_version(monkeypatch):

@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import importlib.util
 import inspect
 import sys
 from collections.abc import Iterator
@@ -27,7 +28,9 @@ class Reads:
         self._seen: dict[int, Any] = {}
         self._found: list[Read] = []
         self._written_names: set[str] = set()
-        self._written_attributes: set[str] = set()
+        self._written_attributes: set[str] = set()  # On anything but the user's modules
+        self._read_from_modules: set[str] = set()
+        self._written_to_modules: set[str] = set()
         self._follow(function)
         owner = getattr(innermost, "__self__", innermost)  # Of a method, or an object that is called.
         if not isinstance(owner, type) and self.is_users(type(owner)):
@@ -37,16 +40,19 @@ class Reads:
         for name, value in self._found:
             owner, _, last_name = name.rpartition(".")
             written = self._written_attributes if owner else self._written_names
+            if name in self._read_from_modules:
+                written = self._written_to_modules
             if last_name not in written and not last_name.startswith("__"):
                 yield name, value
 
     def is_users(self, thing: Any) -> bool:
         """Whether a module, class or function is from the swept function's package, or from none that is installed."""
         name = _module_name(thing)
-        package = _package(name)
+        return self._is_users_package(_package(name), getattr(sys.modules.get(name), "__file__", None) or "")
+
+    def _is_users_package(self, package: str, file: str) -> bool:
         if package in _OWN_PACKAGES or package in sys.stdlib_module_names:
             return False
-        file = getattr(sys.modules.get(name), "__file__", None) or ""
         return package == self._home or _LIBRARY_FOLDERS.isdisjoint(Path(file).parts)
 
     def _follow(self, value: Any) -> None:
@@ -77,8 +83,9 @@ class Reads:
     def _follow_class(self, class_: type) -> None:
         for base in filter(self.is_users, class_.__mro__):
             for name, member in list(vars(base).items()):
-                if name.startswith("_") and not isinstance(member, FunctionType):
-                    continue  # Enums and dataclasses keep their own books there.
+                is_bookkeeping = name.startswith("_") and (name.endswith("_") or name == "_abc_impl")
+                if is_bookkeeping and not isinstance(member, FunctionType):
+                    continue  # Enums, dataclasses and abstract classes keep their own books there.
                 self._add(f"{base.__name__}.{name}", member)
 
     def _follow_function(self, function: FunctionType) -> None:
@@ -95,15 +102,18 @@ class Reads:
         self._follow_code(code, function.__globals__, closure)
 
     def _follow_code(self, code: CodeType, global_values: dict[str, Any], closure: dict[str, Any]) -> None:
-        sources = {"LOAD_GLOBAL": global_values, "LOAD_DEREF": closure}
+        imported = self._imports(code, global_values)
+        closure = closure | imported
+        sources = {"LOAD_GLOBAL": global_values, "LOAD_DEREF": closure, "LOAD_FAST": imported}
         path = ""
         value = None
         for step in dis.get_instructions(code):
             name = step.argval
-            if step.opname == "STORE_GLOBAL" or (step.opname == "STORE_DEREF" and name in closure):
+            if step.opname == "STORE_GLOBAL" or (step.opname == "STORE_DEREF" and name in closure.keys() - imported):
                 self._written_names.add(name)
             elif step.opname == "STORE_ATTR":
-                self._written_attributes.add(name)
+                written = self._written_to_modules if isinstance(value, ModuleType) else self._written_attributes
+                written.add(name)
             if name in sources.get(step.opname, ()):
                 path = name
                 value = sources[step.opname][name]
@@ -111,12 +121,42 @@ class Reads:
             elif step.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType) and self.is_users(value):
                 path = f"{path}.{name}"
                 value = vars(value).get(name)
+                self._read_from_modules.add(path)
                 self._add(path, value)
             elif step.opname != "EXTENDED_ARG":
                 value = None
         for inner in code.co_consts:
             if isinstance(inner, CodeType):
                 self._follow_code(inner, global_values, closure)
+
+    def _imports(self, code: CodeType, global_values: dict[str, Any]) -> dict[str, Any]:
+        """What the import statements inside a function bind, from the user's modules."""
+        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        bound = {}
+        module = value = None
+        for place, step in enumerate(steps):
+            if step.opname == "IMPORT_NAME":
+                level, from_list = (earlier.argval for earlier in steps[place - 2 : place])
+                module = self._users_module("." * level + step.argval, global_values.get("__package__"))
+                value = sys.modules[_package(module.__name__)] if module and from_list is None else module
+            elif step.opname == "IMPORT_FROM" and module:
+                value = sys.modules.get(f"{module.__name__}.{step.argval}", vars(module).get(step.argval))
+            elif step.opname in ("STORE_FAST", "STORE_DEREF") and value is not None:
+                bound[step.argval] = value
+                value = None
+        return bound
+
+    def _users_module(self, name: str, package: str | None) -> ModuleType | None:
+        """It is imported now, as the function would import it. No library is."""
+        try:
+            top_name = _package(importlib.util.resolve_name(name, package))
+            spec = importlib.util.find_spec(top_name)
+            places = [spec.origin or "", *(spec.submodule_search_locations or ())] if spec else [""]
+            if spec and self._is_users_package(top_name, places[-1]):
+                return importlib.import_module(name, package)
+        except Exception:  # The function itself will report it.
+            return None
+        return None
 
     def _add(self, name: str, value: Any) -> None:
         self._found.append((name, value))
