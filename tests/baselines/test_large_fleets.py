@@ -221,6 +221,32 @@ def test_a_long_solve_is_refused_with_its_estimate_and_a_remedy(arguments, estim
         solve(make(ID, **arguments))
 
 
+def test_a_small_fleet_is_refused_only_by_its_pace(monkeypatch):
+    wear = [{"power": 0.5}] * 11 + [{"power": 2}]
+    env = make("CBP-Fleet-v0", base_rates=np.linspace(0.1, 0.32, 12), wear=wear, failure_level=1, demand=7.5, horizon=2)
+    assert solve(env).value == pytest.approx(-22.196484, abs=1e-3)
+    monkeypatch.setattr(exact, "_TRIAL_SECONDS", 1e-3)
+    monkeypatch.setenv("CBP_SOLVER_MINUTES", "1e-6")
+    with pytest.raises(InputError, match=r"4,096 joint levels .* would take about"):
+        solve(env, tolerance=1e-5)
+
+
+def test_a_score_does_not_wait_for_many_machines_with_few_joint_levels():
+    assert optimum.awaits_solve(problem_of(make(ID, base_rates=[1] * 30, failure_level=3, demand=20.5, n_rates=3)))
+
+
+def test_a_tolerance_that_is_out_of_reach_is_refused_before_any_step(monkeypatch):
+    monkeypatch.setattr(exact, "Drift", None)
+    with pytest.raises(InputError, match="larger tolerance"):
+        solve(make(ID, base_rates=[1.5, 0.5] * 4), tolerance=1e-10)
+
+
+def test_advice_does_not_solve_for_a_table_that_it_cannot_write(cbp, monkeypatch):
+    monkeypatch.setattr(exact, "Drift", None)
+    printed = cbp("advise", ID, "--time-left", 1, "--wear", "1,2,3,4,5,6,7,8,9,10", "--out", "out").stderr
+    assert "The policy table would pass" in printed
+
+
 @pytest.mark.parametrize("power", [0.5, 1, 1.5, 2, 3])
 def test_ten_machines_with_a_power_curve_are_within_the_limits(power):
     work = FleetWork(problem_of(make(ID, wear={"power": power})), 1e-3)

@@ -46,7 +46,8 @@ def profit_rule(fleet: Fleet, accuracy: float) -> ProfitRule:
 
 def general_profit_rule(fleet: Fleet, accuracy: float) -> ProfitRule:
     """For any mix of convex and concave curves."""
-    # Branching grows with the machines whose wear is concave, and with their share. This fits within a factor of ten.
+    # Branching grows with the machines whose wear is concave, and with their share. This is for a demand that
+    # one of them must make up, and is far too high otherwise.
     concave_machines = sum(not wear.is_convex for wear in fleet.wear)
     nodes = 1 + concave_machines**4 / (3 * fleet.machines**2)
     return ProfitRule(GeneralProfits(fleet, accuracy), 80e-9 * fleet.machines * nodes)

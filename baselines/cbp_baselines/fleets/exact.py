@@ -4,8 +4,9 @@ A small fleet takes the integrator that bounds its error. A large one takes plai
 """
 
 import math
+import time
 import warnings
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from cbp_baselines.fleets.joint_levels import JointLevels
 from cbp_baselines.fleets.lines import layout_bytes
 from cbp_baselines.fleets.sharing import ALL_BRANCHES, build_market, shared_rates
 from cbp_baselines.fleets.snapshots import Snapshots, SnapshotSolver
-from cbp_baselines.solvers.integrator import Trajectory, integrate, integrate_within
+from cbp_baselines.fleets.time_grid import TimeGrid
+from cbp_baselines.solvers.integrator import Leg, Trajectory, integrate, integrate_within
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
@@ -24,6 +26,7 @@ from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet
 
 MAX_SMALL_STATES = 25_000
+MAX_AWAITED_MACHINES = 12  # A score always waits for a small fleet of up to this many.
 MAX_MACHINES = 100
 MAX_BRANCHING_MACHINES = 12  # Where some wear is concave and some is not
 _MAX_COUNTED_STATES = 10**30  # Beyond this an estimate would tell nobody anything.
@@ -31,6 +34,7 @@ _MAX_COUNTED_STATES = 10**30  # Beyond this an estimate would tell nobody anythi
 _SMOOTH_DRIFTS = 1500
 _JUMPY_DRIFTS = 6000
 _QUICK_SECONDS = 5
+_TRIAL_SECONDS = 3
 _DRIFT_SHARE = 1e-3  # of the tolerance. The drift's own error shows in the defect, so it must be far below a step's.
 _STEPS_SHARE = 0.99
 _BOUND_REMEDY = "upper_bound(env) gives a bound for any fleet, and PricePolicy a policy."
@@ -47,7 +51,6 @@ class FleetWork:
     Attributes:
         joint: The numbering of its states.
         is_small: Whether it takes the integrator that bounds its error.
-        seconds: About how long it takes on the reference machine.
     """
 
     def __init__(self, fleet: Fleet, tolerance: float, rule: ProfitRule | None = None) -> None:
@@ -64,17 +67,29 @@ class FleetWork:
         self.is_small = self.joint.size <= MAX_SMALL_STATES
         self._rule = rule or profit_rule(fleet, _DRIFT_SHARE * tolerance / fleet.horizon)
         self._drift_seconds = self._rule.seconds * self.joint.size
-        self._large = SnapshotSolver(fleet, self.joint.size, _STEPS_SHARE * tolerance)
-        self._drifts = _small_fleet_drifts(fleet) if self.is_small else self._large.first_drifts
-        self.seconds = self._drifts * self._drift_seconds
+
+    @cached_property
+    def _large(self) -> SnapshotSolver:
+        return SnapshotSolver(self._fleet, self.joint.size, _STEPS_SHARE * self._tolerance)
+
+    @property
+    def seconds(self) -> float:
+        """About how long it takes on the reference machine. For a small fleet this may be far too high."""
+        drifts = _small_fleet_drifts(self._fleet) if self.is_small else self._large.first_drifts
+        return drifts * self._drift_seconds
 
     def check_affordable(self) -> None:
-        self._check_cost(self._drifts, 0 if self.is_small else self._large.first_bytes)
+        """A small fleet's steps are not known beforehand, so it is checked by its pace instead."""
+        if not self.is_small:
+            self._check_drifts(self._large.first_drifts, self._large.first_bytes)
 
-    def _check_cost(self, drifts: float, memory: int) -> None:
+    def _check_drifts(self, drifts: float, memory: int) -> None:
+        self._check_cost(drifts * self._drift_seconds, memory)
+
+    def _check_cost(self, seconds: float, memory: int) -> None:
         check_affordable(
             f"Solving this fleet's {_count_text(self.joint.size)} joint levels to {self._tolerance:.2g}",
-            drifts * self._drift_seconds,
+            seconds,
             memory + layout_bytes(self.joint),
             f"Use fewer levels, fewer kinds of machine or a larger tolerance. {_BOUND_REMEDY}",
         )
@@ -83,11 +98,27 @@ class FleetWork:
         self.check_affordable()
         fleet = self._fleet
         drift = Drift(fleet, self.joint, self._rule)
+        label = f"Solving {self.joint.size:,} joint levels"
         if not self.is_small:
-            return self._large.solve(drift, f"Solving {self.joint.size:,} joint levels", self._check_cost)
-        leg = partial(uncompiled(integrate), _write_drift, drift, np.array([fleet.horizon]))
+            return self._large.solve(drift, label, self._check_drifts)
+        leg = self._paced(partial(uncompiled(integrate), _write_drift, drift, np.array([fleet.horizon])))
         start = drift.values_at_maintenance()
-        return integrate_within(leg, fleet, start, _STEPS_SHARE * self._tolerance, self._drift_seconds)
+        return integrate_within(leg, fleet, start, _STEPS_SHARE * self._tolerance, self._drift_seconds, label)
+
+    def _paced(self, leg: Leg) -> Leg:
+        """`leg`, which refuses to go on once the steps so far show that the run would take too long."""
+        started = 0.0
+
+        def paced_leg(times: Array, table: Array, node: int, *steps: float) -> tuple[int, float, float]:
+            nonlocal started
+            if node == 0:
+                started = time.process_time()
+            elapsed = time.process_time() - started
+            if elapsed > _TRIAL_SECONDS:
+                self._check_cost(elapsed / TimeGrid(self._fleet).share_of_steps(times[node]), memory=0)
+            return leg(times, table, node, *steps)  # type: ignore[arg-type]
+
+        return paced_leg
 
 
 def _count_text(count: int) -> str:
@@ -126,7 +157,8 @@ def is_slow(fleet: Fleet, tolerance: float) -> bool:
     """Whether a score should not wait for this solve. Raises `UnsolvableError` where `FleetSolution` would at once."""
     work = FleetWork(fleet, tolerance)
     work.check_affordable()
-    return not work.is_small and work.seconds > _QUICK_SECONDS
+    is_awaited = work.is_small and fleet.machines <= MAX_AWAITED_MACHINES
+    return not is_awaited and work.seconds > _QUICK_SECONDS
 
 
 class FleetSolution(Solution):
@@ -141,9 +173,10 @@ class FleetSolution(Solution):
         self._joint = work.joint
         self._table = work.run()
         self.value = self._table.value
-        self.error = self._error_at_any_time = self._table.error + _DRIFT_SHARE * tolerance
-        if isinstance(self._table, Snapshots) and self.error > tolerance:
-            self.error = self._table.horizon_error + _DRIFT_SHARE * tolerance
+        drift_error = _DRIFT_SHARE * tolerance
+        self._error_at_any_time = self._table.error + drift_error
+        holds_at_any_time = self._error_at_any_time <= tolerance
+        self.error = self._error_at_any_time if holds_at_any_time else self._table.horizon_error + drift_error
         self._base_rates = np.array(fleet.base_rates)
         self._market = build_market(fleet, 1e-12 * fleet.profit_scale / fleet.horizon)
         has_corners = all(wear.is_concave for wear in fleet.wear) and not all(wear.is_convex for wear in fleet.wear)

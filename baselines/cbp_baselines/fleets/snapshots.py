@@ -15,6 +15,7 @@ from cbp_baselines.fleets.drift import Drift
 from cbp_baselines.fleets.time_grid import TimeGrid
 from cbp_baselines.progress import Show, watched
 from cbp_baselines.solvers.growth_table import STENCIL, cubic_stencil
+from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_gym.arrays import Array
 from cbp_gym.variants.fleet import Fleet
 
@@ -26,6 +27,10 @@ _MAX_SAMPLED_VALUES = 1_000_000
 # more than the later one's error.
 _REFINEMENT = 1.5
 _USUAL_ORDER = 3  # Which the kinks in the best rates leave of the method's four
+# About this many steps meet this tolerance, at a profit of 1 to 50 a machine, where stability asks for no more.
+_USUAL_STEPS = 50
+_USUAL_TOLERANCE = 3e-4
+_SPARSE_MARGIN = 1.5  # On the error where not every node is kept, since the sample may miss the worst state
 _ROUNDING_SHARE = 0.02  # What float32 may spend of the tolerance
 
 
@@ -63,7 +68,8 @@ class SnapshotSolver:
         self._states = states
         self._tolerance = tolerance
         self._grid = TimeGrid(fleet)
-        self._first_steps = math.ceil(self._grid.stable_steps)
+        accurate_steps = _USUAL_STEPS * (scaled_tolerance(fleet, _USUAL_TOLERANCE) / tolerance) ** (1 / _USUAL_ORDER)
+        self._first_steps = math.ceil(max(self._grid.stable_steps, accurate_steps))
         largest_value = fleet.machines * (fleet.costs[-1] + fleet.profit_scale)
         is_single_enough = np.finfo(np.float32).eps * largest_value <= _ROUNDING_SHARE * tolerance
         self._dtype = np.dtype(np.float32 if is_single_enough else np.float64)
@@ -90,7 +96,7 @@ class SnapshotSolver:
         steps = _refined(self._first_steps)
         sample = self._sample(steps)
         with watched(label, self._first_steps + steps) as show:
-            sampled = self._run(drift, self._first_steps, sample, np.zeros(0, int), show)[0]
+            sampled, _ = self._run(drift, self._first_steps, sample, kept=np.zeros(0, int), show=show)
             found, sampled = self._compared(drift, steps, sample, sampled, lambda done: show(self._first_steps + done))
         while (error := self._reducible_error(found)) > self._tolerance:
             del found  # Or the next run would hold two tables.
@@ -129,7 +135,8 @@ class SnapshotSolver:
         probes = np.concatenate([(times[:-1] + times[1:]) / 2, times])
         changes = _resampled(times[kept], table[:, sample], probes) - _resampled(coarse_times, coarse, probes)
         errors = np.abs(changes).max(axis=1)
-        found = Snapshots(times[kept], table, float(sampled[-1, 0]), float(errors.max()), float(errors[-1]))
+        margin = _SPARSE_MARGIN if kept.size < times.size else 1.0
+        found = Snapshots(times[kept], table, float(sampled[-1, 0]), margin * float(errors.max()), float(errors[-1]))
         return found, sampled
 
     def _run(self, drift: Drift, steps: int, sample: Array, kept: Array, show: Show) -> tuple[Array, Array]:
@@ -154,14 +161,15 @@ def _refined(steps: int) -> int:
 
 
 def _nodes_to_keep(times: Array, expected: Array, count: int) -> Array:
-    """Add one node after another, where the cubics miss the `expected` values, shape (times, sample), by most."""
+    """Keep halving the gaps in which the cubics miss the `expected` values, shape (times, sample), by most."""
     if count == times.size:
         return np.arange(count)
     kept = np.linspace(0, times.size - 1, count // 2).round().astype(int)
     while kept.size < count:
         misses = np.abs(_resampled(times[kept], expected[kept], times) - expected).max(axis=1)
-        misses[kept] = -1
-        kept = np.union1d(kept, misses.argmax())
+        gap_misses = np.where(np.diff(kept) > 1, np.maximum.reduceat(misses, kept[:-1]), -1)
+        worst_gaps = np.argsort(-gap_misses)[: min(count - kept.size, kept.size // 16)]
+        kept = np.union1d(kept, (kept[worst_gaps] + kept[worst_gaps + 1]) // 2)
     return kept
 
 

@@ -37,6 +37,10 @@ class TimeGrid:
         self._steps = integrate.cumulative_trapezoid(steps_a_time, self._times, initial=0)
         self.stable_steps = float(self._steps[-1])
 
+    def share_of_steps(self, time_left: float) -> float:
+        """That of those which lead up to this time."""
+        return float(np.interp(time_left, self._times, self._steps)) / self.stable_steps
+
     def times(self, steps: int) -> Array:
         """Rising from 0 to the horizon, shape (steps + 1,)."""
         return np.interp(np.linspace(0, self.stable_steps, steps + 1), self._steps, self._times)

@@ -9,7 +9,7 @@ import pandas as pd
 from cbp_baselines.optimum import solve
 from cbp_baselines.plant.gauge import Gauge
 from cbp_baselines.plant.situation import Situation
-from cbp_baselines.report.policy_grid import MAX_TABLE_ROWS, policy_table
+from cbp_baselines.report.policy_grid import MAX_TABLE_ROWS, check_table_size, policy_table
 from cbp_baselines.solvers.outcome import Schedule
 from cbp_baselines.solvers.premises import PERIODIC, outside_seen
 from cbp_baselines.theory import theory_of
@@ -38,6 +38,7 @@ def operator_table(situation: Situation) -> pd.DataFrame:
     if situation.monitoring.spacing:
         table = _long_table(problem, operator_schedule(situation))
     else:
+        check_table_size(problem)
         table = pd.DataFrame(policy_table(problem, solve(problem)))
     if scenario.fit:
         gauge = Gauge.of(scenario)

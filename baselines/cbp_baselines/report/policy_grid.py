@@ -41,15 +41,10 @@ def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
 
     An unknown rate adds evenly spaced exposures, or for the Oracle the prior's mean rate.
     """
-    exposures = None
-    if problem.prior and not problem.shows_drawn_rate:
-        exposures = np.linspace(0, problem.prior.max_exposure, _EXPOSURES_IN_TABLE)
+    check_table_size(problem)
+    exposures = _table_exposures(problem)
     repeats = 1 if exposures is None else exposures.size
     level_count = problem.last_running_level + 1
-    if level_count**problem.machines * problem.n_intervals * repeats > MAX_TABLE_ROWS:
-        raise InputError(
-            f"The policy table would pass {MAX_TABLE_ROWS:,} rows. Use fewer intervals, levels or machines."
-        )
     levels = np.indices((level_count,) * problem.machines).reshape(problem.machines, -1).T
     decision_times = problem.horizon * np.arange(problem.n_intervals, 0, -1) / problem.n_intervals
     state = _states(problem, np.repeat(levels, repeats, axis=0), decision_times)
@@ -61,6 +56,22 @@ def policy_table(problem: Problem, solution: Solution) -> dict[str, Array]:
     if state.base_rate is not None:
         columns["base_rate"] = state.base_rate
     return {**columns, **_by_machine(problem, "rate", solution.rates(state)), "value": solution.values(state)}
+
+
+def check_table_size(problem: Problem) -> None:
+    """Refuse a `policy_table` that is too long. It takes no solution, so none need be waited for."""
+    exposures = _table_exposures(problem)
+    repeats = 1 if exposures is None else exposures.size
+    if (problem.last_running_level + 1) ** problem.machines * problem.n_intervals * repeats > MAX_TABLE_ROWS:
+        raise InputError(
+            f"The policy table would pass {MAX_TABLE_ROWS:,} rows. Use fewer intervals, levels or machines."
+        )
+
+
+def _table_exposures(problem: Problem) -> Array | None:
+    if problem.prior is None or problem.shows_drawn_rate:
+        return None
+    return np.linspace(0, problem.prior.max_exposure, _EXPOSURES_IN_TABLE)
 
 
 def _states(problem: Problem, levels: Array, times: Array) -> State:

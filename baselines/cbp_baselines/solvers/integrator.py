@@ -40,7 +40,6 @@ MAX_TABLE_BYTES = 1_500_000_000
 _BYTES_PER_STATE = 8 * TERMS  # In each step of the table
 _MAX_STEPS = 2_000_000
 _FIRST_CAPACITY = 128  # Steps
-_FEWEST_STEPS_A_LEG = 4
 
 # A run that misses the tolerance is repeated with a smaller allowance.
 _MAX_RUNS = 8
@@ -89,12 +88,19 @@ class Trajectory:
         """That of the first state, with the whole horizon left."""
         return float(self.table[-1, START, 0])
 
+    @property
+    def horizon_error(self) -> float:
+        """That of `horizon_values`, for which no sharper bound is known."""
+        return self.error
+
     def at(self, states: Array, time_left: Array) -> Array:
         """The values of `states` (rows, columns) at `time_left` (rows,), shape (rows, columns)."""
         return _interpolate(self.times, self.table, np.array(states, np.int64, order="C"), np.array(time_left, float))
 
 
-def integrate_within(leg: Leg, problem: Problem, start: Array, tolerance: float, drift_seconds: float) -> Trajectory:
+def integrate_within(
+    leg: Leg, problem: Problem, start: Array, tolerance: float, drift_seconds: float, label: str = "Solving"
+) -> Trajectory:
     """Integrate with an ever smaller allowance, until the error is within `tolerance`.
 
     Args:
@@ -103,12 +109,13 @@ def integrate_within(leg: Leg, problem: Problem, start: Array, tolerance: float,
         start: The values with no time left, shape (states,).
         tolerance: The largest error allowed.
         drift_seconds: About what one drift of all states takes. It sets how often progress is shown.
+        label: For the progress.
     """
-    steps_a_leg = max(int(SECONDS_A_CALL / (DRIFTS_A_STEP * drift_seconds)), _FEWEST_STEPS_A_LEG)
+    steps_a_leg = max(int(SECONDS_A_CALL / (DRIFTS_A_STEP * drift_seconds)), 1)
     allowance = tolerance / _EXPECTED_STEPS
     memory_needed = ""
     for _ in range(_MAX_RUNS):
-        times, table, defect = _run(leg, problem, start, allowance, steps_a_leg)
+        times, table, defect = _run(leg, problem, start, allowance, steps_a_leg, label)
         if times[-1] < problem.horizon:
             share_done = times[-1] / problem.horizon
             memory_needed = f" It would take about {table.nbytes / share_done / 1e9:.2g} GB." if share_done else ""
@@ -125,7 +132,9 @@ def integrate_within(leg: Leg, problem: Problem, start: Array, tolerance: float,
     )
 
 
-def _run(leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg: int) -> tuple[Array, Array, float]:
+def _run(
+    leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg: int, label: str
+) -> tuple[Array, Array, float]:
     """A `Trajectory`'s times and table, and the total defect. The times stop short if the steps ran out."""
     steps_left = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * start.size), _MAX_STEPS)
     times = np.zeros(_FIRST_CAPACITY)
@@ -138,7 +147,7 @@ def _run(leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg
     if times[node] == problem.horizon:  # The usual case, which is spared the cost of a watch.
         return times[: node + 1], table[: node + 1], defect
 
-    with watched("Solving", problem.horizon) as show:
+    with watched(label, problem.horizon) as show:
         while times[node] < problem.horizon and steps_left > leg_steps:
             steps_left -= leg_steps
             leg_steps = min(steps_a_leg, steps_left, max(node, _FIRST_CAPACITY))

@@ -14,8 +14,9 @@ MAX_BYTES = 4_000_000_000
 SECONDS_A_CALL = 0.1
 _MINUTES_VARIABLE = "CBP_SOLVER_MINUTES"
 _USUAL_MINUTES = 10.0
-_OPTIONAL_SHARE = 0.25
-_share_of_limit = ContextVar("share_of_limit", default=1.0)
+_OPTIONAL_TIME_SHARE = 0.25
+_OPTIONAL_MEMORY_SHARE = 0.4  # A search holds its best solution meanwhile.
+_is_optional = ContextVar("is_optional", default=False)
 
 
 def check_affordable(what: str, seconds: float, memory: float, remedy: str) -> None:
@@ -28,12 +29,13 @@ def check_affordable(what: str, seconds: float, memory: float, remedy: str) -> N
         remedy: A sentence on how to ask for less.
     """
     time_text = f"about {duration_text(seconds)}"
-    if memory > MAX_BYTES:
+    most_bytes = MAX_BYTES * (_OPTIONAL_MEMORY_SHARE if _is_optional.get() else 1)
+    if memory > most_bytes:
         raise UnsolvableError(
-            f"{what} would take {time_text} and {memory / 1e9:.3g} GB, over the limit of {MAX_BYTES / 1e9:g} GB. "
+            f"{what} would take {time_text} and {memory / 1e9:.3g} GB, over the limit of {most_bytes / 1e9:g} GB. "
             f"{remedy}"
         )
-    minutes = _share_of_limit.get() * _allowed_minutes()
+    minutes = _allowed_minutes() * (_OPTIONAL_TIME_SHARE if _is_optional.get() else 1)
     if seconds > 60 * minutes:
         raise UnsolvableError(
             f"{what} would take {time_text}, over the limit of {minutes:g} minutes. {remedy} To wait for it, set the "
@@ -43,12 +45,12 @@ def check_affordable(what: str, seconds: float, memory: float, remedy: str) -> N
 
 @contextmanager
 def optional_work() -> Iterator[None]:
-    """Lower the limit of time, for one of several solves that a search can do without."""
-    token = _share_of_limit.set(_OPTIONAL_SHARE)
+    """Lower the limits, for one of several solves that a search can do without."""
+    token = _is_optional.set(True)
     try:
         yield
     finally:
-        _share_of_limit.reset(token)
+        _is_optional.reset(token)
 
 
 def blocks(count: int, seconds: float) -> list[slice]:
