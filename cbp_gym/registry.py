@@ -78,3 +78,13 @@ def register_all() -> None:
     register_id("CBP-FleetAsym-v0", *fleet, base_rates=[1.5, 0.5])
     register_id("CBP-Fleet10-v0", *fleet, **_large_fleet(10))
     register_id("CBP-Fleet100-v0", *fleet, **_large_fleet(100))
+    register_id("CBP-Context-v0", "cbp_gym.envs.single:ContextEnv", "cbp_gym.envs.vector:ContextVectorEnv")
+    register_id("CBP-Memory-v0", "cbp_gym.envs.single:MemoryEnv", "cbp_gym.envs.vector:MemoryVectorEnv")
+    register_id(
+        "CBP-Safe-v0",
+        *known_rate,
+        revenue={"power": 1},
+        wear={"power": 1.5},
+        corrective_cost=1,
+        max_failure_probability=0.02,
+    )

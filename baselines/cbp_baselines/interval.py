@@ -129,6 +129,8 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
         True
     """
     unwrapped = unwrap(env)
+    if unwrapped.problem.contexts:
+        raise InputError("Each context has its own best interval. Ask on CBP-v0, with one of env.unwrapped.contexts.")
     scenario = unwrapped.scenario
     monitoring = Monitoring.of(scenario, inspect_every)
     problem = replace(unwrapped.problem, horizon=2 * unwrapped.problem.failure_level / unwrapped.problem.top_intensity)

@@ -7,9 +7,8 @@ from functools import lru_cache
 
 from cbp_baselines import stored_optima
 from cbp_baselines.solvers.attainable import Attainable
-from cbp_baselines.solvers.inspected import InspectedSolution
 from cbp_baselines.solvers.outcome import FixedRates
-from cbp_baselines.solvers.solution import Bound, Solution, UnsolvableError, ValueFunction, scaled_tolerance
+from cbp_baselines.solvers.solution import Bound, Solution, StateRule, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model import checks
@@ -109,7 +108,7 @@ def attainable_optimum(problem: Problem) -> Attainable | None:
     return _cached_attainable(solver, replace(problem, random_start=0.0))
 
 
-def periodic_optimum(problem: Problem) -> InspectedSolution | None:
+def periodic_optimum(problem: Problem) -> StateRule | None:
     """The theory's solution for the problem's own decision times, if it has one. The last few are cached."""
     solver = theory_of(problem).periodic_optimum
     if solver is None:
@@ -178,5 +177,5 @@ def _cached_attainable(solver: Callable[..., Attainable | None], problem: Proble
 
 
 @lru_cache(maxsize=4)
-def _cached_periodic(solver: Callable[..., InspectedSolution | None], problem: Problem) -> InspectedSolution | None:
+def _cached_periodic(solver: Callable[..., StateRule | None], problem: Problem) -> StateRule | None:
     return solver(problem)

@@ -15,6 +15,7 @@ from cbp_baselines.scoring.simulation import default_episodes, simulate
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet
 
@@ -59,8 +60,8 @@ class PricePolicy(ReferencePolicy):
     def rates(self, state: State) -> Array:
         return self.chosen.rates(state)
 
-    def _held_rates(self) -> Array | None:
-        return held_rates(self.chosen) if type(self) is PricePolicy else None  # A subclass may act otherwise.
+    def _held_rates(self, problem: Problem) -> Array | None:
+        return held_rates(self.chosen, problem) if type(self) is PricePolicy else None  # A subclass may act otherwise.
 
 
 @lru_cache(maxsize=4)

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from cbp_baselines.solvers.attainable import Attainable
-from cbp_baselines.solvers.inspected import InspectedSolution
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan, Schedule
-from cbp_baselines.solvers.solution import Bound, Solution
+from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
+from cbp_gym.variants.context import Contextual
 from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.memory import HiddenLevel
 from cbp_gym.variants.unknown_rate import UnknownRate
 
 # From an env to a policy for it.
@@ -76,7 +77,7 @@ class Theory:
     attainable: Callable[[Any], Attainable | None] | None = None
     schedule: Callable[[Any, float | None], Schedule] | None = None
     inspected_values: Callable[[Any, float, Array], Array] | None = None
-    periodic_optimum: Callable[[Any], InspectedSolution | None] | None = None
+    periodic_optimum: Callable[[Any], StateRule | None] | None = None
     is_slow: Callable[[Any, float], bool] | None = None
 
     def __post_init__(self) -> None:
@@ -149,3 +150,5 @@ def _loaded(variant: type[Problem]) -> Theory:
 register_theory(KnownRate, "cbp_baselines.theories.known_rate:THEORY")
 register_theory(UnknownRate, "cbp_baselines.theories.unknown_rate:THEORY")
 register_theory(Fleet, "cbp_baselines.theories.fleet:THEORY")
+register_theory(Contextual, "cbp_baselines.theories.context:THEORY")
+register_theory(HiddenLevel, "cbp_baselines.theories.memory:THEORY")

@@ -15,6 +15,7 @@ from cbp_gym.dynamics import kernel
 from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.fresh import FreshArrays
+from cbp_gym.dynamics.handover import Handover
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
@@ -42,7 +43,8 @@ class Batch:
 
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
-        time_left, later_intervals, exposure, duration, reward: As in `Episodes`, shape (rows,).
+        time_left, later_intervals, exposure, last_shock, context, failure_level, duration, reward: As in `Episodes`,
+            shape (rows,).
         base_rate: The first machine's, shape (rows,).
         ended: Which rows have no running episode, shape (rows,).
         endings: How many episodes the last step ended.
@@ -59,6 +61,7 @@ class Batch:
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
         self._is_direct = direct
+        self._handover: Handover | None = None
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
         self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
@@ -67,8 +70,7 @@ class Batch:
 
     def _attach(self) -> None:
         """Find the kernels, and name the parts of the flat arrays."""
-        self._observe, self._step = kernels_of(self.problem)
-        self._direct_step = self._find_direct_step() if self._is_direct else None
+        self._find_kernels()
         episodes = uncompiled(view_episodes)(self.reals, self.counts, self.rows)
         rows = slice(self.rows)
         self.level = episodes.level.T[rows]
@@ -76,6 +78,9 @@ class Batch:
         self.wear = episodes.wear.T[rows]
         self.time_left = episodes.time_left[rows]
         self.exposure = episodes.exposure[rows]
+        self.last_shock = episodes.last_shock[rows]
+        self.context = episodes.context[rows]
+        self.failure_level = episodes.failure_level[rows]
         self.duration = episodes.duration[rows]
         self.reward = episodes.reward[rows]
         self.base_rate = episodes.base_rate[0, rows]
@@ -91,6 +96,34 @@ class Batch:
             if column.ndim == 2 and not self.problem.machine_shape:
                 column = column[:, 0]
             self.info_columns.append((key, column))
+
+    def _find_kernels(self) -> None:
+        self._observe, self._step = kernels_of(self.problem)
+        self._direct_step = self._find_direct_step() if self._is_direct else None
+        if self._handover:
+            self._observe = self._handover.observe
+            self._step = self._step_in_handover
+            self._direct_step = None
+
+    def change(self, problem: Problem) -> None:
+        """Have each row's next episode play `problem`, whose observations and actions have the same shapes."""
+        kernels_of(problem)  # Whatever it refuses, it refuses before anything has changed.
+        self._handover = self._handover or Handover(self.problem, self.rows)
+        self._handover.change(problem)
+        self.problem = problem
+        self.packed = pack_problem(problem)
+        self._attach()
+
+    def _step_in_handover(self, *arguments: Any) -> int:
+        assert self._handover is not None
+        endings = self._handover.step(*arguments)
+        self._end_handover_if_over()
+        return endings
+
+    def _end_handover_if_over(self) -> None:
+        if self._handover and self._handover.is_over:
+            self._handover = None
+            self._find_kernels()
 
     def _find_direct_step(self) -> Callable[..., int]:
         """The code that numba compiles for the step's usual arguments. It does not check the types that it is given."""
@@ -131,7 +164,11 @@ class Batch:
             self.level[mask] = start.levels
             self.time_left[mask] = start.time_left
             self.exposure[mask] = start.exposure
-        kernel.reset(self.packed, self.reals, self.counts, mask, start is not None)
+        context = kernel.ANY_CONTEXT if start is None or start.context is None else start.context
+        kernel.reset(self.packed, self.reals, self.counts, mask, start is not None, context)
+        if self._handover:
+            self._handover.release(mask)
+            self._end_handover_if_over()
         if start is not None and start.base_rate is not None:
             self.base_rate[mask] = start.base_rate
         self.ended[mask] = False
@@ -171,7 +208,8 @@ class Batch:
         """A copy of what an agent could know, at full precision."""
         exposure = self.exposure.copy() if self.problem.prior else None
         base_rate = self.base_rate.copy() if self.problem.shows_drawn_rate else None
-        return State(self.level.copy(), self.time_left.copy(), exposure, base_rate)
+        context = self.context.copy() if self.problem.contexts else None
+        return State(self.level.copy(), self.time_left.copy(), exposure, base_rate, context)
 
     # The info in three forms. The first two run once a step, so they are loops: a comprehension costs a call.
 

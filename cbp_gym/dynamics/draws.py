@@ -9,6 +9,7 @@ from cbp_gym.dynamics.compiler import compiled
 # Streams from 0 up belong to the machines, and count by level.
 START_STREAM = -1
 _BASE_RATE_STREAM = -2
+CONTEXT_STREAM = -3
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 

@@ -28,7 +28,11 @@ def encode(problem: Problem, state: State) -> Array:
         batch.later_intervals[:] = later_intervals(part.time_left, problem.interval)
         if part.exposure is not None:
             batch.exposure[:] = part.exposure
-        batch.base_rates[:] = problem.base_rates if part.base_rate is None else part.base_rate[:, None]
+        if part.context is not None:
+            batch.context[:] = part.context
+        batch.failure_level[:] = problem.failure_levels(part)[:, 0]
+        batch.last_shock[:] = -1
+        batch.base_rates[:] = problem.base_rates_in(part)
         parts.append(batch.observe())
     return np.concatenate(parts)
 

@@ -11,11 +11,12 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined
 
-# The lines of `reals`. A block with a line a machine follows for each of the second list.
-_TIME_LEFT, _LATER, _EXPOSURE, _POSTERIOR_SHAPE, _POSTERIOR_RATE, _REWARD, _DURATION, _OUTPUT, _SINGLE_LINES = range(9)
+# The lines of `reals`. A block with a line a machine follows for each of the last list.
+_TIME_LEFT, _LATER, _EXPOSURE, _POSTERIOR_SHAPE, _POSTERIOR_RATE, _LAST_SHOCK = range(6)
+_REWARD, _COST, _DURATION, _OUTPUT, _SINGLE_LINES = range(6, 11)
 _RATE, _WEAR, _BASE_RATE, _HAZARD_LEFT, _TIME_TO_SHOCK, _BLOCKS = range(6)
 # The lines of `counts`. A block of levels follows, and then a block for the queue.
-_SEED, _EPISODE, _KEY, _LEVEL = range(4)
+_SEED, _EPISODE, _KEY, _CONTEXT, _FAILURE_LEVEL, _LEVEL = range(6)
 
 
 class Episodes(NamedTuple):
@@ -29,6 +30,10 @@ class Episodes(NamedTuple):
     exposure: Array  # The integral of the wear curve, kept only under a prior
     posterior_shape: Array
     posterior_rate: Array
+    last_shock: Array  # The time left at the end of the last step with a shock, or −1 before any
+    # The episode's own problem
+    context: Array  # Its number in the model's list, or 0
+    failure_level: Array
     # The luck
     seed: Array
     episode: Array  # How many episodes of this seed came before
@@ -42,6 +47,7 @@ class Episodes(NamedTuple):
     output: Array  # The machines' total rate
     duration: Array
     reward: Array
+    cost: Array  # 1 if the episode ended with a failed first machine, and otherwise 0
     # Scratch space that lists rows or machines for a scalar path
     queue: Array
 
@@ -74,6 +80,9 @@ def view_episodes(reals: Array, counts: Array, rows: int) -> Episodes:
         exposure=reals[_EXPOSURE],
         posterior_shape=reals[_POSTERIOR_SHAPE],
         posterior_rate=reals[_POSTERIOR_RATE],
+        last_shock=reals[_LAST_SHOCK],
+        context=counts[_CONTEXT],
+        failure_level=counts[_FAILURE_LEVEL],
         seed=counts[_SEED],
         episode=counts[_EPISODE],
         key=counts[_KEY],
@@ -85,5 +94,6 @@ def view_episodes(reals: Array, counts: Array, rows: int) -> Episodes:
         output=reals[_OUTPUT],
         duration=reals[_DURATION],
         reward=reals[_REWARD],
+        cost=reals[_COST],
         queue=counts[_LEVEL + machines :].reshape(-1),
     )

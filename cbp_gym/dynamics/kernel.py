@@ -9,14 +9,15 @@ import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing, inlined
-from cbp_gym.dynamics.draws import START_STREAM, draw_exponential, draw_gamma, draw_uniform, episode_key
+from cbp_gym.dynamics.draws import CONTEXT_STREAM, START_STREAM, draw_exponential, draw_gamma, draw_uniform, episode_key
 from cbp_gym.dynamics.episodes import Episodes, view_episodes
-from cbp_gym.dynamics.packed_curves import apply_curve, curve_at
-from cbp_gym.dynamics.packed_model import Model, revenue_curve, view_model, wear_curve
+from cbp_gym.dynamics.packed_curves import PackedCurve, apply_curve, curve_at, power_at
+from cbp_gym.dynamics.packed_model import Model, context_of, revenue_curve, view_model, wear_curve
 from cbp_gym.model.problem import later_intervals
 from cbp_gym.model.spaces import rate_of_action
 
 NOT_FINITE = -1
+ANY_CONTEXT = -1
 # The counters of the start stream. The machines' levels count up from the last.
 _IS_RANDOM_DRAW, _TIME_DRAW, _EXPOSURE_DRAW, _FIRST_LEVEL_DRAW = range(4)
 
@@ -34,18 +35,31 @@ def _draw_start(model: Model, episodes: Episodes, row: int) -> None:
     episodes.exposure[row] = (1 - share_left) * model.max_exposure * draw_uniform(key, START_STREAM, _EXPOSURE_DRAW)
     for machine in range(model.machines):
         share_worn = draw_uniform(key, START_STREAM, _FIRST_LEVEL_DRAW + machine) if is_random else 0.0
-        episodes.level[machine, row] = int(share_worn * model.failure_level)
+        episodes.level[machine, row] = int(share_worn * episodes.failure_level[row])
 
 
 @inlined
-def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool) -> None:
+def _choose_context(model: Model, episodes: Episodes, row: int, context: int) -> None:
+    episodes.context[row] = 0
+    episodes.failure_level[row] = model.failure_level
+    if model.n_contexts:
+        drawn = int(draw_uniform(episodes.key[row], CONTEXT_STREAM, 0) * model.n_contexts)
+        episodes.context[row] = drawn if context == ANY_CONTEXT else context
+        episodes.failure_level[row] = context_of(model, episodes.context[row]).failure_level
+
+
+@inlined
+def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool, context: int) -> None:
     episodes.episode[row] += 1
     key = int(episode_key(episodes.seed[row], episodes.episode[row]))
     episodes.key[row] = key
+    _choose_context(model, episodes, row, context)
     if not keep_state:
         _draw_start(model, episodes, row)
     episodes.later_intervals[row] = _later_intervals(episodes.time_left[row], model.interval)
+    episodes.last_shock[row] = -1.0
     episodes.reward[row] = 0.0
+    episodes.cost[row] = 0.0
     for machine in range(model.machines):
         level = episodes.level[machine, row]
         episodes.rate[machine, row] = 0.0
@@ -54,18 +68,23 @@ def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool)
             # From the posterior, since the episode may start with a history.
             draw = draw_gamma(key, model.prior_shape + level)
             episodes.base_rate[machine, row] = draw / (model.prior_rate + episodes.exposure[row])
+        elif model.n_contexts:
+            episodes.base_rate[machine, row] = context_of(model, episodes.context[row]).base_rate
         else:
             episodes.base_rate[machine, row] = model.base_rates[machine]
 
 
 @borrowing
-def reset(packed: Array, reals: Array, counts: Array, mask: Array, keep_state: bool) -> None:
-    """Begin the next episode of the rows in `mask` (rows,). With `keep_state`, in the state that they hold."""
+def reset(packed: Array, reals: Array, counts: Array, mask: Array, keep_state: bool, context: int) -> None:
+    """Begin the next episode of the rows in `mask` (rows,), in this `context` or in `ANY_CONTEXT`.
+
+    With `keep_state`, they begin in the state that they hold.
+    """
     model = view_model(packed)
     episodes = view_episodes(reals, counts, mask.size)
     for row in range(episodes.rows):
         if mask[row]:
-            _begin_episode(model, episodes, row, keep_state)
+            _begin_episode(model, episodes, row, keep_state, context)
 
 
 @inlined
@@ -96,11 +115,17 @@ def _set_rates(model: Model, episodes: Episodes, machine: int, actions: Array, e
             rates[row] = actions[row, machine]
     for row in range(episodes.rows):
         rate = _rate_of_action(rates[row], model.action_low, model.action_high, model.max_rate)
-        is_off = ended[row] | (episodes.level[machine, row] >= model.failure_level)
+        is_off = ended[row] | (episodes.level[machine, row] >= episodes.failure_level[row])
         rate = 0.0 if is_off else rate
         rates[row] = rate
         episodes.output[row] += rate
-    apply_curve(wear_curve(model, machine), rates, episodes.wear[machine], episodes.rows)
+    wear = wear_curve(model, machine)
+    if model.n_contexts and wear.power > 0:
+        for row in range(episodes.rows):
+            power = context_of(model, episodes.context[row]).wear_power
+            episodes.wear[machine, row] = power_at(wear.scale, power, rates[row])
+    else:
+        apply_curve(wear, rates, episodes.wear[machine], episodes.rows)
 
 
 @inlined
@@ -123,7 +148,13 @@ def _hold_rates(model: Model, episodes: Episodes, actions: Array, ended: Array) 
 @inlined
 def _pass_time(model: Model, episodes: Episodes) -> None:
     """Earn the revenue, and move the clock and the exposure."""
-    apply_curve(revenue_curve(model), episodes.output, episodes.reward, episodes.rows)
+    revenue = revenue_curve(model)
+    if model.n_contexts and revenue.power > 0:
+        for row in range(episodes.rows):
+            power = context_of(model, episodes.context[row]).revenue_power
+            episodes.reward[row] = power_at(revenue.scale, power, episodes.output[row])
+    else:
+        apply_curve(revenue, episodes.output, episodes.reward, episodes.rows)
     for row in range(episodes.rows):
         duration = episodes.duration[row]
         time_left = episodes.time_left[row]
@@ -165,7 +196,7 @@ def _raise_level(model: Model, episodes: Episodes, machine: int, row: np.uint64)
     hazard_left = episodes.hazard_left[machine, row]
     while hazard_left <= 0:
         level += 1
-        if level < model.failure_level:
+        if level < episodes.failure_level[row]:
             hazard_left += draw_exponential(episodes.key[row], machine, level)
         else:
             intensity = episodes.base_rate[machine, row] * episodes.wear[machine, row]
@@ -173,6 +204,7 @@ def _raise_level(model: Model, episodes: Episodes, machine: int, row: np.uint64)
             hazard_left = 1.0  # Never spent, since a failed machine is off.
     episodes.level[machine, row] = level
     episodes.hazard_left[machine, row] = hazard_left
+    episodes.last_shock[row] = episodes.time_left[row]
 
 
 @inlined
@@ -181,7 +213,7 @@ def _queue_failures(model: Model, episodes: Episodes, row: int) -> int:
     failed = episodes.queue
     count = 0
     for machine in range(model.machines):
-        if episodes.level[machine, row] >= model.failure_level and episodes.rate[machine, row] > 0:
+        if episodes.level[machine, row] >= episodes.failure_level[row] and episodes.rate[machine, row] > 0:
             failure_time = episodes.time_to_shock[machine, row]
             place = count
             while place > 0 and episodes.time_to_shock[failed[place - 1], row] > failure_time:
@@ -193,12 +225,19 @@ def _queue_failures(model: Model, episodes: Episodes, row: int) -> int:
 
 
 @inlined
+def _own_revenue(model: Model, episodes: Episodes, row: int) -> PackedCurve:
+    shared = revenue_curve(model)
+    power = context_of(model, episodes.context[row]).revenue_power if model.n_contexts else shared.power
+    return PackedCurve(power, shared.scale, shared.rates, shared.values)
+
+
+@inlined
 def _stop_at_failures(model: Model, episodes: Episodes) -> None:
     """Under periodic inspection, take back the output of machines that failed inside the step."""
-    revenue = revenue_curve(model)
     for row in range(episodes.rows):
         output = episodes.output[row]
         for place in range(_queue_failures(model, episodes, row)):
+            revenue = _own_revenue(model, episodes, row)
             machine = episodes.queue[place]
             downtime = episodes.duration[row] - episodes.time_to_shock[machine, row]
             episodes.reward[row] -= downtime * curve_at(revenue, output)
@@ -212,13 +251,24 @@ def _stop_at_failures(model: Model, episodes: Episodes) -> None:
 
 
 @inlined
+def _maintenance_cost(model: Model, episodes: Episodes, machine: int, row: int) -> float:
+    level = episodes.level[machine, row]
+    if not model.n_contexts:
+        return float(model.costs[level])
+    if level >= episodes.failure_level[row]:
+        return context_of(model, episodes.context[row]).corrective_cost
+    # Where failure levels differ, all working levels cost the same.
+    return float(model.costs[min(level, model.failure_level - 1)])
+
+
+@inlined
 def _end_episodes(model: Model, episodes: Episodes, ended: Array, restart: bool) -> int:
     """Charge the maintenance to the episodes that end now, and count them. Restart earlier ones if asked."""
-    ending_level = model.failure_level if model.ends_at_failure else model.failure_level + 1
     queued = np.uint64(0)
     for row in range(episodes.rows):
         episodes.queue[queued] = row
-        queued += np.uint64((episodes.time_left[row] <= 0) | (episodes.level[0, row] >= ending_level))
+        has_failed = episodes.level[0, row] >= episodes.failure_level[row]
+        queued += np.uint64((episodes.time_left[row] <= 0) | (has_failed & model.ends_at_failure))
     endings = 0
     for place in range(int(queued)):
         row = episodes.queue[place]
@@ -228,10 +278,11 @@ def _end_episodes(model: Model, episodes: Episodes, ended: Array, restart: bool)
             # A failed machine idles for the rest of the horizon.
             episodes.reward[row] += episodes.time_left[row] * curve_at(revenue_curve(model), 0.0)
             for machine in range(model.machines):
-                episodes.reward[row] -= model.costs[episodes.level[machine, row]]
+                episodes.reward[row] -= _maintenance_cost(model, episodes, machine, row)
+            episodes.cost[row] = episodes.level[0, row] >= episodes.failure_level[row]
         elif restart:
             ended[row] = False
-            _begin_episode(model, episodes, row, False)
+            _begin_episode(model, episodes, row, False, ANY_CONTEXT)
     return endings
 
 

@@ -81,6 +81,16 @@ def curve_at(curve: PackedCurve, rate: float) -> float:
 
 
 @inlined
+def power_at(scale: float, power: float, rate: float) -> float:
+    """What `apply_curve` gives for one rate of a power curve, to the last bit."""
+    if power == 2:
+        return scale * (rate * rate)
+    if power == 0.5:
+        return scale * math.sqrt(rate)
+    return float(scale * rate**power)
+
+
+@inlined
 def apply_curve(curve: PackedCurve, rates: Array, out: Array, rows: int) -> None:
     """Write the curve at the first `rows` of `rates` to `out`. The usual powers avoid `pow`, which has no SIMD form."""
     if curve.power == 2:

@@ -9,12 +9,15 @@ from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined
 from cbp_gym.dynamics.packed_curves import PackedCurve, pack_curve, pack_each, view_curve
 from cbp_gym.errors import InputError
+from cbp_gym.model.contexts import Context
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_range
 
 # The head of the packed array. The arrays of `Model` follow it, in their order there.
 _MACHINES, _FAILURE_LEVEL, _ENDS_AT_FAILURE, _HORIZON, _INTERVAL, _REACTS, _RANDOM_START = range(7)
-_MAX_RATE, _ACTION_LOW, _ACTION_HIGH, _PRIOR_SHAPE, _PRIOR_RATE, _MAX_EXPOSURE, _CONSTANTS, _HEAD = range(7, 15)
+_MAX_RATE, _ACTION_LOW, _ACTION_HIGH, _PRIOR_SHAPE, _PRIOR_RATE, _MAX_EXPOSURE = range(7, 13)
+_CONSTANTS, _CONTEXTS, _HEAD = range(13, 16)
+_CONTEXT_FIELDS = len(Context._fields)
 
 
 class Model(NamedTuple):
@@ -34,11 +37,13 @@ class Model(NamedTuple):
     prior_shape: float
     prior_rate: float
     max_exposure: float
+    n_contexts: int  # 0 where all episodes have one problem
     costs: Array  # (levels,)
     base_rates: Array  # (machines,)
     relative_base_rates: Array  # (machines,), as shares of the largest
     wear_starts: Array  # (machines,), where each wear curve begins in `curves`
     curves: Array  # The revenue, and then each distinct wear curve
+    contexts: Array  # The fields of each `Context` in turn. Read them with `context_of`.
     sensor_constants: Array  # The layout's `constants`
 
 
@@ -57,6 +62,7 @@ def pack_problem(problem: Problem) -> Array:
     head[_MAX_RATE] = problem.max_rate
     head[_ACTION_LOW], head[_ACTION_HIGH] = action_range(problem)
     head[_CONSTANTS] = len(problem.layout.constants)
+    head[_CONTEXTS] = len(problem.contexts)
     if problem.prior:
         head[_PRIOR_SHAPE] = problem.prior.shape
         head[_PRIOR_RATE] = problem.prior.rate
@@ -64,15 +70,17 @@ def pack_problem(problem: Problem) -> Array:
     base_rates = np.array(problem.base_rates)
     curves, curve_starts = pack_each([problem.revenue, *problem.wear], pack_curve)
     by_machine = [base_rates, base_rates / base_rates.max(), curve_starts[1:]]
-    return np.concatenate([head, problem.costs, *by_machine, curves, problem.layout.constants])
+    return np.concatenate(
+        [head, problem.costs, *by_machine, curves, np.ravel(problem.contexts), problem.layout.constants]
+    )
 
 
 def _check_steppable(problem: Problem) -> None:
-    """The step reads an ending failure and a prior's history from the first machine alone."""
-    if problem.machines > 1 and (problem.ends_at_failure or problem.prior):
+    """The step reads an ending failure, a prior's history and a context for the first machine alone."""
+    if problem.machines > 1 and (problem.ends_at_failure or problem.prior or problem.contexts):
         raise InputError(
             f"{type(problem).__name__} has {problem.machines} machines, and only a single machine can have a prior or "
-            "end its episode at a failure. Give it no prior, and set ends_at_failure = False."
+            "contexts, or end its episode at a failure. Give it neither, and set ends_at_failure = False."
         )
 
 
@@ -85,6 +93,8 @@ def view_model(packed: Array) -> Model:
     wear_start = relative_start + machines
     curves_start = wear_start + machines
     constants_start = packed.size - int(packed[_CONSTANTS])
+    n_contexts = int(packed[_CONTEXTS])
+    contexts_start = constants_start - n_contexts * _CONTEXT_FIELDS
     return Model(
         machines=machines,
         failure_level=failure_level,
@@ -100,12 +110,27 @@ def view_model(packed: Array) -> Model:
         prior_shape=packed[_PRIOR_SHAPE],
         prior_rate=packed[_PRIOR_RATE],
         max_exposure=packed[_MAX_EXPOSURE],
+        n_contexts=n_contexts,
         costs=packed[_HEAD:base_rates_start],
         base_rates=packed[base_rates_start:relative_start],
         relative_base_rates=packed[relative_start:wear_start],
         wear_starts=packed[wear_start:curves_start],
-        curves=packed[curves_start:constants_start],
+        curves=packed[curves_start:contexts_start],
+        contexts=packed[contexts_start:constants_start],
         sensor_constants=packed[constants_start:],
+    )
+
+
+@inlined
+def context_of(model: Model, number: int) -> Context:
+    """For a model with contexts."""
+    first = np.uint64(number * _CONTEXT_FIELDS)  # Unsigned indices spare numba its check for negative ones.
+    return Context(
+        base_rate=model.contexts[first],
+        wear_power=model.contexts[first + np.uint64(1)],
+        revenue_power=model.contexts[first + np.uint64(2)],
+        corrective_cost=model.contexts[first + np.uint64(3)],
+        failure_level=int(model.contexts[first + np.uint64(4)]),
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import borrowing_around, inlined
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
-from cbp_gym.dynamics.kernel import advance, reset
+from cbp_gym.dynamics.kernel import ANY_CONTEXT, advance, reset
 from cbp_gym.dynamics.packed_model import Model, pack_problem, view_model
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -61,7 +61,7 @@ def kernels_of(problem: Problem) -> Kernels:
     width = problem.layout.width
     packed = pack_problem(problem)
     reals, counts = allocate(1, problem.machines)
-    reset(packed, reals, counts, np.ones(1, bool), False)
+    reset(packed, reals, counts, np.ones(1, bool), False, ANY_CONTEXT)
     guarded = np.full(width + _GUARD_ENTRIES + 16 * problem.machines, np.nan, np.float32)
     kernels.observe(packed, reals, counts, guarded[None, :width].reshape(1, width))
     written = np.flatnonzero(~np.isnan(guarded))

@@ -8,14 +8,17 @@ from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from cbp_gym.arrays import Array
+from cbp_gym.envs.curriculum import Adjustable, add_argument_attributes
 from cbp_gym.envs.rendering import RENDER_METADATA
 from cbp_gym.errors import EpisodeOverError, InputError
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space_of
+from cbp_gym.variants.fleet import Fleet
 
 ByAgent = dict[str, Any]
 
 
-class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
+class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
     """One agent a machine, `machine_0` and up, all paid the fleet's reward.
 
     Each agent sees the whole fleet, turned so that its own machine comes first: one network can then serve
@@ -48,6 +51,9 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
         observation: spaces.Space[Any] = env.observation_space
         self.observation_spaces = {agent: copy.copy(observation) for agent in self.possible_agents}
         self.action_spaces = {agent: copy.copy(action) for agent in self.possible_agents}
+
+    def _take_on(self, problem: Problem) -> None:
+        self._env.problem = problem
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -133,3 +139,6 @@ class ParallelFleetEnv(ParallelEnv):  # type: ignore[misc]
     def close(self) -> None:
         """Close the Gymnasium env."""
         self._env.close()
+
+
+add_argument_attributes(ParallelFleetEnv, [Fleet])

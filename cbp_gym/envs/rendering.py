@@ -25,19 +25,21 @@ class Episode:
         level: Shape (entries, machines).
         rate: Shape (entries, machines). `rate[k]` held from `time[k − 1]` to `time[k]`.
         exposure: Shape (entries,).
+        problem: What was played. Of a list of contexts, that one.
     """
 
     time: Array
     level: Array
     rate: Array
     exposure: Array
+    problem: Problem
 
 
 class Recorder:
     """The running episode of each row of a batch."""
 
     def __init__(self, problem: Problem, rows: int) -> None:
-        self._problem = problem
+        self._problems = [problem] * rows
         self._steps: list[list[tuple[float, Array, Array, float]]] = [[] for _ in range(rows)]
 
     @classmethod
@@ -54,14 +56,16 @@ class Recorder:
                 continue
             if restarted is not None and restarted[row]:
                 steps.clear()
-            time = self._problem.horizon - batch.time_left[row]
+                self._problems[row] = batch.problem.in_context(batch.context[row])
+            time = batch.problem.horizon - batch.time_left[row]
             steps.append((time, batch.level[row].copy(), batch.rate[row].copy(), batch.exposure[row]))
 
     def episode(self, row: int) -> Episode:
         if not self._steps[row]:
             raise EpisodeOverError("There is nothing to render yet. Call reset() first.")
         columns = zip(*self._steps[row], strict=True)
-        return Episode(*map(np.array, columns))
+        time, level, rate, exposure = map(np.array, columns)
+        return Episode(time, level, rate, exposure, self._problems[row])
 
     def frame(self, row: int) -> Array:
         """One row's episode so far, as an RGB image."""
@@ -70,8 +74,9 @@ class Recorder:
 
         figure = Figure(figsize=(6.4, 4.8), dpi=100)
         figure.subplots_adjust(left=0.12, right=0.97, top=0.97, bottom=0.1)
-        axes = list(figure.subplots(episode_panels(self._problem), 1, sharex=True))
-        draw_episode(axes, self._problem, self.episode(row))
+        episode = self.episode(row)
+        axes = list(figure.subplots(episode_panels(episode.problem), 1, sharex=True))
+        draw_episode(axes, episode)
         canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
         canvas.draw()
         return np.array(canvas.buffer_rgba())[..., :3].copy()
@@ -82,8 +87,9 @@ def episode_panels(problem: Problem) -> int:
     return 2 if problem.shared_demand is None else 3
 
 
-def draw_episode(axes: "list[Axes]", problem: Problem, episode: Episode, **style: Any) -> None:
+def draw_episode(axes: "list[Axes]", episode: Episode, **style: Any) -> None:
     """Draw the levels, the rates and, for a fleet, the total against the demand, on an axis each."""
+    problem = episode.problem
     lines = {"linewidth": 1.6 if problem.machines <= 10 else 0.5, **style}
     level_axis, rate_axis = axes[:2]
     level_axis.step(episode.time, episode.level, where="post", **lines)

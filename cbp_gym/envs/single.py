@@ -7,18 +7,21 @@ import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import FLOAT32, Batch
+from cbp_gym.envs.curriculum import Adjustable, WithContexts, add_argument_attributes
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.errors import EpisodeOverError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, check_actions, observation_space
 from cbp_gym.model.starts import parse_start
+from cbp_gym.variants.context import Contextual
 from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.memory import HiddenLevel
 from cbp_gym.variants.unknown_rate import UnknownRate
 
 
-class ProductionEnv(gym.Env[Array, Any]):
+class ProductionEnv(Adjustable, gym.Env[Array, Any]):
     """Choose production rates for machines that wear faster the harder they run. A subclass names the `variant`.
 
     Attributes:
@@ -32,6 +35,8 @@ class ProductionEnv(gym.Env[Array, Any]):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         add_manual(cls, {"render_mode": RENDER_MODE})
+        if "variant" in vars(cls):
+            add_argument_attributes(cls, [cls.variant])
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         self.render_mode = render_mode
@@ -44,7 +49,7 @@ class ProductionEnv(gym.Env[Array, Any]):
         Args:
             problem: Another env's `problem`, or a changed copy of this one's.
         """
-        self.problem = problem
+        vars(self)["problem"] = problem
         self.observation_names = problem.observation_names
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
@@ -55,13 +60,16 @@ class ProductionEnv(gym.Env[Array, Any]):
         self._actions = np.zeros((1, problem.machines), np.float32)
         self._running = False
 
+    def _take_on(self, problem: Problem) -> None:
+        self._batch.change(problem)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Begin an episode.
 
         Args:
             seed: Fixes this episode and all later ones.
             options: May choose the start, by `level` and `time_left`. An unknown base rate also takes `exposure`
-                and `base_rate`.
+                and `base_rate`, and a list of contexts takes the index `context`.
 
         Returns:
             The observation, shape (width,), and the info.
@@ -108,14 +116,15 @@ class ProductionEnv(gym.Env[Array, Any]):
 
 
 class KnownRateEnv(ProductionEnv):
-    """One machine with a known base rate: `CBP-v0`, `CBP-BangBang-v0` and `CBP-Base-v0`.
+    """One machine with a known base rate: `CBP-v0`, `CBP-BangBang-v0`, `CBP-Base-v0` and `CBP-Safe-v0`.
 
     Observation:
         level: From −1 when new to 1 at failure.
         time_left: From 1 at the start to −1 at the maintenance.
         inverse_levels_left: One over the number of shocks to failure.
 
-    Info: `level`, `time_left` and the applied `rate`, in the problem's units.
+    Info: `level`, `time_left` and the applied `rate`, in the problem's units. With a cap on the risk, `cost` is 1 on
+    the step that fails, and otherwise 0.
 
     Example:
         >>> env = gym.make("CBP-v0", base_rate=4)
@@ -173,3 +182,50 @@ class FleetEnv(ProductionEnv):
     """
 
     variant = Fleet
+
+
+class ContextEnv(WithContexts, ProductionEnv):
+    """One of a list of machines, drawn at each reset: `CBP-Context-v0`.
+
+    An argument that `vary` sets cannot be given as well.
+
+    Observation:
+        level: From −1 when new to 1 at this context's failure level.
+        time_left: From 1 at the start to −1 at the maintenance.
+        inverse_levels_left: One over the number of shocks to failure.
+        base_rate, wear_power, revenue_power, corrective_cost, failure_level: Those that vary, in this order. The
+            logarithm of each range maps onto ±2/3.
+
+    Info: `level`, `time_left`, the applied `rate`, and the index `context`.
+
+    Example:
+        >>> contexts = [{"base_rate": 1}, {"base_rate": 2}]
+        >>> env = gym.make("CBP-Context-v0", vary={"base_rate": [0.5, 2]}, contexts=contexts)
+        >>> env.reset(options={"context": 1})[0].round(2)
+        array([-1.  ,  1.  ,  0.1 ,  0.67], dtype=float32)
+        >>> env.unwrapped.contexts[1]["base_rate"]
+        2.0
+    """
+
+    variant = Contextual
+
+
+class MemoryEnv(ProductionEnv):
+    """One machine whose level is hidden, so that its shocks must be counted: `CBP-Memory-v0`.
+
+    It refuses `react_to_shocks=False` and `random_start`.
+
+    Observation:
+        time_left: From 1 at the start to −1 at the maintenance.
+        shock: 1 if the last step ended in a shock, and otherwise 0.
+
+    Info: `time_left` and the applied `rate`.
+
+    Example:
+        >>> env = gym.make("CBP-Memory-v0", base_rate=1000)
+        >>> observation, info = env.reset(seed=0)
+        >>> float(env.step([1])[0][1])
+        1.0
+    """
+
+    variant = HiddenLevel

@@ -97,7 +97,10 @@ def _scenario_of(problem: Problem, spec: Any) -> Scenario:
     if env_id not in IDS or IDS[env_id].variant is not type(problem):
         env_id = first_id_of(type(problem))
     usual = open_scenario(env_id).problem.to_arguments()
-    changed = {name: value for name, value in problem.to_arguments().items() if usual.get(name) != value}
+    own = problem.to_arguments()
+    # An argument that is left out is at the variant's default, which need not be the id's.
+    left_out = {name: default for name, default in problem.defaults().items() if name in IDS[env_id].arguments}
+    changed = {name: value for name, value in (left_out | own).items() if usual.get(name) != value}
     return Scenario(env_id, changed)
 
 

@@ -10,6 +10,7 @@ from gymnasium.vector.utils import batch_space
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.dynamics.fresh import FreshArrays
+from cbp_gym.envs.curriculum import Adjustable, WithContexts, add_argument_attributes
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
@@ -18,8 +19,10 @@ from cbp_gym.model.arguments import Argument
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, observation_space
 from cbp_gym.model.starts import parse_start
+from cbp_gym.variants.context import Contextual
 from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import KnownRate
+from cbp_gym.variants.memory import HiddenLevel
 from cbp_gym.variants.unknown_rate import UnknownRate
 
 _VECTOR_ARGUMENTS = {
@@ -29,7 +32,7 @@ _VECTOR_ARGUMENTS = {
 }
 
 
-class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
+class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `ProductionEnv` in one compiled step. It behaves as `SyncVectorEnv` over them.
 
     Attributes:
@@ -43,6 +46,8 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         add_manual(cls, _VECTOR_ARGUMENTS)
+        if "variant" in vars(cls):
+            add_argument_attributes(cls, [cls.variant])
 
     def __init__(
         self,
@@ -69,12 +74,19 @@ class ProductionVectorEnv(VectorEnv[Any, Any, Any]):
         self._all = np.ones(self.num_envs, bool)
         self._all_true = FreshArrays((self.num_envs,), bool, True)
         self._all_false = FreshArrays((self.num_envs,), bool, False)
-        self._mask_keys = tuple(f"_{key}" for key in self.problem.layout.info)
-        # A copy of this is quicker to fill than a dict that grows.
-        self._blank_info: dict[str, Any] = dict.fromkeys((*self.problem.layout.info, *self._mask_keys))
+        self._name_info(self.problem)
         self._restarts_on_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
         self._restarts_on_same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         self._begun = False
+
+    def _name_info(self, problem: Problem) -> None:
+        self._mask_keys = tuple(f"_{key}" for key in problem.layout.info)
+        # A copy of this is quicker to fill than a dict that grows.
+        self._blank_info: dict[str, Any] = dict.fromkeys((*problem.layout.info, *self._mask_keys))
+
+    def _take_on(self, problem: Problem) -> None:
+        self._batch.change(problem)
+        self._name_info(problem)
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -219,3 +231,27 @@ class FleetVectorEnv(ProductionVectorEnv):
     """
 
     variant = Fleet
+
+
+class ContextVectorEnv(WithContexts, ProductionVectorEnv):
+    """`ContextEnv` in a batch. Each row draws its own context.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make_vec("CBP-Context-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 8)
+    """
+
+    variant = Contextual
+
+
+class MemoryVectorEnv(ProductionVectorEnv):
+    """`MemoryEnv` in a batch.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make_vec("CBP-Memory-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 2)
+    """
+
+    variant = HiddenLevel

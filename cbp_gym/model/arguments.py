@@ -16,6 +16,7 @@ class Argument:
     meaning: str
 
 
+TWO_COSTS = ("preventive_cost", "corrective_cost")
 SHARED_ARGUMENTS = {
     "failure_level": Argument(10, "The wear level at which a machine has failed. Each shock adds one level."),
     "horizon": Argument(15, "The time to the planned maintenance."),
@@ -51,6 +52,16 @@ def parse_costs(given: Mapping[str, Any], failure_level: int) -> tuple[float, ..
         if costs[level + 1] < costs[level]:
             raise InputError(f"maintenance_cost must be increasing, but it falls after level {level}.")
     return costs
+
+
+def merged_arguments(arguments: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` on top of `arguments`. A cost that a list among those would hide is refused."""
+    merged = {**arguments, **changes}
+    keeps_cost_list = merged.get("maintenance_cost") is not None and "maintenance_cost" not in changes
+    for name in TWO_COSTS:
+        if keeps_cost_list and name in changes:
+            raise InputError(f"{name} has no effect beside the scenario's maintenance_cost. Change that list.")
+    return merged
 
 
 def costs_to_arguments(costs: tuple[float, ...], has_two_costs: bool) -> dict[str, Any]:

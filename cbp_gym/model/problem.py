@@ -11,7 +11,8 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, parse_costs
+from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, merged_arguments, parse_costs
+from cbp_gym.model.contexts import Context
 from cbp_gym.model.curves import Curve
 from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.sensor import Layout, Sensor
@@ -24,10 +25,12 @@ _STORED_AS_GIVEN = ("failure_level", "horizon", "max_rate", "n_intervals", "reac
 class Problem(ABC):
     """Validated arguments. A variant is a subclass, and `parse` is the way in.
 
-    Other code asks a variant about three separate choices, and never tests its type:
+    Other code asks a variant about separate choices, and never tests its type:
 
     - what is shown: `sensor`;
     - how base rates are drawn: `prior`;
+    - whether each episode has parameters of its own: `contexts`;
+    - whether the risk of a failure is capped: `max_failure_probability`;
     - how many machines there are: `machine_shape`, `ends_at_failure` and `shared_demand`.
 
     Attributes:
@@ -42,6 +45,7 @@ class Problem(ABC):
         react_to_shocks: Whether a shock is a decision time too.
         n_rates: The number of evenly spaced rates that are allowed, or None for any rate.
         random_start: The share of episodes that begin in a random state.
+        max_failure_probability: The most that the chance of a failure may be, or None for no cap.
     """
 
     base_rates: tuple[float, ...]
@@ -55,11 +59,14 @@ class Problem(ABC):
     react_to_shocks: bool
     n_rates: int | None
     random_start: float
+    max_failure_probability: float | None = None
 
     # The arguments that this variant adds to the shared ones.
     own_arguments: ClassVar[dict[str, Argument]] = {}
     # Why an argument of another variant has no place in this one.
     foreign_arguments: ClassVar[dict[str, str]] = {}
+    # Arguments that choose among episodes, so that an agent fits the problem whatever they are.
+    sampling_arguments: ClassVar[tuple[str, ...]] = ("random_start",)
     # Whether a failure ends the episode. A fleet runs on with its failed machines off.
     ends_at_failure: ClassVar[bool] = True
 
@@ -78,29 +85,20 @@ class Problem(ABC):
         return {name: argument.default for name, argument in self.own_arguments.items()}
 
     @classmethod
-    def parse(cls, arguments: Mapping[str, Any]) -> Self:
-        """The problem with these arguments, and the defaults for the rest. A bad one raises `InputError`."""
+    def with_defaults(cls, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """`arguments`, and the defaults for the rest. A name that is not this variant's raises `InputError`."""
         given = cls.defaults()
         for name in arguments:
             if name in cls.foreign_arguments:
                 raise InputError(f"{name} is not an argument of this env: {cls.foreign_arguments[name]}.")
             if name not in given:
                 raise unknown_name("argument", name, given)
-        given.update(arguments)
-        failure_level = checks.whole("failure_level", given["failure_level"], 1, checks.MAX_LEVELS)
-        max_rate = checks.positive("max_rate", given["max_rate"])
-        n_rates = given["n_rates"]
-        problem = cls(
-            failure_level=failure_level,
-            horizon=checks.positive("horizon", given["horizon"]),
-            max_rate=max_rate,
-            costs=parse_costs(given, failure_level),
-            n_intervals=checks.whole("n_intervals", given["n_intervals"], 1, checks.MAX_INTERVALS),
-            react_to_shocks=checks.flag("react_to_shocks", given["react_to_shocks"]),
-            n_rates=None if n_rates is None else checks.whole("n_rates", n_rates, 2, checks.MAX_RATES),
-            random_start=checks.number("random_start", given["random_start"], 0, 1),
-            **cls._parse_own(given, max_rate),
-        )
+        return given | dict(arguments)
+
+    @classmethod
+    def parse(cls, arguments: Mapping[str, Any]) -> Self:
+        """The problem with these arguments, and the defaults for the rest. A bad one raises `InputError`."""
+        problem = cls(**cls._parse_fields(cls.with_defaults(arguments)))
         shocks = problem.top_intensity * problem.horizon
         if shocks > checks.MAX_SHOCKS:
             raise InputError(
@@ -109,10 +107,31 @@ class Problem(ABC):
             )
         return problem
 
+    @classmethod
+    def _parse_fields(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        failure_level = checks.whole("failure_level", given["failure_level"], 1, checks.MAX_LEVELS)
+        max_rate = checks.positive("max_rate", given["max_rate"])
+        n_rates = given["n_rates"]
+        return {
+            "failure_level": failure_level,
+            "horizon": checks.positive("horizon", given["horizon"]),
+            "max_rate": max_rate,
+            "costs": parse_costs(given, failure_level),
+            "n_intervals": checks.whole("n_intervals", given["n_intervals"], 1, checks.MAX_INTERVALS),
+            "react_to_shocks": checks.flag("react_to_shocks", given["react_to_shocks"]),
+            "n_rates": None if n_rates is None else checks.whole("n_rates", n_rates, 2, checks.MAX_RATES),
+            "random_start": checks.number("random_start", given["random_start"], 0, 1),
+            **cls._parse_own(given, max_rate),
+        }
+
     def to_arguments(self) -> dict[str, Any]:
         """Plain JSON arguments that `parse` turns back into this problem."""
         shared = {name: getattr(self, name) for name in _STORED_AS_GIVEN}
         return {**self._own_to_arguments(), **costs_to_arguments(self.costs, self.has_two_costs), **shared}
+
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        """This problem with some arguments changed."""
+        return self.parse(merged_arguments(self.to_arguments(), arguments))
 
     @classmethod
     @abstractmethod
@@ -140,6 +159,11 @@ class Problem(ABC):
     @property
     def observation_names(self) -> tuple[str, ...]:
         return self.layout.names
+
+    @property
+    def observation_meanings(self) -> dict[str, Any]:
+        """All that fixes what an observation means, by name."""
+        return {"observation_names": self.observation_names, **self.layout.scales}
 
     def decode(self, observations: Array) -> State:
         """The states behind observations of shape (rows, width)."""
@@ -176,7 +200,39 @@ class Problem(ABC):
 
         `wear` holds the values of the wear curves. It and the result have shape (rows, machines).
         """
-        return np.asarray(wear * duration[:, None] * self.base_rates)
+        return np.asarray(wear * duration[:, None] * self.base_rates_in(state))
+
+    # Whether each episode has parameters of its own.
+
+    @property
+    def contexts(self) -> tuple[Context, ...]:
+        """What each episode draws one of, if anything. The fields above are then those of the first."""
+        return ()
+
+    def in_context(self, number: int) -> "Problem":
+        """One context, as a problem of its own."""
+        return self
+
+    @property
+    def held_out_arguments(self) -> dict[str, Any]:
+        """What tables change, so that they rank agents on episodes unlike those of their training."""
+        return {}
+
+    def base_rates_in(self, state: State) -> Array:
+        """The base rates that are known in these states, or a prior's mean. It broadcasts to (rows, machines)."""
+        return np.array(self.base_rates) if state.base_rate is None else state.base_rate[:, None]
+
+    def failure_levels(self, state: State) -> Array:
+        """Shape (rows, 1)."""
+        return np.full((state.time_left.size, 1), self.failure_level)
+
+    def has_failed(self, state: State) -> Array:
+        """Shape (rows, machines)."""
+        return np.asarray(state.level >= self.failure_levels(state))
+
+    def maintenance_costs(self, state: State) -> Array:
+        """What each machine would pay in these states, shape (rows, machines)."""
+        return np.asarray(np.array(self.costs)[state.level])
 
     # How many machines there are.
 

@@ -15,6 +15,7 @@ import tomli_w
 from cbp_gym import files
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks, fit_table
+from cbp_gym.model.arguments import TWO_COSTS, merged_arguments
 from cbp_gym.model.problem import Problem
 from cbp_gym.registry import IDS, Registration
 
@@ -22,7 +23,6 @@ FORMAT_VERSION = 2
 MAX_BYTES = 20_000_000
 _MODULE_AND_ID = re.compile(r"(?P<module>\w[\w.]*):(?P<id>[\w-]+)")
 _OWN_KEYS = ("format_version", "id", "inspect_every", "units", "fit")
-_TWO_COSTS = ("preventive_cost", "corrective_cost")
 _OTHER_WEAR_CURVE = (
     "Do not trust this scenario: its base rate was fitted with another wear curve. Fit again, with the curve in --set."
 )
@@ -72,16 +72,11 @@ class Scenario:
         if "defaults" in fit:
             given = set(arguments)
             if "maintenance_cost" in arguments:
-                given.update(_TWO_COSTS)
+                given.update(TWO_COSTS)
             fit["defaults"] = [name for name in fit["defaults"] if name not in given]
         if fit and self._unsettles_base_rate(arguments):
             fit |= {"trusted": False, "warnings": [_OTHER_WEAR_CURVE, *fit.get("warnings", [])]}
-        merged = {**self.arguments, **arguments}
-        keeps_cost_list = merged.get("maintenance_cost") is not None and "maintenance_cost" not in arguments
-        for name in _TWO_COSTS:
-            if keeps_cost_list and name in arguments:
-                raise InputError(f"{name} has no effect beside the scenario's maintenance_cost. Change that list.")
-        return replace(self, arguments=merged, fit=fit)
+        return replace(self, arguments=merged_arguments(self.arguments, arguments), fit=fit)
 
     def _unsettles_base_rate(self, arguments: Mapping[str, Any]) -> bool:
         """Whether they change the wear curve, and keep the base rate that was fitted with the old one."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Layout:
 
 
 class Sensor(Protocol):
-    """The map from states to observations, and back."""
+    """The map from states to observations, and back. See also `Tracker`."""
 
     layout: Layout
 
@@ -78,3 +78,17 @@ class Sensor(Protocol):
 
     def decode(self, observations: Array) -> State | None:
         """The states behind observations of shape (rows, width), or None where the state is hidden."""
+
+
+@runtime_checkable
+class Tracker(Protocol):
+    """A sensor that hides the levels, but from whose observations they can be followed."""
+
+    def track(self, observations: Array, levels: Array | None, episode_start: Array | None) -> State:
+        """The states behind observations of shape (rows, width).
+
+        Args:
+            observations: The latest.
+            levels: What it found for the ones before, shape (rows, machines). None at the first call.
+            episode_start: Which rows begin an episode, shape (rows,), if the caller says.
+        """

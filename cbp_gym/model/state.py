@@ -14,12 +14,14 @@ class State:
         time_left: The time to the maintenance, shape (rows,).
         exposure: The integral of the wear curve so far, shape (rows,). None where the base rate is known.
         base_rate: The drawn base rate, shape (rows,). None unless it is drawn and shown.
+        context: The number of each episode's context, shape (rows,). None where the problem has no contexts.
     """
 
     level: Array
     time_left: Array
     exposure: Array | None = None
     base_rate: Array | None = None
+    context: Array | None = None
 
     def select(self, rows: Array | slice) -> "State":
         """The states at these indices, or under this mask."""

@@ -17,13 +17,18 @@ def shared_scales(problem: Problem) -> dict[str, float]:
 
 @inlined
 def level_entry(model: Model, level: int) -> float:
+    return level_entry_of(model.failure_level, level)
+
+
+@inlined
+def level_entry_of(failure_level: int, level: int) -> float:
     """−1 for a new machine, and 1 for a failed one."""
-    return level * (2 / model.failure_level) - 1
+    return level * (2 / failure_level) - 1
 
 
-def decode_level(problem: Problem, entries: Array) -> Array:
-    levels = np.rint((entries + 1) * (problem.failure_level / 2))
-    return np.asarray(levels.clip(0, problem.failure_level), np.int64)
+def decode_level(failure_level: Array | int, entries: Array) -> Array:
+    levels = np.rint((entries + 1) * (failure_level / 2))
+    return np.asarray(levels.clip(0, failure_level), np.int64)
 
 
 @inlined
@@ -43,5 +48,10 @@ def decode_time(problem: Problem, entries: Array) -> Array:
 
 @inlined
 def inverse_levels_left_entry(model: Model, level: int) -> np.float32:
+    return inverse_levels_left_of(model.failure_level, level)
+
+
+@inlined
+def inverse_levels_left_of(failure_level: int, level: int) -> np.float32:
     """It spreads out the last levels before failure, where the best rate changes most."""
-    return np.float32(1) / np.float32(max(model.failure_level - level, 1))
+    return np.float32(1) / np.float32(max(failure_level - level, 1))

@@ -22,7 +22,7 @@ from cbp_gym.variants.entries import (
     shared_scales,
     time_entry,
 )
-from cbp_gym.variants.known_rate import NEEDS_PRIOR
+from cbp_gym.variants.known_rate import NEEDS_ONE_KNOWN_MACHINE, NEEDS_PRIOR
 
 _PER_MACHINE = ("level", "inverse_levels_left", "base_rate")
 STRIDE = len(_PER_MACHINE)
@@ -50,7 +50,7 @@ class FleetSensor:
             out[row, STRIDE * model.machines] = time_entry(model, episodes.time_left[row])
 
     def decode(self, observations: Array) -> State:
-        level = decode_level(self._problem, self.layout.read(observations, "level"))
+        level = decode_level(self._problem.failure_level, self.layout.read(observations, "level"))
         time_left = decode_time(self._problem, self.layout.read(observations, "time_left"))
         return State(level, time_left)
 
@@ -77,6 +77,7 @@ class Fleet(Problem):
     }
     foreign_arguments: ClassVar[dict[str, str]] = {
         **NEEDS_PRIOR,
+        **NEEDS_ONE_KNOWN_MACHINE,
         "base_rate": "a fleet takes base_rates, a list with one a machine",
         "revenue": "a fleet's revenue is set by demand, penalty and bonus",
     }

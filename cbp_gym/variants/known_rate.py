@@ -27,6 +27,10 @@ MACHINE_ENTRIES = ("level", "time_left", "inverse_levels_left")
 _LEVEL, _TIME_LEFT, _INVERSE_LEVELS_LEFT, _WIDTH = range(4)
 
 REVENUE = Argument({"power": 0.5}, "The curve of revenue per unit of time at each production rate.")
+UNCAPPED_ARGUMENTS = {
+    "base_rate": Argument(1, "Shocks per unit of time where the wear curve is 1."),
+    "revenue": REVENUE,
+}
 NEEDS_PRIOR = dict.fromkeys(
     ("prior_mean", "prior_cv", "observe_base_rate"),
     "it belongs to CBP-Unknown-v0, whose prior takes the place of base_rate",
@@ -35,6 +39,9 @@ NEEDS_FLEET = dict.fromkeys(
     ("base_rates", "demand", "penalty", "bonus"),
     'it belongs to CBP-Fleet-v0. One machine takes base_rate and revenue={"demand": D, "penalty": p, "bonus": b}',
 )
+NEEDS_ONE_KNOWN_MACHINE = {
+    "max_failure_probability": "a cap on risk is solved only for one known machine in view, as in CBP-Safe-v0",
+}
 
 
 @inlined
@@ -48,7 +55,7 @@ def write_machine(model: Model, episodes: Episodes, out: Array, row: int) -> Non
 
 def decode_machine(problem: Problem, observations: Array) -> State:
     """The level and the time left, from any observations that hold `MACHINE_ENTRIES`."""
-    level = decode_level(problem, problem.layout.read(observations, "level"))
+    level = decode_level(problem.failure_level, problem.layout.read(observations, "level"))
     time_left = decode_time(problem, problem.layout.read(observations, "time_left"))
     return State(level[:, None], time_left)
 
@@ -58,7 +65,8 @@ class MachineSensor:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self.layout = Layout(entries=MACHINE_ENTRIES, scales=shared_scales(problem))
+        info = Layout.info if problem.max_failure_probability is None else (*Layout.info, "cost")
+        self.layout = Layout(entries=MACHINE_ENTRIES, scales=shared_scales(problem), info=info)
 
     @staticmethod
     def write(model: Model, episodes: Episodes, out: Array) -> None:
@@ -88,17 +96,23 @@ class KnownRate(Problem):
     """One machine whose base rate is known."""
 
     own_arguments: ClassVar[dict[str, Argument]] = {
-        "base_rate": Argument(1, "Shocks per unit of time where the wear curve is 1."),
-        "revenue": REVENUE,
+        **UNCAPPED_ARGUMENTS,
+        "max_failure_probability": Argument(None, "A cap on the chance of a failure. It adds `cost` to the info."),
     }
     foreign_arguments: ClassVar[dict[str, str]] = {**NEEDS_PRIOR, **NEEDS_FLEET}
 
     @classmethod
     def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
-        return parse_machine(given, max_rate, "base_rate")
+        cap = given.get("max_failure_probability")
+        if cap is not None:
+            cap = checks.number("max_failure_probability", cap, 0, 1)
+        return {**parse_machine(given, max_rate, "base_rate"), "max_failure_probability": cap}
 
     def _own_to_arguments(self) -> dict[str, Any]:
-        return {"base_rate": self.base_rates[0], **curves_to_arguments(self)}
+        arguments = {"base_rate": self.base_rates[0], **curves_to_arguments(self)}
+        if self.max_failure_probability is not None:
+            arguments["max_failure_probability"] = self.max_failure_probability
+        return arguments
 
     def _make_sensor(self) -> Sensor:
         return MachineSensor(self)

@@ -20,6 +20,7 @@ from cbp_gym.variants.entries import shared_scales
 from cbp_gym.variants.known_rate import (
     MACHINE_ENTRIES,
     NEEDS_FLEET,
+    NEEDS_ONE_KNOWN_MACHINE,
     REVENUE,
     KnownRate,
     curves_to_arguments,
@@ -97,6 +98,7 @@ class UnknownRate(Problem):
     }
     foreign_arguments: ClassVar[dict[str, str]] = {
         **NEEDS_FLEET,
+        **NEEDS_ONE_KNOWN_MACHINE,
         "base_rate": "the rate is drawn from the prior. Set prior_mean and prior_cv, or use CBP-v0",
     }
 
@@ -118,6 +120,12 @@ class UnknownRate(Problem):
 
     def _make_sensor(self) -> Sensor:
         return PosteriorSensor(self)
+
+    @property
+    def observation_meanings(self) -> dict[str, Any]:
+        """A drawn rate is shown against the prior's mean."""
+        drawn_rate_scale = {"prior_mean": self.prior_mean} if self.observe_base_rate else {}
+        return {**super().observation_meanings, **drawn_rate_scale}
 
     @cached_property
     def prior(self) -> GammaPrior:

@@ -97,7 +97,7 @@ def write_dataset(
     from minari.data_collector import EpisodeBuffer
 
     problem = scenario.problem
-    most_steps = problem.n_intervals + problem.machines * problem.failure_level
+    most_steps = problem.most_steps + 1
     most_episodes = min(MAX_ENTRIES // (problem.layout.width * most_steps), checks.MAX_ROWS)
     episodes = checks.whole("episodes", episodes, 1, max(most_episodes, 1))
     if not re.fullmatch(r"([\w-]{2,}/)*[\w-]+-v\d+", dataset_id, re.ASCII):

@@ -14,6 +14,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from cbp_agents.learning.copying import copy_around, own_layers
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
+from cbp_gym.envs.curriculum import WithContexts, add_argument_attributes
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
 from cbp_gym.errors import EpisodeOverError, InputError
@@ -21,11 +22,12 @@ from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, observation_space
 from cbp_gym.model.starts import parse_start
+from cbp_gym.registry import IDS
 
 MAX_WRAPPED_ENVS = 4096
 
 
-class ProductionVecEnv(VecEnv):
+class ProductionVecEnv(WithContexts, VecEnv):
     """`n_envs` episodes in one compiled step. It behaves as `DummyVecEnv` over the single env.
 
     Args:
@@ -43,11 +45,14 @@ class ProductionVecEnv(VecEnv):
 
     def _pose(self, problem: Problem, n_envs: int) -> None:
         """Take on a problem, and drop the running episodes."""
-        self.problem = problem
+        vars(self)["problem"] = problem
         self.observation_names = problem.observation_names
         self._batch = Batch(problem, n_envs, direct=True)
         self._recorder = Recorder.for_mode(self.render_mode, problem, self._batch.rows)
         self._begun = False
+
+    def _take_on(self, problem: Problem) -> None:
+        self._batch.change(problem)
 
     def reset(self) -> Array:
         batch = self._batch
@@ -94,11 +99,23 @@ class ProductionVecEnv(VecEnv):
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
-        raise InputError(f"Cannot set {attr_name}: the rows share one fixed problem. Make a new env with it.")
+        self._check_all_rows(f"set {attr_name}", indices)
+        if attr_name == "problem":
+            self.problem = value
+        else:
+            self.set_arguments(**{attr_name: value})
+
+    def _check_all_rows(self, deed: str, indices: VecEnvIndices) -> None:
+        if set(self._get_indices(indices)) != set(range(self.num_envs)):
+            raise InputError(f"Cannot {deed} on only some rows: they share one problem. Use DummyVecEnv for that.")
 
     def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
         if method_name == "pose" and indices is None:
             self._pose(args[0], self.num_envs)
+            return [None] * self.num_envs
+        if method_name == "set_arguments":
+            self._check_all_rows("call set_arguments", indices)
+            self.set_arguments(*args, **kwargs)
             return [None] * self.num_envs
         if method_name != "render":
             raise InputError(f"Cannot call {method_name} on single rows: they are no envs. Use DummyVecEnv for that.")
@@ -106,6 +123,9 @@ class ProductionVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: type, indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+add_argument_attributes(ProductionVecEnv, [registration.variant for registration in IDS.values()])
 
 
 class LearnerView(VecEnvWrapper):

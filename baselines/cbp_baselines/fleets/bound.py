@@ -13,7 +13,7 @@ from scipy import optimize
 
 from cbp_baselines.fleets.sharing import output_frontier
 from cbp_baselines.solvers.known import solve_machine
-from cbp_baselines.solvers.price_table import price_at, tabulate, time_cell
+from cbp_baselines.solvers.price_table import look_up_prices, tabulate
 from cbp_baselines.solvers.solution import Bound, scaled_tolerance
 from cbp_baselines.solvers.wear_price import best_revenue_and_wear, implicit_value
 from cbp_gym.arrays import Array
@@ -63,17 +63,6 @@ def _value_and_output(
             inflow = shocks * probabilities[level]
             outputs[step] += span * probabilities[level] * rates[step, level]
     return values[0], outputs
-
-
-@compiled
-def _look_up(tables: Array, kind_of_machine: Array, levels: Array, shares_left: Array) -> Array:
-    wear_prices = np.empty(levels.shape)
-    for row in range(shares_left.size):
-        cell, share = time_cell(shares_left[row])
-        for machine in range(kind_of_machine.size):
-            price = price_at(tables, kind_of_machine[machine], cell, share, levels[row, machine])
-            wear_prices[row, machine] = max(price, 0.0)
-    return wear_prices
 
 
 def _output_price_floor(fleet: Fleet) -> float:
@@ -143,7 +132,7 @@ class FleetBound(Bound):
     def wear_prices(self, level: Array, time_left: Array) -> Array:
         """Each machine's price of wear. It and `level` have shape (rows, machines), and `time_left` (rows,)."""
         shares_left = time_left / self.problem.horizon
-        return _look_up(self._tables, self._kind_of_machine, np.ascontiguousarray(level), shares_left)
+        return look_up_prices(self._tables, self._kind_of_machine, np.ascontiguousarray(level), shares_left)
 
     def shock_costs(self, state: State) -> Array:
         return np.asarray(self.wear_prices(state.level, state.time_left) / self._base_rates)

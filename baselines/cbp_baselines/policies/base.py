@@ -9,6 +9,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.sensor import Tracker
 from cbp_gym.model.spaces import to_actions
 from cbp_gym.model.state import State
 
@@ -42,7 +43,7 @@ class ReferencePolicy(ABC):
         """
         observations = np.asarray(observation, dtype=float)
         self._check(observations)
-        rates, memory = self._decide(self._read(np.atleast_2d(observations)), state, episode_start)
+        rates, memory = self._act(np.atleast_2d(observations), state, episode_start)
         actions = to_actions(self.problem, rates)
         is_batch = observations.ndim == 2
         return (actions if is_batch else actions[0]), memory
@@ -68,6 +69,14 @@ class ReferencePolicy(ABC):
         if not (np.abs(observations) <= 1 + 1e-6).all():
             raise InputError(f"{type(self).__name__} takes the env's raw observations, which lie in [-1, 1].")
 
+    def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
+        """The rates, and the memory for the next call. Where the levels are hidden, that is their count."""
+        sensor = self.problem.sensor
+        if not isinstance(sensor, Tracker):
+            return self._decide(self._read(observations), memory, episode_start)
+        tracked = sensor.track(observations, memory, episode_start)
+        return self.rates(tracked), tracked.level
+
     def _read(self, observations: Array) -> State:
         return self.problem.decode(observations)
 
@@ -79,14 +88,14 @@ class ReferencePolicy(ABC):
         """The time left halfway to the next decision time. The best rate there suits the whole step."""
         return np.asarray((state.time_left + self.problem.next_decision(state.time_left)) / 2)
 
-    def _held_rates(self) -> Array | None:
-        """The rates, shape (machines,), if they are certain never to change."""
+    def _held_rates(self, problem: Problem) -> Array | None:
+        """The rates on `problem`, as in `FixedRates`, if they are certain never to change."""
         return None
 
 
-def held_rates(policy: Any) -> Array | None:
+def held_rates(policy: Any, problem: Problem) -> Array | None:
     """The rates of a policy that is known to hold them throughout, and so has a score in closed form."""
-    return policy._held_rates() if isinstance(policy, ReferencePolicy) else None
+    return policy._held_rates(problem) if isinstance(policy, ReferencePolicy) else None
 
 
 def is_own_policy(policy: Any) -> bool:

@@ -22,7 +22,7 @@ class FixedRatePolicy(ReferencePolicy):
     Args:
         env: An id, a scenario file, an env or a vector env.
         rate: The rate of every machine, or in a fleet a list with one a machine. By default the best, under the
-            prior where the base rate is unknown.
+            prior where the base rate is unknown, and each context's own in a list of those.
 
     Example:
         >>> policy = FixedRatePolicy("CBP-v0")
@@ -35,14 +35,17 @@ class FixedRatePolicy(ReferencePolicy):
     def __init__(self, env: EnvLike, rate: Any = None) -> None:
         super().__init__(env)
         self._rates = best_fixed_rates(self.problem).rates if rate is None else _checked_rates(self.problem, rate)
+        self._by_context = self._rates.ndim == 2
 
     @property
     def rate(self) -> Any:
-        """The rate as a number; in a fleet, an array of shape (machines,)."""
+        """The rate as a number; in a fleet, an array of shape (machines,). The best ones for contexts: (contexts,)."""
+        if self._by_context:
+            return self._rates[:, 0].copy()
         return self._rates.copy() if self.problem.machine_shape else float(self._rates[0])
 
     def rates(self, state: State) -> Array:
-        return np.broadcast_to(self._rates, state.level.shape)
+        return np.broadcast_to(self._rates[state.context] if self._by_context else self._rates, state.level.shape)
 
     def outcome(self, problem: Problem | None = None) -> Outcome:
         """What these rates earn, in closed form.
@@ -57,16 +60,26 @@ class FixedRatePolicy(ReferencePolicy):
         fixed_rate_score = theory_of(problem).fixed_rate_score
         if fixed_rate_score is None:
             raise InputError(f"The Theory of {type(problem).__name__} has no fixed_rate_score. Use evaluate.")
-        return fixed_rate_score(problem, self._rates)
+        return fixed_rate_score(problem, self._rates_on(problem))
 
-    def _read(self, observations: Array) -> State:
+    def _rates_on(self, problem: Problem) -> Array:
+        if not self._by_context or problem.contexts == self.problem.contexts:
+            return self._rates
+        own_numbers = {context: number for number, context in enumerate(self.problem.contexts)}
+        if not (problem.contexts and set(problem.contexts) <= set(own_numbers)):
+            raise InputError("This FixedRatePolicy was built for other contexts. Build the policy on this env.")
+        return self._rates[[own_numbers[context] for context in problem.contexts]]
+
+    def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
+        if self._by_context:
+            return super()._act(observations, memory, episode_start)
         # These rates need no state, so they can be held where the observation hides it.
         rows = len(observations)
         unknown = State(np.zeros((rows, self.problem.machines), np.int64), np.full(rows, self.problem.horizon))
-        return self.problem.sensor.decode(observations) or unknown
+        return self._decide(self.problem.sensor.decode(observations) or unknown, memory, episode_start)
 
-    def _held_rates(self) -> Array | None:
-        return self._rates if type(self) is FixedRatePolicy else None  # A subclass may act otherwise.
+    def _held_rates(self, problem: Problem) -> Array | None:
+        return self._rates_on(problem) if type(self) is FixedRatePolicy else None  # A subclass may act otherwise.
 
 
 def _checked_rates(problem: Problem, rate: Any) -> Array:

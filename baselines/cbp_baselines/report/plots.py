@@ -100,13 +100,13 @@ def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str =
     if problem.machine_shape and len(episodes) == 1:
         for axis in axes:
             axis.set_prop_cycle(color=COLOURS)
-        draw_episode(axes, problem, *episodes.values())
+        draw_episode(axes, *episodes.values())
         if problem.machines <= 4:
             names = [f"machine {i} (base rate {rate:g})" for i, rate in enumerate(problem.base_rates)]
             axes[0].legend(axes[0].lines[: problem.machines], names, fontsize="x-small", loc="best")
     else:
         for number, (name, episode) in enumerate(episodes.items()):
-            draw_episode(axes, problem, episode, color=COLOURS[number % len(COLOURS)], label=literal(name), alpha=0.85)
+            draw_episode(axes, episode, color=COLOURS[number % len(COLOURS)], label=literal(name), alpha=0.85)
         if len(episodes) > 1:
             figure.legend(
                 *axes[0].get_legend_handles_labels(),

@@ -71,4 +71,4 @@ class AdaptedPolicy:
                 answers.append(self.act(observations[first : first + _ASKED_AT_ONCE])[0])
                 show(first + _ASKED_AT_ONCE)
         actions = np.concatenate(answers)
-        return np.where(state.level < self.problem.failure_level, to_rates(self.problem, actions), 0.0)
+        return np.where(self.problem.has_failed(state), 0.0, to_rates(self.problem, actions))

@@ -35,8 +35,11 @@ def grid_score(adapted: AdaptedPolicy) -> Outcome:
         return follow(adapted)[0]
 
 
-def follow(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:
-    """The policy's outcome, and the weights and flows whose sum gave it."""
+def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple[Outcome, list[tuple[float, Flow]]]:
+    """The policy's outcome, and the weights and flows whose sum gave it.
+
+    The grid is refined towards `target_error`, a share of the profit's scale.
+    """
     problem = adapted.problem
     if obstacle(problem):
         raise InputError(f'There is no exact score here: {obstacle(problem)}. Use method="simulation".')
@@ -54,7 +57,7 @@ def follow(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:
         spots = spots or ask_between_nodes(adapted, flows[0])
         error += roughness(problem, flows[0], spots)
         can_refine = cells < _MOST_CELLS and _grid_size(problem, 2 * cells) * cells <= 10 * MAX_GRID
-        if error <= _TARGET_ERROR * problem.profit_scale or not can_refine:
+        if error <= target_error * problem.profit_scale or not can_refine:
             break
         cells *= 2
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()

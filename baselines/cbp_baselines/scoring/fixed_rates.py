@@ -3,8 +3,6 @@
 import warnings
 from functools import lru_cache
 
-import numpy as np
-
 from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
@@ -16,7 +14,7 @@ _NOTABLE_LOSS = 1e-5  # of the profit's scale
 
 
 def played_outcome(problem: Problem, rates: Array) -> Outcome:
-    """The closed form for the actions nearest to `rates`, shape (machines,)."""
+    """The closed form for the actions nearest to `rates`, which are as in `FixedRates`."""
     fixed_rate_score = theory_of(problem).fixed_rate_score
     assert fixed_rate_score is not None
     meant = fixed_rate_score(problem, rates)
@@ -25,7 +23,9 @@ def played_outcome(problem: Problem, rates: Array) -> Outcome:
 
 
 def _playable(problem: Problem, rates: Array) -> Array:
-    return np.asarray(to_rates(problem, check_actions(problem, to_actions(problem, rates[None]), (1,)))[0])
+    lines = rates.reshape(-1, problem.machines)
+    actions = check_actions(problem, to_actions(problem, lines), (len(lines),))
+    return to_rates(problem, actions).reshape(rates.shape)
 
 
 @lru_cache(maxsize=16)

@@ -46,14 +46,14 @@ class Played:
 
     Attributes:
         profits: With the luck taken out, shape (rows,).
-        levels: At the end, shape (rows, machines).
+        final: The states at the end.
         hazards: Each machine's true shock intensity, summed over the episode, shape (rows, machines).
         base_rates: The first machine's, shape (rows,).
         steps: Those of the batch, if they were kept.
     """
 
     profits: Array
-    levels: Array
+    final: State
     hazards: Array
     base_rates: Array
     steps: Sequence[Step] = ()
@@ -62,7 +62,9 @@ class Played:
         """The first `rows` episodes. The others no longer run in any step."""
         is_kept = np.arange(self.profits.size) < rows
         steps = [replace(step, running=step.running & is_kept) for step in self.steps]
-        return Played(self.profits[:rows], self.levels[:rows], self.hazards[:rows], self.base_rates[:rows], steps)
+        return Played(
+            self.profits[:rows], self.final.select(slice(rows)), self.hazards[:rows], self.base_rates[:rows], steps
+        )
 
 
 class Ledger:
@@ -106,7 +108,7 @@ class Ledger:
 
     def played(self) -> Played:
         batch = self._reacting
-        return Played(self.profits, batch.level.copy(), self.hazards, batch.base_rate.copy(), self._steps)
+        return Played(self.profits, batch.state(), self.hazards, batch.base_rate.copy(), self._steps)
 
     def advance(self, actions: Array) -> Array:
         """`Batch.advance`."""

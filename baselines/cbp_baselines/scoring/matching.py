@@ -151,7 +151,7 @@ def _check_training(policy: Any, env: Unwrapped) -> None:
     changes = [
         f"{name} was {trained!r:.40} and is {arguments.get(name)!r:.40}"
         for name, trained in trained_on.items()
-        if name != "random_start" and trained != arguments.get(name)
+        if name not in problem.sampling_arguments and trained != arguments.get(name)
     ]
     if changes:
         warnings.warn(f"This agent was trained on other arguments: {'; '.join(changes)}.", stacklevel=5)

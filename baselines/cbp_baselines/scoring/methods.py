@@ -163,7 +163,7 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
     problem = adapted.problem
     theory = theory_of(problem)
     may_be_exact = method in ("auto", "exact")
-    rates = held_rates(adapted.policy)
+    rates = held_rates(adapted.policy, problem)
     if may_be_exact and rates is not None and theory.fixed_rate_score:
         return Method("exact", problem, adapted, played_outcome(problem, rates))
     behaviour = _behaviour(adapted, env.num_envs)

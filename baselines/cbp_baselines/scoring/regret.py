@@ -115,6 +115,8 @@ def regret_map_obstacle(problem: Problem) -> str | None:
     """What a map needs and this problem lacks, if anything."""
     if problem.machine_shape:
         return "a single machine: a fleet's state has a level for each. Use evaluate."
+    if problem.contexts:
+        return "one machine: each context has levels of its own. Use evaluate."
     if problem.shows_drawn_rate:
         return "a policy that does not see the true base rate. Use evaluate for the Oracle."
     if optimum_or_bound(problem).is_bound:

@@ -87,8 +87,8 @@ class WeightedTally:
 
 
 def _costs(problem: Problem, played: Played) -> Array:
-    return np.asarray(np.array(problem.costs)[played.levels].sum(axis=1))
+    return np.asarray(problem.maintenance_costs(played.final).sum(axis=1))
 
 
 def _failures(problem: Problem, played: Played) -> Array:
-    return np.asarray((played.levels == problem.failure_level).mean(axis=1))
+    return np.asarray(problem.has_failed(played.final).mean(axis=1))

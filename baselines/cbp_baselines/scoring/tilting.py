@@ -55,7 +55,7 @@ class Tilting:
 
     def weights(self, played: Played) -> Array:
         """Shape (rows,), for episodes from new machines. Over the whole mixture their mean is 1."""
-        shocks = played.levels[..., None]
+        shocks = played.final.level[..., None]
         log_ratios = shocks * np.log(self._speed_ups) - (self._speed_ups - 1) * played.hazards[..., None]
         if self._prior:
             drawn = played.base_rates[:, None, None]

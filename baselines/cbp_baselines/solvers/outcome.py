@@ -29,7 +29,7 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class FixedRates:
-    """A rate for each machine, shape (machines,), and the outcome of holding them throughout."""
+    """Rates of shape (machines,), or (contexts, machines), and the outcome of holding them throughout."""
 
     rates: Array
     outcome: Outcome

@@ -6,7 +6,7 @@ import numpy as np
 
 from cbp_baselines.solvers.integrator import Trajectory
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.compiler import compiled, inlined
 
 # Prices change fastest just before the maintenance, so node j lies at a share (j / n)² of the horizon.
 TIME_NODES = 128
@@ -38,3 +38,15 @@ def price_at(prices: Array, machine: int, cell: int, share: float, level: int) -
     low = prices[machine_index, level_index, np.uint64(cell)]
     high = prices[machine_index, level_index, np.uint64(cell + 1)]
     return float(low + share * (high - low))
+
+
+@compiled
+def look_up_prices(tables: Array, kind_of_machine: Array, levels: Array, shares_left: Array) -> Array:
+    """The prices at `levels` (rows, machines), from stacked `tables` with one for each kind of machine."""
+    wear_prices = np.empty(levels.shape)
+    for row in range(shares_left.size):
+        cell, share = time_cell(shares_left[row])
+        for machine in range(kind_of_machine.size):
+            price = price_at(tables, kind_of_machine[machine], cell, share, levels[row, machine])
+            wear_prices[row, machine] = max(price, 0.0)
+    return wear_prices

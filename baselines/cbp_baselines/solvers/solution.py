@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,11 @@ def scaled_tolerance(problem: Problem, tolerance: float) -> float:
     if problem.profit_scale > _LARGEST_USUAL_PROFIT:
         return tolerance * (problem.profit_scale / _LARGEST_USUAL_PROFIT)
     return tolerance * min(problem.profit_scale, 1.0)
+
+
+class StateRule(Protocol):
+    def rates(self, state: State) -> Array:
+        """The rates in a batch of valid states, shape (rows, machines)."""
 
 
 class ValueFunction(ABC):
@@ -86,6 +91,7 @@ class Solution(ValueFunction):
         time_left: ArrayLike,
         exposure: ArrayLike | None = None,
         base_rate: ArrayLike | None = None,
+        context: ArrayLike | None = None,
     ) -> Any:
         """The optimal expected profit from these states. The arguments broadcast.
 
@@ -94,11 +100,12 @@ class Solution(ValueFunction):
             time_left: The time to the maintenance.
             exposure: For an unknown base rate, the integral of the wear curve so far. By default 0.
             base_rate: For the Oracle's solution, the true rate. Without it, the value is the posterior's mean.
+            context: The index in a list of contexts, which such a problem needs.
 
         Returns:
             A number, or an array of the arguments' common shape.
         """
-        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate)
+        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate, context)
         return self.values(state).reshape(shape)[()]
 
     def rate(
@@ -107,6 +114,7 @@ class Solution(ValueFunction):
         time_left: ArrayLike,
         exposure: ArrayLike | None = None,
         base_rate: ArrayLike | None = None,
+        context: ArrayLike | None = None,
     ) -> Any:
         """The optimal production rate in these states. The arguments broadcast.
 
@@ -115,11 +123,12 @@ class Solution(ValueFunction):
             time_left: As for `value_at`.
             exposure: As for `value_at`.
             base_rate: The true rate, which the Oracle's solution needs.
+            context: As for `value_at`.
 
         Returns:
             A number, or an array of the arguments' common shape. A fleet adds a last axis over the machines.
         """
-        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate)
+        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate, context)
         return self.rates(state).reshape(shape + self.problem.machine_shape)[()]
 
     @abstractmethod
@@ -149,7 +158,7 @@ class Solution(ValueFunction):
 
 
 def _checked_state(
-    problem: Problem, level: Any, time_left: Any, exposure: Any, base_rate: Any
+    problem: Problem, level: Any, time_left: Any, exposure: Any, base_rate: Any, context: Any
 ) -> tuple[State, tuple[int, ...]]:
     """A user's arguments as a flat batch of states, and the shape that they broadcast to."""
     levels = _checked_levels(problem, level)
@@ -162,22 +171,35 @@ def _checked_state(
         if not problem.shows_drawn_rate:
             raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
         others["base_rate"] = _within("base_rate", base_rate, checks.LARGEST)
+    if (context is None) == bool(problem.contexts):
+        raise InputError("context must be given for a list of contexts, such as CBP-Context-v0's, and for no other.")
+    if context is not None:
+        others["context"] = _whole("context", context, len(problem.contexts) - 1)
     shape = np.broadcast_shapes(levels.shape[:-1], *(each.shape for each in others.values()))
     levels = np.broadcast_to(levels, (*shape, problem.machines)).reshape(-1, problem.machines)
     flat = {name: np.broadcast_to(each, shape).flatten() for name, each in others.items()}
-    return State(levels.astype(np.int64), **flat), shape
+    state = State(levels.copy(), **flat)
+    if (state.level > problem.failure_levels(state)).any():
+        raise InputError("level must be at most the failure level of its context.")
+    return state, shape
 
 
 def _checked_levels(problem: Problem, level: Any) -> Array:
     """Shape (..., machines)."""
-    levels = _within("level", level, problem.failure_level)
-    if (levels != np.rint(levels)).any():
-        raise InputError("level must hold whole numbers.")
+    highest = max((context.failure_level for context in problem.contexts), default=problem.failure_level)
+    levels = _whole("level", level, highest)
     if not problem.machine_shape:
         return levels[..., None]
     if levels.shape[-1:] != problem.machine_shape:
         raise InputError(f"level must hold a level for each of the {problem.machines} machines, on its last axis.")
     return levels
+
+
+def _whole(name: str, given: Any, high: int) -> Array:
+    values = _within(name, given, high)
+    if (values != np.rint(values)).any():
+        raise InputError(f"{name} must hold whole numbers.")
+    return values.astype(np.int64)
 
 
 def _within(name: str, given: Any, high: float) -> Array:

@@ -67,6 +67,9 @@ class Witness(TiltedBatch):
     def seed(self, seeds: int | Sequence[int | None]) -> None:
         """Only `begin` seeds it."""
 
+    def change(self, problem: Problem) -> None:
+        _refuse_other_problem()
+
     def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
         counting = ~self.finished if mask is None else mask & ~self.finished
         if counting.any():

@@ -1,0 +1,71 @@
+"""A list of machines with known base rates."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cbp_baselines.policies.fixed import FixedRatePolicy
+from cbp_baselines.policies.optimal import OptimalPolicy
+from cbp_baselines.scoring import exact
+from cbp_baselines.scoring.adapter import AdaptedPolicy, BatchMap
+from cbp_baselines.solvers.by_context import ContextSolution, PeriodicContextRates, for_each_context, mean_outcome
+from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
+from cbp_baselines.solvers.outcome import FixedRates, Outcome
+from cbp_baselines.theory import Theory
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem
+from cbp_gym.variants.context import Contextual
+
+_MOST_SCORED_EXACTLY = 2000  # contexts
+# Each context's grid aims at this share of its profit's scale. A finer one, for all of them, would take minutes.
+_TARGET_ERROR = 1e-4
+
+
+def _best_fixed_rate(problem: Contextual) -> FixedRates:
+    """A rate for each context, shape (contexts, 1)."""
+    rates = np.array(
+        for_each_context(problem, "Seeking the best rates to hold", lambda _, each: best_machine_rate(each))
+    )
+    return FixedRates(rates, _fixed_rate_score(problem, rates))
+
+
+def _fixed_rate_score(problem: Contextual, rates: Array) -> Outcome:
+    by_context = np.broadcast_to(rates, (len(problem.contexts), 1))
+    return mean_outcome(map(machine_outcome, problem.all_machines, by_context))
+
+
+def _exact_obstacle(problem: Contextual) -> str | None:
+    if len(problem.contexts) > _MOST_SCORED_EXACTLY:
+        return f"it has over {_MOST_SCORED_EXACTLY:,} contexts"
+    return exact.obstacle(problem.in_context(int(problem.failure_levels_by_context.argmax())))
+
+
+def _exact_score(adapted: AdaptedPolicy) -> Outcome:
+    """In one context, the policy is one for that machine, under a wrapper that appends the context's entries."""
+    problem: Any = adapted.problem
+
+    def score(number: int, machine: Problem) -> Outcome:
+        maps: list[BatchMap] = [partial(_append, problem.context_entries[number]), *adapted.observation_maps]
+        return exact.follow(replace(adapted, problem=machine, observation_maps=maps), _TARGET_ERROR)[0]
+
+    return mean_outcome(for_each_context(problem, "Scoring the contexts", score))
+
+
+def _append(entries: Array, observations: Array) -> Array:
+    return np.hstack([observations, np.broadcast_to(entries, (len(observations), entries.size))])
+
+
+THEORY = Theory(
+    optimum=ContextSolution,
+    best_fixed_rate=_best_fixed_rate,
+    exact_score=_exact_score,
+    references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
+    tolerance=1e-6,
+    exact_obstacle=_exact_obstacle,
+    fixed_rate_score=_fixed_rate_score,
+    optimum_name=lambda problem: f"mean optimum over {problem.list_text}",
+    map_caption="These are the rates in the list's first context.",
+    periodic_optimum=PeriodicContextRates,
+)

@@ -1,0 +1,137 @@
+"""Change an env's arguments while it runs."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from cbp_gym.errors import InputError
+from cbp_gym.model.problem import Problem
+
+
+class Adjustable:
+    """Gives an env `set_arguments`, and makes assigning to `problem` do the same."""
+
+    @property
+    def problem(self) -> Problem:
+        """The validated arguments. Each episode that begins from now on plays these."""
+        try:
+            return vars(self)["problem"]  # type: ignore[no-any-return]
+        except KeyError:
+            raise AttributeError("problem") from None
+
+    @problem.setter
+    def problem(self, problem: Problem) -> None:
+        if "problem" not in vars(self):
+            vars(self)["problem"] = problem
+            return
+        _check_change(self.problem, problem)
+        self._take_on(problem)
+        earlier = self.problem.to_arguments()
+        vars(self)["problem"] = problem
+        self._record(earlier)
+
+    def set_arguments(self, **arguments: Any) -> None:
+        """Change some arguments, as for a curriculum. Running episodes end under the old ones.
+
+        Assigning to `problem`, or to an attribute that is named like an argument, does the same.
+
+        Args:
+            **arguments: Any of the env's. The others stay as they are.
+
+        Raises:
+            InputError: An argument is wrong, or would change the spaces or what an observation means. The env is
+                then as it was.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from cbp_baselines import solve
+            >>> env = gym.make("CBP-v0")
+            >>> env.unwrapped.set_arguments(base_rate=4)
+            >>> round(solve(env).value, 2)
+            7.87
+        """
+        self.problem = self.problem.with_arguments(arguments)
+
+    def _take_on(self, problem: Problem) -> None:
+        """Have each row's next episode play `problem`."""
+        raise NotImplementedError
+
+    def _record(self, earlier: dict[str, Any]) -> None:
+        """Bring the spec and the scenario up to date, since copies and scores are made from them."""
+        now = self.problem.to_arguments()
+        defaults = self.problem.defaults()
+        dropped = {name: defaults[name] for name in earlier if name not in now}
+        changes = dropped | {name: value for name, value in now.items() if earlier.get(name) != value}
+        attributes = vars(self)
+        if attributes.get("spec"):
+            attributes["spec"] = replace(attributes["spec"], kwargs=attributes["spec"].kwargs | changes)
+        scenario = attributes.pop("scenario", None)
+        if scenario:
+            attributes["scenario"] = scenario.with_arguments(changes)
+
+
+def _check_change(old: Problem, new: Any) -> None:
+    if type(new) is not type(old):
+        raise InputError(
+            f"problem must be a {type(old).__name__}, as the env's is, not {type(new).__name__}. To change some "
+            "arguments, call set_arguments."
+        )
+    after = _meanings(new)
+    for name, before in _meanings(old).items():
+        is_close = isinstance(before, float) and math.isclose(before, after.get(name, math.nan), rel_tol=1e-12)
+        if before != after.get(name) and not is_close:
+            raise InputError(
+                f"A running env cannot change {name} from {before!r:.80} to {after.get(name)!r:.80}: that changes its "
+                "spaces or what an observation means. Make a new env."
+            )
+
+
+def _meanings(problem: Problem) -> dict[str, Any]:
+    return {"n_rates": problem.n_rates, "the number of machines": problem.machines, **problem.observation_meanings}
+
+
+class _ArgumentAttribute:
+    """Reads one argument of an env, and sets it through `set_arguments`."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, env: Adjustable | None, owner: type) -> Any:
+        if env is None:
+            return self
+        if self._name in vars(env):
+            return vars(env)[self._name]
+        arguments = env.problem.to_arguments()
+        if self._name in arguments:
+            return arguments[self._name]
+        if self._name in env.problem.all_arguments():
+            return None  # It is not in use, as a cost is beside a list of costs.
+        raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
+
+    def __set__(self, env: Adjustable, value: Any) -> None:
+        if "problem" in vars(env) and self._name not in vars(env):
+            env.set_arguments(**{self._name: value})
+        else:
+            vars(env)[self._name] = value  # A subclass's own attribute, from before it has a problem.
+
+
+def add_argument_attributes(env_class: type, variants: Iterable[type[Problem]]) -> None:
+    """A name that the class already has is left to it. An argument of another variant is there to be refused."""
+    for variant in variants:
+        for name in (*variant.all_arguments(), *variant.foreign_arguments):
+            if not hasattr(env_class, name):
+                setattr(env_class, name, _ArgumentAttribute(name))
+
+
+class WithContexts(Adjustable):
+    """For an env whose problem has contexts."""
+
+    @property
+    def contexts(self) -> list[dict[str, Any]]:
+        """Each context as the arguments of `CBP-v0`. Assigning sets the argument `contexts`."""
+        return [self.problem.in_context(number).to_arguments() for number in range(len(self.problem.contexts))]
+
+    @contexts.setter
+    def contexts(self, contexts: Any) -> None:
+        self.set_arguments(contexts=contexts)
