@@ -120,7 +120,7 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
         could not be ruled out.
 
     Raises:
-        InputError: The problem is beyond the solver, as a fleet under inspection is.
+        InputError: The problem is beyond the solver, as a fleet under inspection is, or caps the risk.
 
     Example:
         >>> round(best_interval("CBP-v0").horizon, 2)
@@ -131,6 +131,11 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
     unwrapped = unwrap(env)
     if unwrapped.problem.contexts:
         raise InputError("Each context has its own best interval. Ask on CBP-v0, with one of env.unwrapped.contexts.")
+    if unwrapped.problem.max_failure_probability is not None:
+        raise InputError(
+            "The best interval is not solved under max_failure_probability, which caps the risk over one horizon. "
+            "Leave the cap out, or compare solve at a few horizons."
+        )
     scenario = unwrapped.scenario
     monitoring = Monitoring.of(scenario, inspect_every)
     problem = replace(unwrapped.problem, horizon=2 * unwrapped.problem.failure_level / unwrapped.problem.top_intensity)

@@ -22,8 +22,9 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     """Find the continuous-time optimum.
 
     For an unknown base rate it is the Bayes optimum, or with `observe_base_rate=True` the Oracle's. It honours
-    `n_rates`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions are cached. A large fleet's
-    value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows its progress.
+    `n_rates` and `max_failure_probability`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions
+    are cached. A large fleet's value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows
+    its progress.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
@@ -116,6 +117,14 @@ def periodic_optimum(problem: Problem) -> StateRule | None:
     return _cached_periodic(solver, replace(problem, random_start=0.0))
 
 
+def played_optimum(problem: Problem) -> StateRule | None:
+    """The theory's own rule for `OptimalPolicy`, if it has one. The last few are cached."""
+    solver = theory_of(problem).played_optimum
+    if solver is None:
+        return None
+    return _cached_played(solver, replace(problem, random_start=0.0))
+
+
 def best_fixed_rates(problem: Problem) -> FixedRates:
     return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
@@ -178,4 +187,9 @@ def _cached_attainable(solver: Callable[..., Attainable | None], problem: Proble
 
 @lru_cache(maxsize=4)
 def _cached_periodic(solver: Callable[..., StateRule | None], problem: Problem) -> StateRule | None:
+    return solver(problem)
+
+
+@lru_cache(maxsize=4)
+def _cached_played(solver: Callable[..., StateRule], problem: Problem) -> StateRule:
     return solver(problem)

@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from cbp_baselines.solvers.attainable import Attainable
@@ -59,6 +60,7 @@ class Theory:
             problem that it cannot solve.
         is_slow: Whether `optimum` would take more than a few seconds at a tolerance. Scores then use `bound` until
             the problem has been solved once. It may raise `UnsolvableError`, as `optimum` would.
+        played_optimum: What `OptimalPolicy` plays at each decision, where holding the solution's rates will not do.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -79,6 +81,7 @@ class Theory:
     inspected_values: Callable[[Any, float, Array], Array] | None = None
     periodic_optimum: Callable[[Any], StateRule | None] | None = None
     is_slow: Callable[[Any, float], bool] | None = None
+    played_optimum: Callable[[Any], StateRule] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:
@@ -107,16 +110,19 @@ def _taking_inspect_every(plan: Callable[..., Plan]) -> Callable[..., Plan]:
 
 
 _THEORIES: dict[type[Problem], Theory | str] = {}
+_CAPPED_THEORIES: dict[type[Problem], Theory | str | None] = {}
 
 
-def register_theory(variant: type[Problem], theory: Theory | str) -> None:
+def register_theory(variant: type[Problem], theory: Theory | str, with_risk_cap: Theory | str | None = None) -> None:
     """Give a variant its theory, in place of any that it has.
 
     Args:
         variant: The subclass of `Problem`.
         theory: The theory, or its name as `module:name`, which is imported on first use.
+        with_risk_cap: The same for its problems that have a `max_failure_probability`. With None, those are refused.
     """
     _THEORIES[variant] = theory
+    _CAPPED_THEORIES[variant] = with_risk_cap
 
 
 def has_theory(variant: type[Problem]) -> bool:
@@ -131,23 +137,33 @@ def theory_of(problem: Problem) -> Theory:
             f"The variant {variant.__name__} has no Theory, so its optimum is not known and nothing can be scored "
             "against it. Give it one with cbp_baselines.theory.register_theory."
         )
-    return _loaded(variant)
+    if problem.max_failure_probability is None:
+        return _loaded(_THEORIES[variant])
+    capped = _CAPPED_THEORIES[variant]
+    if capped is None:
+        raise InputError(
+            f"The Theory of {variant.__name__} cannot honour max_failure_probability. Leave the cap out, or pass "
+            "register_theory a theory with_risk_cap."
+        )
+    return _loaded(capped)
 
 
 def all_theories() -> list[Theory]:
-    return [_loaded(variant) for variant in _THEORIES]
+    return [_loaded(theory) for theory in _THEORIES.values()]
 
 
-def _loaded(variant: type[Problem]) -> Theory:
-    theory = _THEORIES[variant]
-    if isinstance(theory, str):
-        loaded: Theory = pkgutil.resolve_name(theory)
-        _THEORIES[variant] = theory = loaded
+def _loaded(theory: Theory | str) -> Theory:
+    return _imported(theory) if isinstance(theory, str) else theory
+
+
+@cache
+def _imported(name: str) -> Theory:
+    theory: Theory = pkgutil.resolve_name(name)
     return theory
 
 
 # By name, because each theory imports the policies and the scoring that import this module.
-register_theory(KnownRate, "cbp_baselines.theories.known_rate:THEORY")
+register_theory(KnownRate, "cbp_baselines.theories.known_rate:THEORY", "cbp_baselines.theories.risk_cap:THEORY")
 register_theory(UnknownRate, "cbp_baselines.theories.unknown_rate:THEORY")
 register_theory(Fleet, "cbp_baselines.theories.fleet:THEORY")
 register_theory(Contextual, "cbp_baselines.theories.context:THEORY")

@@ -22,7 +22,8 @@ class FixedRatePolicy(ReferencePolicy):
     Args:
         env: An id, a scenario file, an env or a vector env.
         rate: The rate of every machine, or in a fleet a list with one a machine. By default the best, under the
-            prior where the base rate is unknown, and each context's own in a list of those.
+            prior where the base rate is unknown, and each context's own in a list of those. Under a cap on risk,
+            the best that keeps it.
 
     Example:
         >>> policy = FixedRatePolicy("CBP-v0")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, solve
+from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, played_optimum, solve
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theory import theory_of
@@ -17,6 +17,8 @@ from cbp_gym.model.state import State
 
 class OptimalPolicy(ReferencePolicy):
     """Hold the solution's rate at the step's midpoint. With `react_to_shocks=False`, play the periodic optimum.
+
+    Under a cap on risk, its own multiplier is set so that it keeps the cap as the env steps it.
 
     Args:
         env: An id, a scenario file, an env or a vector env that `solve` takes.
@@ -37,6 +39,9 @@ class OptimalPolicy(ReferencePolicy):
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
+        self._played_optimum = played_optimum(self.problem)
+        if self._played_optimum:
+            return
         if self.problem.react_to_shocks:
             self._solution = solve(self.problem)
             return
@@ -53,6 +58,8 @@ class OptimalPolicy(ReferencePolicy):
 
     def rates(self, state: State) -> Array:
         problem = self.problem
+        if self._played_optimum:
+            return self._played_optimum.rates(state)
         if not problem.react_to_shocks:
             return self._inspected_rates(state)
         midway = replace(state, time_left=self._midpoint(state))
@@ -75,11 +82,13 @@ class SolutionPolicy(OptimalPolicy):
 
     def __init__(self, env: EnvLike, solution: Solution) -> None:
         ReferencePolicy.__init__(self, env)
+        self._played_optimum = None
         self._solution = solution
 
 
 def has_optimal_policy(problem: Problem) -> bool:
     """Whether `OptimalPolicy` can be had with no long wait."""
-    if not (problem.react_to_shocks or theory_of(problem).periodic_rates):
+    theory = theory_of(problem)
+    if not (problem.react_to_shocks or theory.periodic_rates or theory.played_optimum):
         return periodic_optimum(problem) is not None
     return isinstance(optimum_or_bound(problem), Solution)

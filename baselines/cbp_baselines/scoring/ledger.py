@@ -49,6 +49,8 @@ class Played:
         final: The states at the end.
         hazards: Each machine's true shock intensity, summed over the episode, shape (rows, machines).
         base_rates: The first machine's, shape (rows,).
+        failure_hazards: The part of `hazards` at the last working level, shape (rows,). It is kept under a cap on
+            risk, since its mean is the probability of failure, without the luck of the last shock.
         steps: Those of the batch, if they were kept.
     """
 
@@ -56,6 +58,7 @@ class Played:
     final: State
     hazards: Array
     base_rates: Array
+    failure_hazards: Array
     steps: Sequence[Step] = ()
 
     def first(self, rows: int) -> "Played":
@@ -63,7 +66,12 @@ class Played:
         is_kept = np.arange(self.profits.size) < rows
         steps = [replace(step, running=step.running & is_kept) for step in self.steps]
         return Played(
-            self.profits[:rows], self.final.select(slice(rows)), self.hazards[:rows], self.base_rates[:rows], steps
+            profits=self.profits[:rows],
+            final=self.final.select(slice(rows)),
+            hazards=self.hazards[:rows],
+            base_rates=self.base_rates[:rows],
+            failure_hazards=self.failure_hazards[:rows],
+            steps=steps,
         )
 
 
@@ -102,13 +110,16 @@ class Ledger:
             self._reacting.reset(start=start)
         self.profits: Array = -value_function.head_starts(self.batch.state())
         self.hazards: Array = np.zeros(self.batch.level.shape)
+        self._failure_hazards: Array = np.zeros(self.profits.size)
         self._value_function = value_function
         self._keep_steps = keep_steps
         self._steps: list[Step] = []
 
     def played(self) -> Played:
         batch = self._reacting
-        return Played(self.profits, batch.state(), self.hazards, batch.base_rate.copy(), self._steps)
+        return Played(
+            self.profits, batch.state(), self.hazards, batch.base_rate.copy(), self._failure_hazards, self._steps
+        )
 
     def advance(self, actions: Array) -> Array:
         """`Batch.advance`."""
@@ -133,7 +144,10 @@ class Ledger:
         profit = batch.reward + self._bad_luck(before, after)
         step = Step(before, after, batch.rate.copy(), profit, running, batch.ended & running)
         self.profits += profit
-        self.hazards += batch.base_rates * batch.wear * batch.duration[:, None]
+        hazards = batch.base_rates * batch.wear * batch.duration[:, None]
+        self.hazards += hazards
+        if batch.problem.max_failure_probability is not None:
+            self._failure_hazards += hazards.sum(axis=1, where=before.level == batch.problem.failure_level - 1)
         if self._keep_steps:
             self._steps.append(step)
         return observations, step

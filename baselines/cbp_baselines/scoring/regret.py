@@ -70,7 +70,7 @@ def regret_map(
 
     Args:
         policy: As for `evaluate`. It must not see a drawn base rate.
-        env: As for `evaluate`, with one machine.
+        env: As for `evaluate`, with one machine and no cap on risk.
         method: As for `evaluate`.
         episodes: As for `evaluate`.
         seed: As for `evaluate`.
@@ -119,6 +119,8 @@ def regret_map_obstacle(problem: Problem) -> str | None:
         return "one machine: each context has levels of its own. Use evaluate."
     if problem.shows_drawn_rate:
         return "a policy that does not see the true base rate. Use evaluate for the Oracle."
+    if problem.max_failure_probability is not None:
+        return "a problem without max_failure_probability: a cap is on whole episodes, not on cells. Use evaluate."
     if optimum_or_bound(problem).is_bound:
         return "the optimum, and only a bound is known. Use evaluate."
     return None

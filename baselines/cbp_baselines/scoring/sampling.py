@@ -11,7 +11,7 @@ import numpy as np
 from cbp_baselines.progress import Show, watched
 from cbp_baselines.scoring.ledger import Played
 from cbp_baselines.scoring.simulation import MAX_EPISODES, default_episodes
-from cbp_baselines.scoring.tallies import Tally, WeightedTally
+from cbp_baselines.scoring.tallies import RiskTally, Tally, WeightedTally
 from cbp_baselines.scoring.tilting import Tilting
 from cbp_baselines.scoring.trials import PLAYING_LABEL, Trials
 from cbp_baselines.solvers.outcome import Outcome
@@ -71,6 +71,7 @@ class Sample:
         self._measure = measure
         self._plain = Tally(player.problem)
         self._weighted = WeightedTally(player.problem)
+        self._risk = RiskTally()
         self._plain_measure: Any = 0.0
         self._weighted_measure: Any = 0.0
         self._batches_played = 0
@@ -111,6 +112,7 @@ class Sample:
 
     def _add_weighted(self, played: Played, weights: Array) -> None:
         self._weighted.add(played, weights)
+        self._risk.add(played, weights)
         if self._measure:
             self._weighted_measure += self._measure(played, weights)
 
@@ -124,6 +126,14 @@ class Sample:
         return self._weighted.spread() > _MUCH_WIDER * min(seen_spread, weighted_spread)
 
     def outcome(self) -> Outcome:
+        """Under a cap, the risk comes from all episodes, with the luck of the last shock taken out."""
+        outcome = self._counting_failures()
+        if self._player.problem.max_failure_probability is None:
+            return outcome
+        risk, risk_error = self._risk.estimate()
+        return replace(outcome, failure_probability=risk, risk_error=risk_error)
+
+    def _counting_failures(self) -> Outcome:
         plain = self._plain.outcome()
         if self.is_weighted:
             outcome = self._weighted.outcome()

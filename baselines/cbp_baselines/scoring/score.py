@@ -9,6 +9,7 @@ from cbp_baselines.optimum import attainable_optimum, awaits_solve, best_fixed_r
 from cbp_baselines.scoring.fixed_rates import warn_of_rounding
 from cbp_baselines.scoring.methods import choose_method
 from cbp_baselines.scoring.randomness import seeded_globals
+from cbp_baselines.scoring.risk import judge_risk, risk_charge
 from cbp_baselines.scoring.sampling import check_sampling, take_sample
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym import files
@@ -22,15 +23,17 @@ _RUINOUS = 50  # times the most that a machine can earn
 class Score:
     """A policy's expected profit from new machines, and its distance from the optimum.
 
-    `gap` and `skill` are never clipped. Each is NaN where its denominator cannot be told from 0.
+    `gap` and `skill` are never clipped. Each is NaN where its denominator cannot be told from 0. Under a cap on
+    risk, they and `regret` charge the solution's `multiplier` for each unit of probability over the cap.
 
     Attributes:
         value: The expected profit.
-        error: The numerical error of an exact `value`, or the standard error of a sampled one.
+        error: The numerical error of an exact `value`, or the standard error of a sampled one. It includes that of
+            any charge for risk.
         method: How `value` was found: "exact", "simulation" or "rollout".
         optimum: The continuous-time optimum, or an upper bound on it.
         optimum_is_bound: Whether it is only a bound, as for a large fleet that has not been solved.
-        regret: `optimum − value`.
+        regret: `optimum − value`, plus any charge for risk.
         gap: The regret, in per cent of `abs(optimum)`.
         skill: 0 for the best fixed rate, and 1 for the optimum.
         failure_probability: The chance of a failure before the maintenance. In a fleet, the machines' mean.
@@ -41,6 +44,7 @@ class Score:
         oracle_gap: The gap to that, which is the paper's regret.
         attainable: The optimum of the env as it is stepped, or None where that is not solved.
         attainable_gap: The gap to that: the part of `gap` that is the agent's own.
+        feasible: Whether `failure_probability` keeps the env's `max_failure_probability`, or None without a cap.
 
     Example:
         >>> from cbp_baselines import FixedRatePolicy
@@ -65,6 +69,7 @@ class Score:
     oracle_gap: float | None = None
     attainable: float | None = None
     attainable_gap: float | None = None
+    feasible: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types, with None for NaN."""
@@ -107,6 +112,7 @@ def evaluate(
         10.4874
     """
     check_sampling(episodes, seed, deterministic)
+    _solve_references(problem_of(env))
     with seeded_globals(seed):
         chosen = choose_method(policy, env, method, deterministic, seed)
         if chosen.player is None:
@@ -117,6 +123,13 @@ def evaluate(
     if chosen.behaviour and chosen.behaviour.has_noise:
         _warn_of_rare_slips(chosen.problem, outcome, sample.episodes)
     return _score(problem_of(env), outcome, chosen.name, sample.episodes)
+
+
+def _solve_references(problem: Problem) -> None:
+    """What a score is set against is cached, and a problem beyond the solvers is refused before any episode."""
+    optimum_or_bound(problem)
+    if problem.prior is not None:
+        solve(problem.with_drawn_rate_shown())
 
 
 def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> None:
@@ -132,17 +145,21 @@ def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> No
         )
 
 
-def against_optimum(problem: Problem, value: float) -> dict[str, Any]:
-    """The fields of `Score` that set an expected profit against the problem's optimum, or against its bound."""
+def against_optimum(problem: Problem, value: float, failure_probability: float | None = None) -> dict[str, Any]:
+    """The fields of `Score` that set an expected profit against the problem's optimum, or against its bound.
+
+    Under a cap on risk, the profit needs its `failure_probability`.
+    """
     best = optimum_or_bound(problem)
     fixed = best_fixed_rates(problem).outcome
-    regret = best.value - value
+    charged_value = value - risk_charge(problem, failure_probability)
+    regret = best.value - charged_value
     return {
         "optimum": best.value,
         "optimum_is_bound": best.is_bound,
         "regret": regret,
         "gap": 100 * _ratio(regret, abs(best.value), best.error),
-        "skill": _ratio(value - fixed.value, best.value - fixed.value, best.error + fixed.error),
+        "skill": _ratio(charged_value - fixed.value, best.value - fixed.value, best.error + fixed.error),
     }
 
 
@@ -154,15 +171,17 @@ def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None
             "once, and later scores use the optimum.",
             stacklevel=3,
         )
+    verdict = judge_risk(problem, outcome, is_sampled=episodes is not None)
     score = Score(
         value=outcome.value,
-        error=outcome.error,
+        error=outcome.error + verdict.charge_error,
         method=method,
-        **against_optimum(problem, outcome.value),
+        **against_optimum(problem, outcome.value, verdict.charged_risk),
         failure_probability=outcome.failure_probability,
         revenue=outcome.revenue,
         cost=outcome.cost,
         episodes=episodes,
+        feasible=verdict.feasible,
     )
     attainable = attainable_optimum(problem)
     if attainable is not None:

@@ -86,6 +86,26 @@ class WeightedTally:
         return max(float(moments @ [mean**2, -2 * mean, 1]), 0.0)
 
 
+class RiskTally:
+    """The probability of failure, as the weighted mean of the episodes' `failure_hazards`."""
+
+    def __init__(self) -> None:
+        self._moments = np.zeros(2)  # Σ weight·hazard^k, for k = 0, 1
+        self._squared_weight_moments = np.zeros(3)  # The same with the weight squared, up to k = 2
+
+    def add(self, played: Played, weights: Array) -> None:
+        powers = played.failure_hazards[:, None] ** np.arange(3)
+        self._moments += weights @ powers[:, :2]
+        self._squared_weight_moments += weights**2 @ powers
+
+    def estimate(self) -> tuple[float, float]:
+        """The risk and its standard error."""
+        total_weight, total_hazard = self._moments.tolist()
+        mean = total_hazard / total_weight
+        squared_deviations = max(float(self._squared_weight_moments @ [mean**2, -2 * mean, 1]), 0.0)
+        return min(mean, 1.0), math.sqrt(squared_deviations) / total_weight
+
+
 def _costs(problem: Problem, played: Played) -> Array:
     return np.asarray(problem.maintenance_costs(played.final).sum(axis=1))
 

@@ -38,13 +38,15 @@ class Alarm:
 
 
 def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
-    """The best alarm for one new machine.
+    """The best alarm for one new machine, among those that keep any cap on its risk.
 
     Args:
         problem: One machine, with a known or an unknown base rate.
         readings: When it is read, or None if it is watched without pause.
     """
     gains: Gains = partial(_watched_gains, problem) if readings is None else _ReadGains(problem, readings)
+    if problem.max_failure_probability is not None:
+        gains = partial(_gains_within_cap, problem, readings, gains)
 
     def best_gains(rates: Array) -> Array:
         return np.array([[gains(rate).max()] for rate in rates[:, 0]])
@@ -54,6 +56,26 @@ def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
     highest_best = np.flatnonzero(by_level >= by_level.max() - _TIE * problem.profit_scale)[-1]
     stopped_profit = problem.idle_revenue * problem.horizon - problem.costs[0]
     return Alarm(rate, int(highest_best) + 1, stopped_profit + float(by_level[highest_best]))
+
+
+def _gains_within_cap(problem: Problem, readings: Readings | None, gains: Gains, rate: float) -> Array:
+    """An alarm that breaks the cap gains −∞."""
+    return np.where(_risks(problem, readings, rate) <= problem.max_failure_probability, gains(rate), -np.inf)
+
+
+def _risks(problem: Problem, readings: Readings | None, rate: float) -> Array:
+    """The probability of a failure under each alarm level, at a known base rate, shape (working levels,)."""
+    intensity = problem.base_rates[0] * problem.wear[0](rate)
+    if readings is None:
+        risks = np.zeros(problem.failure_level)
+        risks[-1] = failure_risk(None, problem.failure_level, intensity * problem.horizon)
+        return risks
+    numbers, weights = _sample(readings.count)
+    elapsed = readings.elapsed(numbers)
+    lengths = readings.elapsed(numbers + 1) - elapsed
+    level_probabilities = count_probabilities(None, problem.failure_level, intensity * elapsed)
+    stretch_risks = failure_risk(None, np.arange(problem.failure_level, 0, -1), intensity * lengths[:, None])
+    return np.asarray((weights @ (level_probabilities * stretch_risks)).cumsum().clip(max=1))
 
 
 def _watched_gains(problem: Problem, rate: float) -> Array:

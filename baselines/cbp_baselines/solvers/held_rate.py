@@ -114,7 +114,7 @@ def spread_rates(problem: Problem, points: int) -> Array:
     rates = candidate_rates(problem, _DENSE_POINTS)
     if rates.size <= points:
         return rates
-    measures = [problem.revenue(rates) - problem.idle_revenue, np.log1p(_expected_shocks(problem, rates) / _FEW_SHOCKS)]
+    measures = [problem.revenue(rates) - problem.idle_revenue, np.log1p(expected_shocks(problem, rates) / _FEW_SHOCKS)]
     distance = np.sum([measure / max(measure[-1], 1e-300) for measure in measures], axis=0)
     chosen = np.searchsorted(distance, np.linspace(0, distance[-1], points)).clip(max=rates.size - 1)
     return np.union1d(rates[chosen], rates[np.isin(rates, [problem.max_rate, *_kinks(problem)])])
@@ -170,7 +170,7 @@ def _zoom_in(rates: Array, best: Array) -> Array:
     return np.concatenate([below, from_middle])
 
 
-def _expected_shocks(problem: Problem, rates: Array) -> Array:
+def expected_shocks(problem: Problem, rates: Array) -> Array:
     return problem.base_rates[0] * problem.wear[0](rates) * problem.horizon
 
 
@@ -181,7 +181,7 @@ def _expected_revenue(problem: Problem, rates: Array, shocks: Array) -> Array:
 
 def machine_outcome(problem: Problem, rates: Array) -> Outcome:
     """The outcome of holding `rates`, shape (1,), over the whole horizon."""
-    shocks = _expected_shocks(problem, rates)
+    shocks = expected_shocks(problem, rates)
     cost = expected_cost(problem, shocks).item()
     return Outcome(
         revenue=_expected_revenue(problem, rates, shocks).item(),
@@ -191,11 +191,12 @@ def machine_outcome(problem: Problem, rates: Array) -> Outcome:
     )
 
 
+def held_profits(problem: Problem, rates: Array) -> Array:
+    """The expected profit of holding each of `rates` over the whole horizon."""
+    shocks = expected_shocks(problem, rates)
+    return np.asarray(_expected_revenue(problem, rates, shocks) - expected_cost(problem, shocks))
+
+
 def best_machine_rate(problem: Problem) -> Array:
-    """The best rate to hold over the whole horizon, shape (1,)."""
-
-    def profit(rates: Array) -> Array:
-        shocks = _expected_shocks(problem, rates)
-        return np.asarray(_expected_revenue(problem, rates, shocks) - expected_cost(problem, shocks))
-
-    return maximise_rates(problem, profit, 1)
+    """The best rate to hold over the whole horizon, at any risk, shape (1,)."""
+    return maximise_rates(problem, lambda rates: held_profits(problem, rates), 1)

@@ -23,6 +23,7 @@ class _Machine(NamedTuple):
     base_rate: float
     idle_revenue: float
     output_prices: Array  # (pieces,), the factor on the revenue in each piece of the time left
+    failure_charge: float  # Added to the cost of the last shock. No value holds it, so it may be of any size.
 
 
 @borrowing
@@ -34,6 +35,7 @@ def _drift(machine: _Machine, piece: int, values: Array, out: Array) -> None:
     scaled_base_rate = machine.base_rate / output_price
     for level in range(failure_level):
         out[level] = scaled_base_rate * (values[level] - values[level + 1])
+    out[failure_level - 1] += scaled_base_rate * machine.failure_charge
     to_best_profits(machine.frontier, out, failure_level, output_price)
     out[failure_level] = output_price * machine.idle_revenue
 
@@ -44,6 +46,7 @@ def _leg(
     base_rate: float,
     idle_revenue: float,
     output_prices: Array,
+    failure_charge: float,
     breaks: Array,
     times: Array,
     table: Array,
@@ -53,7 +56,7 @@ def _leg(
     allowance: float,
 ) -> tuple[int, float, float]:
     # Built here, since numba is slow to take a named tuple from Python.
-    machine = _Machine(frontier, base_rate, idle_revenue, output_prices)
+    machine = _Machine(frontier, base_rate, idle_revenue, output_prices, failure_charge)
     return integrate(_drift, machine, breaks, times, table, node, last_node, next_step, allowance)
 
 
@@ -64,25 +67,33 @@ def solve_machine(
     idle_revenue: float,
     output_prices: Sequence[float],
     tolerance: float,
+    failure_charge: float = 0.0,
 ) -> Trajectory:
     """One machine's values by level, with revenue times `output_prices[k]` in the k-th equal part of the time left."""
     pieces = len(output_prices)
     start = -np.array(problem.costs)
     breaks = np.array([problem.horizon * ((piece + 1) / pieces) for piece in range(pieces)])
-    leg = partial(_leg, frontier.packed, float(base_rate), idle_revenue, np.array(output_prices, float), breaks)
+    prices = np.array(output_prices, float)
+    leg = partial(_leg, frontier.packed, float(base_rate), idle_revenue, prices, float(failure_charge), breaks)
     return integrate_within(leg, problem, start, tolerance, _SECONDS_A_LEVEL * start.size)
 
 
 class KnownRateSolution(Solution):
-    """The optimum of one machine with a known base rate.
+    """The optimum of one machine with a known base rate. It knows no cap on risk.
+
+    Args:
+        problem: The machine.
+        tolerance: The largest error allowed.
+        failure_charge: Paid at the moment of a failure, so a failed machine's value and `shock_costs` leave it out.
 
     Attributes:
         frontier: The best rate at each price of wear.
         trajectory: The value of each level at any time left.
     """
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, problem: Problem, tolerance: float, failure_charge: float = 0.0) -> None:
         self.problem = problem
+        self._failure_charge = failure_charge
         self.frontier = machine_frontier(problem, tolerance)
         self.trajectory = solve_machine(
             problem,
@@ -91,6 +102,7 @@ class KnownRateSolution(Solution):
             idle_revenue=problem.idle_revenue,
             output_prices=[1],
             tolerance=_TOLERANCE_SHARE * tolerance,
+            failure_charge=failure_charge,
         )
         self.value = self.trajectory.value
         self.error = self.trajectory.error + self.frontier.error * problem.horizon
@@ -106,6 +118,8 @@ class KnownRateSolution(Solution):
     def rates(self, state: State) -> Array:
         base_rate = self.problem.base_rates[0]
         prices = base_rate * self.shock_costs(state)
+        if self._failure_charge:
+            prices[state.level == self.problem.failure_level - 1] += base_rate * self._failure_charge
         price_error = 2 * base_rate * self.trajectory.error
         rates = self.frontier.rates(prices, tie=price_error)
         return np.where(state.level < self.problem.failure_level, rates, 0.0)

@@ -14,12 +14,14 @@ class Outcome:
         cost: What it pays at the maintenance.
         failure_probability: In a fleet, the machines' mean.
         error: The numerical error of `value`, or its standard error if it was simulated.
+        risk_error: The same for `failure_probability`. It is found only under a cap on risk.
     """
 
     revenue: float
     cost: float
     failure_probability: float
     error: float
+    risk_error: float = 0.0
 
     @property
     def value(self) -> float:

@@ -38,6 +38,7 @@ class ValueFunction(ABC):
     value: float
     error: float
     is_bound = False
+    multiplier: float | None = None
 
     @abstractmethod
     def shock_costs(self, state: State) -> Array:
@@ -75,6 +76,7 @@ class Solution(ValueFunction):
         value: The expected profit from new machines over the whole horizon.
         error: The true optimum lies within this of `value`.
         problem: The problem that was solved.
+        multiplier: Under a cap on risk, what one more unit of allowed probability would earn. Otherwise None.
 
     Example:
         >>> from cbp_baselines import solve
@@ -94,6 +96,10 @@ class Solution(ValueFunction):
         context: ArrayLike | None = None,
     ) -> Any:
         """The optimal expected profit from these states. The arguments broadcast.
+
+        Under a cap on risk it adds `multiplier × (cap − risk)`, where the profit and the risk are those from the state
+        on, under the policy that keeps the cap from new. That adds nothing for a new machine with the whole horizon
+        left. `advise` gives the profit for a cap that begins in another state.
 
         Args:
             level: The wear level. In a fleet, its last axis runs over the machines.
