@@ -1,4 +1,4 @@
-"""Learning: a Stable-Baselines3 adapter, tuned PPO and SAC, and trained agents. Needs the train extra."""
+"""Learning: a Stable-Baselines3 adapter, tuned learners, and trained agents. Needs the train extra."""
 
 import importlib
 from typing import TYPE_CHECKING, Any

@@ -8,12 +8,16 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.sensor import Tracker
 
 # Each learner's home, as `module:name`.
 LEARNERS = {
     "ppo": "cbp_agents.learning.ppo:LEARNER",
     "sac": "cbp_agents.learning.sac:LEARNER",
+    "recurrent-ppo": "cbp_agents.learning.recurrent_ppo:LEARNER",
 }
+# These are usual only where the level is hidden. Elsewhere they are not even loaded, so their library may be missing.
+_WITH_MEMORY = ("recurrent-ppo",)
 WEIGHTS = Path(__file__).parent / "weights"
 
 
@@ -64,9 +68,15 @@ def learner_for(algo: str, problem: Problem) -> Learner:
     return learner
 
 
+def hides_level(problem: Problem) -> bool:
+    """Whether an agent needs memory to know the level."""
+    return isinstance(problem.sensor, Tracker)
+
+
 def usual_learners(problem: Problem) -> tuple[str, ...]:
     """The names of the learners that are tuned for this problem."""
-    return tuple(name for name in LEARNERS if learner_of(name).is_tuned_for(problem))
+    candidates = [name for name in LEARNERS if hides_level(problem) or name not in _WITH_MEMORY]
+    return tuple(name for name in candidates if learner_of(name).is_tuned_for(problem))
 
 
 def weights_folder(root: Path, algo: str, env_id: str) -> Path:

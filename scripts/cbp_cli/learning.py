@@ -39,7 +39,8 @@ def _learners(algos: list[str] | None, scenario: "Scenario") -> list[str]:
 def benchmark(
     env: Env = "CBP-v0",
     algos: Annotated[
-        list[str] | None, Option("--algo", help="ppo, sac, or none. Repeatable. By default all that are tuned.")
+        list[str] | None,
+        Option("--algo", help="ppo, sac, recurrent-ppo, or none. Repeatable. By default all that are tuned."),
     ] = None,
     seed: Seed = 0,
     seeds: Annotated[int, Option(min=1, max=1000, help="Train this many seeds, from --seed on.")] = 1,
@@ -51,8 +52,9 @@ def benchmark(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Train PPO and SAC, score them beside the references, and write a report."""
+    """Train the learners, score them beside the references, and write a report."""
     from cbp_agents.comparing.benchmark import run_benchmark
+    from cbp_agents.comparing.held_out import held_out
     from cbp_agents.comparing.lookup import policy_makers
     from cbp_agents.comparing.report import render_report
     from cbp_gym import files
@@ -70,20 +72,20 @@ def benchmark(
         learners = []
         notices.append(f"No learner was trained. {error}")
     names = policies or []
-    users = list(zip(names, policy_makers(names, normalisers or [], scenario), strict=True))
+    users = list(zip(names, policy_makers(names, normalisers or [], held_out(scenario)), strict=True))
     out = out_folder(out, "benchmark", env)
     result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out)
-    result = replace(result, notices=notices)
+    result = replace(result, notices=[*result.notices, *notices])
     report = render_report(result)
     files.write_file(out / "results.json", files.to_json(result.to_dict()))
     files.write_file(out / "report.html", report)
-    blocks = [*_scores(scenario, result.entries), *notices, f"Report: {out / 'report.html'}"]
+    blocks = [*_scores(result.scenario, result.entries), *result.notices, f"Report: {out / 'report.html'}"]
     return Output({**result.to_dict(), "report": out / "report.html"}, blocks)
 
 
 def train(
     env: Env,
-    algo: Annotated[str, Option(help="ppo or sac.")] = "ppo",
+    algo: Annotated[str, Option(help="ppo, sac or recurrent-ppo.")] = "ppo",
     seed: Seed = 0,
     steps: Steps = None,
     settings: Settings = None,
@@ -94,6 +96,7 @@ def train(
     import cbp_agents
     from cbp_agents.catalogue import check_algo, learner_for
     from cbp_agents.comparing.benchmark import trained
+    from cbp_agents.comparing.held_out import held_out, held_out_notices
     from cbp_baselines.theory import theory_of
     from cbp_gym.errors import require_extra
 
@@ -106,7 +109,8 @@ def train(
     out = out_folder(out, algo, env)
     entry = trained(algo, scenario, seed, steps, out / "tensorboard", with_curve=False)
     cbp_agents.save(entry.policy, out)
-    return Output({**entry.to_dict(), "agent": out}, [*_scores(scenario, [entry]), f"Saved agent: {out}"])
+    entry = replace(entry, notices=[*entry.notices, *held_out_notices(scenario.problem)])
+    return Output({**entry.to_dict(), "agent": out}, [*_scores(held_out(scenario), [entry]), f"Saved agent: {out}"])
 
 
 def evaluate(

@@ -20,6 +20,8 @@ _LEADERBOARD_COLUMNS = (
     "gap_max",
     "skill_median",
     "optimum_is_bound",
+    "feasible",
+    "scored_on",
     "cpu_seconds",
     "failures",
 )

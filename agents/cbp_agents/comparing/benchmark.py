@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import cbp_agents
+from cbp_agents.comparing.held_out import held_out, held_out_notices
 from cbp_agents.comparing.lookup import PolicyMaker, find_policy, reference_names
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import optimum_or_bound
@@ -16,6 +17,7 @@ from cbp_gym.model.scenario import Scenario
 
 FORMAT_VERSION = 1
 TRAINING_COSTS = ("steps", "cpu_seconds", "machines_in_training")
+_CURVE_EPISODES = 1000
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,14 @@ class Entry:
 
 @dataclass(frozen=True)
 class Benchmark:
+    """A table of scores.
+
+    Attributes:
+        scenario: What the entries were scored on.
+        entries: Its rows.
+        notices: What a reader should know about all of them.
+    """
+
     scenario: Scenario
     entries: Sequence[Entry]
     notices: Sequence[str] = field(default_factory=tuple)
@@ -104,16 +114,24 @@ def scored(name: str, kind: str, make: PolicyMaker, scenario: Scenario, **scorin
 
 
 def trained(algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, with_curve: bool) -> Entry:
-    """Train one agent and score it. `with_curve` also scores it along the way."""
+    """Train one agent on `scenario`, and score it on what that holds out. `with_curve` also does so along the way."""
     from cbp_agents.learning.watching import train_watched
 
-    model, curve = train_watched(algo, scenario, seed, steps, log_dir, _gap_while_training if with_curve else None)
-    return replace(scored(algo, "learner", lambda: model, scenario), seed=seed, curve=curve)
+    scoring = held_out(scenario)
+    # Neither measure reaches the learner, nor picks the model that is reported.
+    measure = partial(_held_out_gap, scoring) if scenario.problem.held_out_arguments else _training_gap
+    model, curve = train_watched(algo, scenario, seed, steps, log_dir, measure if with_curve else None)
+    return replace(scored(algo, "learner", lambda: model, scoring), seed=seed, curve=curve)
 
 
-def _gap_while_training(model: Any) -> float:
-    """For the report alone: it never reaches the learner, nor picks the model that is reported."""
-    return evaluate(model, model.get_env(), episodes=1000).gap
+def _training_gap(model: Any) -> float:
+    """On the model's own env, which for a large fleet is the small one that it learns on."""
+    return evaluate(model, model.get_env(), episodes=_CURVE_EPISODES).gap
+
+
+def _held_out_gap(scenario: Scenario, model: Any) -> float:
+    """Simulated, since an exact score of every context takes seconds."""
+    return evaluate(model, scenario, method="simulation", episodes=_CURVE_EPISODES).gap
 
 
 def run_benchmark(
@@ -127,20 +145,22 @@ def run_benchmark(
 ) -> Benchmark:
     """The references, then each learner's seeds or its shipped agent, then the user's named `policies`.
 
+    Learners train on `scenario`, and all are scored on `held_out(scenario)`, for which `policies` must be made.
     Each trained agent is saved under `out` as it finishes, so that an interruption loses only the one under way.
     """
+    scoring = held_out(scenario)
     entries = [
-        scored(name, "reference", partial(find_policy, name, scenario), scenario)
-        for name in reference_names(scenario.problem)
+        scored(name, "reference", partial(find_policy, name, scoring), scoring)
+        for name in reference_names(scoring.problem)
     ]
-    users = [scored(name, "user", make, scenario) for name, make in policies]
+    users = [scored(name, "user", make, scoring) for name, make in policies]
     for algo in learners:
         if pretrained:
-            entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scenario)
+            entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scoring)
             entries.append(replace(entry, seed=entry.training["seed"]))
         else:
             for seed in seeds:
                 entry = trained(algo, scenario, seed, steps, out / "tensorboard" / f"seed-{seed}", with_curve=True)
                 cbp_agents.save(entry.policy, out / f"{entry.name}-seed-{seed}")
                 entries.append(entry)
-    return Benchmark(scenario, [*entries, *users])
+    return Benchmark(scoring, [*entries, *users], held_out_notices(scenario.problem))

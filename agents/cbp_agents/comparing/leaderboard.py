@@ -3,14 +3,16 @@
 import importlib.metadata
 import platform
 import shutil
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cbp_agents.catalogue import LEARNERS, learner_of, usual_learners, weights_folder
+from cbp_agents.catalogue import learner_of, usual_learners, weights_folder
 from cbp_agents.comparing.benchmark import TRAINING_COSTS
+from cbp_agents.comparing.held_out import held_out
 from cbp_agents.comparing.summary import restated, skill_across_ids, summarise
 from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.saving import load, pack, save
@@ -21,11 +23,14 @@ from cbp_baselines.studies.pieces import Delivery
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError
+from cbp_gym.model.scenario import open_scenario
 from cbp_gym.registry import IDS
 
 FORMAT_VERSION = 1
-_LIBRARIES = ("cbp-gym", "gymnasium", "stable-baselines3", "torch", "numpy", "numba")
+_LIBRARIES = ("cbp-gym", "gymnasium", "stable-baselines3", "sb3-contrib", "torch", "numpy", "numba")
 _RESULT_FILES = ("leaderboard.json", "leaderboard.csv", "runs.csv")
+# Their entries come last, so that the others keep the places that they have in stored results.
+_HARDER_IDS = ("CBP-Context-v0", "CBP-Memory-v0", "CBP-Safe-v0")
 # Stored results and users' folders know these settings by another digest than that of their values.
 _STORED_DIGESTS = {
     "726a2ff7": "ca2fc46b",
@@ -42,16 +47,21 @@ _STORED_DIGESTS = {
 
 def planned_runs() -> list[dict[str, Any]]:
     """Each run names a digest of its settings, so that a folder from other settings is never resumed."""
-    entries = [(env_id, learner, "tuned") for env_id in IDS for learner in usual_learners(problem_of(env_id))]
-    entries += [("CBP-v0", learner, "default") for learner in LEARNERS]
+    entries = _entries([env_id for env_id in IDS if env_id not in _HARDER_IDS], "tuned")
+    entries += _entries(["CBP-v0"], "default")
+    entries += _entries(_HARDER_IDS, "tuned")
     runs = []
     for env_id, learner, settings in entries:
         digest = _settings(env_id, learner, settings).digest()
         digest = _STORED_DIGESTS.get(digest, digest)
-        seeds = 5 if problem_of(env_id).machines == 1 else 3
+        seeds = 5 if problem_of(env_id).machines == 1 and env_id not in _HARDER_IDS else 3
         for seed in range(seeds):
             runs.append({"id": env_id, "learner": learner, "settings": settings, "seed": seed, "digest": digest})
     return runs
+
+
+def _entries(env_ids: Sequence[str], settings: str) -> list[tuple[str, str, str]]:
+    return [(env_id, learner, settings) for env_id in env_ids for learner in usual_learners(problem_of(env_id))]
 
 
 def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, digest: str) -> Delivery:
@@ -59,7 +69,7 @@ def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, dige
     practice = practice_problem(problem_of(id))
     model = learner_of(learner).train_with(unwrap(id), practice, _settings(id, learner, settings), seed)
     costs = {name: model.cbp_training[name] for name in TRAINING_COSTS}
-    row = {**evaluate(model, id).to_dict(), **costs}
+    row = {**evaluate(model, held_out(open_scenario(id))).to_dict(), **costs}
     return Delivery(row, partial(pack(model).write, _agent_folder(out, id, learner, settings, seed)))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cbp_agents.comparing.held_out import held_out_text
 from cbp_baselines.scoring.score import against_optimum
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import problem_of
@@ -32,7 +33,7 @@ def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
     """A row an entry. The median seed is the lower one where a failure leaves an even number."""
     entries = []
     for (env_id, learner, settings), group in runs.groupby(["id", "learner", "settings"], sort=False):
-        done = group.dropna(subset="value").sort_values("value")
+        done = group.dropna(subset="value").sort_values("regret", ascending=False)  # It charges for a broken cap.
         median_run = done.iloc[(len(done) - 1) // 2] if len(done) else pd.Series(np.nan, runs.columns)
         spreads = {
             f"{name}_{statistic}": done[name].agg(statistic)
@@ -51,9 +52,18 @@ def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
                 **{name: median_run[name] for name in _OF_MEDIAN_RUN},
                 "cpu_seconds": done["cpu_seconds"].median(),
                 **{name: median_run.get(name, np.nan) for name in _OF_MEDIAN_RUN_IF_KNOWN},
+                "feasible": _all_feasible(done),
+                "scored_on": held_out_text(problem_of(env_id)),
             }
         )
     return entries
+
+
+def _all_feasible(runs: pd.DataFrame) -> bool | None:
+    """Whether every run keeps the cap on risk. None where there is no cap."""
+    if "feasible" not in runs or runs["feasible"].isna().all():
+        return None
+    return bool(runs["feasible"].eq(True).all())
 
 
 def interquartile_mean(by_id: list[Any]) -> dict[str, float]:
@@ -72,14 +82,18 @@ def interquartile_mean(by_id: list[Any]) -> dict[str, float]:
 
 
 def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
-    """Each learner on the ids that all learners ran, and on all of its own if those are more."""
+    """Each learner on the ids that it shares with the others, and on all of its own if those are more.
+
+    A learner of a single id has only its own line, or the others might share none with it.
+    """
     tuned = runs[runs["settings"] == "tuned"].dropna(subset="skill")
     by_learner = dict(list(tuned.groupby("learner")))
-    shared_ids = set.intersection(*(set(own_runs["id"]) for own_runs in by_learner.values()))
+    ids_by_learner = {learner: set(own_runs["id"]) for learner, own_runs in by_learner.items()}
+    shared_ids = set(tuned["id"]).intersection(*(ids for ids in ids_by_learner.values() if len(ids) > 1))
     lines = []
     for learner, own_runs in by_learner.items():
-        own_ids = set(own_runs["id"])
-        id_sets = [shared_ids] if own_ids == shared_ids else [shared_ids, own_ids]
+        own_ids = ids_by_learner[learner]
+        id_sets = [shared_ids, own_ids] if shared_ids and shared_ids < own_ids else [own_ids]
         for ids in id_sets:
             skills = [own_runs["skill"][own_runs["id"] == env_id].to_numpy() for env_id in sorted(ids)]
             lines.append({"learner": learner, "ids": len(ids), **interquartile_mean(skills)})

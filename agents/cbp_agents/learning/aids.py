@@ -4,13 +4,13 @@ rl-zoo3's stored configs name `TrainingAids`, so it must stay in this module.
 """
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import unwrap_vec_wrapper
 
+from cbp_agents.learning.practice import with_random_start
 from cbp_agents.learning.vec_env import LearnerView
 
 
@@ -40,7 +40,7 @@ class TrainingAids(BaseCallback):
             return
         problem = view.get_attr("problem", 0)[0]
         if self._random_start and not problem.random_start:
-            view.env_method("pose", replace(problem, random_start=self._random_start))
+            view.env_method("pose", with_random_start(problem, self._random_start))
             view.seed(self.model.seed)
             _begin_new_episodes(self.model)
             view.problem_after_reset = problem

@@ -6,6 +6,7 @@ from typing import Any
 import stable_baselines3 as sb3
 from torch import nn
 
+from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
@@ -38,6 +39,20 @@ _ONE_MACHINE = Settings(
     },
 )
 _UNKNOWN_RATE = _ONE_MACHINE.changed(noise=(0, -1.5))
+# Five more inputs need a deeper network and more steps. Many contexts are bang-bang, hence the wide range.
+_CONTEXTS = _ONE_MACHINE.changed(
+    policy_kwargs={"net_arch": [64, 64, 64]},
+    steps=18_000_000,
+    n_envs=1024,
+    n_steps=16,
+    n_epochs=1,
+    random_start=0.5,
+    reward_size=12,
+    action_range=2.0,
+)
+_HIDDEN_LEVEL = _ONE_MACHINE.changed(random_start=0.0)
+# The risk moves with every update, and the last policy must keep the cap. So its steps are small.
+_CAPPED = _ONE_MACHINE.changed(steps=4_000_000, batch_size=4096, learning_rate=FallingRate(1e-3), noise=(-0.5, -2))
 # Noise around the demand costs a penalty at once, so on fleets it must end small.
 _FLEET = _ONE_MACHINE.changed(
     policy=FleetPPOPolicy,
@@ -61,15 +76,21 @@ class PPO(WithTwoEnvs, sb3.PPO):
 
 class PPOLearner(SB3Learner):
     name = "ppo"
-    algorithm = PPO
-    plain_algorithm = sb3.PPO
-    fleet_network = FleetPPOPolicy
+    algorithm: Any = PPO
+    plain_algorithm: type = sb3.PPO
+    fleet_network: type | None = FleetPPOPolicy
     untuned = Settings(steps=150_000)
     log_interval = 1
 
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             return _FLEET.changed(steps=_FLEET_MACHINE_STEPS // max(problem.machines, 2))
+        if problem.max_failure_probability is not None:
+            return _CAPPED
+        if problem.contexts:
+            return _CONTEXTS
+        if hides_level(problem):
+            return _HIDDEN_LEVEL
         return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
 
     def _arguments(self, settings: Settings) -> dict[str, Any]:

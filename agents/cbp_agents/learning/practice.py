@@ -1,7 +1,10 @@
 """The problem that a learner trains on."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import fits_shared_network
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -25,6 +28,13 @@ def practice_problem(problem: Problem) -> Problem:
         return float(round(abs(base_rates[machines].mean() / base_rates.mean() - 1), 2))
 
     return problem.subfleet(min((_sample(base_rates, size) for size in _SIZES), key=mismatch))
+
+
+def with_random_start(problem: Problem, share: float) -> Problem:
+    """`problem`, with this share of episodes begun in a random state. A hidden level refuses any."""
+    if hides_level(problem):
+        return problem.with_arguments({"random_start": share})
+    return replace(problem, random_start=share)
 
 
 def _sample(base_rates: Array, size: int) -> list[int]:

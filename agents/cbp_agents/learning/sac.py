@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import stable_baselines3 as sb3
 
+from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
@@ -37,6 +38,8 @@ _UNKNOWN_RATE = _ONE_MACHINE.changed(
     buffer_size=3_000_000,
     target_entropy=-1,
 )
+_CONTEXTS = _UNKNOWN_RATE.changed(random_start=0.5, target_entropy=-2)
+_HIDDEN_LEVEL = _ONE_MACHINE.changed(random_start=0.0)
 _FLEET = _ONE_MACHINE.changed(
     policy=FleetSACPolicy,
     policy_kwargs={"net_arch": [32, 32]},
@@ -68,12 +71,16 @@ class SACLearner(SB3Learner):
         return problem.n_rates is None
 
     def is_tuned_for(self, problem: Problem) -> bool:
-        return self.supports(problem) and problem.machines <= _LARGEST_TUNED_FLEET
+        return self.supports(problem) and problem.machines <= _LARGEST_TUNED_FLEET and not hides_level(problem)
 
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             steps = _FLEET_MACHINE_STEPS // max(problem.machines, 2)
             return _FLEET.changed(steps=steps, target_entropy=-1.5 * problem.machines)
+        if problem.contexts:
+            return _CONTEXTS
+        if hides_level(problem):
+            return _HIDDEN_LEVEL
         return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
 
 

@@ -53,7 +53,7 @@ def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
     """Save a model's policy as plain data, with no pickle.
 
     Args:
-        model: A PPO or SAC model with Stable-Baselines3's plain network or the fleet's.
+        model: A PPO, SAC or RecurrentPPO model, with its library's plain network or one from `train`.
         folder: Where to write. An agent that is already there stays whole until the new one is.
 
     Raises:
@@ -104,7 +104,7 @@ def pretrained(algo: str, env_id: str) -> BaseAlgorithm:
     """Load an agent that ships with the package: the leaderboard's median seed.
 
     Args:
-        algo: "ppo" or "sac".
+        algo: "ppo", "sac" or "recurrent-ppo".
         env_id: The id that it was trained on.
 
     Returns:
@@ -132,8 +132,7 @@ def _learner_of_model(model: Any) -> Learner:
         learner: Learner = learner_of(name)
         if learner.owns(model):
             return learner
-    algorithms = " or ".join(name.upper() for name in LEARNERS)
-    raise InputError(f"save takes a {algorithms} model, not {type(model).__name__}.")
+    raise InputError(f"save takes a model of one of the learners {', '.join(LEARNERS)}, not {type(model).__name__}.")
 
 
 def _to_archive(arrays: dict[str, Any]) -> bytes:

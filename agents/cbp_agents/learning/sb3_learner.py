@@ -18,8 +18,9 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import MaybeCallback
 
 from cbp_agents.learning.copying import own_layers, without, without_recorders
+from cbp_agents.learning.lagrange import LagrangeMultiplier
 from cbp_agents.learning.plain_data import describe_model, rebuild_model
-from cbp_agents.learning.practice import practice_problem
+from cbp_agents.learning.practice import practice_problem, with_random_start
 from cbp_agents.learning.schedules import FallingNoise
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.two_envs import EnvPair, WithTwoEnvs, listed
@@ -42,7 +43,8 @@ class SB3Learner(ABC):
     Attributes:
         algorithm: Its class, with `WithTwoEnvs` mixed in.
         plain_algorithm: Stable-Baselines3's own class, whose models can be saved too.
-        fleet_network: Its policy class whose weights are shared across a fleet's machines.
+        plain_network: Its policy for any observations, as a class or by Stable-Baselines3's name.
+        fleet_network: Its policy class whose weights are shared across a fleet's machines, if it has one.
         untuned: Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
         log_interval: How many rollouts or episodes pass between two lines of its log.
         arguments_without_env: What its class needs, to be built with no env.
@@ -52,7 +54,8 @@ class SB3Learner(ABC):
     requirement = ""
     algorithm: Any
     plain_algorithm: type
-    fleet_network: type
+    plain_network: str | type = "MlpPolicy"
+    fleet_network: type | None
     untuned: Settings
     log_interval: int
     arguments_without_env: ClassVar[dict[str, Any]] = {}
@@ -122,6 +125,8 @@ class SB3Learner(ABC):
             "cpu_seconds": time.process_time() - started,
             "machines_in_training": practice.machines,
         }
+        if model.env_pair and model.env_pair.multiplier:
+            vars(model)["cbp_training"]["multiplier"] = model.env_pair.multiplier.value
         return model
 
     def owns(self, model: Any) -> bool:
@@ -144,13 +149,16 @@ class SB3Learner(ABC):
         settings = replace(self.tuned(problem), n_envs=1)
         if isinstance(action_space, gym.spaces.Box):
             settings = replace(settings, action_range=float(action_space.high.max()))
-        pair = _env_pair(unwrap(problem), problem, settings)
+        pair = _env_pair(unwrap(problem), problem, settings, training.get("multiplier"))
         pair.seed(training["seed"])
         return pair
 
     def _networks(self) -> dict[str, type]:
         """The policy classes that can be stored, by their name in a saved agent."""
-        return {"mlp": self.algorithm.policy_aliases["MlpPolicy"], "fleet": self.fleet_network}
+        networks = {"mlp": self.algorithm.policy_aliases["MlpPolicy"]}
+        if self.fleet_network:
+            networks["fleet"] = self.fleet_network
+        return networks
 
     def _arguments(self, settings: Settings) -> dict[str, Any]:
         """The arguments of `algorithm`."""
@@ -170,9 +178,9 @@ class SB3Learner(ABC):
         wrappers = shaping_wrappers(env)
         uses_sde = sb3_arguments.get("use_sde")
         # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
-        keeps_network = not ("policy" in sb3_arguments or uses_sde or wrappers)
+        keeps_network = self.fleet_network and not ("policy" in sb3_arguments or uses_sde or wrappers)
         practice = practice_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
-        if own_layers(env) and practice.machines > practice_problem(env.problem).machines:
+        if self.fleet_network and own_layers(env) and practice.machines > practice_problem(env.problem).machines:
             warnings.warn(
                 f"Under {type(own_layers(env)[-1]).__name__} this trains on all {practice.machines} machines, which is "
                 "far slower than on the usual small fleet. If it only records, train without it.",
@@ -180,14 +188,14 @@ class SB3Learner(ABC):
             )
         settings = self.tuned(practice)
         if not keeps_network:
-            settings = settings.changed(policy="MlpPolicy")
+            settings = settings.changed(policy=self.plain_network)
         if uses_sde or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
             settings = replace(settings, noise=None)
         if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in wrappers):
             settings = replace(settings, action_range=1.0)  # Only the env's own range is known to clip.
         return practice, settings
 
-    def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> BaseAlgorithm:
+    def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> WithTwoEnvs:
         pair = _env_pair(env, problem, settings)
         arguments = {"device": "cpu", **self._arguments(settings)}
         model: WithTwoEnvs = self.algorithm(env=pair.for_training, seed=seed, **arguments)
@@ -210,9 +218,9 @@ def _check_wrappers(env: Unwrapped) -> None:
             )
 
 
-def _env_pair(env: Unwrapped, problem: Problem, settings: Settings) -> EnvPair:
+def _env_pair(env: Unwrapped, problem: Problem, settings: Settings, multiplier: float | None = None) -> EnvPair:
     """The env for evaluation also goes without the wrappers that change only rewards, so that it pays the profit."""
-    training_problem = replace(problem, random_start=settings.random_start)
+    training_problem = with_random_start(problem, settings.random_start)
     training_rows = build_vec_env(env, training_problem, settings.n_envs)
     evaluation_problem = replace(problem, random_start=0.0)
     evaluation_rows = build_vec_env(
@@ -222,6 +230,7 @@ def _env_pair(env: Unwrapped, problem: Problem, settings: Settings) -> EnvPair:
         for_evaluation=LearnerView(evaluation_rows, reach=settings.action_range),
         for_training=LearnerView(training_rows, reach=settings.action_range),
         reward_scale=settings.reward_scale(problem),
+        multiplier=None if problem.max_failure_probability is None else LagrangeMultiplier(multiplier),
     )
 
 

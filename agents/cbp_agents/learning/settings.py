@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from statistics import fmean
 from typing import Any
 
 from cbp_gym.model.problem import Problem
@@ -46,7 +47,8 @@ class Settings:
     def reward_scale(self, problem: Problem) -> float:
         if not self.reward_size:
             return 1.0
-        return self.reward_size / (max(problem.profit_scale, problem.costs[-1]) * problem.machines)
+        corrective_costs = [context.corrective_cost for context in problem.contexts] or [problem.costs[-1]]
+        return self.reward_size / (max(problem.profit_scale, fmean(corrective_costs)) * problem.machines)
 
     def digest(self) -> str:
         """A hash of the values alone. Moving a class changes nothing, and neither does a new field at its default."""

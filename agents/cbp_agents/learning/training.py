@@ -24,15 +24,17 @@ def train(
 ) -> BaseAlgorithm:
     """Train an agent with tuned settings, on one thread. No solver's output enters training.
 
+    Where the env caps the risk, the learner is charged a Lagrange multiplier for each failure, which it learns too.
+
     Args:
-        algo: "ppo" or "sac".
+        algo: "ppo", "sac" or "recurrent-ppo".
         env: An id, a scenario file or an env. It is never stepped or changed: training runs on copies,
             without the wrappers that only record.
         steps: The length of training, by default the tuned one. PPO rounds it up to whole rollouts.
         seed: The same seed gives the same model, on the same machine and versions.
         n_envs: How many copies are stepped together, by default the tuned number.
         random_start: The share of training episodes that begin in a random state. The default is the env's own if
-            that is set, and otherwise the tuned share.
+            that is set, and otherwise the tuned share. It must be 0 where the level is hidden.
         log_dir: The folder for TensorBoard logs. By default none are written.
         callback: As for Stable-Baselines3's `learn`.
         **sb3_arguments: Arguments of the Stable-Baselines3 class, which override the tuned ones. `policy_kwargs`
@@ -40,7 +42,7 @@ def train(
 
     Returns:
         The last model, which takes `env`'s observations. Its `get_env()` pays the true profit from new machines,
-        and its `learn` goes on with the scaled rewards and random starts of training.
+        and its `learn` goes on with the scaled rewards, random starts and multiplier of training.
 
     Raises:
         InputError: An argument is unknown, or the algorithm cannot be trained on this env or under its wrappers.

@@ -11,6 +11,7 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from cbp_agents.learning.aids import TrainingAids
+from cbp_agents.learning.lagrange import LagrangeMultiplier
 from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
 from cbp_gym.dynamics.batch import derive_seed
 
@@ -27,11 +28,20 @@ class EnvPair:
         for_evaluation: It pays the true profit, from new machines.
         for_training: It has the random starts.
         reward_scale: Multiplies the rewards of `for_training` while the model learns.
+        multiplier: Charges for failures in `for_training` while the model learns, if the risk is capped.
     """
 
     for_evaluation: LearnerView
     for_training: LearnerView
     reward_scale: float
+    multiplier: LagrangeMultiplier | None = None
+
+    def aids(self) -> list[BaseCallback]:
+        """The callbacks for one call of `learn`."""
+        aids: list[BaseCallback] = [TrainingAids(self.reward_scale)]
+        if self.multiplier:
+            aids.append(self.multiplier)
+        return aids
 
     def seed(self, seed: int) -> None:
         """SB3 seeds row i with seed + i, under which runs 0 and 1 would share all rows but one."""
@@ -67,13 +77,16 @@ class WithTwoEnvs(BaseAlgorithm):
         if pair is None or self.env is not pair.for_evaluation:
             return super().learn(total_timesteps, callback, *args, **kwargs)  # type: ignore[safe-super]
         self._warn_if_fleet_grew(pair)
-        aids = TrainingAids(pair.reward_scale)
+        aids = pair.aids()
         self.env = pair.for_training
         try:
-            return super().learn(total_timesteps, [aids, *listed(callback)], *args, **kwargs)  # type: ignore[safe-super]
+            return super().learn(total_timesteps, [*aids, *listed(callback)], *args, **kwargs)  # type: ignore[safe-super]
         finally:
-            aids.on_training_end()  # Stable-Baselines3 skips it when learning is interrupted.
+            for aid in aids:
+                aid.on_training_end()  # Stable-Baselines3 skips it when learning is interrupted.
             self.env = pair.for_evaluation
+            if pair.multiplier and hasattr(self, "cbp_training"):
+                self.cbp_training["multiplier"] = pair.multiplier.value
 
     def _warn_if_fleet_grew(self, pair: EnvPair) -> None:
         machines = pair.for_training.get_attr("problem", 0)[0].machines

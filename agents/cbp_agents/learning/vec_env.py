@@ -138,6 +138,7 @@ class LearnerView(VecEnvWrapper):
 
     Attributes:
         problem_after_reset: If set, the rows take on this problem at the next `reset`.
+        multiplier: What a failure costs the learner besides. It is 0 outside training: `LagrangeMultiplier` sets it.
     """
 
     is_transparent = True  # Scoring and training look straight through it.
@@ -152,6 +153,8 @@ class LearnerView(VecEnvWrapper):
             space = gym.spaces.Box(middle - half_width, middle + half_width)
         super().__init__(venv, action_space=space)
         self.reward_scale = reward_scale
+        self.reach = reach
+        self.multiplier = 0.0
         self.problem_after_reset: Problem | None = None
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, int)
@@ -191,6 +194,9 @@ class LearnerView(VecEnvWrapper):
             infos[row].setdefault("episode", {"r": self._returns.item(row), "l": self._lengths.item(row)})
         self._returns[dones] = 0
         self._lengths[dones] = 0
+        if self.multiplier:
+            for row in np.flatnonzero(dones).tolist():  # A failure ends the episode.
+                rewards[row] -= self.multiplier * cost_in(infos[row])
         if self.reward_scale is not None:
             rewards = rewards * np.float32(self.reward_scale)
         return observations, rewards, dones, infos
@@ -199,6 +205,12 @@ class LearnerView(VecEnvWrapper):
         if wrapper_class is Monitor:  # So `evaluate_policy` reads the returns that this class reports.
             return [True for _ in self._get_indices(indices)]
         return self.venv.env_is_wrapped(wrapper_class, indices)
+
+
+def cost_in(info: dict[str, Any]) -> float:
+    if "cost" not in info:
+        raise InputError('Training under a cap needs info["cost"], and a wrapper drops it. Pass the info on.')
+    return float(info["cost"])
 
 
 def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:

@@ -1,4 +1,4 @@
-"""The tuned settings as rl-zoo3 configs: `--conf-file cbp_agents.zoo.ppo` or `cbp_agents.zoo.sac`."""
+"""The tuned settings as rl-zoo3 configs: `--conf-file cbp_agents.zoo.ppo`, `.sac` or `.recurrent_ppo`."""
 
 from typing import Any
 
@@ -32,4 +32,6 @@ def _entry(algo: str, env_id: str) -> dict[str, Any]:
     if settings.noise:
         start, end = settings.noise
         entry["callback"].append({"cbp_agents.learning.schedules.FallingNoise": {"start": start, "end": end}})
+    if problem.max_failure_probability is not None:
+        entry["callback"].append({"cbp_agents.learning.lagrange.LagrangeMultiplier": {}})
     return entry

@@ -1,0 +1,53 @@
+"""sb3-contrib's PPO with an LSTM, and its tuned settings."""
+
+from torch import nn
+
+from cbp_agents.catalogue import hides_level
+from cbp_agents.learning.lstm import PlainRecurrentPPO, RecurrentPPO, WholeSequencePolicy
+from cbp_agents.learning.ppo import PPOLearner
+from cbp_agents.learning.schedules import FallingRate
+from cbp_agents.learning.settings import Settings
+from cbp_gym.model.problem import Problem
+
+_SETTINGS = Settings(
+    steps=4_000_000,
+    n_envs=256,
+    reward_size=4,
+    noise=(-0.5, -1.5),
+    sb3={
+        "policy": WholeSequencePolicy,
+        "gamma": 1.0,
+        "n_steps": 40,
+        "batch_size": 2560,
+        "n_epochs": 2,
+        "gae_lambda": 0.8,
+        "learning_rate": FallingRate(5e-3),
+        "policy_kwargs": {
+            "lstm_hidden_size": 16,
+            "net_arch": [32],
+            "activation_fn": nn.ReLU,
+            "optimizer_kwargs": {"fused": True, "eps": 1e-5},
+        },
+    },
+)
+
+
+class RecurrentPPOLearner(PPOLearner):
+    name = "recurrent-ppo"
+    algorithm = RecurrentPPO
+    plain_algorithm = PlainRecurrentPPO
+    plain_network = WholeSequencePolicy
+    fleet_network = None
+    untuned = Settings(steps=50_000, sb3={"policy": "MlpLstmPolicy"})
+
+    def is_tuned_for(self, problem: Problem) -> bool:
+        return hides_level(problem)
+
+    def tuned(self, problem: Problem) -> Settings:
+        return _SETTINGS
+
+    def _networks(self) -> dict[str, type]:
+        return {"lstm": RecurrentPPO.policy_aliases["MlpLstmPolicy"], "whole-sequence-lstm": WholeSequencePolicy}
+
+
+LEARNER = RecurrentPPOLearner()
