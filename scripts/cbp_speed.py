@@ -112,6 +112,10 @@ def environments() -> Iterator[Line]:
             pool = envpool.make_gymnasium("CartPole-v1", num_envs=rows, num_threads=1)
             yield versus(f"Vector env / EnvPool's CartPole, {rows} rows", ours, stepping(pool, rows), 5)
         yield versus(f"CBP-Unknown-v0 / CBP-v0, {rows} rows", unknown, ours, 0.5, rounds=15)
+        for env_id, target in (("CBP-Context-v0", 0.2), ("CBP-Memory-v0", 0.8), ("CBP-Safe-v0", 0.8)):
+            yield versus(
+                f"{env_id} / CBP-v0, {rows} rows", stepping(gym.make_vec(env_id, rows)), ours, target, rounds=15
+            )
     if installed("stable_baselines3"):
         from stable_baselines3.common.vec_env import DummyVecEnv
 
@@ -304,6 +308,10 @@ def scoring() -> Iterator[Line]:
             200,
             rounds=2,
         )
+        contexts = cbp_gym.make("CBP-Context-v0", contexts="test")
+        for name, policy in (("PPO", pretrained("ppo", "CBP-Context-v0")), ("OptimalPolicy", OptimalPolicy(contexts))):
+            job = partial(uncached, evaluate, policy, contexts)
+            yield under(f"Exact evaluate, 200 contexts, {name}", seconds(job, rounds=1)[0], 10, " s")
 
 
 def advice() -> Iterator[Line]:

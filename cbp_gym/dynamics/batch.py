@@ -43,8 +43,7 @@ class Batch:
 
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
-        time_left, later_intervals, exposure, last_shock, context, failure_level, duration, reward: As in `Episodes`,
-            shape (rows,).
+        time_left, later_intervals, exposure, context, duration, reward: As in `Episodes`, shape (rows,).
         base_rate: The first machine's, shape (rows,).
         ended: Which rows have no running episode, shape (rows,).
         endings: How many episodes the last step ended.
@@ -71,16 +70,14 @@ class Batch:
     def _attach(self) -> None:
         """Find the kernels, and name the parts of the flat arrays."""
         self._find_kernels()
-        episodes = uncompiled(view_episodes)(self.reals, self.counts, self.rows)
+        episodes = self.episodes()
         rows = slice(self.rows)
         self.level = episodes.level.T[rows]
         self.rate = episodes.rate.T[rows]
         self.wear = episodes.wear.T[rows]
         self.time_left = episodes.time_left[rows]
         self.exposure = episodes.exposure[rows]
-        self.last_shock = episodes.last_shock[rows]
         self.context = episodes.context[rows]
-        self.failure_level = episodes.failure_level[rows]
         self.duration = episodes.duration[rows]
         self.reward = episodes.reward[rows]
         self.base_rate = episodes.base_rate[0, rows]
@@ -96,6 +93,10 @@ class Batch:
             if column.ndim == 2 and not self.problem.machine_shape:
                 column = column[:, 0]
             self.info_columns.append((key, column))
+
+    def episodes(self) -> Episodes:
+        """All the views that the kernels have. Only some are attributes: with 30, Python reads each more slowly."""
+        return uncompiled(view_episodes)(self.reals, self.counts, self.rows)
 
     def _find_kernels(self) -> None:
         self._observe, self._step = kernels_of(self.problem)

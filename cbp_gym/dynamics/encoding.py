@@ -30,8 +30,9 @@ def encode(problem: Problem, state: State) -> Array:
             batch.exposure[:] = part.exposure
         if part.context is not None:
             batch.context[:] = part.context
-        batch.failure_level[:] = problem.failure_levels(part)[:, 0]
-        batch.last_shock[:] = -1
+        episodes = batch.episodes()
+        episodes.failure_level[: batch.rows] = problem.failure_levels(part)[:, 0]
+        episodes.last_shock[:] = -1
         batch.base_rates[:] = problem.base_rates_in(part)
         parts.append(batch.observe())
     return np.concatenate(parts)

@@ -7,13 +7,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.compiler import compiled, inlined
 from cbp_gym.model.curves import Curve, Power
 
 T = TypeVar("T", bound=Hashable)
 
 # The head of a packed curve. Its rates and then its values follow.
 _POWER, _SCALE, _POINTS, _HEAD = range(4)
+_SPLITTER = 2.0**27 + 1
 
 
 class PackedCurve(NamedTuple):
@@ -80,6 +81,25 @@ def curve_at(curve: PackedCurve, rate: float) -> float:
     return float(curve.values[low] + share * (curve.values[high] - curve.values[low]))
 
 
+@compiled
+def _product_error(left: float, right: float) -> float:
+    """What rounding takes from `left·right`, by Dekker's split of each into halves whose products are exact."""
+    left_high = _SPLITTER * left - (_SPLITTER * left - left)
+    right_high = _SPLITTER * right - (_SPLITTER * right - right)
+    left_low = left - left_high
+    right_low = right - right_high
+    error = left_high * right_high - left * right
+    return error + left_high * right_low + left_low * right_high + left_low * right_low
+
+
+@compiled
+def _three_halves_power(rate: float) -> float:
+    """`rate·√rate`, with both roundings put right, so that it gives what `pow` does."""
+    root = math.sqrt(rate)
+    residual = (rate - root * root) - _product_error(root, root)
+    return rate * root + (_product_error(rate, root) + residual * root / 2)
+
+
 @inlined
 def power_at(scale: float, power: float, rate: float) -> float:
     """What `apply_curve` gives for one rate of a power curve, to the last bit."""
@@ -87,6 +107,8 @@ def power_at(scale: float, power: float, rate: float) -> float:
         return scale * (rate * rate)
     if power == 0.5:
         return scale * math.sqrt(rate)
+    if power == 1.5:
+        return scale * _three_halves_power(rate)
     return float(scale * rate**power)
 
 
@@ -102,6 +124,9 @@ def apply_curve(curve: PackedCurve, rates: Array, out: Array, rows: int) -> None
     elif curve.power == 0.5:
         for row in range(rows):
             out[row] = curve.scale * math.sqrt(rates[row])
+    elif curve.power == 1.5:
+        for row in range(rows):
+            out[row] = curve.scale * _three_halves_power(rates[row])
     else:
         for row in range(rows):
             out[row] = curve_at(curve, rates[row])

@@ -12,23 +12,22 @@ from cbp_gym.model.problem import Problem
 class Adjustable:
     """Gives an env `set_arguments`, and makes assigning to `problem` do the same."""
 
+    _problem: Problem
+
     @property
     def problem(self) -> Problem:
         """The validated arguments. Each episode that begins from now on plays these."""
-        try:
-            return vars(self)["problem"]  # type: ignore[no-any-return]
-        except KeyError:
-            raise AttributeError("problem") from None
+        return self._problem
 
     @problem.setter
     def problem(self, problem: Problem) -> None:
-        if "problem" not in vars(self):
-            vars(self)["problem"] = problem
+        if not hasattr(self, "_problem"):
+            self._problem = problem
             return
-        _check_change(self.problem, problem)
+        _check_change(self._problem, problem)
         self._take_on(problem)
-        earlier = self.problem.to_arguments()
-        vars(self)["problem"] = problem
+        earlier = self._problem.to_arguments()
+        self._problem = problem
         self._record(earlier)
 
     def set_arguments(self, **arguments: Any) -> None:
@@ -110,7 +109,7 @@ class _ArgumentAttribute:
         raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
 
     def __set__(self, env: Adjustable, value: Any) -> None:
-        if "problem" in vars(env) and self._name not in vars(env):
+        if hasattr(env, "_problem") and self._name not in vars(env):
             env.set_arguments(**{self._name: value})
         else:
             vars(env)[self._name] = value  # A subclass's own attribute, from before it has a problem.

@@ -49,7 +49,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         Args:
             problem: Another env's `problem`, or a changed copy of this one's.
         """
-        vars(self)["problem"] = problem
+        self._problem = problem
         self.observation_names = problem.observation_names
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
@@ -187,7 +187,7 @@ class FleetEnv(ProductionEnv):
 class ContextEnv(WithContexts, ProductionEnv):
     """One of a list of machines, drawn at each reset: `CBP-Context-v0`.
 
-    An argument that `vary` sets cannot be given as well.
+    Giving an argument such as `base_rate` fixes it, and takes it out of the default `vary`.
 
     Observation:
         level: From −1 when new to 1 at this context's failure level.

@@ -77,7 +77,7 @@ def _look_inside(env: Any) -> Unwrapped:
         inner = _look_inside(wrapped)
         return inner if is_transparent(env) else replace(inner, wrappers=(*inner.wrappers, env))
     attributes = getattr(env, "__dict__", {})
-    if isinstance(attributes.get("problem"), Problem):
+    if isinstance(attributes.get("_problem", attributes.get("problem")), Problem):
         scenario = attributes.get("scenario") or _scenario_of(env.problem, getattr(env, "spec", None))
         return Unwrapped(env.problem, scenario)
     if "envs" in attributes:

@@ -114,10 +114,13 @@ class Contextual(KnownRate):
 
     @classmethod
     def parse(cls, arguments: Mapping[str, Any]) -> Self:
-        vary = cls.with_defaults(arguments)["vary"]
-        if isinstance(vary, Mapping):
-            _refuse_overridden(arguments, vary)
-        return super().parse(arguments)
+        """An argument that is given fixes its parameter, which then leaves the default `vary`."""
+        usual = {name: ends for name, ends in _USUAL_RANGES.items() if not _fixed_by(arguments, name)}
+        vary = arguments.get("vary", usual)
+        for name in vary if isinstance(vary, Mapping) else ():
+            if argument := _fixed_by(arguments, name):
+                raise InputError(f"{argument} has no effect while vary holds {name}. Leave out one of the two.")
+        return super().parse({**arguments, "vary": vary})
 
     @classmethod
     def _parse_fields(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -257,13 +260,12 @@ def _with_power(curve: Curve, power: float) -> Curve:
     return replace(curve, power=power) if isinstance(curve, Power) else curve
 
 
-def _refuse_overridden(shared: Mapping[str, Any], vary: Mapping[str, Any]) -> None:
-    for name in vary:
-        argument = _ARGUMENT_OF.get(name)
-        if argument in shared:
-            raise InputError(f"{argument} has no effect while vary holds {name}. Pass a vary without it, to fix it.")
-        if name in ("corrective_cost", "failure_level") and shared.get("maintenance_cost") is not None:
-            raise InputError(f"maintenance_cost fixes {name}, and vary holds it. Pass a vary without it.")
+def _fixed_by(arguments: Mapping[str, Any], parameter: str) -> str | None:
+    """The argument that sets this parameter, if one is given."""
+    if parameter in ("corrective_cost", "failure_level") and arguments.get("maintenance_cost") is not None:
+        return "maintenance_cost"
+    argument = _ARGUMENT_OF.get(parameter)
+    return argument if argument in arguments else None
 
 
 def _parse_machine(shared: Mapping[str, Any], parameters: Mapping[str, float]) -> KnownRate:

@@ -63,15 +63,17 @@ def parse_ranges(vary: Any, check: Check) -> tuple[Range, ...]:
             raise unknown_name("key of vary:", name, Context._fields)
     ranges = tuple(_parse_range(name, vary[name]) for name in Context._fields if name in vary)
     highest = {each.name: each.high for each in ranges}
-    check(highest)  # An error here more likely lies in another argument.
+    others = highest if _holds(check, highest) else {each.name: each.low for each in ranges}
+    check(others)  # What fails at both ends more likely lies in another argument.
     for each in ranges:
         for end in (each.low, each.high):
             try:
-                check({**highest, each.name: end})
+                check({**others, each.name: end})
             except InputError as error:
                 raise InputError(
                     f"With {each.name} = {end:g} from vary, the arguments break the model: {error}"
                 ) from None
+    check(highest)
     return ranges
 
 

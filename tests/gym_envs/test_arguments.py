@@ -69,7 +69,7 @@ SHARED = {
     "random_start": 1,
 }
 OWN = {
-    "CBP-v0": {"base_rate": 2, "revenue": {"power": 1}},
+    "CBP-v0": {"base_rate": 2, "revenue": {"power": 1}, "max_failure_probability": 0.1},
     "CBP-Unknown-v0": {"prior_mean": 2, "prior_cv": 0.5, "observe_base_rate": True, "revenue": {"power": 1}},
     "CBP-Fleet-v0": {"base_rates": [1, 2], "demand": 1, "penalty": 2, "bonus": 0.5},
 }
@@ -80,7 +80,7 @@ def test_every_argument_has_its_effect_in_every_variant(name, play):
     def episodes(**arguments):
         env = gym.make(name, **arguments)
         played = [play(env, seed, action=1 if "n_rates" in arguments else 0.6) for seed in range(12)]
-        return [(observations.tobytes(), rewards) for observations, rewards, _ in played]
+        return [(observations.tobytes(), rewards, list(infos[0])) for observations, rewards, infos in played]
 
     changes, usual = SHARED | OWN[name], episodes()
     assert set(changes) == set(gym.make(name).unwrapped.problem.defaults())

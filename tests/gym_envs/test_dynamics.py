@@ -16,6 +16,9 @@ PINNED = {
     "CBP-FleetAsym-v0": (44, -10.93523247581, 355.5164529885),
     "CBP-Fleet10-v0": (105, -39.55776659088, 808.52596159),
     "CBP-Fleet100-v0": (758, -414.5435580879, 6698.189585573),
+    "CBP-Context-v0": (37, 11.77663682051, 297.1094189161),
+    "CBP-Memory-v0": (33, 5.665598601018, 308.3217904557),
+    "CBP-Safe-v0": (31, 7.532479007958, 307.544477485),
 }
 
 
@@ -73,7 +76,7 @@ def test_a_fixed_rate_earns_the_same_with_or_without_reacting(name, play):
 def test_rate_zero_still_advances_time(env_id, play):
     env = gym.make(env_id)
     _, rewards, infos = play(env, action=-1)
-    assert (len(rewards), infos[-1]["time_left"], np.sum(infos[-1]["level"])) == (30, 0, 0)
+    assert (len(rewards), infos[-1]["time_left"], env.unwrapped._batch.level.sum()) == (30, 0, 0)
 
 
 def test_a_failed_machine_is_paid_the_rest_at_once(play):
@@ -146,8 +149,14 @@ def test_extreme_rates_keep_the_observation_in_bounds(rate, play):
 def test_observations_decode_to_the_info(env_id, play):
     env = cbp_gym.make(env_id)
     observations, _, infos = play(env, seed=1)
-    state = env.unwrapped.problem.decode(observations)
+    problem = env.unwrapped.problem
+    if "level" not in infos[0]:
+        with pytest.raises(cbp_gym.InputError, match="hide the state"):
+            problem.decode(observations)
+        return
+    state = problem.decode(observations)
     assert np.array_equal(state.level, np.reshape([info["level"] for info in infos], state.level.shape))
+    assert state.context is None or state.context.tolist() == [info["context"] for info in infos]
     assert state.time_left == pytest.approx([info["time_left"] for info in infos], abs=2e-5)
 
 

@@ -47,7 +47,7 @@ def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple
         flow = periodic_flow(problem, *_ask(adapted, 1))
         revenue, cost, failure = _totals(problem, flow).tolist()
         return Outcome(revenue, cost, failure, _rounding(problem, cost)), [(1.0, flow)]
-    cells = _first_cells(problem)
+    cells = _first_cells(problem, target_error)
     spots = None
     while True:
         time_left, rates = _ask(adapted, cells)
@@ -69,8 +69,8 @@ def _grid_size(problem: Problem, cells: int) -> int:
     return int((problem.failure_level + 1) ** problem.machines * problem.n_intervals * cells)
 
 
-def _first_cells(problem: Problem) -> int:
-    cells = 32 if problem.n_intervals <= 100 else 16
+def _first_cells(problem: Problem, target_error: float) -> int:
+    cells = 32 if problem.n_intervals <= 100 and target_error <= _TARGET_ERROR else 16
     while cells > _FEWEST_CELLS and _grid_size(problem, cells) > MAX_GRID / 2:
         cells //= 2
     return cells
