@@ -117,14 +117,6 @@ def periodic_optimum(problem: Problem) -> StateRule | None:
     return _cached_periodic(solver, replace(problem, random_start=0.0))
 
 
-def played_optimum(problem: Problem) -> StateRule | None:
-    """The theory's own rule for `OptimalPolicy`, if it has one. The last few are cached."""
-    solver = theory_of(problem).played_optimum
-    if solver is None:
-        return None
-    return _cached_played(solver, replace(problem, random_start=0.0))
-
-
 def best_fixed_rates(problem: Problem) -> FixedRates:
     return _cached_fixed_rates(theory_of(problem).best_fixed_rate, problem.in_continuous_time)
 
@@ -187,9 +179,4 @@ def _cached_attainable(solver: Callable[..., Attainable | None], problem: Proble
 
 @lru_cache(maxsize=4)
 def _cached_periodic(solver: Callable[..., StateRule | None], problem: Problem) -> StateRule | None:
-    return solver(problem)
-
-
-@lru_cache(maxsize=4)
-def _cached_played(solver: Callable[..., StateRule], problem: Problem) -> StateRule:
     return solver(problem)

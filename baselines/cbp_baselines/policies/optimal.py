@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, played_optimum, solve
+from cbp_baselines.optimum import optimum_or_bound, periodic_optimum, solve
 from cbp_baselines.policies.base import ReferencePolicy
-from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.solvers.solution import Solution, StateRule
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
@@ -36,11 +36,13 @@ class OptimalPolicy(ReferencePolicy):
     """
 
     name = "optimal"
+    _played_optimum: StateRule | None = None
 
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
-        self._played_optimum = played_optimum(self.problem)
-        if self._played_optimum:
+        played_optimum = theory_of(self.problem).played_optimum
+        if played_optimum:
+            self._played_optimum = played_optimum(replace(self.problem, random_start=0.0))
             return
         if self.problem.react_to_shocks:
             self._solution = solve(self.problem)
@@ -82,7 +84,6 @@ class SolutionPolicy(OptimalPolicy):
 
     def __init__(self, env: EnvLike, solution: Solution) -> None:
         ReferencePolicy.__init__(self, env)
-        self._played_optimum = None
         self._solution = solution
 
 

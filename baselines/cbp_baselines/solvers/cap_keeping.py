@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import Show, watched
 from cbp_baselines.solvers.held_rate import expected_shocks, held_profits, maximise_rates
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
@@ -23,6 +23,8 @@ _FIXED_MARGIN = 1e-9  # The same for a closed form's own rounding
 _USED_UP = 1e-5  # A table this close to its aim, as a share, is not improved on.
 _TIE = 1e-6  # Charges this close, as a share, differ only where rates tie.
 _SMALLEST_CHARGE = 1e-7  # Of the profit's scale
+_MOST_FILLED = 256  # Periods that are tried one by one. Where there are more, each holds little risk.
+_USUAL_SOLVES = 28
 _BLENDS = 2**24  # Between two rates. A float32 action tells no more apart.
 
 
@@ -76,12 +78,16 @@ def spliced(table: Array, other: Array, periods: slice) -> Array:
 
 def table_within_cap(tables: Tables) -> Array:
     """The best table at the least charge that keeps the cap, with any of the cap that is left used up by time."""
-    with watched("Keeping the cap"):
-        return _Search(tables).table()
+    with watched("Keeping the cap", _USUAL_SOLVES) as show:
+        return _Search(tables, show).table()
 
 
 class _Search:
-    def __init__(self, tables: Tables) -> None:
+    """The steps of `table_within_cap`. A bold table breaks the cap, and a careful one keeps it."""
+
+    def __init__(self, tables: Tables, show: Show) -> None:
+        self._show = show
+        self._solves = 0
         self._tables = tables
         self._problem = tables.problem
         cap = self._problem.max_failure_probability
@@ -113,35 +119,33 @@ class _Search:
         return self._switched(careful, bold)
 
     def _best(self, failure_charge: float) -> Array:
+        self._show(min(self._solves, _USUAL_SOLVES))
+        self._solves += 1
         return playable(self._problem, self._tables.best(failure_charge))
 
     def _keeps_cap(self, table: Array) -> bool:
         return self._tables.outcome(table).failure_probability <= self._aim
 
     def _switched(self, careful: Array, bold: Array) -> Array:
-        """The two tie at the charge, so every unit of risk earns the same. Be bold in as many periods as fit.
+        """The two tie at the charge, so each unit of risk earns the same.
 
-        Few machines are worn in the first periods, so to be careful in those trims the risk most finely.
+        Be bold from the start for as long as the cap allows, and then in each later period that still fits. What is
+        left takes a rate between the two, if that pays.
         """
         periods = len(bold)
         until = last_allowed(lambda count: self._keeps_cap(spliced(careful, bold, slice(count))), periods)
         from_start = spliced(careful, bold, slice(until))
-        one_more = spliced(careful, bold, slice(until + 1))
-        candidates = [from_start, self._blended(from_start, one_more)]
-        for end in {until + 1, min(until + 2, periods), periods}:
-            candidates += self._ending_at(end, careful, bold)
+        filled = from_start
+        for period in range(until + 1, min(periods, until + _MOST_FILLED)):
+            bolder = spliced(filled, bold, slice(period, period + 1))
+            if self._keeps_cap(bolder):
+                filled = bolder
+        unfitted = slice(until, until + 1)
+        blends = [self._blended(table, spliced(table, bold, unfitted)) for table in (from_start, filled)]
+        candidates = [from_start, filled, *blends]  # The simplest first
         values = np.array([self._tables.outcome(table).value for table in candidates])
         is_as_good = values >= values.max() - _TIE * self._problem.profit_scale
         return candidates[int(is_as_good.argmax())]
-
-    def _ending_at(self, end: int, careful: Array, bold: Array) -> list[Array]:
-        """Tables that are bold in the last periods before `end`."""
-
-        def window(count: int) -> Array:
-            return spliced(careful, bold, slice(end - count, end))
-
-        count = last_allowed(lambda count: self._keeps_cap(window(count)), end)
-        return [window(count), self._blended(window(count), window(count + 1))]
 
     def _blended(self, allowed: Array, refused: Array) -> Array:
         """As far from one table towards the other as keeps the cap."""

@@ -17,7 +17,7 @@ from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.state import State
 
-_MOST_PERIODS = 32  # In the horizon, where intervals are cut at all
+_USUAL_PERIODS = 32  # Few intervals are halved until the horizon has up to this many.
 _EDGE = 1e-5  # A time within this share of a period above its start counts as that start, despite float32.
 _MOST_JUMPS = 30.0  # Expected in one pass of uniformisation
 _NEGLIGIBLE = 1e-20  # A probability of that many jumps
@@ -30,13 +30,14 @@ class ReactingTables:
         problem: One machine with a known base rate.
         intervals: The number of evenly spaced decision times.
         tolerance: For the continuous-time solutions whose rates are tabulated.
+        fewest_cuts: Each interval has at least this many periods.
     """
 
-    def __init__(self, problem: Problem, intervals: int, tolerance: float) -> None:
+    def __init__(self, problem: Problem, intervals: int, tolerance: float, fewest_cuts: int = 1) -> None:
         self.problem = problem
         self._intervals = intervals
         self._tolerance = tolerance
-        self._cuts = 2 ** max(math.floor(math.log2(_MOST_PERIODS / intervals)), 0)  # Periods an interval
+        self._cuts = max(int(2 ** math.floor(math.log2(_USUAL_PERIODS / intervals))), fewest_cuts)
         self._period = problem.horizon / (intervals * self._cuts)
 
     def best(self, failure_charge: float) -> Array:
@@ -78,6 +79,9 @@ class TableRule:
 
     def rates(self, state: State) -> Array:
         return np.asarray(self.table[self.tables.periods(state.time_left)[:, None], state.level])
+
+    def outcome(self) -> Outcome:
+        return self.tables.outcome(self.table)
 
 
 @compiled

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cbp_baselines.progress import watched
-from cbp_baselines.solvers.cap_keeping import LARGEST_CHARGE, last_allowed, spliced
+from cbp_baselines.progress import Show, watched
+from cbp_baselines.solvers.cap_keeping import LARGEST_CHARGE
+from cbp_baselines.solvers.cap_switch import Switch, switch_within_cap
 from cbp_baselines.solvers.known import KnownRateSolution
-from cbp_baselines.solvers.reacting_tables import ReactingTables
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -22,16 +22,16 @@ _TOLERANCE_SHARE = 0.1  # For each solve. Bounding the dual between its points m
 _GROWTH = 4  # Of the multiplier, until the dual turns up
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _MOST_NARROWINGS = 80
+_USUAL_SOLVES = 40
 _NARROW = 1e-6  # The share of its first bracket within which the multiplier is sought
-_TIE = 2e-5  # Rates tie if a change of this share in the multiplier swaps them.
-_FINE_STEPS = 1024  # In which the risk of a continuous-time policy is followed
 
 
 class _Dual:
     """`D`, and all that its evaluations have shown."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    def __init__(self, problem: Problem, tolerance: float, show: Show) -> None:
         self._problem = problem
+        self._show = show
         self._cap = problem.max_failure_probability or 0.0
         self._tolerance = tolerance
         self._points: dict[float, tuple[float, float]] = {}  # The value and its error, by multiplier
@@ -43,6 +43,7 @@ class _Dual:
         if multiplier not in self._points:
             solution = KnownRateSolution(self._problem, self._tolerance, multiplier)
             self._points[multiplier] = (solution.value + multiplier * self._cap, solution.error)
+            self._show(min(len(self._points), _USUAL_SOLVES))
         return self._points[multiplier][0]
 
     def best_multiplier(self) -> float:
@@ -113,10 +114,10 @@ class CappedSolution(Solution):
         self.problem = problem
         self._cap = problem.max_failure_probability
         self._tolerance = _TOLERANCE_SHARE * tolerance
-        with watched("Seeking the multiplier"):
-            dual = _Dual(problem, self._tolerance)
+        with watched("Seeking the multiplier", _USUAL_SOLVES) as show:
+            dual = _Dual(problem, self._tolerance, show)
             self.multiplier = dual.best_multiplier()
-        self._charged = self._solve_charged(self.multiplier)
+        self._charged = KnownRateSolution(problem, self._tolerance, self.multiplier)
         self.value = dual(self.multiplier)
         self.error = max(self._charged.error, self.value - dual.lower_bound())
         if self.error > tolerance:
@@ -134,41 +135,20 @@ class CappedSolution(Solution):
         return self._charged.shock_costs(state)
 
     def rates(self, state: State) -> Array:
-        bold, careful = self._either_side
-        is_early = state.time_left[:, None] > self._switch[0]
-        return np.where(is_early, bold.rates(state), careful.rates(state))
+        switch = self._switch
+        is_early = state.time_left[:, None] > switch.time_left
+        return np.where(is_early, switch.bold.rates(state), switch.careful.rates(state))
 
     @property
     def failure_probability(self) -> float:
         """The risk of these rates, from new."""
-        return self._cap if self.multiplier > 0 else self._switch[1]
+        return self._switch.risk
 
-    def _solve_charged(self, charge: float) -> KnownRateSolution:
-        return KnownRateSolution(self.problem, self._tolerance, charge)
-
-    @cached_property
-    def _either_side(self) -> tuple[KnownRateSolution, KnownRateSolution]:
-        """The solutions just below and just above the multiplier, which differ only where rates tie."""
-        if self._cap == 0:
-            riskless = self._solve_charged(LARGEST_CHARGE)
-            return riskless, riskless
-        margin = _TIE * (self.multiplier + self.problem.profit_scale)
-        return self._solve_charged(max(self.multiplier - margin, 0.0)), self._solve_charged(self.multiplier + margin)
+    @property
+    def slows_down_at(self) -> float | None:
+        """The time left at which a tie has used up the cap, or None if no rates tie."""
+        return self._switch.time_left if self._switch.is_tie else None
 
     @cached_property
-    def _switch(self) -> tuple[float, float]:
-        """The time left at which the careful rates take over from the bold, and the risk of that policy."""
-        tables = ReactingTables(self.problem, _FINE_STEPS, self._tolerance)
-        bold, careful = map(tables.tabulate, self._either_side)
-
-        def risk(bold_steps: int) -> float:
-            return tables.outcome(spliced(careful, bold, slice(bold_steps))).failure_probability
-
-        bold_risk = risk(_FINE_STEPS)
-        if bold_risk <= self._cap:
-            return -math.inf, bold_risk
-        if risk(0) >= self._cap:
-            return math.inf, self._cap
-        steps = last_allowed(lambda steps: risk(steps) <= self._cap, _FINE_STEPS)
-        bold_steps = float(np.interp(self._cap, [risk(steps), risk(steps + 1)], [steps, steps + 1]))
-        return self.problem.horizon * (1 - bold_steps / _FINE_STEPS), self._cap
+    def _switch(self) -> Switch:
+        return switch_within_cap(self.problem, self.multiplier, self._tolerance)

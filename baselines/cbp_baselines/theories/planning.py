@@ -22,7 +22,7 @@ from cbp_gym.model.starts import Start
 
 _NOTABLE_ERROR = 0.005  # As a share of the profit's scale
 _RATE_GRID_LOSS = 1e-4  # The same
-_SCHEDULE_TIMES = 30  # Under continuous monitoring
+SCHEDULE_TIMES = 30  # Under continuous monitoring
 _SEARCH_PATIENCE = 10  # `inspected_values` skips no readings, so it may work this many times as long as a plan.
 _PHASE_DIGITS = 8  # Horizons whose last stretches agree this well, as shares of the spacing, share a recursion.
 
@@ -38,6 +38,7 @@ class Planner:
         roughly_watched: A quicker version, which bounds what skipped readings lose.
         inspected: The optimum for the given lengths of the stretches between readings.
         most_stretches: How many stretches of a given length that solves in a few seconds.
+        watched_warnings: What a reader of advice must know about a solution of `watched`.
     """
 
     remaining: Callable[[Any, Start], Problem]
@@ -46,6 +47,7 @@ class Planner:
     roughly_watched: Callable[[Any], Solution]
     inspected: Callable[[Any, Array], InspectedSolution]
     most_stretches: Callable[[Any, float], int]
+    watched_warnings: Callable[[Any], tuple[str, ...]] = lambda solution: ()
 
     def plan(self, machine: Problem, start: Start, inspect_every: float | None = None) -> Plan:
         _refuse_shown_rate(machine)
@@ -71,7 +73,7 @@ class Planner:
         readings = readings_of(machine, machine.horizon, inspect_every)
         if readings is None:
             watched = self.watched(machine)
-            time_left = np.linspace(machine.horizon, 0, _SCHEDULE_TIMES, endpoint=False)
+            time_left = np.linspace(machine.horizon, 0, SCHEDULE_TIMES, endpoint=False)
             rates = watched.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
             return Schedule(time_left, rates, watched.value, _error_warnings(machine, watched.error))
         solution, outcome, warnings = self._solve_inspected(machine, readings)
@@ -108,7 +110,7 @@ class Planner:
         now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
         risk = self.watched_risk(machine, solution, inspect_every)
         plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, solution.error, risk)
-        return replace(plan, warnings=_error_warnings(machine, solution.error))
+        return replace(plan, warnings=_error_warnings(machine, solution.error) + self.watched_warnings(solution))
 
     def _inspected_plan(self, machine: Problem, readings: Readings) -> Plan:
         solution, outcome, warnings = self._solve_inspected(machine, readings)

@@ -1,6 +1,7 @@
 """One machine whose base rate is known, and whose probability of failure is capped."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,19 +11,25 @@ from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.progress import watched
 from cbp_baselines.scoring import exact
 from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.flow import Flow, reacting_flow
 from cbp_baselines.solvers.cap_keeping import best_capped_rate, table_within_cap
 from cbp_baselines.solvers.held_rate import machine_outcome
 from cbp_baselines.solvers.inspected_cap import InspectedCapped
-from cbp_baselines.solvers.outcome import FixedRates, Outcome
+from cbp_baselines.solvers.outcome import FixedRates, Outcome, Schedule
 from cbp_baselines.solvers.reacting_tables import ReactingTables, TableRule
+from cbp_baselines.solvers.readings import readings_of
 from cbp_baselines.solvers.risk_cap import CappedSolution
-from cbp_baselines.solvers.solution import StateRule, scaled_tolerance
+from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_baselines.theories.known_rate import remaining_problem
-from cbp_baselines.theories.planning import Planner
+from cbp_baselines.theories.planning import SCHEDULE_TIMES, Planner
 from cbp_baselines.theory import Theory
 from cbp_gym.model.problem import Problem
 
+_NOTABLE_LOSS = 5e-4  # Of the optimum. A table that loses more is tried with finer periods.
+_FINE_CUTS = 8
+_MOST_CUT_INTERVALS = 64
 _ROUNDING = 1e-15  # What an interval's arithmetic can add to a probability
+_TABLE_ERROR = 1e-6  # Of the profit's scale: what it may matter that observed times are float32
 
 
 def _best_fixed_rate(machine: Problem) -> FixedRates:
@@ -30,19 +37,58 @@ def _best_fixed_rate(machine: Problem) -> FixedRates:
     return FixedRates(rates, machine_outcome(machine, rates))
 
 
-def _played_optimum(machine: Problem) -> StateRule:
+@lru_cache(maxsize=4)
+def _played_optimum(machine: Problem) -> InspectedCapped | TableRule:
     if not machine.react_to_shocks:
         return InspectedCapped(machine, np.full(machine.n_intervals, machine.interval))
-    tables = ReactingTables(machine, machine.n_intervals, scaled_tolerance(machine, THEORY.tolerance))
+    rule = _table_rule(machine, fewest_cuts=1)
+    optimum = solve(machine).value
+    if optimum - rule.outcome().value <= _NOTABLE_LOSS * abs(optimum) or machine.n_intervals > _MOST_CUT_INTERVALS:
+        return rule
+    # A whole interval may hold more risk than the cap has left, where the steps after a late shock hold little.
+    return max(rule, _table_rule(machine, _FINE_CUTS), key=lambda each: each.outcome().value)
+
+
+def _table_rule(machine: Problem, fewest_cuts: int) -> TableRule:
+    tables = ReactingTables(machine, machine.n_intervals, scaled_tolerance(machine, THEORY.tolerance), fewest_cuts)
     return TableRule(tables, table_within_cap(tables))
 
 
 def _exact_score(adapted: AdaptedPolicy) -> Outcome:
-    """With the risk's error, which is how far it moved between the two finest grids."""
+    """`OptimalPolicy` sits on the cap, nearer than a grid can tell, so its table is followed exactly."""
+    machine = adapted.problem
+    policy = adapted.policy
+    if type(policy) is OptimalPolicy and replace(policy.problem, random_start=0.0) == machine:
+        return replace(_played_optimum(machine).outcome(), error=_TABLE_ERROR * machine.profit_scale)
     with watched("Scoring exactly"):
         outcome, flows = exact.follow(adapted)
-    risks = [flow.levels[-1, -1] for _, flow in flows]
-    return replace(outcome, risk_error=float(np.ptp(risks)) + _ROUNDING * adapted.problem.n_intervals)
+    grid_error = _grid_risk_error(machine, *(flow for _, flow in flows)) if machine.react_to_shocks else 0.0
+    return replace(outcome, risk_error=grid_error + _ROUNDING * machine.n_intervals)
+
+
+def _grid_risk_error(machine: Problem, fine: Flow, middle: Flow) -> float:
+    """How far three nested grids are from second order, at which the extrapolated risk would be exact."""
+    coarse = reacting_flow(machine, middle.time_left[:, 1::2], middle.rates[:, :, 1::2])
+    fine_risk, middle_risk, coarse_risk = (float(flow.levels[-1, -1]) for flow in (fine, middle, coarse))
+    return abs((middle_risk - coarse_risk) - 4 * (fine_risk - middle_risk))
+
+
+def _schedule(machine: Problem, inspect_every: float | None = None) -> Schedule:
+    """A sample of the continuous-time rates could overrun the cap. These keep it if each holds until the next time."""
+    if readings_of(machine, machine.horizon, inspect_every):
+        return _PLANNER.schedule(machine, inspect_every)
+    rule = _table_rule(replace(machine, n_intervals=SCHEDULE_TIMES), fewest_cuts=1)
+    time_left = np.linspace(machine.horizon, 0, len(rule.table), endpoint=False)
+    return Schedule(time_left, rule.table[:, :-1].T, rule.outcome().value)
+
+
+def _switch_warnings(solution: CappedSolution) -> tuple[str, ...]:
+    if solution.slows_down_at is None:
+        return ()
+    return (
+        f"This plan uses up the cap once the time left is {solution.slows_down_at:.4g}. From then on, a machine at its "
+        "last level must slow down or stop.",
+    )
 
 
 _PLANNER = Planner(
@@ -52,6 +98,7 @@ _PLANNER = Planner(
     roughly_watched=solve,
     inspected=InspectedCapped,
     most_stretches=InspectedCapped.most_stretches,
+    watched_warnings=_switch_warnings,
 )
 
 THEORY = Theory(
@@ -63,6 +110,6 @@ THEORY = Theory(
     fixed_rate_score=machine_outcome,
     plan=_PLANNER.plan,
     optimum_name=lambda problem: f"optimum at a risk of at most {100 * problem.max_failure_probability:.4g}%",
-    schedule=_PLANNER.schedule,
+    schedule=_schedule,
     played_optimum=_played_optimum,
 )
