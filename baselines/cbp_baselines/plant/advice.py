@@ -56,6 +56,7 @@ class Advice:
         alarm_rate: That rate.
         alarm_reading: The reading from which that alarm stops the machine. None if it is best never to stop.
         guesses: What was guessed about the log.
+        max_failure_probability: The cap on `failure_probability`, or None. The fixed rate and the alarm keep it too.
 
     Example:
         >>> advice = advise("CBP-Fleet-v0", wear=[10, 3], time_left=4)
@@ -90,6 +91,7 @@ class Advice:
     alarm_rate: float | None = None
     alarm_reading: float | None = None
     guesses: list[str] = field(default_factory=list)
+    max_failure_probability: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types."""
@@ -107,6 +109,8 @@ def advise(
     **log_format: Any,
 ) -> Advice:
     """Give the optimal rate for a machine as it is now.
+
+    A `max_failure_probability` caps the risk from now to the maintenance, whatever risk was run before.
 
     Args:
         env: An id, a scenario file, a fit's `scenario` or an env.
@@ -213,6 +217,7 @@ def advice_for(
         alarm_rate=plan.alarm_rate,
         alarm_reading=_alarm_reading(gauge, plan.alarm_level),
         guesses=list(log.guesses) if log else [],
+        max_failure_probability=problem.max_failure_probability,
     )
 
 
@@ -267,6 +272,7 @@ def _warnings(
         else:
             warnings += advice_warnings.hidden_risk(outlook, rate, plan.next_reading, unlearnt_cv)
     if all(outlook.levels_left for outlook in outlooks):
+        warnings += advice_warnings.fresh_cap(plan, situation.problem)
         warnings += advice_warnings.gamble(plan, situation.problem)
         warnings += advice_warnings.pause(plan, situation.problem, start)
     return warnings + advice_warnings.extrapolation(situation.scenario, plan.rates)

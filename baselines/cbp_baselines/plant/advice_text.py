@@ -36,6 +36,9 @@ def advice_lines(advice: Advice) -> list[str]:
             line += f" (at full rate, {percent(advice.risk_at_max_rate)})"
         lines.append(line)
     lines.append(f"Risk of failure before the maintenance{whose_risk}: {percent(advice.failure_probability)}")
+    if advice.max_failure_probability is not None:
+        cap = 100 * advice.max_failure_probability
+        lines.append(f"The risk from now on is capped at {cap:.4g}%, for the fixed rate and the alarm too.")
     lines += _life_lines(advice)
     lines.append(f"Gain over the best fixed rate ({_numbers(advice.fixed_rate)}): {_gain(advice, advice.gain)}")
     if advice.gain_over_alarm is not None:

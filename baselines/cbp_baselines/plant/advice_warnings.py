@@ -44,6 +44,16 @@ def gamble(plan: Plan, problem: Problem) -> list[str]:
     ]
 
 
+def fresh_cap(plan: Plan, problem: Problem) -> list[str]:
+    """Each piece of advice may spend the whole cap, so a series of them can spend more."""
+    if problem.max_failure_probability is None or plan.failure_probability == 0:
+        return []
+    return [
+        "The cap is on the risk from now to the maintenance, if this plan is kept. Asking again starts a new cap, so "
+        "the risks can add up to more. To keep one cap from new, follow the operator's card."
+    ]
+
+
 def pause(plan: Plan, problem: Problem, start: Start) -> list[str]:
     """A plan may wait for a later stretch between readings, such as a short last one."""
     if plan.next_reading is None or plan.rates.any():

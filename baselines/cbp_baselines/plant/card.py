@@ -216,6 +216,9 @@ def _notes(situation: Situation, gauge: Gauge, schedule: Schedule, has_table: bo
         f"A new machine reads {scale.new_at:g}. At {scale.failure_at:g} {_onwards(gauge)} it has failed: stop.",
         f"This card holds for up to {horizon} before the planned maintenance.",
     ]
+    cap = situation.problem.max_failure_probability
+    if cap is not None:
+        notes.append(f"It caps the risk of a failure at {100 * cap:.4g}%, for a machine that follows it from new.")
     if has_table:
         notes.append("Each rate is the lowest that is best anywhere in its cell.")
     if gauge.noise > abs(scale.failure_at - gauge.readings(gauge.failure_level - 1)) / 4:

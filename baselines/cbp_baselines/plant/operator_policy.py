@@ -35,7 +35,8 @@ def operator_table(situation: Situation) -> pd.DataFrame:
     """The optimal rate at every level and decision time. A fitted scenario adds the wear and marks extrapolation."""
     scenario = situation.scenario
     problem = situation.problem
-    if situation.monitoring.spacing:
+    # Only a schedule keeps a cap on risk when it is followed as it is listed.
+    if situation.monitoring.spacing or problem.max_failure_probability is not None:
         table = _long_table(problem, operator_schedule(situation))
     else:
         check_table_size(problem)
