@@ -57,6 +57,8 @@ def solve(
     problem = open_env(env, settings).problem
     solution = cbp_baselines.solve(problem, tolerance=tolerance)
     document = {"value": solution.value, "error": solution.error}
+    if solution.multiplier is not None:
+        document["multiplier"] = solution.multiplier
     if as_json and out is None:
         return Output(document, [])
     import pandas as pd
@@ -71,6 +73,8 @@ def solve(
     grid = policy_grid(problem, solution.rates)
     files.write_file(out / "policy.png", plots.to_png(plots.policy_figure({"optimal": grid})))
     lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
+    if solution.multiplier is not None:
+        lines.append(_multiplier_sentence(solution.multiplier))
     if not problem.react_to_shocks:
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
     lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
@@ -80,6 +84,11 @@ def solve(
     except InputError as error:
         lines.append(f"No table: {error}")
     return Output({**document, "out": out}, lines)
+
+
+def _multiplier_sentence(multiplier: float) -> str:
+    meaning = "the profit that a unit of probability is worth at the cap" if multiplier else "the cap does not bind"
+    return f"The multiplier is {multiplier:.4g}: {meaning}."
 
 
 def _rates_by_level(grid: "PolicyGrid") -> Table:

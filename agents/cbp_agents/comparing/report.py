@@ -16,6 +16,7 @@ from cbp_baselines import regret_map
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 from cbp_baselines.report.policy_grid import policy_grid
+from cbp_baselines.report.risk_front import risk_front
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import sample_episodes
 from cbp_baselines.scoring.matching import match
@@ -70,6 +71,18 @@ def _attempt(entry: Entry, compute: Callable[[], Any]) -> Any:
 
 def _short(entry: Entry) -> str:
     return entry.label if len(entry.label) <= 26 else f"…{entry.label[-25:]}"
+
+
+def _risk(benchmark: Benchmark) -> Iterator[Section]:
+    problem = benchmark.scenario.problem
+    if problem.max_failure_probability is None:
+        return
+    scores = {_short(entry): entry.score for entry in benchmark.entries if entry.score}
+    points = {name: (score.failure_probability, score.value) for name, score in scores.items()}
+    front = risk_front(problem, max((risk for risk, _ in points.values()), default=0.0))
+    text = "The line is the most that any policy can earn at each risk. A policy in the shade breaks the cap."
+    figures = {"Each policy's profit and risk": plots.risk_figure(front, points)}
+    yield Section("Profit against risk", [text], figures=figures)
 
 
 def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
@@ -175,6 +188,7 @@ def render_report(benchmark: Benchmark) -> str:
     shown = _shown(benchmark)
     sections = [
         scores,
+        *_risk(benchmark),
         *_policies(benchmark, shown),
         *_regret(benchmark, shown),
         *_training(benchmark),

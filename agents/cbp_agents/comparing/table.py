@@ -21,7 +21,10 @@ def optimum_sentence(problem: Problem) -> str:
     if best.is_bound:
         return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
     name = theory_of(problem).optimum_name(problem)
-    return f"The {name} is {best.value:.8g} ± {best.error:.1g}."
+    sentence = f"The {name} is {best.value:.8g} ± {best.error:.1g}."
+    if not best.multiplier:
+        return sentence
+    return f"{sentence} Gap and skill charge {best.multiplier:.4g} for each unit of probability over that cap."
 
 
 def stepping_is_costly(optimum: float, attainable: float | None) -> bool:
@@ -76,7 +79,10 @@ def _cells(entry: Entry, to_bound: str) -> dict[str, str]:
         cells[f"skill{to_bound}"] = shown(score.skill, "z.3f")
         cells["profit"] = f"{score.value:.6g}"
         cells["error"] = f"{score.error:.0e}*" if _is_sampled(score) else f"{score.error:.0e}"
-        cells["failure risk"] = shown(100 * score.failure_probability, ".1f", "%")
+        risk_form = ".1f" if score.feasible is None else ".4g"  # A cap may be small, and a risk just over it.
+        cells["failure risk"] = shown(100 * score.failure_probability, risk_form, "%")
+        if score.feasible is not None:
+            cells["feasible"] = "yes" if score.feasible else "no"
     if "cpu_seconds" in entry.training:
         cells["CPU"] = f"{entry.training['cpu_seconds']:.0f} s"
     return cells

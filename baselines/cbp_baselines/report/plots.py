@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import special
 
 from cbp_baselines.interval import Interval
 from cbp_baselines.report.policy_grid import PolicyGrid
+from cbp_baselines.report.risk_front import RiskFront
 from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
 from cbp_gym.envs.rendering import Episode, draw_episode, episode_panels
@@ -19,6 +21,7 @@ from cbp_gym.model.problem import Problem
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MARKERS = "os^Dv"
 _PANEL_WIDTH = 4.2  # inches
 _PANEL_HEIGHT = 3.2
 _SMALLEST_GAP = 1e-3  # per cent, where a logarithmic axis stops
@@ -74,6 +77,21 @@ def regret_figure(name: str, found: RegretMap) -> Figure:
     label = "too slow ← profit lost → too fast"
     _draw_map(axis, signed, found.time_left[0], label, len(signed), cmap="RdBu_r", vmin=-largest, vmax=largest)
     axis.set_title(f"{literal(name)}: regret {found.total:.3g}")
+    return figure
+
+
+def risk_figure(front: RiskFront, policies: Mapping[str, tuple[float, float]]) -> Figure:
+    """The front of profit against risk and its cap, with each policy's pair of risk and profit."""
+    figure, (axis,) = panels(height=3.8)
+    span = 100 * front.risks[-1]
+    cap = 100 * front.cap
+    axis.plot(100 * front.risks, front.profits, color="0.2", label="the optimum at each risk")
+    axis.axvline(cap, color="0.4", linestyle="--", linewidth=1, label=f"the cap, {cap:.4g}%")
+    axis.axvspan(cap, span, color="0.93", zorder=0)
+    for (name, (risk, profit)), colour, marker in zip(policies.items(), cycle(COLOURS), cycle(_MARKERS)):
+        axis.plot(100 * risk, profit, marker, color=colour, alpha=0.85, clip_on=False, label=literal(name))
+    axis.set(xlabel="probability of failure (%)", ylabel="expected profit", xlim=(-0.02 * span, span))
+    figure.legend(fontsize="small", loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 
