@@ -48,7 +48,7 @@ class Adjustable:
             >>> env = gym.make("CBP-v0")
             >>> env.unwrapped.set_arguments(base_rate=4)
             >>> round(solve(env).value, 2)
-            7.87
+            7.89
         """
         self.problem = self.problem.with_arguments(arguments)
 

@@ -10,6 +10,8 @@ from cbp_gym.model.problem import Problem
 
 RENDER_MODE = Argument(None, 'With "rgb_array", `render()` draws the episode so far.')
 
+_WIDTH = 112
+_LEAST_ROOM = 20
 _HOW_IT_PLAYS = """\
 Action: A number in [-1, 1] a machine, mapped onto [0, max_rate] and clipped. With `n_rates`, the index of a rate.
 Step: The rates hold until the next decision time or, with `react_to_shocks`, the next shock.
@@ -26,8 +28,9 @@ def add_manual(env_class: type, interface_arguments: Mapping[str, Argument]) -> 
         return
     lines = ["Args (an id may set other defaults, which `spec.kwargs` holds):"]
     for name, argument in {**variant.all_arguments(), **interface_arguments}.items():
-        entry = f"{name} (default {argument.default!r}): {argument.meaning}"
-        lines.append(textwrap.fill(entry, 112, initial_indent=" " * 4, subsequent_indent=" " * 8))
+        head = f"    {name} (default {argument.default!r}): "
+        width = max(_WIDTH, len(head) + _LEAST_ROOM)  # A default is never broken, so that it can be copied.
+        lines.append(textwrap.fill(argument.meaning, width, initial_indent=head, subsequent_indent=" " * 8))
     own = inspect.cleandoc(env_class.__doc__ or "")
     env_class.__doc__ = "\n\n".join([own, _HOW_IT_PLAYS, "\n".join(lines)])
 
