@@ -20,6 +20,7 @@ from cbp_agents.learning.settings import Settings
 from cbp_baselines import evaluate, sweep
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.studies.pieces import Delivery
+from cbp_baselines.studies.store import extend_grid
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError
@@ -79,6 +80,7 @@ def run_leaderboard(
     """Run or resume the sweep in `out`, and write its results there and into the checkout `publish`."""
     if publish and not (publish / "agents" / "cbp_agents").is_dir():
         raise InputError(f"{publish} is not a checkout of cbp-gym. Pass the folder that holds pyproject.toml.")
+    extend_grid(out, planned_runs())  # A folder from a release with fewer entries trains only the new ones.
     runs = sweep(partial(train_entry, out), planned_runs(), out=out, jobs=jobs, scheduler=scheduler)
     if "value" not in runs:
         raise InputError(f"Every run failed. {out / 'results.csv'} holds the reasons.")

@@ -68,6 +68,18 @@ class SweepStore:
         write_csv(self._results, table)
 
 
+def extend_grid(out: files.PathLike, instances: list[Row]) -> None:
+    """If the sweep in `out` is of the first few of these instances, make it one of them all. Its rows stay."""
+    manifest_path = Path(out) / "sweep.json"
+    if not manifest_path.exists():
+        return
+    stored = files.read_json(manifest_path, FORMAT_VERSION)
+    count = stored.get("instances")
+    if type(count) is int and count < len(instances) and stored.get("grid") == fingerprint.digest(instances[:count]):
+        extended = {"instances": len(instances), "grid": fingerprint.digest(instances)}
+        files.write_file(manifest_path, files.to_json(stored | extended))
+
+
 def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, Any]:
     """The content of `sweep.json`."""
     settings = settings_of(function)
