@@ -18,6 +18,7 @@ from cbp_gym.model.scenario import Scenario
 FORMAT_VERSION = 1
 TRAINING_COSTS = ("steps", "cpu_seconds", "machines_in_training")
 _CURVE_EPISODES = 1000
+_CURVE_EPISODES_HELD_OUT = 4000  # They are spread over many contexts.
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ def _training_gap(model: Any) -> float:
 
 def _held_out_gap(scenario: Scenario, model: Any) -> float:
     """Simulated, since an exact score of every context takes seconds."""
-    return evaluate(model, scenario, method="simulation", episodes=_CURVE_EPISODES).gap
+    return evaluate(model, scenario, method="simulation", episodes=_CURVE_EPISODES_HELD_OUT).gap
 
 
 def run_benchmark(

@@ -28,7 +28,9 @@ _MOST = 10.0
 # An update waits for this many episodes, and for this many failures, whether seen or allowed.
 _EPISODES_AN_UPDATE = 500
 _FAILURES_AN_UPDATE = 5
-_STEP_SIZE = 0.03  # The most that one update moves the multiplier's logarithm.
+# The most that the multiplier's logarithm moves for that many episodes, and in one update.
+_STEP_SIZE = 0.03
+_LARGEST_STEP = 0.3
 # The policy lags behind the multiplier, so with dual ascent alone the two circle each other. A surcharge in
 # proportion to the latest excess damps that. This is the most that it adds to the logarithm.
 _DAMPING = 0.8
@@ -92,8 +94,9 @@ class LagrangeMultiplier(BaseCallback):
         view = unwrap_vec_wrapper(self.model.env, LearnerView)
         if not isinstance(view, LearnerView):
             raise InputError("The env has no LearnerView, so failures cannot be charged. Keep it in vec_env_wrapper.")
-        self._view = view
-        self._begin_measuring()
+        if view is not getattr(self, "_view", None):  # Otherwise it measures on, so short calls of `learn` add up.
+            self._view = view
+            self._begin_measuring()
         self.value = self.value or _FIRST * self._problem().profit_scale
         view.multiplier = self.value
 
@@ -124,7 +127,9 @@ class LagrangeMultiplier(BaseCallback):
         if max(failures, allowed) < _FAILURES_AN_UPDATE:
             return
         excess = min(failures / allowed - 1, 1.0) if allowed else 1.0
-        moved = self.value * math.exp(_STEP_SIZE * excess)
+        # Under a small cap updates are rare, so each must go further.
+        step_size = min(_STEP_SIZE * len(self._costs) / _EPISODES_AN_UPDATE, _LARGEST_STEP)
+        moved = self.value * math.exp(step_size * excess)
         self.value = min(max(moved, _LEAST * problem.profit_scale), _MOST * problem.profit_scale)
         self._view.multiplier = self.value * math.exp(_DAMPING * excess)
         self.logger.record("cap/risk", failures / len(self._costs))

@@ -9,17 +9,18 @@ from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
 from cbp_gym.model.problem import Problem
 
+# The LSTM learns to count only along a sequence, so a rollout is as long as an episode.
 _SETTINGS = Settings(
-    steps=4_000_000,
-    n_envs=256,
+    steps=5_000_000,
+    n_envs=512,
     reward_size=4,
-    noise=(-0.5, -1.5),
+    noise=(-0.3, -1.2),
     sb3={
         "policy": WholeSequencePolicy,
         "gamma": 1.0,
         "n_steps": 40,
-        "batch_size": 2560,
-        "n_epochs": 2,
+        "batch_size": 4096,
+        "n_epochs": 3,
         "gae_lambda": 0.8,
         "learning_rate": FallingRate(5e-3),
         "policy_kwargs": {
