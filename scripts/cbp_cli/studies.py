@@ -85,6 +85,7 @@ def leaderboard(
     jobs: Jobs = 1,
     scheduler: Scheduler = None,
     publish: Annotated[Path | None, Option(help="A checkout whose results and shipped agents to replace.")] = None,
+    extend: Annotated[bool, Option("--extend", help="Add the entries that an older folder lacks.")] = False,
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
@@ -95,7 +96,7 @@ def leaderboard(
     # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
     atexit.register(gc.freeze)
     out = out or Path("runs") / "leaderboard"
-    board = run_leaderboard(out, jobs, scheduler, publish)
+    board = run_leaderboard(out, jobs, scheduler, publish, extend)
     costly = [entry for entry in board["entries"] if stepping_is_costly(entry["optimum"], entry["attainable"])]
     notes = {
         entry["id"]: f"{entry['id']}: {stepping_sentence(entry['optimum'], entry['attainable'])}" for entry in costly

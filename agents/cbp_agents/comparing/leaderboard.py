@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 import shutil
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -20,7 +21,7 @@ from cbp_agents.learning.settings import Settings
 from cbp_baselines import evaluate, sweep
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.studies.pieces import Delivery
-from cbp_baselines.studies.store import extend_grid
+from cbp_baselines.studies.store import begun_part, extend_grid
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError
@@ -75,13 +76,24 @@ def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, dige
 
 
 def run_leaderboard(
-    out: Path, jobs: int = 1, scheduler: str | None = None, publish: Path | None = None
+    out: Path, jobs: int = 1, scheduler: str | None = None, publish: Path | None = None, extend: bool = False
 ) -> dict[str, Any]:
-    """Run or resume the sweep in `out`, and write its results there and into the checkout `publish`."""
+    """Run or resume the sweep in `out`, and write its results there and into the checkout `publish`.
+
+    A folder that was begun with fewer entries keeps to those, unless it is to be extended or published.
+    """
     if publish and not (publish / "agents" / "cbp_agents").is_dir():
         raise InputError(f"{publish} is not a checkout of cbp-gym. Pass the folder that holds pyproject.toml.")
-    extend_grid(out, planned_runs())  # A folder from a release with fewer entries trains only the new ones.
-    runs = sweep(partial(train_entry, out), planned_runs(), out=out, jobs=jobs, scheduler=scheduler)
+    if extend or publish:
+        extend_grid(out, planned_runs())
+    plan = begun_part(out, planned_runs())
+    if plan != planned_runs():
+        warnings.warn(
+            f"{out} was begun before the last {len(planned_runs()) - len(plan)} runs joined the leaderboard, so they "
+            "are left out. Pass --extend to train them too.",
+            stacklevel=2,
+        )
+    runs = sweep(partial(train_entry, out), plan, out=out, jobs=jobs, scheduler=scheduler)
     if "value" not in runs:
         raise InputError(f"Every run failed. {out / 'results.csv'} holds the reasons.")
     versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}

@@ -68,16 +68,21 @@ class SweepStore:
         write_csv(self._results, table)
 
 
+def begun_part(out: files.PathLike, instances: list[Row]) -> list[Row]:
+    """The first few of these instances, if the sweep in `out` is of just those, and otherwise all."""
+    manifest_path = Path(out) / "sweep.json"
+    stored = files.read_json(manifest_path, FORMAT_VERSION) if manifest_path.exists() else {}
+    count = stored.get("instances")
+    is_start = type(count) is int and stored.get("grid") == fingerprint.digest(instances[:count])
+    return instances[:count] if is_start else instances
+
+
 def extend_grid(out: files.PathLike, instances: list[Row]) -> None:
     """If the sweep in `out` is of the first few of these instances, make it one of them all. Its rows stay."""
-    manifest_path = Path(out) / "sweep.json"
-    if not manifest_path.exists():
-        return
-    stored = files.read_json(manifest_path, FORMAT_VERSION)
-    count = stored.get("instances")
-    if type(count) is int and count < len(instances) and stored.get("grid") == fingerprint.digest(instances[:count]):
+    if begun_part(out, instances) != instances:
+        manifest_path = Path(out) / "sweep.json"
         extended = {"instances": len(instances), "grid": fingerprint.digest(instances)}
-        files.write_file(manifest_path, files.to_json(stored | extended))
+        files.write_file(manifest_path, files.to_json(files.read_json(manifest_path, FORMAT_VERSION) | extended))
 
 
 def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, Any]:
