@@ -10,6 +10,9 @@ from cbp_cli.output import Output, Table, with_warnings
 
 if TYPE_CHECKING:
     from cbp_baselines.report.policy_grid import PolicyGrid
+    from cbp_baselines.solvers.solution import Solution
+    from cbp_gym.arrays import Array
+    from cbp_gym.model.problem import Problem
 
 
 def list_ids(as_json: Json = False) -> Output:
@@ -64,7 +67,7 @@ def solve(
     import pandas as pd
 
     from cbp_baselines.report import plots
-    from cbp_baselines.report.policy_grid import policy_grid, policy_table
+    from cbp_baselines.report.policy_grid import policy_grid
     from cbp_baselines.report.tables import write_csv
     from cbp_baselines.theory import theory_of
     from cbp_gym import InputError, files
@@ -79,11 +82,22 @@ def solve(
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
     lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
     try:
-        write_csv(out / "policy.csv", pd.DataFrame(policy_table(problem, solution)), digits=9)
+        write_csv(out / "policy.csv", pd.DataFrame(_policy_columns(solution, problem)), digits=9)
         lines.append(f"Table: {out / 'policy.csv'}")
     except InputError as error:
         lines.append(f"No table: {error}")
     return Output({**document, "out": out}, lines)
+
+
+def _policy_columns(solution: "Solution", problem: "Problem") -> dict[str, "Array"]:
+    """A sample of the continuous-time rates could overrun a cap on risk. A schedule keeps it as it is listed."""
+    from cbp_baselines.report.policy_grid import policy_table, schedule_table
+    from cbp_baselines.theory import theory_of
+
+    schedule = theory_of(problem).schedule
+    if problem.max_failure_probability is None or schedule is None:
+        return policy_table(problem, solution)
+    return schedule_table(problem, schedule(problem, None))
 
 
 def _multiplier_sentence(multiplier: float) -> str:

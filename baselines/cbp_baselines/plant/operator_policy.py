@@ -3,18 +3,16 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from cbp_baselines.optimum import solve
 from cbp_baselines.plant.gauge import Gauge
 from cbp_baselines.plant.situation import Situation
-from cbp_baselines.report.policy_grid import MAX_TABLE_ROWS, check_table_size, policy_table
+from cbp_baselines.report.policy_grid import check_table_size, policy_table, schedule_table
 from cbp_baselines.solvers.outcome import Schedule
 from cbp_baselines.solvers.premises import PERIODIC, outside_seen
 from cbp_baselines.theory import theory_of
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import Problem
 
 
 def operator_schedule(situation: Situation) -> Schedule:
@@ -37,7 +35,7 @@ def operator_table(situation: Situation) -> pd.DataFrame:
     problem = situation.problem
     # Only a schedule keeps a cap on risk when it is followed as it is listed.
     if situation.monitoring.spacing or problem.max_failure_probability is not None:
-        table = _long_table(problem, operator_schedule(situation))
+        table = pd.DataFrame(schedule_table(problem, operator_schedule(situation)))
     else:
         check_table_size(problem)
         table = pd.DataFrame(policy_table(problem, solve(problem)))
@@ -47,13 +45,3 @@ def operator_table(situation: Situation) -> pd.DataFrame:
             table.insert(place, name.replace("level", "wear"), gauge.readings(table[name]))
         table["extrapolated"] = outside_seen(scenario, table.filter(regex="^rate").to_numpy()).any(axis=1)
     return table
-
-
-def _long_table(problem: Problem, schedule: Schedule) -> pd.DataFrame:
-    if schedule.rates.size > MAX_TABLE_ROWS:
-        raise InputError(f"The policy table would pass {MAX_TABLE_ROWS:,} rows. Use fewer readings or levels.")
-    levels, times = np.indices(schedule.rates.shape).reshape(2, -1)
-    columns = {"level": levels, "time_left": schedule.time_left[times]}
-    if problem.prior:
-        columns["exposure"] = problem.prior.usual_exposure(levels)
-    return pd.DataFrame({**columns, "rate": schedule.rates.ravel()})

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from cbp_baselines.solvers.outcome import Schedule
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -77,6 +78,17 @@ def _table_exposures(problem: Problem) -> Array | None:
 def _states(problem: Problem, levels: Array, times: Array) -> State:
     """Each line of `levels` at each of `times`."""
     return problem.usual_state(np.repeat(levels, times.size, axis=0), np.tile(times, len(levels)))
+
+
+def schedule_table(problem: Problem, schedule: Schedule) -> dict[str, Array]:
+    """Columns with the rate at every working level and time of a schedule."""
+    if schedule.rates.size > MAX_TABLE_ROWS:
+        raise InputError(f"The policy table would pass {MAX_TABLE_ROWS:,} rows. Use fewer readings or levels.")
+    levels, times = np.indices(schedule.rates.shape).reshape(2, -1)
+    columns = {"level": levels, "time_left": schedule.time_left[times]}
+    if problem.prior:
+        columns["exposure"] = problem.prior.usual_exposure(levels)
+    return {**columns, "rate": schedule.rates.ravel()}
 
 
 def _by_machine(problem: Problem, name: str, table: Array) -> dict[str, Array]:
