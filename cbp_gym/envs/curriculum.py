@@ -1,12 +1,14 @@
 """Change an env's arguments while it runs."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.scenario import arguments_beyond_id
 
 
 class Adjustable:
@@ -26,9 +28,9 @@ class Adjustable:
             return
         _check_change(self._problem, problem)
         self._take_on(problem)
-        earlier = self._problem.to_arguments()
+        changes = changed_arguments(self._problem, problem)
         self._problem = problem
-        self._record(earlier)
+        self._record(changes)
 
     def set_arguments(self, **arguments: Any) -> None:
         """Change some arguments, as for a curriculum. Running episodes end under the old ones.
@@ -56,18 +58,24 @@ class Adjustable:
         """Have each row's next episode play `problem`."""
         raise NotImplementedError
 
-    def _record(self, earlier: dict[str, Any]) -> None:
+    def _record(self, changes: dict[str, Any]) -> None:
         """Bring the spec and the scenario up to date, since copies and scores are made from them."""
-        now = self.problem.to_arguments()
-        defaults = self.problem.defaults()
-        dropped = {name: defaults[name] for name in earlier if name not in now}
-        changes = dropped | {name: value for name, value in now.items() if earlier.get(name) != value}
-        attributes = vars(self)
-        if attributes.get("spec"):
-            attributes["spec"] = replace(attributes["spec"], kwargs=attributes["spec"].kwargs | changes)
-        scenario = attributes.pop("scenario", None)
-        if scenario:
-            attributes["scenario"] = scenario.with_arguments(changes)
+        problem = self._problem
+        own = vars(self)  # An interface may have neither.
+        if spec := own.get("spec"):
+            of_interface = {name: value for name, value in spec.kwargs.items() if name not in problem.all_arguments()}
+            own["spec"] = replace(spec, kwargs=of_interface | problem.to_arguments())
+        if scenario := own.get("scenario"):
+            with_fit_judged = replace(scenario, arguments={}).with_arguments(changes)
+            own["scenario"] = replace(with_fit_judged, arguments=arguments_beyond_id(scenario.id, problem))
+
+
+def changed_arguments(old: Problem, new: Problem) -> dict[str, Any]:
+    """What `set_arguments` takes to turn one problem into another of its variant."""
+    before = old.to_arguments()
+    after = new.to_arguments()
+    dropped = {name: default for name, default in new.defaults().items() if name in before and name not in after}
+    return dropped | {name: value for name, value in after.items() if before.get(name) != value}
 
 
 def _check_change(old: Problem, new: Any) -> None:
@@ -109,10 +117,22 @@ class _ArgumentAttribute:
         raise AttributeError(f"{type(env).__name__!r} object has no attribute {self._name!r}")
 
     def __set__(self, env: Adjustable, value: Any) -> None:
-        if hasattr(env, "_problem") and self._name not in vars(env):
+        """A user's subclass may have a use of its own for the name, as for a running total of the revenue."""
+        if not hasattr(env, "_problem"):
+            vars(env)[self._name] = value
+            return
+        try:
             env.set_arguments(**{self._name: value})
+        except InputError as error:
+            if type(env).__module__.startswith(("cbp_gym.", "cbp_agents.")):
+                raise
+            if self._name in env.problem.all_arguments() and self._name not in vars(env):
+                warnings.warn(
+                    f"{self._name} is kept as a plain attribute, and the env is unchanged: {error}", stacklevel=2
+                )
+            vars(env)[self._name] = value
         else:
-            vars(env)[self._name] = value  # A subclass's own attribute, from before it has a problem.
+            vars(env).pop(self._name, None)
 
 
 def add_argument_attributes(env_class: type, variants: Iterable[type[Problem]]) -> None:
@@ -128,9 +148,14 @@ class WithContexts(Adjustable):
 
     @property
     def contexts(self) -> list[dict[str, Any]]:
-        """Each context as the arguments of `CBP-v0`. Assigning sets the argument `contexts`."""
+        """Each context as the arguments of `CBP-v0`. Assigning takes some of those, or the argument `contexts`."""
         return [self.problem.in_context(number).to_arguments() for number in range(len(self.problem.contexts))]
 
     @contexts.setter
     def contexts(self, contexts: Any) -> None:
+        own = self.contexts
+        if isinstance(contexts, list) and all(context in own for context in contexts):
+            varied = self.problem.to_arguments()["vary"]
+            chosen = [self.problem.contexts[own.index(context)] for context in contexts]
+            contexts = [{name: getattr(context, name) for name in varied} for context in chosen]
         self.set_arguments(contexts=contexts)

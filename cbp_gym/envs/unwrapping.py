@@ -16,7 +16,7 @@ from cbp_gym.envs.layers import (
 )
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.scenario import Scenario, open_scenario
+from cbp_gym.model.scenario import Scenario, arguments_beyond_id, open_scenario
 from cbp_gym.registry import IDS, first_id_of
 
 # An id, the path of a scenario file, an env or a vector env of Gymnasium or Stable-Baselines3, or a PettingZoo env.
@@ -96,12 +96,7 @@ def _scenario_of(problem: Problem, spec: Any) -> Scenario:
     env_id = getattr(spec, "id", None)
     if env_id not in IDS or IDS[env_id].variant is not type(problem):
         env_id = first_id_of(type(problem))
-    usual = open_scenario(env_id).problem.to_arguments()
-    own = problem.to_arguments()
-    # An argument that is left out is at the variant's default, which need not be the id's.
-    left_out = {name: default for name, default in problem.defaults().items() if name in IDS[env_id].arguments}
-    changed = {name: value for name, value in (left_out | own).items() if usual.get(name) != value}
-    return Scenario(env_id, changed)
+    return Scenario(env_id, arguments_beyond_id(env_id, problem))
 
 
 def _common(rows: list[Unwrapped]) -> Unwrapped:

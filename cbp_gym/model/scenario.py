@@ -137,6 +137,14 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
     return _read(path)
 
 
+def arguments_beyond_id(env_id: str, problem: Problem) -> dict[str, Any]:
+    """Those in which `problem` differs from an id of its variant."""
+    usual = open_scenario(env_id).problem.to_arguments()
+    # An argument that is left out is at the variant's default, which need not be the id's.
+    left_out = {name: default for name, default in problem.defaults().items() if name in IDS[env_id].arguments}
+    return {name: value for name, value in (left_out | problem.to_arguments()).items() if usual.get(name) != value}
+
+
 def _without_module(name: str) -> str:
     named = _MODULE_AND_ID.fullmatch(name)
     if not named:

@@ -1,7 +1,7 @@
 """One agent for many machines: each episode draws one from a list, and shows its parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
@@ -97,11 +97,13 @@ class Contextual(KnownRate):
         ranges: The parameters that vary.
         values: Theirs in each context.
         list_name: "train", "test" or "shifted"; or None for the user's own list.
+        n_contexts: The length that was asked of a named list, which holds for the next one too; or None.
     """
 
     ranges: tuple[Range, ...]
     values: tuple[Values, ...]
     list_name: str | None
+    n_contexts: int | None = field(compare=False)
 
     own_arguments: ClassVar[dict[str, Argument]] = {
         "vary": Argument(_USUAL_RANGES, "The range of each parameter that varies. Any of these may be left out."),
@@ -130,18 +132,29 @@ class Contextual(KnownRate):
         values = _parse_list(given["contexts"], given["n_contexts"], ranges, machine_with)
         first = machine_with(dict(zip((each.name for each in ranges), values[0], strict=True)))
         list_name = given["contexts"] if isinstance(given["contexts"], str) else None
-        return {**_shared_fields(first), "ranges": ranges, "values": values, "list_name": list_name}
+        n_contexts = len(values) if list_name and given["n_contexts"] is not None else None
+        return {
+            **_shared_fields(first),
+            "ranges": ranges,
+            "values": values,
+            "list_name": list_name,
+            "n_contexts": n_contexts,
+        }
 
     def to_arguments(self) -> dict[str, Any]:
         overridden = {_ARGUMENT_OF[name] for name in self.varied}
         return {name: value for name, value in super().to_arguments().items() if name not in overridden}
 
+    def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
+        """A user's own list is taken whole, whatever was asked of the named one before it."""
+        is_own_list = not isinstance(arguments.get("contexts", ""), str)
+        return super().with_arguments({"n_contexts": None, **arguments} if is_own_list else arguments)
+
     def _own_to_arguments(self) -> dict[str, Any]:
-        is_usual_length = self.list_name is None or len(self.values) == USUAL_LENGTHS[self.list_name]
         return {
             "vary": {each.name: [each.low, each.high] for each in self.ranges},
             "contexts": self.list_name or [dict(zip(self.varied, values, strict=True)) for values in self.values],
-            "n_contexts": None if is_usual_length else len(self.values),
+            "n_contexts": self.n_contexts,
             **super()._own_to_arguments(),
         }
 
@@ -249,7 +262,7 @@ class Contextual(KnownRate):
 
 
 def _shared_fields(problem: Problem) -> dict[str, Any]:
-    return {field.name: getattr(problem, field.name) for field in fields(Problem)}
+    return {each.name: getattr(problem, each.name) for each in fields(Problem)}
 
 
 def _power_of(curve: Curve) -> float:

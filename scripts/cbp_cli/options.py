@@ -32,6 +32,7 @@ Steps = Annotated[int | None, Option("--steps", min=1, help="Training steps, in 
 Jobs = Annotated[int, Option("--jobs", help="The number of processes, or -1 for one a core.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
 
+_WORD_ARGUMENTS = ("contexts",)  # Their values need no quotes.
 _PYTHON_TO_JSON = {"True": "true", "False": "false", "None": "null"}
 
 
@@ -42,7 +43,8 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
     arguments = {}
     for setting in settings or []:
         key, _, value = setting.partition("=")
-        as_json = _PYTHON_TO_JSON.get(value, value)
+        is_bare_word = key.strip() in _WORD_ARGUMENTS and value.isalpha()
+        as_json = json.dumps(value) if is_bare_word else _PYTHON_TO_JSON.get(value, value)
         try:
             arguments[key.strip()] = json.loads(as_json)
         except (ValueError, RecursionError):

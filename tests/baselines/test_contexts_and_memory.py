@@ -109,3 +109,8 @@ def test_a_counting_policy_acts_as_one_that_sees_the_level_across_episodes(kind,
 def test_hiding_the_level_changes_no_optimum():
     hidden, in_view = (evaluate(FixedRatePolicy(name), name) for name in (MEMORY, "CBP-v0"))
     assert hidden == in_view
+
+
+def test_a_lists_name_needs_no_quotes_on_the_command_line(cbp):
+    document = cbp("solve", CONTEXT, "--set", "contexts=shifted", "--set", "n_contexts=6", "--json")
+    assert document["value"] == solve(make(CONTEXT, **FEW)).value

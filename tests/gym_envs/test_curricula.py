@@ -6,11 +6,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import DummyVecEnv
 
 import cbp_gym
-from cbp_agents import make_vec_env
+from cbp_agents import make_vec_env, train
 from cbp_baselines import evaluate, solve
 from cbp_gym import InputError
+from cbp_gym.envs.single import KnownRateEnv
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 
 CHANGES = [
@@ -65,8 +68,6 @@ def test_each_row_changes_as_a_single_env_does(name, changes, mode):
 
 
 def test_the_adapter_changes_as_a_dummy_vec_env_does():
-    from stable_baselines3.common.vec_env import DummyVecEnv
-
     native, dummy = make_vec_env("CBP-Context-v0", 5, seed=2), DummyVecEnv([lambda: gym.make("CBP-Context-v0")] * 5)
     dummy.seed(2)
     native.reset(), dummy.reset()
@@ -176,3 +177,61 @@ def test_a_curriculum_wrapper_is_not_scored():
 
     with pytest.raises(InputError, match="Curriculum changes the env's problem"):
         evaluate(lambda seen: -seen[:, :1], Curriculum(gym.make("CBP-v0")))
+
+
+def test_the_spec_and_the_scenario_describe_the_changed_problem():
+    listed = cbp_gym.make("CBP-v0", maintenance_cost=[1] * 10 + [7]).unwrapped
+    listed.set_arguments(corrective_cost=3)
+    contexts = cbp_gym.make("CBP-Context-v0", n_contexts=1000, base_rate=2).unwrapped
+    contexts.set_arguments(contexts="test")
+    assert (listed.problem.costs[-1], len(contexts.contexts)) == (3, 1000)
+    for env in (listed, contexts):
+        assert problem_of(gym.make(env.spec)) == env.scenario.problem == env.problem
+
+
+def test_some_of_an_envs_contexts_can_be_assigned_to_it():
+    env = gym.make("CBP-Context-v0", n_contexts=9).unwrapped
+    chosen = env.contexts[5:2:-1]
+    env.contexts = chosen
+    assert env.contexts == chosen
+
+
+def test_a_subclass_keeps_attributes_that_are_no_arguments():
+    class Accounting(KnownRateEnv):
+        def __init__(self, base_rate):
+            self.base_rate = base_rate
+            super().__init__(base_rate=base_rate)
+            self.demand = 3
+            self.revenue = 0.0
+
+    with pytest.warns(UserWarning, match="revenue is kept as a plain attribute") as caught:
+        env = Accounting(2)
+        env.revenue += 1.5
+    assert (len(caught), env.demand, env.revenue) == (1, 3, 1.5)
+    env.base_rate = 4
+    assert (env.base_rate, env.problem) == (4, problem_of(gym.make("CBP-v0", base_rate=4)))
+
+
+def test_set_attr_reaches_the_env_inside_a_users_wrappers():
+    envs = make_vec_env(gym.wrappers.FrameStackObservation(gym.make("CBP-v0"), 2), 2)
+    envs.set_attr("base_rate", 4)
+    assert problem_of(envs).base_rates == (4,)
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: gym.wrappers.FrameStackObservation(env, 2)])
+def test_a_curriculum_reaches_both_envs_of_a_trained_model(wrap):
+    class Curriculum(BaseCallback):
+        def _on_step(self):
+            if self.n_calls == 3:
+                self.training_env.env_method("set_arguments", base_rate=400)
+            return True
+
+    def problems():
+        return [env.get_attr("problem", 0)[0] for env in (model.env_pair.for_training, model.get_env())]
+
+    model = train("ppo", wrap(gym.make("CBP-v0")), steps=256, n_envs=2, n_steps=64, callback=Curriculum())
+    assert [(each.base_rates[0], each.random_start) for each in problems()] == [(400, 0.8), (400, 0)]
+    assert min(episode["l"] for episode in list(model.ep_info_buffer)[-6:]) < 15 < len(model.ep_info_buffer)
+    model.get_env().env_method("set_arguments", base_rate=4)
+    model.learn(128)
+    assert [each.base_rates[0] for each in problems()] == [4, 4]

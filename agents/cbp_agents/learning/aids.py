@@ -43,7 +43,7 @@ class TrainingAids(BaseCallback):
             view.env_method("pose", with_random_start(problem, self._random_start))
             view.seed(self.model.seed)
             _begin_new_episodes(self.model)
-            view.problem_after_reset = problem
+            view.has_added_random_starts = True
         view.reward_scale = self._reward_scale
         self._view = view
 

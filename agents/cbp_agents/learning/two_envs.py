@@ -14,6 +14,8 @@ from cbp_agents.learning.aids import TrainingAids
 from cbp_agents.learning.lagrange import LagrangeMultiplier
 from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
 from cbp_gym.dynamics.batch import derive_seed
+from cbp_gym.envs.curriculum import changed_arguments
+from cbp_gym.model.problem import Problem
 
 # These keep the episodes apart from each other, and from those of scoring with the same seed.
 _TRAINING = 0
@@ -49,6 +51,34 @@ class EnvPair:
         self.for_evaluation.seed(derive_seed(seed, _EVALUATION))
 
 
+class _SameArguments(BaseCallback):
+    """Passes a change of arguments from either env of a pair to the other. A curriculum can reach only one of them."""
+
+    def __init__(self, pair: EnvPair) -> None:
+        super().__init__()
+        self._envs = (pair.for_evaluation, pair.for_training)
+        self._seen = self._problems()
+
+    def _problems(self) -> list[Problem]:
+        return [env.get_attr("problem", 0)[0] for env in self._envs]
+
+    def pass_on_changes(self) -> None:
+        for seen, now, other in zip(self._seen, self._problems(), reversed(self._envs), strict=True):
+            changes = {} if now is seen else changed_arguments(seen, now)
+            if other is self._envs[0]:
+                changes.pop("random_start", None)  # Evaluation starts from new machines.
+            if changes:
+                other.env_method("set_arguments", **changes)
+        self._seen = self._problems()
+
+    def _on_rollout_start(self) -> None:
+        self.pass_on_changes()
+
+    def _on_step(self) -> bool:
+        self.pass_on_changes()
+        return True  # Training goes on.
+
+
 class WithTwoEnvs(BaseAlgorithm):
     """Makes an algorithm's `env` the one for evaluation, at all times but inside `learn`.
 
@@ -65,6 +95,7 @@ class WithTwoEnvs(BaseAlgorithm):
     def set_env_pair(self, pair: EnvPair) -> None:
         self.set_env(pair.for_evaluation)
         self.env_pair = pair
+        self._same_arguments = _SameArguments(pair)
 
     def _pair(self) -> EnvPair | None:
         if self.env is None and self.make_env_pair:
@@ -78,13 +109,16 @@ class WithTwoEnvs(BaseAlgorithm):
             return super().learn(total_timesteps, callback, *args, **kwargs)  # type: ignore[safe-super]
         self._warn_if_fleet_grew(pair)
         aids = pair.aids()
+        self._same_arguments.pass_on_changes()
+        callbacks = [*aids, *listed(callback), self._same_arguments]
         self.env = pair.for_training
         try:
-            return super().learn(total_timesteps, [*aids, *listed(callback)], *args, **kwargs)  # type: ignore[safe-super]
+            return super().learn(total_timesteps, callbacks, *args, **kwargs)  # type: ignore[safe-super]
         finally:
             for aid in aids:
                 aid.on_training_end()  # Stable-Baselines3 skips it when learning is interrupted.
             self.env = pair.for_evaluation
+            self._same_arguments.pass_on_changes()
             if pair.multiplier and hasattr(self, "cbp_training"):
                 self.cbp_training["multiplier"] = pair.multiplier.value
 
@@ -106,7 +140,7 @@ class WithTwoEnvs(BaseAlgorithm):
         return self.env
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "env_pair", "make_env_pair"]
+        return [*super()._excluded_save_params(), "env_pair", "make_env_pair", "_same_arguments"]
 
 
 def listed(callback: MaybeCallback) -> list[BaseCallback]:

@@ -128,6 +128,13 @@ class ProductionVecEnv(WithContexts, VecEnv):
 add_argument_attributes(ProductionVecEnv, [registration.variant for registration in IDS.values()])
 
 
+class _WrappedRows(DummyVecEnv):
+    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+        """On the layer that has the attribute, as `get_attr` finds it. An argument would be lost on a wrapper."""
+        for row in self._get_indices(indices):
+            self.envs[row].set_wrapper_attr(attr_name, value)
+
+
 class LearnerView(VecEnvWrapper):
     """What a learner trains on. It also reports each episode's unscaled return, as `Monitor` would, but faster.
 
@@ -137,7 +144,7 @@ class LearnerView(VecEnvWrapper):
         reach: The learner's actions range this many times as far as the env's. Stored configs use this name.
 
     Attributes:
-        problem_after_reset: If set, the rows take on this problem at the next `reset`.
+        has_added_random_starts: Whether they are an aid of training, which the first `reset` after it takes away.
         multiplier: What a failure costs the learner besides. It is 0 outside training: `LagrangeMultiplier` sets it.
     """
 
@@ -155,16 +162,16 @@ class LearnerView(VecEnvWrapper):
         self.reward_scale = reward_scale
         self.reach = reach
         self.multiplier = 0.0
-        self.problem_after_reset: Problem | None = None
+        self.has_added_random_starts = False
         self._returns = np.zeros(self.num_envs)
         self._lengths = np.zeros(self.num_envs, int)
 
     def reset(self) -> Any:
         if self.reward_scale is not None:
             self._warn_of_aids()
-        elif self.problem_after_reset is not None:
-            self.venv.env_method("pose", self.problem_after_reset)
-            self.problem_after_reset = None
+        elif self.has_added_random_starts:
+            self.venv.env_method("set_arguments", random_start=0.0)
+            self.has_added_random_starts = False
         self._returns[:] = 0
         self._lengths[:] = 0
         return self.venv.reset()
@@ -209,7 +216,9 @@ class LearnerView(VecEnvWrapper):
 
 def cost_in(info: dict[str, Any]) -> float:
     if "cost" not in info:
-        raise InputError('Training under a cap needs info["cost"], and a wrapper drops it. Pass the info on.')
+        raise InputError(
+            'Training under a cap needs info["cost"], and it is gone. Keep the cap, and have wrappers pass the info on.'
+        )
     return float(info["cost"])
 
 
@@ -249,4 +258,4 @@ def build_vec_env(
                 "without it, and wrap the result of make_vec_env yourself."
             )
     count = checks.whole("n_envs of a wrapped env", n_envs, 1, MAX_WRAPPED_ENVS)
-    return DummyVecEnv([partial(copy_around, layers, problem, reports_profit)] * count)
+    return _WrappedRows([partial(copy_around, layers, problem, reports_profit)] * count)

@@ -25,7 +25,10 @@ class Situation:
         scenario = unwrap(env).scenario
         problem = scenario.problem
         if theory_of(problem).plan is None:
-            raise InputError(f"The Theory of {type(problem).__name__} has no plan, which advise needs. Use solve.")
+            raise InputError(
+                f"There is no advice for {scenario.id}: the Theory of {type(problem).__name__} has no plan. Use solve, "
+                "or ask about one machine on CBP-v0."
+            )
         if problem.shows_drawn_rate:
             raise InputError("With observe_base_rate the rate is known. Ask on CBP-v0, with that base_rate.")
         time_left = checks.positive("time_left", time_left)

@@ -149,7 +149,7 @@ def _check_training(policy: Any, env: Unwrapped) -> None:
     arguments = problem.to_arguments()
     trained_on = {**dict.fromkeys(arguments), **training["arguments"]}
     changes = [
-        f"{name} was {trained!r:.40} and is {arguments.get(name)!r:.40}"
+        f"{name} was {trained!r:.160} and is {arguments.get(name)!r:.160}"
         for name, trained in trained_on.items()
         if name not in problem.sampling_arguments and trained != arguments.get(name)
     ]
