@@ -14,11 +14,13 @@ from distributed import LocalCluster
 from cbp_agents import load, pretrained, save
 from cbp_agents.catalogue import WEIGHTS, learner_of
 from cbp_agents.comparing import leaderboard, summary
+from cbp_agents.comparing.held_out import held_out
 from cbp_agents.learning.schedules import FallingRate
-from cbp_agents.zoo import ppo, sac
+from cbp_agents.zoo import ppo, recurrent_ppo, sac
 from cbp_baselines import evaluate
 from cbp_baselines.scoring import score as scoring
 from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.model.scenario import open_scenario
 from cbp_gym.registry import IDS
 
 RESULTS = Path(__file__).parents[2] / "agents" / "results"
@@ -31,7 +33,7 @@ ENTRIES = [
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: f"{entry['learner']}-{entry['id']}")
 def test_a_shipped_agent_scores_the_leaderboards_figure(entry):
     model = pretrained(entry["learner"], entry["id"])
-    score = evaluate(model, entry["id"])
+    score = evaluate(model, held_out(open_scenario(entry["id"])))
     assert model.cbp_training["seed"] == entry["median_seed"]
     assert [score.gap, score.skill] == pytest.approx([entry["gap_median"], entry["skill_median"]], abs=2e-3)
 
@@ -107,9 +109,16 @@ def test_a_run_whose_agent_cannot_be_written_is_not_finished(cbp, two_short_runs
     assert load("out/agents/ppo-CBP-v0-tuned-1").cbp_training["seed"] == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
-def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp):
+@pytest.fixture
+def released_folder(monkeypatch):
+    """Copy the released runs to where the command resumes, and plan no others."""
     shutil.copytree(RELEASED, "runs/leaderboard")
+    plan = [run for run in leaderboard.planned_runs() if run["id"] not in leaderboard._HARDER_IDS]
+    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
+
+
+@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
+def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp, released_folder):
     save(pretrained("ppo", "CBP-v0"), "runs/leaderboard/agents/ppo-CBP-v0-tuned-2")
     Path("checkout/agents/cbp_agents").mkdir(parents=True)
     assert "sac-CBP-v0-tuned" in cbp("leaderboard", "--publish", "checkout", status=2).stderr
@@ -117,11 +126,10 @@ def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp):
 
 
 @pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
-def test_runs_scored_against_a_bound_are_restated_once_the_optimum_is_known(cbp, monkeypatch):
+def test_runs_scored_against_a_bound_are_restated_once_the_optimum_is_known(cbp, released_folder, monkeypatch):
     def optimum_of_ten(problem):
         return SimpleNamespace(value=-10.312, error=1e-3, is_bound=problem.machines != 10)
 
-    shutil.copytree(RELEASED, "runs/leaderboard")
     monkeypatch.setattr(scoring, "optimum_or_bound", optimum_of_ten)
     monkeypatch.setattr("stable_baselines3.PPO.learn", None)
     entries = {entry["id"]: entry for entry in cbp("leaderboard", "--json")["entries"]}
@@ -144,7 +152,7 @@ def test_a_failed_run_stays_failed_when_the_others_are_restated():
 
 
 def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():
-    assert set(ppo.hyperparams) == set(sac.hyperparams) == set(IDS)
+    assert set(ppo.hyperparams) == set(sac.hyperparams) == set(recurrent_ppo.hyperparams) == set(IDS)
     assert ppo.hyperparams["CBP-v0"]["n_timesteps"] == pytest.approx(
         pretrained("ppo", "CBP-v0").num_timesteps, rel=0.01
     )

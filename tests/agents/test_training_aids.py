@@ -77,7 +77,8 @@ def test_evaluate_policy_on_a_models_own_env_shows_the_profit(algo):
 
 @pytest.mark.parametrize("folder", sorted(path.name for path in WEIGHTS.iterdir()))
 def test_a_shipped_agent_has_the_env_of_its_id(folder):
-    algo, env_id = folder.split("-", 1)
+    algo = folder.partition("-CBP-")[0]
+    env_id = folder.removeprefix(f"{algo}-")
     assert pretrained(algo, env_id).get_env().get_attr("problem") == [make(env_id).unwrapped.problem]
 
 

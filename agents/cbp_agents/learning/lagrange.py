@@ -98,7 +98,7 @@ class LagrangeMultiplier(BaseCallback):
             self._view = view
             self._begin_measuring()
         self.value = self.value or _FIRST * self._problem().profit_scale
-        view.multiplier = self.value
+        self._view.multiplier = self.value
 
     def _problem(self) -> Problem:
         problem: Problem = self._view.get_attr("problem", 0)[0]

@@ -52,7 +52,7 @@ _CONTEXTS = _ONE_MACHINE.changed(
 )
 _HIDDEN_LEVEL = _ONE_MACHINE.changed(random_start=0.0)
 # The risk moves with every update, and the last policy must keep the cap. So its steps are small.
-_CAPPED = _ONE_MACHINE.changed(steps=4_000_000, batch_size=4096, learning_rate=FallingRate(1e-3), noise=(-0.5, -2))
+_CAPPED = _ONE_MACHINE.changed(batch_size=8192, learning_rate=FallingRate(4e-4), noise=(-1, -2))
 # Noise around the demand costs a penalty at once, so on fleets it must end small.
 _FLEET = _ONE_MACHINE.changed(
     policy=FleetPPOPolicy,
