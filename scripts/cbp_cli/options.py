@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from cbp_gym.model.scenario import Scenario
 
 Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, module:id, or a scenario file.")]
-_POLICIES = "a reference policy's name, ppo or sac as shipped, a saved agent, an SB3 .zip, or module:function"
+_POLICIES = "a reference policy's name, a shipped agent's learner, a saved agent, an SB3 .zip, or module:function"
 Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {_POLICIES}.")]
 Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {_POLICIES}. Repeatable.")]
 Normalisers = Annotated[
