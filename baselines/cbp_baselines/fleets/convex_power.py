@@ -5,6 +5,8 @@ Take rates as shares of the maximum, and let the price of output be `μ = penalt
 Newton's method climbs from the bonus to the price that meets the demand, and lands on it exactly.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cbp_gym.arrays import Array
@@ -28,42 +30,56 @@ def common_convex_power(fleet: Fleet) -> float | None:
     return power if fits else None
 
 
+class _Market(NamedTuple):
+    """Rates are shares of the maximum."""
+
+    # A tuple's length is compiled in. The loops over machines then unroll, and those over states run in SIMD.
+    top_wear: tuple[float, ...]
+    top_revenue: float  # What a machine's full rate earns at the penalty
+    power: float
+    demand: float
+    price_at_bonus: float  # The least `m`
+    least_price_ratio: float
+
+
 class ConvexPowerProfits:
     def __init__(self, fleet: Fleet, power: float) -> None:
-        self._power = power
-        top_wear = fleet.wear_at(np.full(fleet.machines, fleet.max_rate))
-        # A tuple's length is compiled in. The loops over machines then unroll, and those over states run in SIMD.
-        self._top_wear = tuple(top_wear.tolist())
-        self._top_revenue = fleet.penalty * fleet.max_rate
-        # The highest price of wear at which a machine runs at its full rate, where output earns the penalty.
-        self._full_rate_prices = self._top_revenue / (power * top_wear)
-        self._demand = fleet.demand / fleet.max_rate
-        self._price_at_bonus = (fleet.bonus / fleet.penalty) ** (1 / (power - 1))
+        self._market = _Market(
+            top_wear=tuple(fleet.wear_at(np.full(fleet.machines, fleet.max_rate)).tolist()),
+            top_revenue=fleet.penalty * fleet.max_rate,
+            power=float(power),
+            demand=fleet.demand / fleet.max_rate,
+            price_at_bonus=(fleet.bonus / fleet.penalty) ** (1 / (power - 1)),
+            least_price_ratio=_LEAST_SLOPE ** (power - 1),
+        )
+        self._tile_slopes = np.empty((fleet.machines, _TILE))
+        self._tile_prices = np.empty(_TILE)
         self._slopes = np.empty(0)  # Kept, since a fresh array this large may cost a page fault at each page.
 
     def __call__(self, wear_prices: Array, out: Array) -> None:
         """`wear_prices` has shape (machines, states), and is infinite for a failed machine."""
-        power = self._power
+        market = self._market
+        if market.power == 2:
+            _write_quadratic_profits(market, wear_prices, self._tile_slopes, self._tile_prices, out)
+            return
         if self._slopes.size < wear_prices.size:
             self._slopes = np.empty(wear_prices.size)
         slopes = self._slopes[: wear_prices.size].reshape(wear_prices.shape)
-        _write_price_ratios(self._full_rate_prices, wear_prices, _LEAST_SLOPE ** (power - 1), slopes)
-        if power != 2:
-            slopes **= 1 / (power - 1)  # NumPy's power runs in SIMD, and numba's does not.
-        prices = np.full(out.size, self._price_at_bonus)
-        _clear(slopes, self._top_wear, self._demand, prices)
-        output_prices = self._top_revenue * prices ** (power - 1)
-        _write_profits(slopes, wear_prices, self._top_wear, prices, output_prices, self._demand, power, out)
+        _write_price_ratios(market, wear_prices, 0, out.size, slopes)
+        slopes **= 1 / (market.power - 1)  # NumPy's power runs in SIMD, and numba's does not.
+        prices = np.empty(out.size)
+        _clear(market, slopes, prices)
+        _write_profits(market, wear_prices, 0, slopes, prices, prices ** (market.power - 1), out)
 
 
 @borrowing
-def _write_price_ratios(full_rate_prices: Array, wear_prices: Array, least_ratio: float, out: Array) -> None:
-    for machine in range(full_rate_prices.size):
-        full_rate_price = full_rate_prices[machine]
-        for state in range(out.shape[1]):
-            out[machine, state] = _clipped(
-                full_rate_price / wear_prices[machine, state], least_ratio, _LARGEST_PRICE_RATIO
-            )
+def _write_quadratic_profits(market: _Market, wear_prices: Array, slopes: Array, prices: Array, out: Array) -> None:
+    """Both powers are 1, so a tile goes through all three steps while it is in the processor's first cache."""
+    for first in range(0, out.size, _TILE):
+        count = min(_TILE, out.size - first)
+        _write_price_ratios(market, wear_prices, first, count, slopes)
+        _clear(market, slopes, prices[:count])
+        _write_profits(market, wear_prices, first, slopes, prices, prices, out[first : first + count])
 
 
 @inlined
@@ -74,8 +90,22 @@ def _clipped(value: float, low: float, high: float) -> float:
 
 
 @borrowing
-def _clear(slopes: Array, top_wear: tuple[float, ...], demand: float, prices: Array) -> None:
-    """Raise each of `prices`, the `m`, until supply meets the demand or output earns the penalty."""
+def _write_price_ratios(market: _Market, wear_prices: Array, first: int, count: int, out: Array) -> None:
+    """Each machine's `w^(γ−1)`, for `count` states from `first` on."""
+    for machine in range(len(market.top_wear)):
+        # The highest price of wear at which it runs at its full rate, where output earns the penalty.
+        full_rate_price = market.top_revenue / (market.power * market.top_wear[machine])
+        own_prices = wear_prices[machine, first:]
+        for state in range(count):
+            ratio = full_rate_price / own_prices[state]
+            out[machine, state] = _clipped(ratio, market.least_price_ratio, _LARGEST_PRICE_RATIO)
+
+
+@borrowing
+def _clear(market: _Market, slopes: Array, prices: Array) -> None:
+    """Write each state's `m`: from the bonus up, until supply meets the demand or output earns the penalty."""
+    for state in range(prices.size):
+        prices[state] = market.price_at_bonus
     for start in range(0, prices.size, _TILE):
         stop = min(start + _TILE, prices.size)
         moved = 1
@@ -86,35 +116,28 @@ def _clear(slopes: Array, top_wear: tuple[float, ...], demand: float, prices: Ar
                 price = prices[state]
                 at_full_rate = 0.0
                 others_slope = 0.0
-                for machine in range(len(top_wear)):
+                for machine in range(len(market.top_wear)):
                     slope = slopes[machine, state]
                     is_full = slope * price >= 1
                     at_full_rate += 1.0 if is_full else 0.0
                     others_slope += 0.0 if is_full else slope
-                next_price = _clipped((demand - at_full_rate) / others_slope, price, 1.0)
+                next_price = _clipped((market.demand - at_full_rate) / others_slope, price, 1.0)
                 moved += next_price > price
                 prices[state] = next_price
 
 
 @borrowing
 def _write_profits(
-    slopes: Array,
-    wear_prices: Array,
-    top_wear: tuple[float, ...],
-    prices: Array,
-    output_prices: Array,
-    demand: float,
-    power: float,
-    out: Array,
+    market: _Market, wear_prices: Array, first: int, slopes: Array, prices: Array, penalty_shares: Array, out: Array
 ) -> None:
-    """`prices` are the `m`, and `output_prices` what a machine's full rate earns at those."""
-    kept_share = 1 - 1 / power  # Below its full rate, wear costs a machine 1/γ of its revenue.
+    """For the states from `first` on. `prices` are the `m`, and `penalty_shares` the `μ/penalty`."""
+    kept_share = 1 - 1 / market.power  # Below its full rate, wear costs a machine 1/γ of its revenue.
     for state in range(out.size):
-        net_output = -demand
+        net_output = -market.demand
         full_rates_cost = 0.0
-        for machine in range(len(top_wear)):
+        for machine in range(len(market.top_wear)):
             supply = slopes[machine, state] * prices[state]
-            full_rate_cost = wear_prices[machine, state] * top_wear[machine]
+            full_rate_cost = wear_prices[machine, np.uint64(first + state)] * market.top_wear[machine]
             net_output += 1.0 if supply >= 1 else kept_share * supply
             full_rates_cost += full_rate_cost if supply >= 1 else 0.0
-        out[state] = output_prices[state] * net_output - full_rates_cost
+        out[state] = market.top_revenue * penalty_shares[state] * net_output - full_rates_cost
