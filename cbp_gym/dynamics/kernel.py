@@ -113,10 +113,13 @@ def _set_rates(model: Model, episodes: Episodes, machine: int, actions: Array, e
     else:
         for row in range(episodes.rows):
             rates[row] = actions[row, machine]
+    if not model.ends_at_failure:  # Otherwise a failed machine's episode has ended.
+        for row in range(episodes.rows):
+            has_failed = episodes.level[machine, row] >= episodes.failure_level[row]
+            rates[row] = model.action_low if has_failed else rates[row]
     for row in range(episodes.rows):
         rate = _rate_of_action(rates[row], model.action_low, model.action_high, model.max_rate)
-        is_off = ended[row] | (episodes.level[machine, row] >= episodes.failure_level[row])
-        rate = 0.0 if is_off else rate
+        rate = 0.0 if ended[row] else rate
         rates[row] = rate
         episodes.output[row] += rate
     wear = wear_curve(model, machine)

@@ -24,6 +24,7 @@ from cbp_gym.variants.entries import decode_level, decode_time, inverse_levels_l
 from cbp_gym.variants.known_rate import MACHINE_ENTRIES, NEEDS_ONE_KNOWN_MACHINE, UNCAPPED_ARGUMENTS, KnownRate
 
 _LEVEL, _TIME_LEFT, _INVERSE_LEVELS_LEFT, _FIRST_PARAMETER = range(len(MACHINE_ENTRIES) + 1)
+_MOST_PARAMETERS = len(Context._fields)
 _USUAL_RANGES = {
     "base_rate": [0.25, 4],
     "wear_power": [0.5, 3],
@@ -69,8 +70,9 @@ class ContextSensor:
             out[row, _TIME_LEFT] = time_entry(model, episodes.time_left[row])
             out[row, _INVERSE_LEVELS_LEFT] = inverse_levels_left_of(episodes.failure_level[row], level)
             first = episodes.context[row] * parameters
-            for place in range(parameters):
-                out[row, _FIRST_PARAMETER + place] = model.sensor_constants[np.uint64(first + place)]
+            for place in range(_MOST_PARAMETERS):  # A fixed count lets the loop unroll.
+                if place < parameters:
+                    out[row, _FIRST_PARAMETER + place] = model.sensor_constants[np.uint64(first + place)]
 
     def decode(self, observations: Array) -> State:
         """Each row is taken for the nearest context in the list."""
