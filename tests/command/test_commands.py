@@ -25,7 +25,7 @@ def flat(seen):
 def test_list_gives_every_id_and_marks_the_bounds(cbp):
     listed = cbp("list", "--json")["envs"]
     assert [each["id"] for each in listed] == list(IDS)
-    assert [each["optimum_is_bound"] for each in listed] == [False] * 7 + [True]
+    assert [each["id"] for each in listed if each["optimum_is_bound"]] == ["CBP-Fleet100-v0"]
 
 
 def test_solve_takes_settings_and_writes_nothing_for_json_alone(cbp):

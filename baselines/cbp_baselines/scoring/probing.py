@@ -12,7 +12,7 @@ from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import Act, Resetting
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.nested import Nested
-from cbp_baselines.scoring.randomness import generator_states
+from cbp_baselines.scoring.randomness import watch_draws
 from cbp_baselines.scoring.trials import Trials, probe_trials, share_played
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -97,13 +97,17 @@ class _Tape:
 
 def examine(policy: Any, act: Act, play: Callable[[Act], Any]) -> Behaviour:
     """Have `play` run one batch of episodes with `act`, which calls `policy`, and then ask again in other ways."""
-    tape = _Tape(act)
+
+    def record() -> _Tape:
+        tape = _Tape(act)
+        play(tape)
+        return tape
+
     inner = policy.policy if isinstance(policy, Resetting) else policy
     users = (getattr(inner, "predict", None), type(inner).__call__, inner)
-    generators = generator_states(*users)
-    play(tape)
+    tape, draws = watch_draws(record, *users)
     rows = nested.count_rows(tape.observations[0])
-    if generator_states(*users) != generators:
+    if draws:
         return Behaviour(rows, has_noise=True)
     if not tape.returns_state and _agrees_cold(tape):
         return Behaviour(rows)

@@ -5,11 +5,12 @@ import gc
 import pickle
 import random
 import sys
+import threading
 import types
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +18,11 @@ from cbp_gym.dynamics.batch import derive_seed
 
 _GLOBAL_GENERATORS = 3  # The purpose of their seed
 _MOST_OBJECTS = 400
+_TRIES_BESIDE_THREADS = 6
+_PYTHONS_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
 _PLAIN_TYPES = (types.NoneType, str, int, float, np.ndarray, type, types.ModuleType)
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -37,19 +42,33 @@ def seeded_globals(seed: int) -> Iterator[None]:
         yield
 
 
-def generator_states(*users: Any) -> list[bytes]:
-    """The states of the global generators, and of those that `users` hold. Any draw changes the list.
+def watch_draws(work: Callable[[], T], *users: Any) -> tuple[T, bool]:
+    """The result of `work`, and whether it draws from a global generator or from one that `users` hold.
 
-    Noise that is rare enough hides from a sample of answers, but not from its generator.
+    Noise that is rare enough hides from a sample of answers, but not from its generator. Other threads, such as a
+    Dask worker's, draw from Python's now and then. Beside them, such a draw counts only if it comes with every try.
     """
-    states = [random.getstate(), np.random.get_state()]  # noqa: NPY002
+    for _ in range(_TRIES_BESIDE_THREADS if threading.active_count() > 1 else 1):
+        pythons_state = random.getstate()
+        other_states = _other_states(users)
+        result = work()
+        if _other_states(users) != other_states:
+            break
+        if random.getstate() == pythons_state:
+            return result, False
+    return result, True
+
+
+def _other_states(users: tuple[Any, ...]) -> list[bytes]:
+    """Those of all generators but Python's global one."""
+    states: list[Any] = [np.random.get_state()]  # noqa: NPY002
     torch = sys.modules.get("torch")
     for each in [*_reachable(users), *([torch.default_generator] if torch else [])]:
         if isinstance(each, np.random.Generator):
             states.append(each.bit_generator.state)
         elif isinstance(each, np.random.RandomState):
             states.append(each.get_state())
-        elif type(each) is random.Random:
+        elif type(each) is random.Random and each is not _PYTHONS_GENERATOR:
             states.append(each.getstate())
         elif torch and type(each) is torch.Generator:
             states.append(each.get_state().numpy().tobytes())

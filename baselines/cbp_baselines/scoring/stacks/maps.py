@@ -1,5 +1,6 @@
 """Wrappers that only map each observation or action, as functions of a batch. Those leave a score exact."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from gymnasium import vector
 from cbp_baselines.scoring import nested
 from cbp_baselines.scoring.adapter import BatchMap
 from cbp_baselines.scoring.nested import Nested
-from cbp_baselines.scoring.randomness import generator_states
+from cbp_baselines.scoring.randomness import watch_draws
 from cbp_baselines.scoring.stacks.copying import Blueprint, fingerprint
 from cbp_baselines.scoring.stacks.stack import RandomActions, Stack, arrived_actions, play_stacks, spaces_of
 from cbp_baselines.scoring.trials import probe_trials
@@ -65,17 +66,22 @@ def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
         return None
     raw, shown, given, arrived = played
     methods = [getattr(each, name, None) for each in wrappers for name in ("observation", "action")]
-    generators = generator_states(*wrappers, *methods)
-    try:
+
+    def reproduces_play() -> bool:
+        observations = raw.copy()  # A map may write into its input.
         for observation_map in maps.observations:
-            raw = observation_map(raw)
+            observations = observation_map(observations)
+        actions = copy.deepcopy(given)
         for action_map in maps.actions:
-            given = action_map(given)
-        taken = check_actions(problem, given, (len(arrived),))
-        agrees = _are_equal(raw, shown) and _are_equal(taken, check_actions(problem, arrived, (len(arrived),)))
+            actions = action_map(actions)
+        taken = check_actions(problem, actions, (len(arrived),))
+        return _are_equal(observations, shown) and _are_equal(taken, check_actions(problem, arrived, (len(arrived),)))
+
+    try:
+        agrees, draws = watch_draws(reproduces_play, *wrappers, *methods)
     except Exception:  # The same maps have just worked inside the env.
         return None
-    return maps if agrees and generator_states(*wrappers, *methods) == generators else None
+    return maps if agrees and not draws else None
 
 
 def _played(blueprint: Blueprint, problem: Problem) -> tuple[Array, Nested, Nested, Array] | None:
