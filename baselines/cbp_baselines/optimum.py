@@ -76,7 +76,7 @@ def optimum_or_bound(problem: Problem) -> ValueFunction:
     tolerance = _default_tolerance(problem)
     with suppress(UnsolvableError):
         if not _is_slow(problem, tolerance):
-            return _optimum(problem)
+            return _cached_optimum(theory_of(problem).optimum, problem, tolerance)
     return _held_solution(problem, tolerance) or stored_optima.find(problem, bound) or bound(problem)
 
 

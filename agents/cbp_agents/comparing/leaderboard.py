@@ -84,12 +84,13 @@ def run_leaderboard(
     """
     if publish and not (publish / "agents" / "cbp_agents").is_dir():
         raise InputError(f"{publish} is not a checkout of cbp-gym. Pass the folder that holds pyproject.toml.")
+    all_runs = planned_runs()
     if extend or publish:
-        extend_grid(out, planned_runs())
-    plan = begun_part(out, planned_runs())
-    if plan != planned_runs():
+        extend_grid(out, all_runs)
+    plan = begun_part(out, all_runs)
+    if plan != all_runs:
         warnings.warn(
-            f"{out} was begun before the last {len(planned_runs()) - len(plan)} runs joined the leaderboard, so they "
+            f"{out} was begun before the last {len(all_runs) - len(plan)} runs joined the leaderboard, so they "
             "are left out. Pass --extend to train them too.",
             stacklevel=2,
         )

@@ -4,11 +4,11 @@ import warnings
 from functools import lru_cache
 
 from cbp_baselines.optimum import best_fixed_rates
+from cbp_baselines.solvers.cap_keeping import playable
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.spaces import check_actions, to_actions, to_rates
 
 _NOTABLE_LOSS = 1e-5  # of the profit's scale
 
@@ -18,14 +18,8 @@ def played_outcome(problem: Problem, rates: Array) -> Outcome:
     fixed_rate_score = theory_of(problem).fixed_rate_score
     assert fixed_rate_score is not None
     meant = fixed_rate_score(problem, rates)
-    played = fixed_rate_score(problem, _playable(problem, rates))
+    played = fixed_rate_score(problem, playable(problem, rates))
     return meant if abs(played.value - meant.value) <= meant.error else played
-
-
-def _playable(problem: Problem, rates: Array) -> Array:
-    lines = rates.reshape(-1, problem.machines)
-    actions = check_actions(problem, to_actions(problem, lines), (len(lines),))
-    return to_rates(problem, actions).reshape(rates.shape)
 
 
 @lru_cache(maxsize=16)

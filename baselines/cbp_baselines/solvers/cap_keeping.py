@@ -41,8 +41,8 @@ class Tables(Protocol):
 
 
 def playable(problem: Problem, rates: Array) -> Array:
-    """One machine's `rates`, of any shape, as its nearest actions give them."""
-    return to_rates(problem, to_actions(problem, rates.reshape(-1, 1))).reshape(rates.shape)
+    """`rates` as the nearest actions give them. They have any shape, but a fleet's last axis is its machines."""
+    return to_rates(problem, to_actions(problem, rates.reshape(-1, problem.machines))).reshape(rates.shape)
 
 
 def best_capped_rate(problem: Problem) -> Array:
