@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from cbp_baselines.scoring.score import Score, evaluate
     from cbp_baselines.solvers.solution import Solution
     from cbp_baselines.studies.sweep import sweep
+    from cbp_baselines.values.truth import TrueValues, true_values
 
 __all__ = [
     "Advice",
@@ -34,6 +35,7 @@ __all__ = [
     "RulePolicy",
     "Score",
     "Solution",
+    "TrueValues",
     "UnitAdvice",
     "advise",
     "advise_all",
@@ -44,6 +46,7 @@ __all__ = [
     "regret_map",
     "solve",
     "sweep",
+    "true_values",
     "upper_bound",
 ]
 
@@ -65,6 +68,7 @@ _HOMES = {
     "scoring.score": ("Score", "evaluate"),
     "solvers.solution": ("Solution",),
     "studies.sweep": ("sweep",),
+    "values.truth": ("TrueValues", "true_values"),
 }
 
 

@@ -8,7 +8,7 @@ from cbp_gym.dynamics.packed_model import Model
 from cbp_gym.model.problem import Problem
 
 # A time this close to a decision time, as a share of the horizon, is that decision time.
-_SNAP = 1e-6
+SNAP = 1e-6
 
 
 def shared_scales(problem: Problem) -> dict[str, float]:
@@ -41,7 +41,7 @@ def decode_time(problem: Problem, entries: Array) -> Array:
     """float32 blurs a time, so one that is next to a decision time is moved onto it."""
     intervals_left = (entries.clip(-1, 1) + 1) * (problem.n_intervals / 2)
     nearest = np.rint(intervals_left)
-    is_decision_time = np.abs(intervals_left - nearest) <= _SNAP * problem.n_intervals
+    is_decision_time = np.abs(intervals_left - nearest) <= SNAP * problem.n_intervals
     intervals_left = np.where(is_decision_time, nearest, intervals_left)
     return np.asarray(np.minimum(intervals_left * problem.interval, problem.horizon))
 

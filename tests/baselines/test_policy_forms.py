@@ -113,11 +113,12 @@ def assert_simulated(score, real):
 
 def test_a_policy_is_scored_as_it_samples_and_a_seed_fixes_its_draws():
     model, random = PPO("MlpPolicy", ID, seed=0), np.random.default_rng(0)
-    score = evaluate(model, ID, deterministic=False, episodes=2000)
+    sampling = {"deterministic": False, "method": "simulation", "episodes": 2000}
+    score = evaluate(model, ID, **sampling)
     assert_simulated(score, mean_return(lambda seen, _: model.predict(seen)[0]))
-    assert score == evaluate(model, ID, deterministic=False, episodes=2000)
+    assert score == evaluate(model, ID, **sampling)
     assert_simulated(
-        evaluate(Gaussian(), ID, deterministic=False, episodes=2000),
+        evaluate(Gaussian(), ID, **sampling),
         mean_return(lambda seen, _: random.normal(-seen[:, :1], 0.5)),
     )
 

@@ -30,6 +30,11 @@ class NormalisedModel:
     def action_space(self) -> gym.Space[Any]:
         return self.model.action_space
 
+    @property
+    def cbp_model_and_map(self) -> tuple[BaseAlgorithm, Any]:
+        """Tells the scoring that `predict` does no more than this, so that the model's noise can be integrated over."""
+        return self.model, self.normaliser.normalize_obs
+
     def predict(
         self, observation: Array, state: Any = None, episode_start: Array | None = None, deterministic: bool = True
     ) -> tuple[Array, Any]:

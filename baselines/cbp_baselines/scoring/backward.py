@@ -1,94 +1,177 @@
 """What a memoryless policy earns from each node of its grid onwards. It is `flow`'s recursion, run backwards."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.scoring.flow import Flow, joint_levels, shock_strides, spread_shocks
+from cbp_baselines.scoring.choices import Choices, combine
+from cbp_baselines.scoring.flow import (
+    Flow,
+    interval_blocks,
+    joint_levels,
+    mean_duration,
+    shock_shares,
+    shock_strides,
+    step_discounts,
+)
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import borrowing, inlined
 from cbp_gym.model.problem import Problem
+
+_OPTIONS_AT_ONCE = 500_000
+
+
+class Places(NamedTuple):
+    """Where steps begin. Each array has shape (rows,).
+
+    Attributes:
+        intervals: Counted from the first.
+        states: The joint levels' numbers.
+        positions: The time to the interval's end, in cells: above 0, and whole at a node.
+    """
+
+    intervals: Array
+    states: Array
+    positions: Array
+
+
+def final_values(problem: Problem) -> Array:
+    """What each state pays at the maintenance, shape (states,)."""
+    return np.asarray(-np.array(problem.costs)[joint_levels(problem)].sum(axis=1))
 
 
 def node_values(problem: Problem, flow: Flow) -> Array:
-    """For a policy that reacts to shocks. Shape (intervals, states, cells + 1), where node 0 is the interval's end."""
-    intensities, revenues = _intensities_and_revenues(problem, flow.rates)
-    final_values = -np.array(problem.costs)[joint_levels(problem)].sum(axis=1)
-    cell_length = problem.interval / flow.time_left.shape[1]
-    return _recurse(intensities, revenues, final_values, shock_strides(problem), cell_length)
+    """For a policy that reacts to shocks. Shape (intervals, states, cells + 1).
+
+    Node 0 is the moment before the interval's end, where one more step begins.
+    """
+    return sums_ahead(problem, flow, flow.revenue, final_values(problem))
 
 
-def action_values(problem: Problem, values: Array, places: Array, rates: Array) -> Array:
-    """What it earns to hold other rates for one step, and then to follow the policy. Shape (rows,).
+def sums_ahead(problem: Problem, flow: Flow, rewards: Array, final: Array) -> Array:
+    """The same for any `rewards` of a step, shape (intervals, states, cells), and `final` ones, shape (states,)."""
+    intervals, states, cells = rewards.shape
+    discounts = step_discounts(problem, flow.gamma)
+    sums = np.empty((intervals, states, cells + 1))
+    sums[-1, :, 0] = final
+    for block in reversed(interval_blocks(flow.choices)):
+        if block.stop < intervals:
+            sums[block.stop - 1, :, 0] = discounts * sums[block.stop, :, cells]
+        intensities, _, chances = combine(problem, flow.choices[block])
+        grid = (shock_strides(problem), discounts, problem.interval / cells)
+        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, chances, *grid)
+    return sums
+
+
+def action_values(
+    problem: Problem, values: Array, places: Places, choices: Choices, gamma: float = 1.0, earns: bool = True
+) -> Array:
+    """What it earns to make other choices for one step, and then to follow the policy. Shape (rows,).
 
     Args:
         problem: What is played.
-        values: From `node_values`.
-        places: The interval, the state and the node where each step begins, shape (rows, 3).
-        rates: Shape (rows, machines), with 0 for a failed machine.
+        values: From `node_values` or `sums_ahead`.
+        places: Where each step begins.
+        choices: With leading shape (rows,), and rate 0 for a failed machine.
+        gamma: A step's discount, as in `values`.
+        earns: Whether the step's own revenue counts.
     """
-    intensities, revenues = _intensities_and_revenues(problem, rates)
-    cell_length = problem.interval / (values.shape[2] - 1)
-    return _step_values(
-        values, np.ascontiguousarray(places), intensities, revenues, shock_strides(problem), cell_length
-    )
-
-
-def _intensities_and_revenues(problem: Problem, rates: Array) -> tuple[Array, Array]:
-    intensities = problem.wear_at(rates) * problem.base_rates
-    return np.ascontiguousarray(intensities), np.ascontiguousarray(problem.revenue(rates.sum(axis=-1)))
+    grid = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / (values.shape[2] - 1))
+    found = np.empty(places.states.size)
+    rows_at_once = max(_OPTIONS_AT_ONCE // choices.joint_options, 1)
+    for first in range(0, found.size, rows_at_once):
+        rows = slice(first, first + rows_at_once)
+        intensities, revenues, chances = combine(problem, choices[rows])
+        if not earns:
+            revenues[:] = 0
+        begun = (places.intervals[rows], places.states[rows], places.positions[rows])
+        _step_values(found[rows], values, *begun, intensities, revenues, chances, *grid)
+    return found
 
 
 @inlined
-def _step_value(
-    values: Array,
-    state: int,
-    node: int,
-    intensities: Array,
-    revenue: float,
-    strides: Array,
-    cell_length: float,
-    arriving: Array,
+def value_ahead(
+    values: Array, state: int, position: float, intensities: Array, strides: Array, discounts: Array, cell_length: float
 ) -> float:
-    """From one interval's `values` (states, cells + 1) and the machines' `intensities`. `arriving` is scratch."""
+    """The discounted value where a step ends, from one interval's `values` (states, cells + 1).
+
+    Values are straight between nodes, and the wait for a shock is integrated over exactly.
+    """
     total_intensity = intensities.sum()
+    unshocked = values[state, 0]
     cell_hazard = total_intensity * cell_length
     if cell_hazard <= 0:
-        return float(revenue * cell_length * node + values[state, 0])
-    duration = -math.expm1(-cell_hazard * node) / total_intensity
-    value = revenue * duration + spread_shocks(1.0, node, cell_hazard, arriving) * values[state, 0]
+        return float(unshocked)
+    whole_cells = int(position)
+    part = position - whole_cells
+    hit, to_lower = shock_shares(cell_hazard)
+    part_hit, part_to_lower = shock_shares(cell_hazard * part) if part > 0 else (0.0, 0.0)
+    ahead = 0.0
     for machine in range(intensities.size):
-        share = intensities[machine] / total_intensity
-        if share > 0:
-            for later in range(node + 1):
-                value += share * arriving[later] * values[state + strides[machine], later]
-    return float(value)
+        if intensities[machine] > 0:
+            target = state + strides[machine]
+            # As if every shock were this machine's, from the interval's end back to the step's start
+            after = values[target]
+            lower_weight = discounts[target] * to_lower
+            upper_weight = discounts[target] * (hit - to_lower)
+            value = unshocked
+            for node in range(whole_cells):
+                value = (1 - hit) * value + (lower_weight * after[node] + upper_weight * after[node + 1])
+            if part > 0:
+                lower = after[whole_cells]
+                upper = lower + part * (after[whole_cells + 1] - lower)
+                if_shocked = part_to_lower * lower + (part_hit - part_to_lower) * upper
+                value = (1 - part_hit) * value + discounts[target] * if_shocked
+            ahead += intensities[machine] / total_intensity * value
+    return float(ahead)
 
 
-@compiled
-def _recurse(intensities: Array, revenues: Array, final_values: Array, strides: Array, cell_length: float) -> Array:
-    intervals, states, cells = revenues.shape
-    values = np.empty((intervals, states, cells + 1))
-    arriving = np.empty(cells + 1)
+@borrowing
+def _recurse(
+    sums: Array,
+    rewards: Array,
+    intensities: Array,
+    chances: Array,
+    strides: Array,
+    discounts: Array,
+    cell_length: float,
+) -> None:
+    """Fill `sums`, which holds node 0 of its last interval."""
+    intervals, states, cells, options = chances.shape
     for interval in range(intervals - 1, -1, -1):
-        within = values[interval]
+        within = sums[interval]
         for state in range(states - 1, -1, -1):
-            within[state, 0] = final_values[state] if interval == intervals - 1 else values[interval + 1, state, cells]
+            if interval < intervals - 1:
+                within[state, 0] = discounts[state] * sums[interval + 1, state, cells]
             for node in range(1, cells + 1):
-                held = intensities[interval, state, node - 1]
-                revenue = revenues[interval, state, node - 1]
-                within[state, node] = _step_value(within, state, node, held, revenue, strides, cell_length, arriving)
-    return values
+                total = rewards[interval, state, node - 1]
+                for option in range(options):
+                    held = intensities[interval, state, node - 1, option]
+                    ahead = value_ahead(within, state, node, held, strides, discounts, cell_length)
+                    total += chances[interval, state, node - 1, option] * ahead
+                within[state, node] = total
 
 
-@compiled
+@borrowing
 def _step_values(
-    values: Array, places: Array, intensities: Array, revenues: Array, strides: Array, cell_length: float
-) -> Array:
-    found = np.empty(len(places))
-    arriving = np.empty(values.shape[2])
-    for row in range(len(places)):
-        interval, state, node = places[row]
-        held = intensities[row]
-        found[row] = _step_value(values[interval], state, node, held, revenues[row], strides, cell_length, arriving)
-    return found
+    found: Array,
+    values: Array,
+    intervals: Array,
+    states: Array,
+    positions: Array,
+    intensities: Array,
+    revenues: Array,
+    chances: Array,
+    strides: Array,
+    discounts: Array,
+    cell_length: float,
+) -> None:
+    for row in range(found.size):
+        found[row] = 0.0
+        for option in range(chances.shape[1]):
+            held = intensities[row, option]
+            earned = revenues[row, option] * mean_duration(held.sum(), positions[row] * cell_length)
+            ahead = value_ahead(
+                values[intervals[row]], states[row], positions[row], held, strides, discounts, cell_length
+            )
+            found[row] += chances[row, option] * (earned + ahead)

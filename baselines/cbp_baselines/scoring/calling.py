@@ -12,7 +12,9 @@ import gymnasium as gym
 import numpy as np
 
 from cbp_baselines.scoring import nested
+from cbp_baselines.scoring.distributions import Distribution
 from cbp_baselines.scoring.exploration import StateDependentNoise
+from cbp_baselines.scoring.known_noise import describer, of_torch
 from cbp_baselines.scoring.nested import Nested
 from cbp_gym.errors import InputError
 
@@ -34,6 +36,11 @@ def check_policy(policy: Any) -> None:
 def is_torch_module(policy: Any) -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(policy, torch.nn.Module)
+
+
+def _is_torch_distribution(answer: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(answer, torch.distributions.Distribution)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,7 @@ class Caller:
         self._module = owner if is_torch_module(owner) else None
         # A module with `predict` converts for itself.
         self._takes_tensors = wants_tensors or (self._module is not None and not self._predicts)
+        self._describe = describer(owner) if self._predicts else None
         self._noise = None if deterministic else StateDependentNoise.of(owner)
         if self._function is self._module:
             _check_forward(owner)
@@ -100,6 +108,21 @@ class Caller:
         return {"deterministic"} & set(self._parameters) if is_told else set()
 
     def __call__(self, observations: Nested, memory: Any, starting: bool) -> tuple[Nested, Any]:
+        answer = self._answer(observations, memory, starting)
+        if _is_torch_distribution(answer):
+            answer = _mode(answer) if self._deterministic else answer.sample()
+        actions, memory = self._split(answer) if self._predicts else (answer, None)
+        return self._checked(actions, nested.count_rows(observations)), memory
+
+    def distribution(self, observations: Nested) -> Distribution | None:
+        """What a memoryless policy draws its actions from, or None if that cannot be read."""
+        if self._describe:
+            return self._describe(nested.apply(np.copy, observations))
+        if self._module is None or self._predicts:
+            return None
+        return of_torch(self._answer(observations, None, starting=True))
+
+    def _answer(self, observations: Nested, memory: Any, starting: bool) -> Any:
         rows = nested.count_rows(observations)
         if starting and self._reset:
             self._reset()
@@ -111,9 +134,7 @@ class Caller:
                 meanwhile.enter_context(_evaluating(self._module, self._deterministic))
             if self._noise:
                 meanwhile.enter_context(self._noise.applied(rows, starting))
-            answer = self._ask(nested.apply(np.copy, observations), keywords)  # A policy may write into them.
-        actions, memory = self._split(answer) if self._predicts else (answer, None)
-        return self._checked(actions, rows), memory
+            return self._ask(nested.apply(np.copy, observations), keywords)  # A policy may write into them.
 
     def _ask(self, observations: Nested, keywords: dict[str, Any]) -> Any:
         if not self._takes_tensors:
@@ -126,8 +147,6 @@ class Caller:
             except Exception:
                 raise error from None
             self._takes_tensors = False
-        if isinstance(answer, sys.modules["torch"].distributions.Distribution):
-            return _mode(answer) if self._deterministic else answer.sample()
         return answer
 
     def _split(self, answer: Any) -> tuple[Any, Any]:

@@ -8,10 +8,11 @@ from typing import Any
 
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.policies.base import ReferencePolicy, held_rates, is_own_policy
-from cbp_baselines.scoring import exact, simulation
+from cbp_baselines.scoring import grid, simulation
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.calling import with_resets
 from cbp_baselines.scoring.fixed_rates import played_outcome
+from cbp_baselines.scoring.integrating import integrated
 from cbp_baselines.scoring.matching import check_fit, check_workers, match
 from cbp_baselines.scoring.probing import Behaviour, behaviour_of
 from cbp_baselines.scoring.rollout import Rollout, check_whole_episodes
@@ -68,10 +69,16 @@ def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, s
         adapted = match(policy, unwrapped)
         _check_endings(adapted, unwrapped)
         return _warned(_without_wrappers(adapted, unwrapped, method))
-    if unwrapped.is_parallel and _acts_for_whole_fleet(policy, unwrapped):
-        unwrapped = unwrap(unwrapped.scenario)
-    check_fit(policy, unwrapped)
+    unwrapped = _as_played_by(policy, unwrapped)
     return _warned(_with_or_without_resets(policy, partial(_for_users_policy, unwrapped, method, deterministic, seed)))
+
+
+def _as_played_by(policy: Any, env: Unwrapped) -> Unwrapped:
+    """The env that a user's policy acts in, which it must fit."""
+    if env.is_parallel and _acts_for_whole_fleet(policy, env):
+        env = unwrap(env.scenario)
+    check_fit(policy, env)
+    return env
 
 
 def _warned(chosen: Method) -> Method:
@@ -167,15 +174,15 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
     if may_be_exact and rates is not None and theory.fixed_rate_score:
         return Method("exact", problem, adapted, played_outcome(problem, rates))
     behaviour = _behaviour(adapted, env.num_envs)
-    obstacle = exact_obstacle(problem) or behaviour.obstacle
-    if may_be_exact and not obstacle:
+    on_grid = _for_grid(adapted, behaviour) if may_be_exact else None
+    if isinstance(on_grid, AdaptedPolicy):
         assert theory.exact_score is not None
-        outcome = theory.exact_score(adapted)
+        outcome = theory.exact_score(on_grid)
         scale = max(problem.profit_scale * problem.machines, abs(outcome.value))
         if method == "exact" or outcome.error <= _ROUGHEST * scale:
-            return Method("exact", problem, adapted, outcome)
+            return Method("exact", problem, on_grid, outcome)
     if method == "exact":
-        raise InputError(f'There is no exact score here: {obstacle}. Use method="simulation".')
+        raise InputError(f'There is no exact score here: {on_grid}. Use method="simulation".')
     if behaviour.reads_batch and env.is_vector:
         behaviour = replace(behaviour, rows=env.num_envs)
     play = partial(simulation.play, adapted, optimum_or_bound(problem), restart=behaviour.reads_batch)
@@ -187,6 +194,29 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
     return Method(
         "rollout" if method == "rollout" else "simulation", problem, adapted, player=player, behaviour=behaviour
     )
+
+
+def _for_grid(adapted: AdaptedPolicy, behaviour: Behaviour) -> AdaptedPolicy | str:
+    """The policy as a grid asks it, with any noise integrated over. Or else why no grid tells what it does."""
+    obstacle = exact_obstacle(adapted.problem)
+    if obstacle:
+        return obstacle
+    if behaviour.has_noise and not adapted.deterministic:
+        return integrated(adapted)
+    return behaviour.obstacle or adapted
+
+
+def policy_on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPolicy | str:
+    """What the exact score would follow, or else why there is none. The arguments are `evaluate`'s."""
+    unwrapped = unwrap(env)
+    check_workers(unwrapped)
+    if isinstance(policy, ReferencePolicy):
+        adapted = match(policy, unwrapped)
+        _check_endings(adapted, unwrapped)
+        return _for_grid(adapted, _behaviour(adapted))
+    unwrapped = _as_played_by(policy, unwrapped)
+    found = _through_maps(policy, unwrapped, deterministic)
+    return found if isinstance(found, str) else _for_grid(found, _behaviour(found, unwrapped.num_envs))
 
 
 def _behaviour(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
@@ -204,7 +234,7 @@ def is_rule_of_state(adapted: AdaptedPolicy) -> bool:
 def exact_obstacle(problem: Problem) -> str | None:
     """Why no policy has an exact score on this problem, if so."""
     theory = theory_of(problem)
-    obstacle = (theory.exact_obstacle or exact.obstacle)(problem)
+    obstacle = (theory.exact_obstacle or grid.obstacle)(problem)
     if obstacle:
         return obstacle
     if theory.exact_score is None:

@@ -15,7 +15,9 @@ from cbp_baselines.scoring.nested import Nested
 from cbp_baselines.scoring.randomness import watch_draws
 from cbp_baselines.scoring.trials import Trials, probe_trials, share_played
 from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
 
 _MOST_ROWS = 256
 _FEWEST_ROWS = 8
@@ -184,10 +186,20 @@ def behaviour_of(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
     return replace(behaviour, reads_batch=True)
 
 
+def random_states(problem: Problem) -> State:
+    """The same few hundred at each call, spread evenly over the states of running episodes."""
+    batch = _random_starts(problem)
+    batch.reset()
+    return batch.state()
+
+
+def _random_starts(problem: Problem) -> Batch:
+    return Trials(0, 0, _RANDOM_STATES).batch(replace(problem, random_start=1.0))
+
+
 def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
     """Whether it answers random states alike, all at once and by groups. Its own episodes may be too alike to tell."""
-    batch = Trials(0, 0, _RANDOM_STATES).batch(replace(adapted.problem, random_start=1.0))
-    observations = batch.reset()
+    observations = _random_starts(adapted.problem).reset()
     observations = observations[np.argsort(observations[:, 0])]
     by_groups = [adapted.act(group)[0] for group in np.array_split(observations, _GROUPS)]
     return _are_alike(np.concatenate(by_groups), adapted.act(observations)[0])

@@ -144,8 +144,9 @@ def _of_flow(solution: Solution, problem: Problem, flow: Flow) -> Array:
         regret[:, :-1] -= (flow.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
     else:
         with watched("Mapping the regret", problem.n_intervals) as show:
-            for interval, rates in enumerate(flow.rates[..., 0]):
-                next_levels, chances = periodic_moves(problem, rates)
+            for interval in range(problem.n_intervals):
+                choices = flow.choices[interval, :, 0]
+                next_levels, chances = periodic_moves(problem, levels[:, 0], choices, problem.interval)
                 value_ahead = (chances * values[interval, next_levels, 0]).sum(axis=1)
                 regret[interval] -= flow.levels[interval] * value_ahead
                 show(interval + 1)

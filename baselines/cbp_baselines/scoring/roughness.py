@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.backward import action_values, node_values
+from cbp_baselines.scoring.backward import Places, action_values
+from cbp_baselines.scoring.choices import Choices
 from cbp_baselines.scoring.flow import Flow, joint_levels
 from cbp_baselines.solvers.growth_table import STENCIL, cubic_stencil
 from cbp_gym.arrays import Array
@@ -59,9 +60,11 @@ def ask_between_nodes(adapted: AdaptedPolicy, flow: Flow) -> Spots:
     return Spots(intervals, shares_left, states, chances[intervals, states], rates)
 
 
-def roughness(problem: Problem, flow: Flow, spots: Spots) -> float:
-    """A bound on the error that the policy's roughness gives the extrapolation from `flow` and its coarser half."""
-    values = node_values(problem, flow)
+def roughness(problem: Problem, flow: Flow, values: Array, spots: Spots) -> float:
+    """A bound on the error that the policy's roughness gives the extrapolation from `flow` and its coarser half.
+
+    `values` are the flow's `node_values`.
+    """
     arrivals = _arrivals(flow)
     return _on_grid(values, arrivals) + _MARGIN * _off_grid(problem, flow, values, arrivals, spots)
 
@@ -92,8 +95,10 @@ def _off_grid(problem: Problem, flow: Flow, values: Array, arrivals: Array, spot
     positions = spots.shares_left * cells
     nodes = np.ceil(positions).astype(np.int64).clip(1, cells)
     implied = _cubic(flow.rates, spots, positions).clip(0, problem.max_rate)
-    places = np.column_stack([spots.intervals, spots.states, nodes])
-    gaps = np.abs(action_values(problem, values, places, spots.rates) - action_values(problem, values, places, implied))
+    places = Places(spots.intervals, spots.states, nodes.astype(float))
+    as_asked = action_values(problem, values, places, Choices.certain(spots.rates))
+    as_implied = action_values(problem, values, places, Choices.certain(implied))
+    gaps = np.abs(as_asked - as_implied)
     masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.chances
     return float((masses * gaps).mean() * cells * problem.n_intervals)
 

@@ -35,12 +35,17 @@ def mean_outcome(outcomes: Iterable[Outcome]) -> Outcome:
     return Outcome(*np.mean([astuple(outcome) for outcome in outcomes], axis=0).tolist())
 
 
+def rows_by_context(contexts: Array) -> list[tuple[int, Array]]:
+    """Each number in `contexts` (rows,), with the rows that have it."""
+    order = np.argsort(contexts, kind="stable")
+    numbers, firsts = np.unique(contexts[order], return_index=True)
+    return list(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False))
+
+
 def _by_context(state: State) -> Iterator[tuple[int, Array, State]]:
     """Each context that occurs, with its rows and their states."""
     assert state.context is not None
-    order = np.argsort(state.context, kind="stable")
-    numbers, firsts = np.unique(state.context[order], return_index=True)
-    for number, rows in zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False):
+    for number, rows in rows_by_context(state.context):
         yield number, rows, replace(state.select(rows), context=None)
 
 

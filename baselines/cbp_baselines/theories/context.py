@@ -1,15 +1,11 @@
 """A list of machines with known base rates."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
-
 import numpy as np
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.adapter import AdaptedPolicy, BatchMap
+from cbp_baselines.scoring import exact, grid
+from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.solvers.by_context import ContextSolution, PeriodicContextRates, for_each_context, mean_outcome
 from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.outcome import FixedRates, Outcome
@@ -39,22 +35,14 @@ def _fixed_rate_score(problem: Contextual, rates: Array) -> Outcome:
 def _exact_obstacle(problem: Contextual) -> str | None:
     if len(problem.contexts) > _MOST_SCORED_EXACTLY:
         return f"it has over {_MOST_SCORED_EXACTLY:,} contexts"
-    return exact.obstacle(problem.in_context(int(problem.failure_levels_by_context.argmax())))
+    return grid.obstacle(problem.in_context(int(problem.failure_levels_by_context.argmax())))
 
 
 def _exact_score(adapted: AdaptedPolicy) -> Outcome:
-    """In one context, the policy is one for that machine, under a wrapper that appends the context's entries."""
-    problem: Any = adapted.problem
-
     def score(number: int, machine: Problem) -> Outcome:
-        maps: list[BatchMap] = [partial(_append, problem.context_entries[number]), *adapted.observation_maps]
-        return exact.follow(replace(adapted, problem=machine, observation_maps=maps), _TARGET_ERROR)[0]
+        return exact.follow(adapted.in_context(number), _TARGET_ERROR)[0]
 
-    return mean_outcome(for_each_context(problem, "Scoring the contexts", score))
-
-
-def _append(entries: Array, observations: Array) -> Array:
-    return np.hstack([observations, np.broadcast_to(entries, (len(observations), entries.size))])
+    return mean_outcome(for_each_context(adapted.problem, "Scoring the contexts", score))
 
 
 THEORY = Theory(

@@ -6,7 +6,7 @@ from typing import TypeVar
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring import exact
+from cbp_baselines.scoring import exact, grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.solvers.age_based import age_based_interval
 from cbp_baselines.solvers.attainable import solve_attainable
@@ -47,7 +47,7 @@ def finely_stepped(machine: P) -> P:
 
 def _watched_risk(machine: Problem, solution: Solution, inspect_every: float | None) -> float:
     stepped = finely_stepped(machine)
-    while exact.obstacle(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
+    while grid.obstacle(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
         stepped = replace(stepped, n_intervals=stepped.n_intervals // 2)
     return exact.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
 

@@ -68,7 +68,7 @@ def _exact_score(adapted: AdaptedPolicy) -> Outcome:
 
 def _grid_risk_error(machine: Problem, fine: Flow, middle: Flow) -> float:
     """How far three nested grids are from second order, at which the extrapolated risk would be exact."""
-    coarse = reacting_flow(machine, middle.time_left[:, 1::2], middle.rates[:, :, 1::2])
+    coarse = reacting_flow(machine, middle.time_left[:, 1::2], middle.choices[:, :, 1::2])
     fine_risk, middle_risk, coarse_risk = (float(flow.levels[-1, -1]) for flow in (fine, middle, coarse))
     return abs((middle_risk - coarse_risk) - 4 * (fine_risk - middle_risk))
 

@@ -1,0 +1,130 @@
+"""Distributions of actions, and the quadrature that integrates over them.
+
+Each describes a batch, with independent entries. `nodes(points, low, high)` gives actions and their chances, both of
+shape (rows, entries, options), for an env that clips actions to `low` and `high`.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+import scipy  # Its submodules load on first use.
+
+from cbp_gym.arrays import Array
+
+_SPAN_A_ROOT_POINT = 1.05  # More points can cover more standard deviations: 6.6 for 40, and 4.2 for 16.
+_SATURATION = 9.0  # Beyond it, tanh is ±1 in float32.
+_SMALLEST_STD = 1e-12
+
+
+class Distribution(Protocol):
+    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        """The actions and their chances. A continuous distribution takes `points` between its ends."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """Normal actions.
+
+    Attributes:
+        mean: Shape (rows, entries).
+        std: It broadcasts to that shape.
+        low: Where the policy itself clips its actions, a number or shape (entries,).
+        high: Likewise.
+    """
+
+    mean: Array
+    std: Array | float
+    low: Array | float = -np.inf
+    high: Array | float = np.inf
+
+    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        return _clipped_normal(self.mean, self.std, np.maximum(low, self.low), np.minimum(high, self.high), points)
+
+
+@dataclass(frozen=True, eq=False)
+class SquashedGaussian:
+    """`centre + half_width·tanh(u)`, where `u` is normal. The fields broadcast to `mean`, shape (rows, entries)."""
+
+    mean: Array
+    std: Array
+    centre: Array | float = 0.0
+    half_width: Array | float = 1.0
+
+    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        normal, chances = _clipped_normal(self.mean, self.std, self._unsquashed(low), self._unsquashed(high), points)
+        squashed = np.where(np.abs(normal) < _SATURATION, np.tanh(normal), np.sign(normal))
+        return np.asarray(self.centre)[..., None] + np.asarray(self.half_width)[..., None] * squashed, chances
+
+    def _unsquashed(self, action: Array | float) -> Array:
+        with np.errstate(divide="ignore"):
+            normal = np.arctanh(np.clip((action - self.centre) / self.half_width, -1, 1))
+        return np.asarray(np.clip(normal, -_SATURATION, _SATURATION))
+
+
+@dataclass(frozen=True, eq=False)
+class Categorical:
+    """Whole numbers from 0, with `probabilities` of shape (rows, entries, numbers)."""
+
+    probabilities: Array
+
+    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        numbers = np.broadcast_to(np.arange(self.probabilities.shape[-1]), self.probabilities.shape)
+        return numbers, self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Uniform:
+    """Even over all the env's continuous actions. `shape` is (rows, entries)."""
+
+    shape: tuple[int, ...]
+
+    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        shares, weights = _crowded_nodes(points)
+        actions = np.asarray(low)[..., None] + np.asarray(high - low)[..., None] * shares
+        return np.broadcast_to(actions, (*self.shape, points)), np.broadcast_to(weights, (*self.shape, points))
+
+
+@cache
+def _even_nodes(points: int) -> tuple[Array, Array]:
+    """Gauss–Legendre on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _crowded_nodes(points: int) -> tuple[Array, Array]:
+    """The same in the square root, which smooths the infinite slope that a concave curve has at rate 0."""
+    nodes, weights = _even_nodes(points)
+    return nodes**2, 2 * nodes * weights
+
+
+def _clipped_normal(mean: Array, std: Array | float, low: Array, high: Array, points: int) -> tuple[Array, Array]:
+    """The first and the last option are the two ends, with all the mass that is clipped to them."""
+    std = np.maximum(np.broadcast_to(std, mean.shape), _SMALLEST_STD)
+    z_low = (low - mean) / std
+    z_high = (high - mean) / std
+    # The points go where the density is not negligible next to its peak between the ends.
+    z_peak = np.clip(0, z_low, z_high)
+    reach = np.hypot(z_peak, _SPAN_A_ROOT_POINT * np.sqrt(points))
+    z_first = np.maximum(z_low, -reach)[..., None]
+    z_last = np.minimum(z_high, reach)[..., None]
+    meets_low_end = (z_low > -reach)[..., None]
+    shares, weights = (
+        np.where(meets_low_end, crowded, even)
+        for crowded, even in zip(_crowded_nodes(points), _even_nodes(points), strict=True)
+    )
+    z = z_first + (z_last - z_first) * shares
+    weights *= np.exp(np.minimum(z_peak[..., None] ** 2 - z**2, 0) / 2)
+
+    below = scipy.special.ndtr(z_low)
+    above = scipy.special.ndtr(-z_high)
+    # From the nearer tail, which keeps the digits of a rare action.
+    between = np.where(z_low > 0, scipy.special.ndtr(-z_low) - above, scipy.special.ndtr(z_high) - below)
+    weights *= (between / weights.sum(axis=-1))[..., None]
+
+    z = np.concatenate([z_first, z, z_last], axis=-1)
+    actions = np.clip(mean[..., None] + std[..., None] * z, np.asarray(low)[..., None], np.asarray(high)[..., None])
+    actions[..., 0] = np.where(np.isfinite(low), low, actions[..., 0])
+    actions[..., -1] = np.where(np.isfinite(high), high, actions[..., -1])
+    return actions, np.concatenate([below[..., None], weights, above[..., None]], axis=-1)
