@@ -17,7 +17,9 @@ LAYERS = {
         "interval report studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
-    "scripts/cbp_cli": "options log_options output learning fitting advising solving studies __main__",
+    "scripts/cbp_cli": (
+        "options log_options output learning comparing offline fitting advising solving studies __main__"
+    ),
 }
 PACKAGES = [ROOT / folder for folder in LAYERS]
 

@@ -16,6 +16,7 @@ from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.handover import Handover
+from cbp_gym.dynamics.meter import counted, current_meter
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
@@ -41,6 +42,8 @@ class Batch:
     With `direct`, `step` calls the compiled code itself, and not through `advance`. It has made sure of the actions'
     type, so it can skip numba's dispatch on types, which is a tenth of a small batch's step.
 
+    With `is_env`, it belongs to an env, and its steps count on any `StepMeter` that runs when it is made or copied.
+
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
         time_left, later_intervals, exposure, context, duration, reward: As in `Episodes`, shape (rows,).
@@ -51,7 +54,7 @@ class Batch:
         info_columns: Each key of the info, with its values.
     """
 
-    def __init__(self, problem: Problem, rows: int, direct: bool = False) -> None:
+    def __init__(self, problem: Problem, rows: int, direct: bool = False, is_env: bool = False) -> None:
         most_rows = min(checks.MAX_ROWS, checks.MAX_CELLS // problem.machines)
         self.problem = problem
         self.rows = checks.whole("The number of envs", rows, 1, most_rows)
@@ -60,6 +63,8 @@ class Batch:
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
         self._is_direct = direct
+        self._is_env = is_env
+        self._meter = current_meter() if is_env else None
         self._handover: Handover | None = None
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
@@ -105,6 +110,9 @@ class Batch:
             self._observe = self._handover.observe
             self._step = self._step_in_handover
             self._direct_step = None
+        if self._meter:
+            self._step = counted(self._step, self.rows, self._meter)
+            self._direct_step = self._direct_step and counted(self._direct_step, self.rows, self._meter)
 
     def change(self, problem: Problem) -> None:
         """Have each row's next episode play `problem`, whose observations and actions have the same shapes."""
@@ -136,13 +144,14 @@ class Batch:
         return cast(Callable[..., int], step.compile(tuple(map(numba.typeof, examples))))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in _KERNEL_NAMES}
+        return {name: value for name, value in vars(self).items() if name not in (*_KERNEL_NAMES, "_meter")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         for name in ("reals", "counts", "ended"):
             # joblib and Dask hand large arrays to a worker read-only.
             setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))
+        self._meter = current_meter() if self._is_env else None
         self._attach()  # Copying and pickling turn views into arrays of their own.
 
     def seed(self, seeds: int | Sequence[int | None]) -> None:

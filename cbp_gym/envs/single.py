@@ -53,7 +53,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         self.observation_names = problem.observation_names
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
-        self._batch = Batch(problem, 1)
+        self._batch = Batch(problem, 1, is_env=True)
         self._recorder = Recorder.for_mode(self.render_mode, problem, 1)
         # A float32 action of this shape needs no check outside the kernel. A discrete one always does.
         self._unchecked_shape = None if problem.n_rates else (problem.machines,)

@@ -61,7 +61,7 @@ class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
         except ValueError:
             raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
         self.problem = variant_of(self).parse(arguments)
-        self._batch = Batch(self.problem, num_envs, direct=True)
+        self._batch = Batch(self.problem, num_envs, direct=True, is_env=True)
         self.num_envs = self._batch.rows
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
         self.render_mode = render_mode

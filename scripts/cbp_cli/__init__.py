@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from cbp_cli import advising, fitting, learning, solving, studies
+from cbp_cli import advising, comparing, fitting, learning, offline, solving, studies
 from cbp_cli.output import Output, command
 
 __all__ = ["main"]
@@ -20,6 +20,7 @@ app = typer.Typer(
 )
 _COMMANDS: dict[str, Callable[..., Output]] = {
     "benchmark": learning.benchmark,
+    "compare": comparing.compare,
     "list": solving.list_ids,
     "solve": solving.solve,
     "train": learning.train,
@@ -27,7 +28,7 @@ _COMMANDS: dict[str, Callable[..., Output]] = {
     "interval": solving.interval,
     "study": studies.study,
     "leaderboard": studies.leaderboard,
-    "dataset": learning.dataset,
+    "dataset": offline.dataset,
     "examples": fitting.examples,
     "fit": fitting.fit,
     "advise": advising.advise,

@@ -1,8 +1,7 @@
-"""`cbp benchmark`, `train`, `evaluate` and `dataset`."""
+"""`cbp benchmark`, `train` and `evaluate`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -137,31 +136,3 @@ def evaluate(
     if entry.failure:
         raise InputError(f"Cannot score {policy}. {entry.failure}")
     return Output(entry.to_dict(), _scores(scenario, [entry]))
-
-
-def dataset(
-    env: Env,
-    policy: Policy,
-    episodes: Annotated[int, Option(help="The number of episodes.")] = 1000,
-    dataset_id: Annotated[str | None, Option("--id", help="The data set's id. By default cbp/ENV/POLICY-v0.")] = None,
-    normalisers: Normalisers = None,
-    seed: Seed = 0,
-    settings: Settings = None,
-    out: Annotated[Path | None, Option(help="The root folder of data sets. By default Minari's own.")] = None,
-    as_json: Json = False,
-) -> Output:
-    """Write a policy's episodes as a Minari data set."""
-    from cbp_agents.comparing.dataset import default_id, write_dataset
-    from cbp_agents.comparing.lookup import policy_makers
-
-    scenario = open_env(env, settings)
-    dataset_id = dataset_id or default_id(scenario, policy)
-    [make] = policy_makers([policy], normalisers or [], scenario)
-    written = write_dataset(scenario, make(), policy, episodes, seed, dataset_id, out)
-    where = f", with MINARI_DATASETS_PATH={out}" if out else ""
-    lines = [
-        f"Wrote {episodes:,} episodes to {written['root'] / dataset_id}.",
-        f"Their mean return is {written['mean_return']:.4g}.",
-        f"Load it with minari.load_dataset({dataset_id!r}){where}.",
-    ]
-    return Output(written, lines)

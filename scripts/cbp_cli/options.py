@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from cbp_gym.model.scenario import Scenario
 
 Env = Annotated[str, Argument(metavar="ENV", help="An id such as CBP-v0, module:id, or a scenario file.")]
-_POLICIES = "a reference policy's name, a shipped agent's learner, a saved agent, an SB3 .zip, or module:function"
-Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {_POLICIES}.")]
-Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {_POLICIES}. Repeatable.")]
+POLICY_FORMS = "a reference policy's name, a shipped agent's learner, a saved agent, an SB3 .zip, or module:function"
+Policy = Annotated[str, Argument(metavar="POLICY", help=f"The policy: {POLICY_FORMS}.")]
+Policies = Annotated[list[str] | None, Option("--policy", help=f"Add a row for {POLICY_FORMS}. Repeatable.")]
 Normalisers = Annotated[
     list[Path] | None,
     Option(

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
-import minari
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +12,7 @@ from distributed import LocalCluster
 
 from cbp_agents import load, pretrained, save
 from cbp_agents.catalogue import WEIGHTS, learner_of
-from cbp_agents.comparing import leaderboard, summary
+from cbp_agents.comparing import leaderboard, statistics, summary, task
 from cbp_agents.comparing.held_out import held_out
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.zoo import ppo, recurrent_ppo, sac
@@ -49,19 +48,19 @@ def test_the_leaderboard_comes_from_todays_settings():
 
 
 def test_the_interquartile_mean_weighs_each_id_alike():
-    found = summary.interquartile_mean([np.full(5, -9.0), np.full(3, 1.0), np.full(5, 2.0), np.full(3, 9.0)])
+    found = statistics.interquartile_mean([np.full(5, -9.0), np.full(3, 1.0), np.full(5, 2.0), np.full(3, 9.0)])
     assert found == {"interquartile_mean": 1.5, "low": 1.5, "high": 1.5}
 
 
 def test_the_command_reports_a_failure_resumes_and_publishes_the_median(cbp, monkeypatch):
     plan, settings, broken = leaderboard.planned_runs()[:3], leaderboard._settings, [1]
 
-    def flaky(policy, env):
-        return 1 / 0 if policy.cbp_training["seed"] in broken else evaluate(policy, env)
+    def flaky(learner, its_task):
+        return 1 / 0 if its_task.seed in broken else task.run_learner(learner, its_task)
 
     monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
     monkeypatch.setattr(leaderboard, "_settings", lambda *entry: replace(settings(*entry), steps=1, n_envs=8))
-    monkeypatch.setattr(leaderboard, "evaluate", flaky)
+    monkeypatch.setattr(leaderboard, "run_learner", flaky)
     assert cbp("leaderboard", "--json")["entries"][0]["failures"] == 1
     broken.clear()
     Path("checkout/agents/cbp_agents").mkdir(parents=True)
@@ -113,8 +112,8 @@ def test_a_run_whose_agent_cannot_be_written_is_not_finished(cbp, two_short_runs
 def released_folder(monkeypatch):
     """Copy the released runs to where the command resumes, and plan no others."""
     shutil.copytree(RELEASED, "runs/leaderboard")
-    plan = [run for run in leaderboard.planned_runs() if run["id"] not in leaderboard._HARDER_IDS]
-    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
+    plan = leaderboard._plan_for(Path("runs/leaderboard"))[:68]
+    monkeypatch.setattr(leaderboard, "_plan_for", lambda out: plan)
 
 
 @pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
@@ -156,22 +155,6 @@ def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():
     assert ppo.hyperparams["CBP-v0"]["n_timesteps"] == pytest.approx(
         pretrained("ppo", "CBP-v0").num_timesteps, rel=0.01
     )
-
-
-@pytest.mark.parametrize(
-    "request_",
-    [["CBP-v0", "optimal", "--set", "n_rates=3"], ["CBP-Unknown-v0", "certainty-equivalent"], ["CBP-Fleet-v0", "sac"]],
-)
-def test_minari_loads_a_data_set_and_replays_it_in_the_recovered_env(request_, cbp):
-    dataset = minari.load_dataset(cbp("dataset", *request_, "--episodes", 5, "--out", "minari", "--json")["dataset_id"])
-    env = dataset.recover_environment()
-    assert dataset.total_episodes == 5
-    for episode, metadata in zip(dataset, dataset.storage.get_episode_metadata(range(5)), strict=True):
-        first = env.reset(seed=int(metadata["seed"]))[0]
-        observations, rewards, ends, *_ = zip(*map(env.step, episode.actions), strict=True)
-        assert np.array_equal([first, *observations], episode.observations)
-        assert np.array_equal(rewards, episode.rewards) and np.array_equal(ends, episode.terminations)
-    assert "already holds" in cbp("dataset", *request_, status=2).stderr
 
 
 def test_a_digest_follows_the_values_of_settings_and_not_where_their_classes_live():

@@ -60,14 +60,14 @@ def find_policy(name: str, scenario: Scenario) -> Any:
         return cbp_agents.load(path.parent if path.name == "agent.json" else path)
     if ":" in name:
         module, attribute = name.rsplit(":", 1)
-        return _imported(module, attribute)
+        return imported("policy", module, attribute)
     raise InputError(
         f"{unknown_name('policy', name, [*references, *LEARNERS])} Or give a saved agent's folder, a .zip of "
         "Stable-Baselines3, or module:function."
     )
 
 
-def _imported(module: str, attribute: str) -> Any:
+def imported(kind: str, module: str, attribute: str) -> Any:
     """`module` is a dotted name or the path of a file. Either can import its neighbours, as a script could."""
     folder = Path(module).resolve().parent if module.endswith(".py") else Path.cwd()
     if str(folder) not in sys.path:
@@ -83,4 +83,4 @@ def _imported(module: str, attribute: str) -> Any:
             loaded = importlib.import_module(module)
         return reduce(getattr, attribute.split("."), loaded)
     except (Exception, SystemExit) as error:
-        raise InputError(f"Cannot load the policy {module}:{attribute}: {type(error).__name__}: {error}") from error
+        raise InputError(f"Cannot load the {kind} {module}:{attribute}: {type(error).__name__}: {error}") from error

@@ -4,14 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from cbp_agents.comparing.comparison import Comparison
 from cbp_agents.comparing.held_out import held_out_text
 from cbp_baselines.scoring.score import against_optimum
-from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import problem_of
 
-_RESAMPLES = 5000
 _OF_MEDIAN_RUN = ("value", "error", "method", "optimum", "optimum_is_bound", "steps", "machines_in_training")
 # Runs that were stored without these still count.
 _OF_MEDIAN_RUN_IF_KNOWN = ("attainable", "attainable_gap")
@@ -66,21 +64,6 @@ def _all_feasible(runs: pd.DataFrame) -> bool | None:
     return bool(runs["feasible"].eq(True).all())
 
 
-def interquartile_mean(by_id: list[Any]) -> dict[str, float]:
-    """Over all runs, with each id weighing the same, and a 95% interval from resampling seeds within each id."""
-    # Each id's runs are repeated up to this many. A multiple of 4 lets the quarters be cut exactly.
-    runs_per_id = 4 * np.lcm.reduce([len(skills) for skills in by_id])
-
-    def mean_of(samples: list[Array]) -> Any:
-        repeated = [np.repeat(skills, runs_per_id // skills.shape[-1], axis=-1) for skills in samples]
-        return stats.trim_mean(np.hstack(repeated), 0.25, axis=-1)
-
-    random = np.random.default_rng(0)
-    resampled = [random.choice(skills, (_RESAMPLES, len(skills))) for skills in by_id]
-    low, high = np.percentile(mean_of(resampled), [2.5, 97.5])
-    return {"interquartile_mean": float(mean_of([np.asarray(skills) for skills in by_id])), "low": low, "high": high}
-
-
 def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
     """Each learner on the ids that it shares with the others, and on all of its own if those are more.
 
@@ -95,6 +78,8 @@ def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
         own_ids = ids_by_learner[learner]
         id_sets = [shared_ids, own_ids] if shared_ids and shared_ids < own_ids else [own_ids]
         for ids in id_sets:
-            skills = [own_runs["skill"][own_runs["id"] == env_id].to_numpy() for env_id in sorted(ids)]
-            lines.append({"learner": learner, "ids": len(ids), **interquartile_mean(skills)})
+            chosen = own_runs[own_runs["id"].isin(ids)].sort_values("id", kind="stable")
+            line = Comparison(chosen, curves=pd.DataFrame()).summary().loc[learner]
+            figures = {name: line[name] for name in ("interquartile_mean", "low", "high")}
+            lines.append({"learner": learner, "ids": len(ids), **figures})
     return lines

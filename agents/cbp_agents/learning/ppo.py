@@ -8,6 +8,7 @@ from torch import nn
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
+from cbp_agents.learning.practice import is_bang_bang
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
@@ -38,6 +39,11 @@ _ONE_MACHINE = Settings(
         },
     },
 )
+_SHORT_ROLLOUTS = _ONE_MACHINE.changed(steps=8_000_000, n_envs=1024, n_steps=8, n_epochs=1, gae_lambda=0.0)
+# The policy learns the best rate for its own noise, which is the best without it only if the noise ends small.
+_SMOOTH = _SHORT_ROLLOUTS.changed(noise=(-0.5, -2))
+# Wide noise drives the mean far past a limit of the actions, so that the policy switches sharply.
+_BANG_BANG = _SHORT_ROLLOUTS.changed(noise=(0.5, 0))
 _UNKNOWN_RATE = _ONE_MACHINE.changed(noise=(0, -1.5))
 # Five more inputs need a deeper network and more steps. Many contexts are bang-bang, hence the wide range.
 _CONTEXTS = _ONE_MACHINE.changed(
@@ -79,6 +85,7 @@ class PPOLearner(SB3Learner):
     algorithm: Any = PPO
     plain_algorithm: type = sb3.PPO
     fleet_network: type | None = FleetPPOPolicy
+    for_any_machine = _ONE_MACHINE
     untuned = Settings(steps=150_000)
     log_interval = 1
 
@@ -91,7 +98,9 @@ class PPOLearner(SB3Learner):
             return _CONTEXTS
         if hides_level(problem):
             return _HIDDEN_LEVEL
-        return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
+        if problem.prior:
+            return _UNKNOWN_RATE
+        return _BANG_BANG if is_bang_bang(problem) else _SMOOTH
 
     def _arguments(self, settings: Settings) -> dict[str, Any]:
         """Shrink the batch so that a rollout splits evenly, whatever the number of envs."""

@@ -1,4 +1,4 @@
-"""The problem that a learner trains on."""
+"""The problem that a learner trains on, and the kind of its curves."""
 
 from dataclasses import replace
 
@@ -11,6 +11,8 @@ from cbp_gym.model.problem import Problem
 from cbp_gym.variants.fleet import Fleet
 
 _SIZES = range(4, 9)
+_CURVE_POINTS = 257
+_ROUNDING = 1e-9
 
 
 def practice_problem(problem: Problem) -> Problem:
@@ -28,6 +30,14 @@ def practice_problem(problem: Problem) -> Problem:
         return float(round(abs(base_rates[machines].mean() / base_rates.mean() - 1), 2))
 
     return problem.subfleet(min((_sample(base_rates, size) for size in _SIZES), key=mismatch))
+
+
+def is_bang_bang(problem: Problem) -> bool:
+    """Whether no rate earns more for its wear than the top one. One machine is then best run flat out or not at all."""
+    rates = np.linspace(0, problem.max_rate, problem.n_rates or _CURVE_POINTS)
+    earned = problem.revenue(rates) - problem.idle_revenue
+    wear = problem.wear[0](rates)
+    return bool((earned * wear[-1] <= (1 + _ROUNDING) * earned[-1] * wear).all())
 
 
 def with_random_start(problem: Problem, share: float) -> Problem:

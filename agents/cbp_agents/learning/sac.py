@@ -6,6 +6,7 @@ import stable_baselines3 as sb3
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
+from cbp_agents.learning.practice import is_bang_bang
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
@@ -30,6 +31,7 @@ _ONE_MACHINE = Settings(
         "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
     },
 )
+_SMOOTH = _ONE_MACHINE.changed(action_range=1.5, batch_size=1024)
 _UNKNOWN_RATE = _ONE_MACHINE.changed(
     steps=3_000_000,
     n_envs=256,
@@ -63,6 +65,7 @@ class SACLearner(SB3Learner):
     algorithm = SAC
     plain_algorithm = sb3.SAC
     fleet_network = FleetSACPolicy
+    for_any_machine = _ONE_MACHINE
     untuned = Settings(steps=8_000)
     log_interval = 500
     arguments_without_env: ClassVar[dict[str, Any]] = {"target_entropy": -1.0}  # SAC would ask the env for it.
@@ -81,7 +84,9 @@ class SACLearner(SB3Learner):
             return _CONTEXTS
         if hides_level(problem):
             return _HIDDEN_LEVEL
-        return _UNKNOWN_RATE if problem.prior else _ONE_MACHINE
+        if problem.prior:
+            return _UNKNOWN_RATE
+        return _ONE_MACHINE if is_bang_bang(problem) or problem.max_failure_probability is not None else _SMOOTH
 
 
 LEARNER = SACLearner()

@@ -45,6 +45,7 @@ class SB3Learner(ABC):
         plain_algorithm: Stable-Baselines3's own class, whose models can be saved too.
         plain_network: Its policy for any observations, as a class or by Stable-Baselines3's name.
         fleet_network: Its policy class whose weights are shared across a fleet's machines, if it has one.
+        for_any_machine: The settings for one known machine, whatever its curves. The others are changes to them.
         untuned: Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
         log_interval: How many rollouts or episodes pass between two lines of its log.
         arguments_without_env: What its class needs, to be built with no env.
@@ -56,6 +57,7 @@ class SB3Learner(ABC):
     plain_algorithm: type
     plain_network: str | type = "MlpPolicy"
     fleet_network: type | None
+    for_any_machine: Settings
     untuned: Settings
     log_interval: int
     arguments_without_env: ClassVar[dict[str, Any]] = {}
@@ -113,7 +115,7 @@ class SB3Learner(ABC):
             model.set_logger(Logger(None, []))
             if practice.machines < env.problem.machines:
                 learned = model
-                model = self._build(env, env.problem, replace(settings, n_envs=1), seed)
+                model = self.untrained(env, settings, seed)
                 model.policy.load_state_dict(learned.policy.state_dict())
                 model.num_timesteps = learned.num_timesteps
         vars(model)["cbp_training"] = {
@@ -128,6 +130,10 @@ class SB3Learner(ABC):
         if model.env_pair and model.env_pair.multiplier:
             vars(model)["cbp_training"]["multiplier"] = model.env_pair.multiplier.value
         return model
+
+    def untrained(self, env: Unwrapped, settings: Settings, seed: int) -> WithTwoEnvs:
+        """A model for `env` itself, which can take the weights of one that learned on a smaller fleet."""
+        return self._build(env, env.problem, replace(settings, n_envs=1), seed)
 
     def owns(self, model: Any) -> bool:
         return isinstance(model, self.plain_algorithm)

@@ -47,7 +47,7 @@ class ProductionVecEnv(WithContexts, VecEnv):
         """Take on a problem, and drop the running episodes."""
         self._problem = problem
         self.observation_names = problem.observation_names
-        self._batch = Batch(problem, n_envs, direct=True)
+        self._batch = Batch(problem, n_envs, direct=True, is_env=True)
         self._recorder = Recorder.for_mode(self.render_mode, problem, self._batch.rows)
         self._begun = False
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
@@ -11,17 +12,18 @@ from cbp_agents.learning.training import train
 from cbp_baselines.progress import progress_bar
 from cbp_gym.model.scenario import Scenario
 
-Measure = Callable[[BaseAlgorithm], float]
+Measure = Callable[[BaseAlgorithm], Any]  # A number, or None if it keeps its own record
 _CHECKPOINTS = 16
 
 
-class _Watcher(BaseCallback):
+class Watcher(BaseCallback):
     """Moves the bar, and measures the model at evenly spaced checkpoints. `cpu_seconds` is what that took."""
 
-    def __init__(self, show: Callable[[float], None], measure: Measure | None) -> None:
+    def __init__(self, show: Callable[[float], None], measure: Measure | None, checkpoints: int = _CHECKPOINTS) -> None:
         super().__init__()
         self._show = show
         self._measure = measure
+        self._checkpoints = checkpoints
         self.curve: list[tuple[int, float]] = []
         self.cpu_seconds = 0.0
 
@@ -32,12 +34,13 @@ class _Watcher(BaseCallback):
         if self._measure:
             started = time.process_time()
             self.curve.append((self.model.num_timesteps, self._measure(self.model)))
-            self.logger.record("score/gap", self.curve[-1][1])
+            if self.curve[-1][1] is not None:
+                self.logger.record("score/gap", self.curve[-1][1])
             self.cpu_seconds += time.process_time() - started
 
     def _on_rollout_start(self) -> None:
         self._show(self._share_done())
-        if self._share_done() * _CHECKPOINTS >= len(self.curve):
+        if self._share_done() * self._checkpoints >= len(self.curve):
             self._take_measure()
 
     def _on_training_end(self) -> None:
@@ -53,7 +56,7 @@ def train_watched(
 ) -> tuple[BaseAlgorithm, list[tuple[int, float]]]:
     """The model, and pairs of steps and measure. The time of measuring does not count as training time."""
     with progress_bar(f"{algo}, seed {seed}", 1) as show:
-        watcher = _Watcher(show, measure)
+        watcher = Watcher(show, measure)
         model = train(algo, scenario, steps=steps, seed=seed, log_dir=log_dir, callback=watcher)
     vars(model)["cbp_training"]["cpu_seconds"] -= watcher.cpu_seconds
     return model, watcher.curve

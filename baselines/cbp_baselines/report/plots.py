@@ -24,6 +24,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _PANEL_WIDTH = 4.2  # inches
 _PANEL_HEIGHT = 3.2
+_LONGEST_LABEL = 22
 _SMALLEST_GAP = 1e-3  # per cent, where a logarithmic axis stops
 
 
@@ -109,6 +110,24 @@ def training_figure(
         axis.axhline(max(gap, _SMALLEST_GAP), color="0.3", linestyle=style, linewidth=1, label=literal(name))
     axis.set(xlabel="training steps (millions)", ylabel=label, yscale="log")
     figure.legend(fontsize="small", loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def learning_curves_figure(curves: Mapping[str, Sequence[Array]], title: str) -> Figure:
+    """Each learner's median gap and its range. A run's curve has a line of steps and gap for each point."""
+    figure, (axis,) = panels(height=3.6)
+    for (name, runs), colour, marker in zip(curves.items(), cycle(COLOURS), cycle(_MARKERS)):
+        if not runs:
+            continue
+        # Runs may report at different steps. They are joined from where all have begun.
+        steps = np.unique(np.concatenate([run[:, 0] for run in runs]))
+        steps = steps[steps >= max(run[0, 0] for run in runs)]
+        gaps = np.exp([np.interp(steps, run[:, 0], np.log(run[:, 1].clip(_SMALLEST_GAP))) for run in runs])
+        label = literal(name if len(name) <= _LONGEST_LABEL else f"…{name[1 - _LONGEST_LABEL :]}")
+        axis.fill_between(steps / 1e6, gaps.min(axis=0), gaps.max(axis=0), color=colour, alpha=0.2, linewidth=0)
+        axis.plot(steps / 1e6, np.median(gaps, axis=0), color=colour, marker=marker, markevery=[-1], label=label)
+    axis.set(xlabel="training steps (millions)", ylabel="gap (%)", yscale="log", title=literal(title))
+    figure.legend(fontsize="small", loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

@@ -35,6 +35,11 @@ def digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
+def code_digest(function: FunctionType) -> str:
+    """A hash of a function's code alone."""
+    return digest(_describe_code(function.__code__))
+
+
 def name(function: Any) -> str:
     """The qualified name of a function, of the one inside a partial, or of a callable object's class."""
     if isinstance(function, functools.partial):

@@ -8,14 +8,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from enum import Enum
 from pathlib import Path
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.studies.fingerprint import FIXED_TYPES, digest, name
+from cbp_baselines.studies.fingerprint import FIXED_TYPES, code_digest, digest, name
 from cbp_baselines.studies.reads import Reads
 
 # Their text says all about them.
@@ -24,7 +24,10 @@ _CONTAINER_TYPES = (list, dict, set, np.ndarray, pd.DataFrame, pd.Series)
 
 
 class Settings(NamedTuple):
-    """A digest by name. Another constant makes another sweep, while a container may be just a cache or a count."""
+    """A digest by name. Another constant makes another sweep, while a container may be just a cache or a count.
+
+    The code of the user's other functions counts as a container: an edit may only mend a failure.
+    """
 
     constants: dict[str, str]
     containers: dict[str, str]
@@ -41,6 +44,8 @@ def settings_of(function: Any) -> Settings:
                 constants[key].add(digest(_content(value, reads)))
             elif isinstance(value, _CONTAINER_TYPES) or _is_record(value, reads):
                 containers[key].add(digest(_content(value, reads)))
+            elif isinstance(value, FunctionType) and reads.is_users(value):
+                containers[key].add(code_digest(value))
     return Settings(_one_digest_each(constants), _one_digest_each(containers))
 
 

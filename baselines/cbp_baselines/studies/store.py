@@ -31,12 +31,22 @@ class SweepStore:
         manifest = _manifest(function, instances)
         if manifest_path.exists():
             stored = files.read_json(manifest_path, FORMAT_VERSION)
+            if not self._pieces.exists() and self._all_failed():  # So mending the function costs no new folder.
+                files.write_file(manifest_path, files.to_json(manifest))
+                return
             _refuse_another_sweep(out, stored, manifest)
             _warn_of_changed_variables(out, stored, manifest)
         elif self._results.exists() or self._pieces.exists() or folder.is_file():
             raise InputError(f"{out} holds results of unknown origin. Choose another folder, or remove them.")
         else:
             files.write_file(manifest_path, files.to_json(manifest))
+
+    def _all_failed(self) -> bool:
+        """Whether the table of a finished sweep gives a failure in every row."""
+        try:
+            return bool(pd.read_csv(self._results)["failure"].notna().all())
+        except (OSError, ValueError, KeyError):
+            return False
 
     def load(self) -> dict[int, Row]:
         """The stored results, by each instance's place in the grid."""
@@ -68,18 +78,18 @@ class SweepStore:
         write_csv(self._results, table)
 
 
-def begun_part(out: files.PathLike, instances: list[Row]) -> list[Row]:
-    """The first few of these instances, if the sweep in `out` is of just those, and otherwise all."""
+def begun_part(out: files.PathLike, instances: list[Row]) -> list[Row] | None:
+    """The first few or all of these instances, if the sweep in `out` is of just those, and otherwise None."""
     manifest_path = Path(out) / "sweep.json"
     stored = files.read_json(manifest_path, FORMAT_VERSION) if manifest_path.exists() else {}
     count = stored.get("instances")
     is_start = type(count) is int and stored.get("grid") == fingerprint.digest(instances[:count])
-    return instances[:count] if is_start else instances
+    return instances[:count] if is_start else None
 
 
 def extend_grid(out: files.PathLike, instances: list[Row]) -> None:
     """If the sweep in `out` is of the first few of these instances, make it one of them all. Its rows stay."""
-    if begun_part(out, instances) != instances:
+    if begun_part(out, instances) not in (None, instances):
         manifest_path = Path(out) / "sweep.json"
         extended = {"instances": len(instances), "grid": fingerprint.digest(instances)}
         files.write_file(manifest_path, files.to_json(files.read_json(manifest_path, FORMAT_VERSION) | extended))

@@ -1,0 +1,92 @@
+"""Behaviour policies that sample, and say how likely each action was."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.distributions import Categorical, Distribution, Gaussian, Uniform
+from cbp_gym.arrays import Array
+from cbp_gym.errors import InputError
+from cbp_gym.model import checks
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import action_range, action_shape
+
+RANDOM = "random"
+_LEAST_NOISE = 1e-4  # Below it, float32 actions are too coarse for a density.
+_MOST_NOISE = 100
+
+
+class SamplingPolicy(ABC):
+    """A policy of raw observations, with a generator of its own."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._problem = problem
+        self._random = np.random.default_rng(seed)
+
+    def predict(
+        self, observations: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Array, Any]:
+        """As Stable-Baselines3's, for a batch whose episodes start together."""
+        starting = episode_start is None or bool(np.all(episode_start))
+        actions, _, state = self.draw(observations, state, starting, deterministic)
+        return actions.reshape(len(observations), *action_shape(self._problem)), state
+
+    @abstractmethod
+    def draw(
+        self, observations: Array, memory: Any, starting: bool, deterministic: bool = False
+    ) -> tuple[Array, Array, Any]:
+        """The actions before clipping (rows, machines), their log-probabilities (rows,), and the next memory."""
+
+    @abstractmethod
+    def cbp_distribution(self, observations: Array) -> Distribution:
+        """What it draws from, which the exact score integrates over."""
+
+
+class RandomPolicy(SamplingPolicy):
+    """Every action is as likely as any other. Asked to be deterministic, it takes the middle one."""
+
+    def draw(
+        self, observations: Array, memory: Any, starting: bool, deterministic: bool = False
+    ) -> tuple[Array, Array, Any]:
+        problem = self._problem
+        shape = (len(observations), problem.machines)
+        low, high = action_range(problem)
+        if deterministic:
+            actions = np.full(shape, (low + high) // 2)
+        elif problem.n_rates:
+            actions = self._random.integers(problem.n_rates, size=shape)
+        else:
+            actions = self._random.uniform(low, high, shape).astype(np.float32)
+        log_probability = -problem.machines * math.log(problem.n_rates or high - low)
+        return actions, np.full(len(observations), log_probability), None
+
+    def cbp_distribution(self, observations: Array) -> Distribution:
+        shape = (len(observations), self._problem.machines)
+        return Categorical(np.ones((*shape, self._problem.n_rates))) if self._problem.n_rates else Uniform(shape)
+
+
+class NoisyPolicy(SamplingPolicy):
+    """Adds Gaussian noise with the standard deviation `noise` to each entry of another policy's clipped action."""
+
+    def __init__(self, adapted: AdaptedPolicy, noise: float, seed: int) -> None:
+        if adapted.problem.n_rates:
+            raise InputError("Gaussian noise needs continuous actions, and n_rates makes them discrete. Drop one.")
+        super().__init__(adapted.problem, seed)
+        self._adapted = adapted
+        self._noise = checks.number("noise", noise, _LEAST_NOISE, _MOST_NOISE)
+
+    def draw(
+        self, observations: Array, memory: Any, starting: bool, deterministic: bool = False
+    ) -> tuple[Array, Array, Any]:
+        means, memory = self._adapted.act(observations, memory, starting)
+        actions = means if deterministic else self._random.normal(means, self._noise).astype(np.float32)
+        # From the action as it is stored, so that a user's own density of it agrees.
+        deviations = (actions.astype(float) - means) / self._noise
+        log_densities = -(deviations**2) / 2 - math.log(self._noise * math.sqrt(2 * math.pi))
+        return actions, log_densities.sum(axis=1), memory
+
+    def cbp_distribution(self, observations: Array) -> Distribution:
+        return Gaussian(self._adapted.act(observations)[0].astype(float), self._noise)

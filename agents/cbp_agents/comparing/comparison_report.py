@@ -1,0 +1,72 @@
+"""A comparison as text tables, and as an HTML page."""
+
+from collections.abc import Sequence
+
+from cbp_agents.comparing.comparison import Comparison
+from cbp_agents.comparing.table import shown
+from cbp_baselines.report import plots
+from cbp_baselines.report.pages import Section, render_page
+
+SUMMARY_LEGEND = (
+    "Skill is 0 for the best fixed rate and 1 for the optimum. The interval comes from resampling the seeds within "
+    'each id. "Beats" is the probability that a run does better than one of that learner on the same id.'
+)
+
+
+def summary_table(result: Comparison) -> list[list[str]]:
+    beats = [f"beats {learner}" for learner in result.learners] if len(result.learners) > 1 else []
+    table = [["learner", "runs", "interquartile mean of skill", "95% interval", *beats]]
+    for learner, line in result.summary().iterrows():
+        interval = _span(line["low"], line["high"], "z.3f")
+        chances = [shown(line[column], ".2f") for column in beats]
+        table.append([learner, f"{line['runs']:.0f}", shown(line["interquartile_mean"], "z.3f"), interval, *chances])
+    return table
+
+
+def gap_table(result: Comparison) -> list[list[str]]:
+    """A row for each id and learner, from the runs that count."""
+    table = [["id", "learner", "runs", "median gap", "range", "median skill", "CPU", ""]]
+    counted = result.counted_runs
+    for env_id in result.ids:
+        for learner in result.learners:
+            runs = counted[(counted["id"] == env_id) & (counted["learner"] == learner)]
+            marks = {
+                "shipped": runs["shipped"].any(),
+                "to a bound": runs["optimum_is_bound"].eq(True).any(),
+                "breaks the cap": runs["feasible"].eq(False).any(),
+            }
+            figures = [
+                shown(runs["gap"].median(), "z.3f", "%"),
+                _span(runs["gap"].min(), runs["gap"].max(), "z.3f"),
+                shown(runs["skill"].median(), "z.3f"),
+                shown(runs["cpu_seconds"].median(), ".0f", " s"),
+            ]
+            table.append([env_id, learner, str(len(runs)), *figures, ", ".join(mark for mark in marks if marks[mark])])
+    return table
+
+
+def _span(low: float, high: float, form: str) -> str:
+    return f"{low:{form}} to {high:{form}}" if low <= high else "–"
+
+
+def render_comparison(result: Comparison, steps: int, remarks: Sequence[str]) -> str:
+    """The whole page, which needs no network."""
+    curves = result.curves.merge(result.counted_runs[["learner", "id", "seed"]]).dropna(subset="gap")
+    figures = {}
+    for env_id, of_id in curves.groupby("id", sort=False):
+        by_learner = {
+            learner: [
+                run[["steps", "gap"]].to_numpy(float) for _, run in of_id[of_id["learner"] == learner].groupby("seed")
+            ]
+            for learner in result.learners
+        }
+        figures[f"The gap over training on {env_id}"] = plots.learning_curves_figure(by_learner, env_id)
+    curve_text = "Each line is the median over the seeds, and its band their range. The axis stops at 0.001%."
+    gap_text = "Gap is the profit lost, in per cent of the optimum. Shipped runs were timed on another computer."
+    sections = [
+        Section("Summary", [SUMMARY_LEGEND], summary_table(result), warnings=remarks),
+        Section("Gaps", [gap_text], gap_table(result)),
+        Section("The true gap over training", [curve_text], figures=figures),
+    ]
+    lead = f"Each run had a budget of {steps:,} steps, and is scored by its last policy."
+    return render_page("Comparison of learners", lead, sections)

@@ -1,0 +1,22 @@
+"""The runs of PPO and SAC at the standard budget, which ship with the package so that nobody trains them again."""
+
+import json
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+STANDARD_STEPS = 1_000_000
+STANDARD_SEEDS = 5
+FORMAT_VERSION = 1
+FILE_NAME = "standard_runs.json"
+
+
+@cache
+def stored_runs() -> dict[tuple[str, str, int], dict[str, Any]]:
+    """Each run's results with its `curve`, by learner, id and seed."""
+    document = json.loads(files("cbp_agents").joinpath(FILE_NAME).read_text("utf-8"))
+    return {(run["learner"], run["id"], run["seed"]): run["results"] for run in document["runs"]}
+
+
+def shipped_run(algo: str, env_id: str, seed: int, steps: int) -> dict[str, Any] | None:
+    return stored_runs().get((algo, env_id.removeprefix("cbp_gym:"), seed)) if steps == STANDARD_STEPS else None

@@ -1,0 +1,49 @@
+"""The tuned learners, held to a budget of env steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from cbp_agents.catalogue import learner_for
+from cbp_agents.learning.practice import practice_problem
+from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.watching import Watcher
+from cbp_gym.envs.unwrapping import Unwrapped
+from cbp_gym.model.problem import Problem
+
+_CHECKPOINTS = 10
+_FEWEST_ROLLOUTS = 50  # A small budget takes fewer envs, so that it has this many.
+
+
+def budget_settings(algo: str, problem: Problem, budget: int) -> Settings:
+    """The tuned settings, with their schedules shortened to end within `budget` steps."""
+    learner: Any = learner_for(algo, problem)
+    tuned: Settings = learner.tuned(practice_problem(problem))
+    # Under a cap, each step of training has another beside it that measures the risk.
+    steps = budget if problem.max_failure_probability is None else budget // 2
+    rollout_length = tuned.sb3.get("n_steps", 1)
+    n_envs = min(max(steps // (rollout_length * _FEWEST_ROLLOUTS), 1), tuned.n_envs)
+    rollout = rollout_length * n_envs
+    return tuned.changed(n_envs=n_envs, steps=max(steps // rollout, 1) * rollout)
+
+
+def train_on_budget(
+    algo: str, env: Unwrapped, budget: int, seed: int, report: Callable[[BaseAlgorithm], None]
+) -> BaseAlgorithm:
+    """The last model of one run. `report` is given a model for `env` at evenly spaced checkpoints."""
+    learner: Any = learner_for(algo, env.problem)
+    settings = budget_settings(algo, env.problem, budget)
+    practice = practice_problem(env.problem)
+    for_whole_fleet = learner.untrained(env, settings, seed) if practice.machines < env.problem.machines else None
+
+    def measure(model: BaseAlgorithm) -> None:
+        if model.num_timesteps >= settings.steps:
+            return  # The last model is scored in full.
+        if for_whole_fleet:
+            for_whole_fleet.policy.load_state_dict(model.policy.state_dict())
+        report(for_whole_fleet or model)
+
+    watcher = Watcher(show=lambda share_done: None, measure=measure, checkpoints=_CHECKPOINTS)
+    model: BaseAlgorithm = learner.train_with(env, practice, settings, seed, watcher)
+    return model

@@ -1,0 +1,276 @@
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+from scipy import stats
+
+from cbp_agents import Comparison, compare, make_vec_env
+from cbp_agents.comparing import shipped_runs
+from cbp_agents.learning.budget import budget_settings
+from cbp_baselines import evaluate
+from cbp_gym import InputError
+from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.registry import IDS
+
+ID = "CBP-v0"
+BOTH = [ID, "CBP-Base-v0"]
+# It searches for a slope on the returns of unseeded resets, so its result rests on the task's seeding.
+LEARNER = """
+import numpy as np
+
+def search(task):
+    envs = task.make_vec(20)
+    best_return, best_slope = -np.inf, 0.0
+    for slope in np.random.uniform(0, 1.5, 2):
+        observations, _ = envs.reset()
+        total = 0.0
+        for _ in range(task.steps // 40):
+            observations, rewards, *_ = envs.step(-slope * observations[:, :1])
+            total += rewards.sum()
+        best_return, best_slope = max((best_return, best_slope), (total, slope + total * 1e-5))
+        task.report(lambda seen: -best_slope * seen[:, :1])
+    return lambda seen: -best_slope * seen[:, :1]
+"""
+
+
+@pytest.fixture
+def search():
+    Path("mine.py").write_text(LEARNER)
+    names = {"__name__": "__main__"}
+    exec(LEARNER, names)
+    return names["search"]
+
+
+def slow_down(observations):
+    return -observations[:, :1]
+
+
+def spend(steps):
+    def learner(task):
+        task.make_vec(steps).step(np.zeros((steps, 1)))
+        return slow_down
+
+    return learner
+
+
+def without_time(result):
+    return result.runs.drop(columns="cpu_seconds")
+
+
+def test_a_run_has_its_policys_score_and_a_point_for_each_report():
+    def learner(task):
+        env = task.make()
+        task.report(lambda seen: 0 * seen[:, :1] - 1)
+        for _ in range(7):
+            env.step([0.0])
+        return slow_down
+
+    result = compare({"mine": learner}, ID, seeds=[3], steps=7)
+    run = result.runs.iloc[0]
+    assert run[["learner", "id", "seed", "steps", "over_budget"]].tolist() == ["mine", ID, 3, 7, False]
+    assert (run["value"], run["skill"]) == (evaluate(slow_down, ID).value, evaluate(slow_down, ID).skill)
+    assert result.curves[["steps", "value"]].to_numpy() == pytest.approx(np.array([[0, -1], [7, run["value"]]]))
+
+
+def test_steps_count_however_the_envs_are_made_and_scoring_does_not():
+    def learner(task):
+        gym.make_vec(task.env_id, 3, vectorization_mode="sync").reset()
+        own = gym.make_vec(task.env_id, 10)
+        own.reset()
+        own.set_arguments(base_rate=2)
+        own.step(np.zeros((10, 1), np.float32))
+        copies = make_vec_env(gym.wrappers.FrameStackObservation(task.make(), 2), 100)
+        copies.reset()
+        copies.step(np.zeros((100, 1)))
+        evaluate(slow_down, task.env_id)
+        task.report(slow_down)
+        return slow_down
+
+    assert compare({"mine": learner}, ID, seeds=1, steps=110).runs["steps"].tolist() == [110]
+
+
+def test_the_same_rows_come_from_one_process_two_and_a_cluster(search):
+    request = ({"mine": search}, BOTH)
+    here = compare(*request, seeds=2, steps=400)
+    assert here.runs["value"].nunique() == 4
+    on_two = compare(*request, seeds=2, steps=400, jobs=2)
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        on_cluster = compare(*request, seeds=2, steps=400, scheduler=cluster.scheduler_address)
+    for elsewhere in (on_two, on_cluster):
+        pd.testing.assert_frame_equal(without_time(elsewhere), without_time(here))
+        pd.testing.assert_frame_equal(elsewhere.curves, here.curves)
+
+
+def test_a_numpy_learner_needs_no_torch_and_resumes_after_a_kill(search):
+    Path("job.py").write_text(
+        "import sys, time, pathlib\nsys.modules['torch'] = None\nimport mine, cbp_agents\n"
+        "def learner(task):\n"
+        "    pathlib.Path(f'began-{task.seed}').touch(exist_ok=task.seed == 2)\n"
+        "    while task.seed == 2 and not pathlib.Path('go').exists():\n"
+        "        time.sleep(0.05)\n"
+        "    return mine.search(task)\n"
+        "cbp_agents.compare({'mine': learner}, seeds=3, steps=400, out='out')\n"
+        "assert len(cbp_agents.compare({'ppo': 'ppo'}).curves) > 0\n"
+    )
+    with subprocess.Popen([sys.executable, "job.py"]) as job:
+        while job.poll() is None and not Path("began-2").exists():
+            time.sleep(0.05)
+        job.send_signal(signal.SIGKILL)
+    Path("go").touch()
+    subprocess.run([sys.executable, "job.py"], check=True)
+    whole = compare({"mine": search}, seeds=3, steps=400)
+    assert pd.read_csv("out/runs.csv")["value"].tolist() == pytest.approx(whole.runs["value"].tolist(), rel=1e-12)
+
+
+def test_a_folder_is_not_resumed_for_a_changed_learner_unless_every_run_failed():
+    with pytest.warns(UserWarning, match="ZeroDivisionError"):
+        compare({"mine": lambda task: 1 / 0}, seeds=1, steps=10, out="out")
+    assert compare({"mine": spend(10)}, seeds=1, steps=10, out="out").runs["steps"].tolist() == [10]
+    with pytest.raises(InputError, match="another sweep"):
+        compare({"mine": spend(9)}, seeds=1, steps=10, out="out")
+
+
+def test_an_edit_to_a_learners_helper_earns_a_warning():
+    def with_helper(code):
+        names = {"__name__": "__main__", "spend": spend}
+        exec(f"def helper():\n    return {code}\ndef learner(task):\n    return spend(helper())(task)", names)
+        return {"mine": names["learner"]}
+
+    compare(with_helper("10"), seeds=1, steps=10, out="out")
+    with pytest.warns(UserWarning, match="helper, which changed"):
+        compare(with_helper("9"), seeds=1, steps=10, out="out")
+
+
+def test_runs_that_go_wrong_are_named_and_left_out_and_the_others_kept():
+    learners = {
+        "fine": spend(105),
+        "greedy": spend(106),
+        "crashes": lambda task: 1 / 0,
+        "exits": lambda task: sys.exit(3),
+        "forgets": lambda task: None,
+        "misshapen": lambda task: lambda seen: seen,
+        "uncounted": lambda task: slow_down,
+    }
+    with pytest.warns(UserWarning) as caught:
+        result = compare(learners, ID, seeds=2, steps=100)
+    causes = ["over the budget", "ZeroDivisionError", "exit", "returned no policy", "shape", "No step was counted"]
+    for name, cause, warning in zip(list(learners)[1:], causes, caught, strict=True):
+        assert re.match(f"'{name}' on CBP-v0, seed 0, 1: .*{cause}", str(warning.message))
+    assert result.summary()["runs"].tolist() == [2, 0, 0, 0, 0, 0, 2]
+    assert result.runs["over_budget"].tolist() == [False] * 2 + [True] * 2 + [False] * 10
+    assert result.runs["skill"][2] == result.runs["skill"][0]
+    with pytest.warns(UserWarning, match="without the seeds"):
+        assert list(result.to_rliable()) == ["fine", "uncounted"]
+
+
+def made_up(skills):
+    rows = [
+        {"learner": learner, "id": f"id {column}", "seed": seed, "skill": skill, "over_budget": False}
+        for learner, table in skills.items()
+        for (seed, column), skill in np.ndenumerate(table)
+    ]
+    return Comparison(pd.DataFrame(rows), pd.DataFrame())
+
+
+@pytest.mark.parametrize("shape", [(5, 1), (5, 3), (3, 2), (8, 4)])
+def test_the_aggregates_match_a_direct_computation(shape):
+    random = np.random.default_rng(0)
+    skills = {"a": random.random(shape).round(1), "b": random.random(shape).round(1)}
+    result = made_up(skills)
+    line = result.summary().loc["a"]
+    pooled = np.sort(skills["a"], axis=None)
+    assert line["interquartile_mean"] == pytest.approx(pooled[pooled.size // 4 : pooled.size - pooled.size // 4].mean())
+    wins = stats.mannwhitneyu(skills["a"], skills["b"]).statistic / shape[0] ** 2
+    assert (line["beats b"], result.summary().loc["b", "beats a"]) == pytest.approx((wins.mean(), 1 - wins.mean()))
+    resampled = np.take_along_axis(skills["a"][None], random.integers(shape[0], size=(20_000, *shape)), axis=1)
+    means = stats.trim_mean(resampled.reshape(20_000, -1), 0.25, axis=1)
+    assert [line["low"], line["high"]] == pytest.approx(np.percentile(means, [2.5, 97.5]), abs=0.04)
+    assert np.array_equal(result.to_rliable()["b"], skills["b"])
+
+
+def test_one_seed_has_no_interval():
+    assert made_up({"a": np.ones((1, 3))}).summary().loc["a", ["low", "high"]].isna().all()
+
+
+def test_shipped_runs_cover_every_id_and_come_from_todays_settings():
+    document = json.loads((Path(shipped_runs.__file__).parents[1] / shipped_runs.FILE_NAME).read_text())
+    assert {(run["learner"], run["id"], run["seed"], run["digest"]) for run in document["runs"]} == {
+        (algo, env_id, seed, budget_settings(algo, problem_of(env_id), 1_000_000).digest())
+        for algo in ("ppo", "sac")
+        for env_id in IDS
+        for seed in range(5)
+    }
+
+
+def test_a_shipped_run_is_within_the_budget_and_needs_no_training(monkeypatch):
+    monkeypatch.setattr("stable_baselines3.PPO.learn", None)
+    result = compare({"theirs": "PPO"}, [ID, "CBP-Safe-v0"])
+    assert result.runs["shipped"].all() and result.runs["steps"].between(950_000, 1_000_000).all()
+    last_points = result.curves.groupby(["id", "seed"], sort=False).last()
+    assert last_points["gap"].tolist() == result.runs["gap"].tolist()
+
+
+@pytest.mark.parametrize(("algo", "env_id"), [("ppo", ID), ("ppo", "CBP-Safe-v0"), ("sac", ID)])
+def test_a_tuned_learner_keeps_any_other_budget(algo, env_id):
+    result = compare({algo: algo}, env_id, seeds=1, steps=1000)
+    assert 900 < result.runs["steps"][0] <= 1000
+    assert len(result.curves) == 11 and not result.runs["shipped"][0]
+
+
+def test_the_command_writes_a_report_and_names_stay_text(cbp, search):
+    name = r"=<b>50%_of $x$ & \input{y}"
+    document = cbp(
+        "compare", *BOTH, "--learner", f"{name}=mine:search", "--steps", 400, "--seeds", 2, "--out", "out", "--json"
+    )
+    assert [line["learner"] for line in document["summary"]] == [name]
+    assert "No runs of ppo ship" in document["notices"][0]
+    assert (
+        r"=\textless{}b\textgreater{}50\%\_of \$x\$ \& \textbackslash{}input\{y\}" in Path("out/table.tex").read_text()
+    )
+    page = Path("out/report.html").read_text()
+    assert "&lt;b&gt;50%" in page and "<b>" not in page and page.count("<img") == 2
+    for table in ("runs", "curves", "results"):
+        assert set(pd.read_csv(f"out/{table}.csv")["learner"]) == {f"'{name}"}
+
+
+def test_the_command_sets_the_shipped_runs_beside_a_learner(cbp):
+    Path("rules.py").write_text("def rule(task):\n    return lambda seen: -seen[:, :1]\n")
+    printed = cbp("compare", "--learner", "rules:rule").stdout
+    assert "beats ppo" in printed and "beats sac" in printed and printed.count("No step was counted") == 1
+    assert "beats" not in cbp("compare", "--learner", "rules:rule", "--alone", "--seeds", 1).stdout
+
+
+def test_the_table_gives_median_gaps_and_marks_what_is_left_out():
+    with pytest.warns(UserWarning):
+        table = compare({"mine": lambda task: spend(10)(task) if task.seed else None}, seeds=3, steps=10).to_latex()
+    assert r"CBP-v0 & $9.01$ $[9.01, 9.01]$$^{\ast}$ \\" in table
+    assert "left out" in table
+
+
+@pytest.mark.parametrize(
+    ("learners", "request_", "cause"),
+    [
+        ([slow_down], {}, "must be a dict"),
+        ({"mine": 3}, {}, "must be a function"),
+        ({"mine": "td3"}, {}, "Unknown learner"),
+        ({1: slow_down}, {}, "must be text"),
+        ({"ppo": "ppo"}, {"envs": [ID, ID]}, "twice"),
+        ({"ppo": "ppo"}, {"envs": gym.make(ID)}, "ids or scenario files"),
+        ({"ppo": "ppo"}, {"envs": []}, "at least one"),
+        ({"ppo": "ppo"}, {"seeds": [1, 1]}, "repeat"),
+        ({"ppo": "ppo"}, {"seeds": 0}, "seeds must be"),
+        ({"ppo": "ppo"}, {"steps": 0.5}, "steps must be"),
+    ],
+)
+def test_a_wrong_request_is_refused_before_any_run(learners, request_, cause):
+    with pytest.raises(InputError, match=cause):
+        compare(learners, **request_)
