@@ -10,8 +10,10 @@ from gymnasium.utils.env_checker import data_equivalence
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from cbp_agents import load, make_vec_env, pretrained, save, train
+from cbp_agents.catalogue import learner_of
 from cbp_baselines import evaluate
 from cbp_gym import InputError, make
+from cbp_gym.envs.unwrapping import problem_of
 
 QUICK = {"ppo": {"steps": 512, "n_envs": 16}, "sac": {"steps": 256, "n_envs": 16, "learning_starts": 64}}
 
@@ -179,3 +181,17 @@ def test_an_agent_on_other_arguments_gets_a_notice_and_on_other_spaces_a_refusal
         evaluate(pretrained("ppo", "CBP-v0"), make("CBP-v0", base_rate=4))
     with pytest.raises(InputError, match="observation_space"):
         evaluate(pretrained("ppo", "CBP-v0"), "CBP-Unknown-v0")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "like"),
+    [
+        ({"revenue": {"demand": 0.5}, "wear": {"power": 1}}, "CBP-v0"),
+        ({"revenue": {"power": 3, "scale": 7}, "max_rate": 5}, "CBP-BangBang-v0"),
+        ({"revenue": {"power": 2, "scale": 7}}, "CBP-Base-v0"),
+    ],
+)
+def test_the_curves_choose_the_settings_of_one_machine(arguments, like):
+    problem = problem_of(gym.make("CBP-v0", **arguments))
+    for learner in map(learner_of, ("ppo", "sac")):
+        assert learner.tuned(problem) == learner.tuned(problem_of(like))

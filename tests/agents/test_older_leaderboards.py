@@ -74,5 +74,5 @@ def test_the_released_folder_is_extended_by_the_new_and_the_retuned_runs_alone()
     shutil.copytree(RELEASED, "released")
     added = {(run["id"], run["settings"]) for run in leaderboard._plan_for(Path("released"))[68:]}
     assert added == {(env_id, "tuned") for env_id in leaderboard._HARDER_IDS} | {
-        (env_id, "retuned") for env_id in ("CBP-v0", "CBP-BangBang-v0", "CBP-Base-v0")
+        (env_id, "retuned") for env_id in ("CBP-v0", "CBP-Base-v0")
     }

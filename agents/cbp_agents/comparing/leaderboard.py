@@ -35,7 +35,7 @@ _LIBRARIES = ("cbp-gym", "gymnasium", "stable-baselines3", "sb3-contrib", "torch
 _RESULT_FILES = ("leaderboard.json", "leaderboard.csv", "runs.csv")
 # Their entries come last, so that the others keep the places that they have in stored results.
 _HARDER_IDS = ("CBP-Context-v0", "CBP-Memory-v0", "CBP-Safe-v0")
-_RETUNED_IDS = ("CBP-v0", "CBP-BangBang-v0", "CBP-Base-v0")
+_RETUNED_IDS = ("CBP-v0", "CBP-Base-v0")
 _RETUNED = "retuned"  # In an older folder, the label of a run with today's settings. So it overwrites no agent.
 # Stored results and users' folders know these settings by another digest than that of their values.
 _STORED_DIGESTS = {

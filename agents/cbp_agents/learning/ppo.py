@@ -8,7 +8,7 @@ from torch import nn
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
-from cbp_agents.learning.practice import is_bang_bang
+from cbp_agents.learning.practice import is_smooth, rates_tie
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
@@ -41,9 +41,9 @@ _ONE_MACHINE = Settings(
 )
 _SHORT_ROLLOUTS = _ONE_MACHINE.changed(steps=8_000_000, n_envs=1024, n_steps=8, n_epochs=1, gae_lambda=0.0)
 # The policy learns the best rate for its own noise, which is the best without it only if the noise ends small.
-_SMOOTH = _SHORT_ROLLOUTS.changed(noise=(-0.5, -2))
-# Wide noise drives the mean far past a limit of the actions, so that the policy switches sharply.
-_BANG_BANG = _SHORT_ROLLOUTS.changed(noise=(0.5, 0))
+_SMOOTH = _SHORT_ROLLOUTS.changed(steps=7_000_000, noise=(-0.5, -2))
+# Wide noise drives the mean far past a limit of the actions. On other bang-bang curves it makes stopping too dear.
+_TIED_RATES = _SHORT_ROLLOUTS.changed(noise=(0.5, 0))
 _UNKNOWN_RATE = _ONE_MACHINE.changed(noise=(0, -1.5))
 # Five more inputs need a deeper network and more steps. Many contexts are bang-bang, hence the wide range.
 _CONTEXTS = _ONE_MACHINE.changed(
@@ -100,7 +100,9 @@ class PPOLearner(SB3Learner):
             return _HIDDEN_LEVEL
         if problem.prior:
             return _UNKNOWN_RATE
-        return _BANG_BANG if is_bang_bang(problem) else _SMOOTH
+        if is_smooth(problem):
+            return _SMOOTH
+        return _TIED_RATES if rates_tie(problem) else _ONE_MACHINE
 
     def _arguments(self, settings: Settings) -> dict[str, Any]:
         """Shrink the batch so that a rollout splits evenly, whatever the number of envs."""

@@ -12,7 +12,7 @@ from cbp_gym.variants.fleet import Fleet
 
 _SIZES = range(4, 9)
 _CURVE_POINTS = 257
-_ROUNDING = 1e-9
+_CLEAR_LEAD = 0.1
 
 
 def practice_problem(problem: Problem) -> Problem:
@@ -32,12 +32,22 @@ def practice_problem(problem: Problem) -> Problem:
     return problem.subfleet(min((_sample(base_rates, size) for size in _SIZES), key=mismatch))
 
 
-def is_bang_bang(problem: Problem) -> bool:
-    """Whether no rate earns more for its wear than the top one. One machine is then best run flat out or not at all."""
-    rates = np.linspace(0, problem.max_rate, problem.n_rates or _CURVE_POINTS)
+def is_smooth(problem: Problem) -> bool:
+    """Whether some rate earns clearly more for its wear than the top one. Otherwise the problem is about bang-bang."""
+    return bool(_revenue_lead(problem).max() > _CLEAR_LEAD)
+
+
+def rates_tie(problem: Problem) -> bool:
+    """Whether every rate earns about in proportion to its wear."""
+    return bool(np.abs(_revenue_lead(problem)).max() < _CLEAR_LEAD / 2)
+
+
+def _revenue_lead(problem: Problem) -> Array:
+    """At evenly spaced rates of one machine, the share of the top revenue less the share of the top wear."""
+    rates = np.linspace(0, problem.max_rate, _CURVE_POINTS)
     earned = problem.revenue(rates) - problem.idle_revenue
     wear = problem.wear[0](rates)
-    return bool((earned * wear[-1] <= (1 + _ROUNDING) * earned[-1] * wear).all())
+    return np.asarray(earned / (earned[-1] or 1.0) - wear / (wear[-1] or 1.0))
 
 
 def with_random_start(problem: Problem, share: float) -> Problem:

@@ -6,7 +6,7 @@ import stable_baselines3 as sb3
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
-from cbp_agents.learning.practice import is_bang_bang
+from cbp_agents.learning.practice import is_smooth
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
@@ -31,7 +31,15 @@ _ONE_MACHINE = Settings(
         "policy_kwargs": {"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
     },
 )
-_SMOOTH = _ONE_MACHINE.changed(action_range=1.5, batch_size=1024)
+# Near the best rate, values differ very little. Wide exploration and large rewards let the critic tell them apart.
+_SMOOTH = _ONE_MACHINE.changed(
+    action_range=1.5,
+    reward_size=45,
+    random_start=0.5,
+    batch_size=768,
+    target_entropy=-1,
+    learning_rate=FallingRate(4e-3),
+)
 _UNKNOWN_RATE = _ONE_MACHINE.changed(
     steps=3_000_000,
     n_envs=256,
@@ -86,7 +94,7 @@ class SACLearner(SB3Learner):
             return _HIDDEN_LEVEL
         if problem.prior:
             return _UNKNOWN_RATE
-        return _ONE_MACHINE if is_bang_bang(problem) or problem.max_failure_probability is not None else _SMOOTH
+        return _SMOOTH if is_smooth(problem) and problem.max_failure_probability is None else _ONE_MACHINE
 
 
 LEARNER = SACLearner()
