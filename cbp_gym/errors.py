@@ -22,6 +22,10 @@ class InputError(ValueError):
     """
 
 
+class KeywordError(InputError, TypeError):
+    """An argument that a library passes to see whether an env takes it. TorchRL reads its type and its wording."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

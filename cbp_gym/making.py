@@ -65,5 +65,7 @@ def parallel_env(id: str | os.PathLike[str] = "CBP-Fleet-v0", **arguments: Any) 
     """
     require_extra("multiagent", "pettingzoo")
     from cbp_gym.envs.parallel import ParallelFleetEnv
+    from cbp_gym.envs.rendering import check_render_mode
 
+    check_render_mode(arguments.get("render_mode"))
     return ParallelFleetEnv(make(id, **arguments).unwrapped)

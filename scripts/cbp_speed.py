@@ -310,15 +310,14 @@ def scoring() -> Iterator[Line]:
             rounds=2,
         )
         for kind, deterministic in (("deterministic", True), ("sampling", False)):
-            job = partial(true_values, "CBP-v0", model, deterministic=deterministic)
-            yield under(f"true_values, {kind} PPO", seconds(job, rounds=3)[0], 1, " s")
+            valuing = partial(true_values, "CBP-v0", model, deterministic=deterministic)
+            yield under(f"true_values, {kind} PPO", seconds(valuing, rounds=3)[0], 1, " s")
         truth = true_values("CBP-v0", model)
         states, weights = truth.visits()
         random = np.random.default_rng(0)
-        job = partial(
-            truth.q, random.choice(states, 10**6, p=weights / weights.sum()), random.uniform(-1, 1, (10**6, 1))
-        )
-        yield under("A million queries of q", seconds(job, rounds=3)[0], 1, " s")
+        asked = random.choice(states, 10**6, p=weights / weights.sum())
+        queries = partial(truth.q, asked, random.uniform(-1, 1, (len(asked), 1)))
+        yield under("A million queries of q", seconds(queries, rounds=3)[0], 1, " s")
         contexts = cbp_gym.make("CBP-Context-v0", contexts="test")
         for name, policy in (("PPO", pretrained("ppo", "CBP-Context-v0")), ("OptimalPolicy", OptimalPolicy(contexts))):
             job = partial(uncached, evaluate, policy, contexts)

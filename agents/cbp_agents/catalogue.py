@@ -1,6 +1,7 @@
 """Which learners there are, and which trained agents ship. Naming a learner needs no torch, and loading one does."""
 
 import pkgutil
+from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,7 +19,7 @@ LEARNERS = {
 }
 # These are usual only where the level is hidden. Elsewhere they are not even loaded, so their library may be missing.
 _WITH_MEMORY = ("recurrent-ppo",)
-WEIGHTS = Path(__file__).parent / "weights"
+WEIGHTS: Any = resources.files("cbp_agents") / "weights"  # A path, which may lead into a zip.
 
 
 class Learner(Protocol):

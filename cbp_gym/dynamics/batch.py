@@ -167,6 +167,10 @@ class Batch:
         self._seeds[rows] = wrapped.view(np.int64)
         self._episode_numbers[rows] = -1
 
+    def seeds(self) -> tuple[int, ...]:
+        """Each row's, modulo 2**64."""
+        return tuple(self._seeds.view(np.uint64).tolist())
+
     def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
         """Begin the next episode of the rows in `mask` (rows,), and return all observations, shape (rows, width)."""
         mask = np.ones(self.rows, bool) if mask is None else mask.copy()

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
@@ -139,8 +140,9 @@ def _cached(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
 
 def _kernel(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
     kernel = numba.njit(**_OPTIONS, **options)(function)
-    if isinstance(kernel, CPUDispatcher):  # With NUMBA_DISABLE_JIT it is the function itself.
-        kernel.__class__ = kind  # numba has no public way to choose it.
+    if not isinstance(kernel, CPUDispatcher):  # With NUMBA_DISABLE_JIT it is the function itself.
+        return np.errstate(all="ignore")(function)  # Compiled code wraps integers and divides by 0 in silence.
+    kernel.__class__ = kind  # numba has no public way to choose it.
     return cast(F, kernel)
 
 
@@ -185,7 +187,10 @@ def _checksum_of_sources(function: Callable[..., Any]) -> int:
 
 @cache
 def _checksum(file: str) -> int:
-    return zlib.crc32(Path(file).read_bytes())
+    try:
+        return zlib.crc32(Path(file).read_bytes())
+    except OSError:  # It is in a zip, and numba's cache goes by the whole archive's date.
+        return 0
 
 
 def _sources(function: Callable[..., Any]) -> frozenset[str]:

@@ -1,6 +1,7 @@
 """Random numbers as a pure function of (seed, episode, stream, counter), so actions never shift them."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,8 @@ def _mix(bits: np.uint64) -> np.uint64:
 
 
 @compiled
-def episode_key(seed: int, episode: int) -> np.int64:
-    """The number from which all of an episode's draws follow."""
+def episode_key(seed: int, episode: int) -> Any:
+    """The `np.int64` from which all of an episode's draws follow."""
     mixed_seed = _mix(np.uint64(seed) + _GOLDEN)
     return np.int64(_mix(mixed_seed + np.uint64(episode) * _GOLDEN))
 
@@ -31,7 +32,7 @@ def episode_key(seed: int, episode: int) -> np.int64:
 @compiled
 def draw_uniform(key: int, stream: int, counter: int) -> float:
     """A draw strictly between 0 and 1."""
-    position = np.uint64((stream << 32) + counter + 1)
+    position = np.uint64(np.int64((stream << 32) + counter + 1))  # Python's own negative numbers do not wrap.
     bits = _mix(np.uint64(key) + position * _GOLDEN)
     top_52_bits = np.int64(bits >> np.uint64(12))
     return (float(top_52_bits) + 0.5) * 2.0**-52

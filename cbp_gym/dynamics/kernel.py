@@ -51,7 +51,7 @@ def _choose_context(model: Model, episodes: Episodes, row: int, context: int) ->
 @inlined
 def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool, context: int) -> None:
     episodes.episode[row] += 1
-    key = int(episode_key(episodes.seed[row], episodes.episode[row]))
+    key = episode_key(episodes.seed[row], episodes.episode[row])
     episodes.key[row] = key
     _choose_context(model, episodes, row, context)
     if not keep_state:

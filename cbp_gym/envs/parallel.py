@@ -60,6 +60,15 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
         """The Gymnasium env's generator, which `reset` seeds. Wrappers draw from it."""
         return self._env.np_random  # type: ignore[no-any-return]
 
+    @np_random.setter
+    def np_random(self, generator: np.random.Generator) -> None:
+        self._env.np_random = generator
+
+    @property
+    def np_random_seed(self) -> int:
+        """The seed of `np_random`, which replays the episodes since it was drawn or given."""
+        return int(self._env.np_random_seed)
+
     def observation_space(self, agent: str) -> spaces.Space[Any]:
         """The space of this `agent`'s observations, which is the fleet's."""
         return self.observation_spaces[agent]

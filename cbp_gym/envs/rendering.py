@@ -7,13 +7,22 @@ import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.errors import EpisodeOverError, unknown_name
+from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
 from cbp_gym.model.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 8}
+
+
+def check_render_mode(render_mode: str | None) -> None:
+    if render_mode in ("human", "rgb_array_list"):
+        raise InputError(
+            f'The render_mode {render_mode!r} works only for one env from gymnasium.make. Use "rgb_array" here.'
+        )
+    if render_mode not in (None, *RENDER_METADATA["render_modes"]):
+        raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])
 
 
 @dataclass(frozen=True)
@@ -45,8 +54,7 @@ class Recorder:
     @classmethod
     def for_mode(cls, render_mode: str | None, problem: Problem, rows: int) -> "Recorder | None":
         """A recorder if the env is to be rendered. Otherwise nothing is kept, which is faster."""
-        if render_mode not in (None, *RENDER_METADATA["render_modes"]):
-            raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])
+        check_render_mode(render_mode)
         return cls(problem, rows) if render_mode else None
 
     def record(self, batch: Batch, restarted: Array | None = None, rows: Array | None = None) -> None:

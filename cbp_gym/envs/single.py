@@ -10,6 +10,7 @@ from cbp_gym.dynamics.batch import FLOAT32, Batch
 from cbp_gym.envs.curriculum import Adjustable, WithContexts, add_argument_attributes
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
+from cbp_gym.envs.seeding import follow_np_random
 from cbp_gym.errors import EpisodeOverError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, check_actions, observation_space
@@ -54,6 +55,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
         self._batch = Batch(problem, 1, is_env=True)
+        self._followed_seed: int | None = None
         self._recorder = Recorder.for_mode(self.render_mode, problem, 1)
         # A float32 action of this shape needs no check outside the kernel. A discrete one always does.
         self._unchecked_shape = None if problem.n_rates else (problem.machines,)
@@ -67,7 +69,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         """Begin an episode.
 
         Args:
-            seed: Fixes this episode and all later ones.
+            seed: Fixes this episode and all later ones. Without one, they follow `np_random`.
             options: May choose the start, by `level` and `time_left`. An unknown base rate also takes `exposure`
                 and `base_rate`, and a list of contexts takes the index `context`.
 
@@ -75,9 +77,12 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
             The observation, shape (width,), and the info.
         """
         start = parse_start(self.problem, options)
-        if seed is not None:
+        if seed is None:
+            self._followed_seed = follow_np_random(self, self._batch, self._followed_seed)
+        else:
             self._batch.seed(seed)
-            super().reset(seed=int(seed))
+            self._followed_seed = int(seed)
+            super().reset(seed=self._followed_seed)
         observation = self._batch.reset(start=start)[0]
         self._running = True
         if self._recorder:
@@ -115,7 +120,10 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         return self._recorder.frame(0) if self._recorder else None
 
 
-class KnownRateEnv(ProductionEnv):
+# skrl tells an env's kind by its direct base classes alone, so each of these names Gymnasium's again.
+
+
+class KnownRateEnv(ProductionEnv, gym.Env[Array, Any]):
     """One machine with a known base rate: `CBP-v0`, `CBP-BangBang-v0`, `CBP-Base-v0` and `CBP-Safe-v0`.
 
     Observation:
@@ -138,7 +146,7 @@ class KnownRateEnv(ProductionEnv):
     variant = KnownRate
 
 
-class UnknownRateEnv(ProductionEnv):
+class UnknownRateEnv(ProductionEnv, gym.Env[Array, Any]):
     """One machine whose base rate is drawn at each reset from a Gamma prior: `CBP-Unknown-v0`.
 
     Observation:
@@ -161,7 +169,7 @@ class UnknownRateEnv(ProductionEnv):
     variant = UnknownRate
 
 
-class FleetEnv(ProductionEnv):
+class FleetEnv(ProductionEnv, gym.Env[Array, Any]):
     """Machines that share a demand: `CBP-Fleet-v0`, `CBP-FleetAsym-v0`, `CBP-Fleet10-v0` and `CBP-Fleet100-v0`.
 
     `wear` may be a list with a curve a machine. A failed machine stays off while the others run on.
@@ -184,7 +192,7 @@ class FleetEnv(ProductionEnv):
     variant = Fleet
 
 
-class ContextEnv(WithContexts, ProductionEnv):
+class ContextEnv(WithContexts, ProductionEnv, gym.Env[Array, Any]):
     """One of a list of machines, drawn at each reset: `CBP-Context-v0`.
 
     Giving an argument such as `base_rate` fixes it, and takes it out of the default `vary`.
@@ -210,7 +218,7 @@ class ContextEnv(WithContexts, ProductionEnv):
     variant = Contextual
 
 
-class MemoryEnv(ProductionEnv):
+class MemoryEnv(ProductionEnv, gym.Env[Array, Any]):
     """One machine whose level is hidden, so that its shocks must be counted: `CBP-Memory-v0`.
 
     It refuses `react_to_shocks=False` and `random_start`.

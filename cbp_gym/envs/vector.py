@@ -10,9 +10,11 @@ from gymnasium.vector.utils import batch_space
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.dynamics.fresh import FreshArrays
-from cbp_gym.envs.curriculum import Adjustable, WithContexts, add_argument_attributes
+from cbp_gym.envs.curriculum import WithContexts, add_argument_attributes
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
+from cbp_gym.envs.rows import RowAccess
+from cbp_gym.envs.seeding import follow_np_random
 from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.arguments import Argument
@@ -32,7 +34,7 @@ _VECTOR_ARGUMENTS = {
 }
 
 
-class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
+class ProductionVectorEnv(RowAccess, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `ProductionEnv` in one compiled step. It behaves as `SyncVectorEnv` over them.
 
     Attributes:
@@ -78,6 +80,7 @@ class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
         self._restarts_on_next_step = self.autoreset_mode is AutoresetMode.NEXT_STEP
         self._restarts_on_same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         self._begun = False
+        self._followed_seed: int | None = None
 
     def _name_info(self, problem: Problem) -> None:
         self._mask_keys = tuple(f"_{key}" for key in problem.layout.info)
@@ -103,6 +106,7 @@ class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
         """
         start = parse_start(self.problem, options)
         mask = self._reset_mask(options)
+        self._followed_seed = follow_np_random(self, self._batch, self._followed_seed)
         if seed is not None:
             self._seed(seed, mask)
         observations = self._batch.reset(mask, start)
@@ -125,12 +129,20 @@ class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
         seeds = seed
         if not checks.is_list(seed):
             first = checks.whole("seed", seed, 0, 2**128)
-            super().reset(seed=first)
             seeds = first if mask.all() else range(first, first + self.num_envs)
         if not mask.all():
             seeds = checks.listed("seed", seeds, self.num_envs, self.num_envs, "seeds, one an env")
             seeds = [each if chosen else None for each, chosen in zip(seeds, mask, strict=True)]
         self._batch.seed(seeds)
+        given = [each for each in seed if each is not None] if checks.is_list(seed) else [seed]
+        if given:
+            self._followed_seed = int(given[0])
+            super().reset(seed=self._followed_seed)
+
+    def _row_seeds(self) -> tuple[int, ...]:
+        if self._followed_seed is None:  # It has not been reset.
+            self._followed_seed = follow_np_random(self, self._batch, None)
+        return self._batch.seeds()
 
     def _masked_info(self, mask: Array) -> dict[str, Any]:
         info: dict[str, Any] = self._batch.info()
@@ -197,7 +209,10 @@ class ProductionVectorEnv(Adjustable, VectorEnv[Any, Any, Any]):
         return tuple(self._recorder.frame(row) for row in range(self.num_envs)) if self._recorder else None
 
 
-class KnownRateVectorEnv(ProductionVectorEnv):
+# skrl tells an env's kind by its direct base classes alone, so each of these names Gymnasium's again.
+
+
+class KnownRateVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`KnownRateEnv` in a batch.
 
     Example:
@@ -209,7 +224,7 @@ class KnownRateVectorEnv(ProductionVectorEnv):
     variant = KnownRate
 
 
-class UnknownRateVectorEnv(ProductionVectorEnv):
+class UnknownRateVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`UnknownRateEnv` in a batch. Each row draws its own base rate.
 
     Example:
@@ -221,7 +236,7 @@ class UnknownRateVectorEnv(ProductionVectorEnv):
     variant = UnknownRate
 
 
-class FleetVectorEnv(ProductionVectorEnv):
+class FleetVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`FleetEnv` in a batch, with a whole fleet in each row.
 
     Example:
@@ -233,7 +248,7 @@ class FleetVectorEnv(ProductionVectorEnv):
     variant = Fleet
 
 
-class ContextVectorEnv(WithContexts, ProductionVectorEnv):
+class ContextVectorEnv(WithContexts, ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`ContextEnv` in a batch. Each row draws its own context.
 
     Example:
@@ -245,7 +260,7 @@ class ContextVectorEnv(WithContexts, ProductionVectorEnv):
     variant = Contextual
 
 
-class MemoryVectorEnv(ProductionVectorEnv):
+class MemoryVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`MemoryEnv` in a batch.
 
     Example:

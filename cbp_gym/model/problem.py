@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.errors import InputError, unknown_name
+from cbp_gym.errors import InputError, KeywordError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, merged_arguments, parse_costs
 from cbp_gym.model.contexts import Context
@@ -91,6 +91,10 @@ class Problem(ABC):
         for name in arguments:
             if name in cls.foreign_arguments:
                 raise InputError(f"{name} is not an argument of this env: {cls.foreign_arguments[name]}.")
+            if name == "frameskip":
+                raise KeywordError(
+                    "Got an unexpected keyword argument 'frameskip'. For longer steps, lower n_intervals."
+                )
             if name not in given:
                 raise unknown_name("argument", name, given)
         return given | dict(arguments)

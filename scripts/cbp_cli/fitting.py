@@ -41,11 +41,12 @@ def examples(out: Out = None, as_json: Json = False) -> Output:
 
 
 def _example_files() -> dict[str, bytes]:
-    import cbp_gym
+    from importlib import resources
+
     from cbp_baselines.plant.made_up_log import simulate_log
 
-    shipped = Path(cbp_gym.__file__).parent / "examples"
-    contents = {path.name: path.read_bytes() for path in sorted(shipped.glob("*.toml"))}
+    shipped = sorted(resources.files("cbp_gym").joinpath("examples").iterdir(), key=lambda file: file.name)
+    contents = {file.name: file.read_bytes() for file in shipped if file.name.endswith(".toml")}
     log = simulate_log(units=12, readings=15, prior_cv=0.4).round(3)
     contents["wear_log.csv"] = log.to_csv(index=False, lineterminator="\n").encode()
     return contents

@@ -35,14 +35,10 @@ def train_on_budget(
     learner: Any = learner_for(algo, env.problem)
     settings = budget_settings(algo, env.problem, budget)
     practice = practice_problem(env.problem)
-    for_whole_fleet = learner.untrained(env, settings, seed) if practice.machines < env.problem.machines else None
 
-    def measure(model: BaseAlgorithm) -> None:
-        if model.num_timesteps >= settings.steps:
-            return  # The last model is scored in full.
-        if for_whole_fleet:
-            for_whole_fleet.policy.load_state_dict(model.policy.state_dict())
-        report(for_whole_fleet or model)
+    def measure(model: Any) -> None:
+        if model.num_timesteps < settings.steps:  # The last model is scored in full.
+            report(model.for_whole_fleet())
 
     watcher = Watcher(show=lambda share_done: None, measure=measure, checkpoints=_CHECKPOINTS)
     model: BaseAlgorithm = learner.train_with(env, practice, settings, seed, watcher)

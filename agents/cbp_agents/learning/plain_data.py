@@ -9,6 +9,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
 
+from cbp_agents.learning.widened_box import WidenedBox
 from cbp_gym.errors import InputError
 
 _ACTIVATIONS = {
@@ -33,6 +34,8 @@ def describe_model(model: BaseAlgorithm, networks: dict[str, type]) -> dict[str,
         "gamma": getattr(model, "gamma", 1.0),
         "observation_space": _describe_space(model.observation_space),
         "action_space": _describe_space(model.action_space),
+        "is_widened": isinstance(model.action_space, WidenedBox),
+        "num_timesteps": model.num_timesteps,
         "training": getattr(model, "cbp_training", None),
     }
 
@@ -56,13 +59,13 @@ def rebuild_model(
         **arguments,
     )
     model.observation_space = _build_space(description["observation_space"])
-    model.action_space = _build_space(description["action_space"])
+    model.action_space = _build_action_space(description)
     model.n_envs = 1
     with torch.random.fork_rng(devices=[]):  # Loading must not move the user's random numbers.
         model._setup_model()
     training = description["training"]
+    model.num_timesteps = int(description.get("num_timesteps", training["steps"] if training else 0))
     if training is not None:
-        model.num_timesteps = int(training["steps"])
         vars(model)["cbp_training"] = {
             **training,
             "arguments": dict(training["arguments"]),
@@ -91,6 +94,16 @@ def _describe_space(space: spaces.Space[Any]) -> dict[str, Any]:
     if isinstance(space, spaces.MultiDiscrete):
         return {"nvec": space.nvec.tolist()}
     raise InputError(f"Cannot save a model with the space {space}. {_USE_SB3}")
+
+
+def _build_action_space(description: dict[str, Any]) -> spaces.Space[Any]:
+    """Release 0.1.0 did not say which were widened: those from `train` under no wrappers are."""
+    space = _build_space(description["action_space"])
+    training = description["training"]
+    is_widened = description.get("is_widened", training is not None and not training["wrappers"])
+    if is_widened and isinstance(space, spaces.Box) and space.high.max() > 1:
+        return WidenedBox(spaces.Box(-1, 1, space.shape, np.float32), reach=float(space.high.max()))
+    return space
 
 
 def _build_space(description: dict[str, Any]) -> spaces.Space[Any]:

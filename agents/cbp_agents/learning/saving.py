@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from cbp_agents.catalogue import LEARNERS, WEIGHTS, Learner, check_algo, learner_of, weights_folder
+from cbp_agents.learning.large_fleets import WithPractice
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
@@ -41,6 +43,7 @@ class PackedAgent:
 
 def pack(model: BaseAlgorithm) -> PackedAgent:
     learner = _learner_of_model(model)
+    model = model.for_whole_fleet() if isinstance(model, WithPractice) else model
     description, arrays = learner.to_arrays(model)
     archive = _to_archive(arrays)
     checksum = _checksum(archive)
@@ -124,7 +127,10 @@ def pretrained(algo: str, env_id: str) -> BaseAlgorithm:
     folder = weights_folder(WEIGHTS, check_algo(algo), bare_id)
     if not folder.is_dir():
         raise InputError(f"No trained {algo} agent ships for {env_id}. Use ppo, or train one with train().")
-    return load(folder)
+    with tempfile.TemporaryDirectory() as copy:  # The package may be in a zip.
+        for file in folder.iterdir():
+            Path(copy, file.name).write_bytes(file.read_bytes())
+        return load(copy)
 
 
 def _learner_of_model(model: Any) -> Learner:

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import time
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -14,7 +13,6 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.type_aliases import MaybeCallback
 
 from cbp_agents.learning.copying import own_layers, without, without_recorders
@@ -107,33 +105,18 @@ class SB3Learner(ABC):
         _check_wrappers(env)
         if settings.noise:
             callback = [FallingNoise(*settings.noise), *listed(callback)]
-        started = time.process_time()
         with _lean_torch():
+            # It is built first, since building a model seeds the global generators.
+            is_smaller = practice.machines < env.problem.machines
+            whole = self._build(env, env.problem, replace(settings, n_envs=1), seed) if is_smaller else None
             model = self._build(env, practice, settings, seed)
-            model.learn(settings.steps, callback, log_interval=self.log_interval, tb_log_name=self.name)
-            model.logger.close()
-            model.set_logger(Logger(None, []))
-            if practice.machines < env.problem.machines:
-                learned = model
-                model = self.untrained(env, settings, seed)
-                model.policy.load_state_dict(learned.policy.state_dict())
-                model.num_timesteps = learned.num_timesteps
-        vars(model)["cbp_training"] = {
-            "id": env.scenario.id,
-            "arguments": env.problem.to_arguments(),
-            "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
-            "seed": seed,
-            "steps": model.num_timesteps,
-            "cpu_seconds": time.process_time() - started,
-            "machines_in_training": practice.machines,
-        }
-        if model.env_pair and model.env_pair.multiplier:
-            vars(model)["cbp_training"]["multiplier"] = model.env_pair.multiplier.value
-        return model
-
-    def untrained(self, env: Unwrapped, settings: Settings, seed: int) -> WithTwoEnvs:
-        """A model for `env` itself, which can take the weights of one that learned on a smaller fleet."""
-        return self._build(env, env.problem, replace(settings, n_envs=1), seed)
+            model.log_name = self.name
+            model.cbp_training = _new_record(env, practice, practice, seed)
+            if whole:
+                whole.cbp_training = _new_record(env, env.problem, practice, seed)
+                model.practise_for(whole)
+            model.learn(settings.steps, callback, log_interval=self.log_interval)
+        return model.for_whole_fleet()
 
     def owns(self, model: Any) -> bool:
         return isinstance(model, self.plain_algorithm)
@@ -208,6 +191,19 @@ class SB3Learner(ABC):
         pair.seed(seed)
         model.set_env_pair(pair)
         return model
+
+
+def _new_record(env: Unwrapped, problem: Problem, practice: Problem, seed: int) -> dict[str, Any]:
+    """The `cbp_training` of a model for `problem`, which has yet to learn on `practice`."""
+    return {
+        "id": env.scenario.id,
+        "arguments": problem.to_arguments(),
+        "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
+        "seed": seed,
+        "steps": 0,
+        "cpu_seconds": 0.0,
+        "machines_in_training": practice.machines,
+    }
 
 
 def _check_wrappers(env: Unwrapped) -> None:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.type_aliases import MaybeCallback
 from stable_baselines3.common.vec_env import VecEnv
 
 from cbp_agents.learning.aids import TrainingAids
+from cbp_agents.learning.any_rows import WithAnyRows
 from cbp_agents.learning.lagrange import LagrangeMultiplier
+from cbp_agents.learning.large_fleets import WithPractice
+from cbp_agents.learning.record import WithRecord
 from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
 from cbp_gym.dynamics.batch import derive_seed
 from cbp_gym.envs.curriculum import changed_arguments
@@ -79,7 +81,7 @@ class _SameArguments(BaseCallback):
         return True  # Training goes on.
 
 
-class WithTwoEnvs(BaseAlgorithm):
+class WithTwoEnvs(WithPractice, WithRecord, WithAnyRows):
     """Makes an algorithm's `env` the one for evaluation, at all times but inside `learn`.
 
     After `set_env`, and in a model from a `.zip`, it learns as the plain algorithm does.
@@ -106,25 +108,27 @@ class WithTwoEnvs(BaseAlgorithm):
         """As Stable-Baselines3's, on the env for training."""
         pair = self._pair()
         if pair is None or self.env is not pair.for_evaluation:
-            return super().learn(total_timesteps, callback, *args, **kwargs)  # type: ignore[safe-super]
+            return super().learn(total_timesteps, callback, *args, **kwargs)
+        if self.practice_model:
+            return self.learn_by_practice(total_timesteps, callback, *args, **kwargs)
         self._warn_if_fleet_grew(pair)
         aids = pair.aids()
         self._same_arguments.pass_on_changes()
         callbacks = [*aids, *listed(callback), self._same_arguments]
         self.env = pair.for_training
         try:
-            return super().learn(total_timesteps, callbacks, *args, **kwargs)  # type: ignore[safe-super]
+            return super().learn(total_timesteps, callbacks, *args, **kwargs)
         finally:
             for aid in aids:
                 aid.on_training_end()  # Stable-Baselines3 skips it when learning is interrupted.
             self.env = pair.for_evaluation
             self._same_arguments.pass_on_changes()
-            if pair.multiplier and hasattr(self, "cbp_training"):
+            if pair.multiplier and self.cbp_training:
                 self.cbp_training["multiplier"] = pair.multiplier.value
 
     def _warn_if_fleet_grew(self, pair: EnvPair) -> None:
         machines = pair.for_training.get_attr("problem", 0)[0].machines
-        practised_on = getattr(self, "cbp_training", {}).get("machines_in_training", machines)
+        practised_on = (self.cbp_training or {}).get("machines_in_training", machines)
         if practised_on < machines:
             warnings.warn(
                 f"This model learned on a like fleet of {practised_on} machines. On all {machines}, one machine's part "

@@ -12,10 +12,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
 from cbp_agents.learning.copying import copy_around, own_layers
+from cbp_agents.learning.widened_box import WidenedBox
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.envs.curriculum import WithContexts, add_argument_attributes
-from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
+from cbp_gym.envs.rendering import RENDER_METADATA, Recorder, check_render_mode
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
 from cbp_gym.errors import EpisodeOverError, InputError
 from cbp_gym.model import checks
@@ -155,9 +156,7 @@ class LearnerView(VecEnvWrapper):
         self._bounds = None
         if reach != 1 and isinstance(space, gym.spaces.Box):
             self._bounds = (space.low, space.high)
-            middle = (space.high + space.low) / 2
-            half_width = reach * ((space.high - space.low) / 2)
-            space = gym.spaces.Box(middle - half_width, middle + half_width)
+            space = WidenedBox(space, reach)
         super().__init__(venv, action_space=space)
         self.reward_scale = reward_scale
         self.reach = reach
@@ -239,7 +238,11 @@ def make_vec_env(env: EnvLike, n_envs: int, seed: int = 0) -> VecEnv:
         (64, 3)
     """
     unwrapped = unwrap(env)
-    vec_env = build_vec_env(unwrapped, unwrapped.problem, n_envs, getattr(env, "render_mode", None))
+    render_mode = getattr(env, "render_mode", None)
+    if render_mode == "rgb_array_list":  # A `VecEnv` gives one frame at a time.
+        render_mode = "rgb_array"
+    check_render_mode(render_mode)
+    vec_env = build_vec_env(unwrapped, unwrapped.problem, n_envs, render_mode)
     vec_env.seed(checks.whole("seed", seed, 0, 2**64 - 1))
     return vec_env
 

@@ -16,7 +16,7 @@ from cbp_gym.arrays import Array
 Describe = Callable[[Any], Distribution | None]
 
 # The libraries' own steps from `predict` to a draw. A class that overrides one may do anything else.
-_MODEL_PREDICT = "BaseAlgorithm.predict"
+_MODEL_PREDICTS = ("BaseAlgorithm.predict", "WithPractice.predict")
 _NETWORK_PREDICT = "BasePolicy.predict"
 _DRAWS = ("ActorCriticPolicy._predict", "SACPolicy._predict", "TQCPolicy._predict")
 
@@ -30,7 +30,7 @@ def describer(policy: Any) -> Describe | None:
         model, observation_map = policy.cbp_model_and_map
         inner = describer(model)
         return inner and (lambda observations: inner(observation_map(observations)))
-    network = policy.policy if _is_method(policy, "predict", _MODEL_PREDICT) else policy
+    network = policy.policy if _is_method(policy, "predict", *_MODEL_PREDICTS) else policy
     if _is_method(network, "predict", _NETWORK_PREDICT) and _is_method(network, "_predict", *_DRAWS):
         return lambda observations: _of_network(network, observations)
     return None

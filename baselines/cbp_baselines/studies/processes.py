@@ -8,7 +8,7 @@ from typing import Any
 
 import joblib
 from joblib.parallel import LokyBackend
-from numba import types
+from numba import config, types
 
 from cbp_gym.dynamics.compiler import compiled
 
@@ -36,7 +36,8 @@ class _WatchedBackend(LokyBackend):  # type: ignore[misc]
 def _set_up_worker(parent: int) -> None:
     # A terminal sends Ctrl-C to the workers too. Unlike SIG_IGN, a handler is not passed on to their own children.
     signal.signal(signal.SIGINT, lambda *_: None)
-    if sys.platform != "win32":  # There, an orphan keeps its parent's id.
+    # On Windows an orphan keeps its parent's id, and without the compiler the watch cannot call the C library.
+    if sys.platform != "win32" and not config.DISABLE_JIT:
         watch: Any = compiled(_exit_once_orphaned, nogil=True)
         watch.compile((types.int64,))
         threading.Thread(target=watch, args=(parent,), daemon=True).start()
