@@ -16,7 +16,7 @@ from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.handover import Handover
-from cbp_gym.dynamics.meter import counted, current_meter
+from cbp_gym.dynamics.meter import StepMeter, counted, enrol
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
@@ -42,7 +42,7 @@ class Batch:
     With `direct`, `step` calls the compiled code itself, and not through `advance`. It has made sure of the actions'
     type, so it can skip numba's dispatch on types, which is a tenth of a small batch's step.
 
-    With `is_env`, it belongs to an env, and its steps count on any `StepMeter` that runs when it is made or copied.
+    With `is_env`, it belongs to an env, and a `StepMeter` can count its steps.
 
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
@@ -64,17 +64,18 @@ class Batch:
         self.endings = 0
         self._is_direct = direct
         self._is_env = is_env
-        self._meter = current_meter() if is_env else None
+        self._meter: StepMeter | None = None
         self._handover: Handover | None = None
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
         self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
         self._attach()
+        self._enrol()
         self.seed(secrets.randbits(64))
 
     def _attach(self) -> None:
         """Find the kernels, and name the parts of the flat arrays."""
-        self._find_kernels()
+        self.find_kernels()
         episodes = self.episodes()
         rows = slice(self.rows)
         self.level = episodes.level.T[rows]
@@ -103,16 +104,25 @@ class Batch:
         """All the views that the kernels have. Only some are attributes: with 30, Python reads each more slowly."""
         return uncompiled(view_episodes)(self.reals, self.counts, self.rows)
 
-    def _find_kernels(self) -> None:
-        self._observe, self._step = kernels_of(self.problem)
-        self._direct_step = self._find_direct_step() if self._is_direct else None
+    def _enrol(self) -> None:
+        if self._is_env:
+            self._meter = enrol(self)
+            self.find_kernels()
+
+    def find_kernels(self) -> None:
+        """Choose the code that steps it now."""
+        observe, step = kernels_of(self.problem)
+        direct_step = self._find_direct_step(step) if self._is_direct else None
         if self._handover:
-            self._observe = self._handover.observe
-            self._step = self._step_in_handover
-            self._direct_step = None
-        if self._meter:
-            self._step = counted(self._step, self.rows, self._meter)
-            self._direct_step = self._direct_step and counted(self._direct_step, self.rows, self._meter)
+            observe = self._handover.observe
+            step = self._step_in_handover
+            direct_step = None
+        if self._is_env:
+            step = counted(step, self.rows, self._meter)
+            direct_step = direct_step and counted(direct_step, self.rows, self._meter)
+        self._observe = observe
+        self._step = step
+        self._direct_step = direct_step
 
     def change(self, problem: Problem) -> None:
         """Have each row's next episode play `problem`, whose observations and actions have the same shapes."""
@@ -132,13 +142,12 @@ class Batch:
     def _end_handover_if_over(self) -> None:
         if self._handover and self._handover.is_over:
             self._handover = None
-            self._find_kernels()
+            self.find_kernels()
 
-    def _find_direct_step(self) -> Callable[..., int]:
+    def _find_direct_step(self, step: Any) -> Callable[..., int]:
         """The code that numba compiles for the step's usual arguments. It does not check the types that it is given."""
-        step: Any = self._step
         if not is_jitted(step):  # As under NUMBA_DISABLE_JIT.
-            return self._step
+            return cast(Callable[..., int], step)
         actions = np.zeros((self.rows, self.problem.machines), FLOAT32)
         examples = (self.packed, self.reals, self.counts, self.ended, actions, next(self._blank_observations), False)
         return cast(Callable[..., int], step.compile(tuple(map(numba.typeof, examples))))
@@ -151,8 +160,9 @@ class Batch:
         for name in ("reals", "counts", "ended"):
             # joblib and Dask hand large arrays to a worker read-only.
             setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))
-        self._meter = current_meter() if self._is_env else None
+        self._meter = None
         self._attach()  # Copying and pickling turn views into arrays of their own.
+        self._enrol()
 
     def seed(self, seeds: int | Sequence[int | None]) -> None:
         """Make each row's next episode the first of its seed. One seed counts up along the rows; None skips a row."""

@@ -1,13 +1,14 @@
-"""Count the steps of every env that some code makes, however it makes and copies them."""
+"""Count the steps of all envs in this process while some code runs. At other times, no env pays for that."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakSet
 
 
-@dataclass
+@dataclass(eq=False)
 class StepMeter:
     """`steps` is the total over all rows."""
 
@@ -15,11 +16,26 @@ class StepMeter:
 
 
 _current: ContextVar[StepMeter | None] = ContextVar("meter", default=None)
+_running: list[StepMeter] = []  # One for each thread that counts
+_env_batches: WeakSet[Any] = WeakSet()
+
+
+@contextmanager
+def counting_all(meter: StepMeter) -> Iterator[None]:
+    """Count the steps that this block takes in any env, and those of threads that it starts."""
+    _running.append(meter)
+    _refresh_envs()
+    try:
+        with counting(meter):
+            yield
+    finally:
+        _running.remove(meter)
+        _refresh_envs()
 
 
 @contextmanager
 def counting(meter: StepMeter) -> Iterator[None]:
-    """Envs that are made or copied in this block count their steps. No other env pays for that."""
+    """Envs that are made in this block count on `meter` for good, and those that count already do so meanwhile."""
     token = _current.set(meter)
     try:
         yield
@@ -27,15 +43,27 @@ def counting(meter: StepMeter) -> Iterator[None]:
         _current.reset(token)
 
 
-def current_meter() -> StepMeter | None:
+def enrol(batch: Any) -> StepMeter | None:
+    """Make an env's `Batch` known. Returns the meter that it is to keep, if any."""
+    _env_batches.add(batch)
     return _current.get()
 
 
-def counted(step: Callable[..., int], rows: int, own_meter: StepMeter) -> Callable[..., int]:
-    """`step`, which counts on the meter of the block that it runs in, and elsewhere on `own_meter`."""
+def _refresh_envs() -> None:
+    for batch in list(_env_batches):
+        batch.find_kernels()
+
+
+def counted(step: Callable[..., int], rows: int, own_meter: StepMeter | None) -> Callable[..., int]:
+    """`step`, which counts its rows if any meter needs that."""
+    if not (own_meter or _running):
+        return step
 
     def counted_step(*arguments: Any) -> int:
-        (_current.get() or own_meter).steps += rows
+        # A new thread has no current meter. It can be told whose it is only while one thread counts.
+        meter = _current.get() or (_running[0] if len(_running) == 1 else own_meter)
+        if meter:
+            meter.steps += rows
         return step(*arguments)
 
     return counted_step

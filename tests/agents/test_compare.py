@@ -1,9 +1,11 @@
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
@@ -96,6 +98,46 @@ def test_steps_count_however_the_envs_are_made_and_scoring_does_not():
         return slow_down
 
     assert compare({"mine": learner}, ID, seeds=1, steps=110).runs["steps"].tolist() == [110]
+
+
+def test_steps_count_in_threads_and_in_envs_that_were_made_before():
+    earlier = gym.make_vec(ID, 10)
+    earlier.reset()
+
+    def learner(task):
+        earlier.step(np.zeros((10, 1), np.float32))
+        with ThreadPoolExecutor() as pool:
+            pool.submit(earlier.step, np.zeros((10, 1))).result()
+        return slow_down
+
+    assert compare({"mine": learner}, ID, seeds=2, steps=20).runs["steps"].tolist() == [20, 20]
+
+
+def test_a_learner_that_starts_processes_earns_a_warning():
+    def learner(task):
+        gym.make_vec(f"cbp_gym:{ID}", 1, vectorization_mode="async").close()
+        return spend(10)(task)
+
+    with pytest.warns(UserWarning, match="other processes"):
+        compare({"mine": learner}, seeds=1, steps=10)
+
+
+def test_a_run_whose_process_dies_is_named_and_the_others_kept():
+    def learner(task):
+        return os._exit(3) if task.seed == 1 else spend(10)(task)
+
+    with pytest.warns(UserWarning, match="seed 1: It failed. Its process died"):
+        assert compare({"mine": learner}, seeds=4, steps=10, jobs=2).summary().loc["mine", "runs"] == 3
+
+
+def test_a_folder_is_not_resumed_for_another_class_or_for_shipped_runs():
+    def with_class(chosen):
+        return {"mine": lambda task: spend(chosen(10))(task)}
+
+    compare(with_class(int), seeds=1, steps=10, out="out")
+    for learners, steps in ((with_class(np.int8), 10), ({"ppo": "ppo"}, 1_000_000)):
+        with pytest.raises(InputError, match="another sweep"):
+            compare(learners, seeds=1, steps=steps, out="out")
 
 
 def test_the_same_rows_come_from_one_process_two_and_a_cluster(search):
@@ -263,7 +305,7 @@ def test_the_table_gives_median_gaps_and_marks_what_is_left_out():
         ({"mine": 3}, {}, "must be a function"),
         ({"mine": "td3"}, {}, "Unknown learner"),
         ({1: slow_down}, {}, "must be text"),
-        ({"ppo": "ppo"}, {"envs": [ID, ID]}, "twice"),
+        ({"ppo": "ppo"}, {"envs": [ID, f"cbp_gym:{ID}"]}, "twice"),
         ({"ppo": "ppo"}, {"envs": gym.make(ID)}, "ids or scenario files"),
         ({"ppo": "ppo"}, {"envs": []}, "at least one"),
         ({"ppo": "ppo"}, {"seeds": [1, 1]}, "repeat"),

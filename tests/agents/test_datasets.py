@@ -115,6 +115,7 @@ def test_plain_arrays_need_no_minari_and_a_seed_fixes_them(cbp, python):
     ("request_", "cause"),
     [
         (["random", "--noise", 0.1], "samples already"),
+        (["jitter:policy", "--noise", 0.1], "samples already"),
         (["optimal", "--noise", 0.1, "--set", "n_rates=3"], "continuous actions"),
         (["optimal", "--noise", -1], "noise must be"),
         (["optimal", "--noise", "nan"], "noise must be"),
@@ -123,5 +124,6 @@ def test_plain_arrays_need_no_minari_and_a_seed_fixes_them(cbp, python):
 )
 def test_a_request_that_cannot_be_met_is_refused(request_, cause, cbp):
     Path("taken.npz").write_text("mine")
+    Path("jitter.py").write_text("import numpy as np\npolicy = lambda seen: np.random.normal(seen[:, :1])\n")
     assert cause in cbp("dataset", "CBP-v0", *request_, status=2).stderr
     assert Path("taken.npz").read_text() == "mine"

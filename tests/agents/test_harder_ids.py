@@ -18,7 +18,7 @@ from stable_baselines3.common.callbacks import ConvertCallback
 
 from cbp_agents import load, save, train
 from cbp_agents.catalogue import usual_learners
-from cbp_agents.comparing import leaderboard, summary
+from cbp_agents.comparing import leaderboard, leaderboard_plan, summary
 from cbp_agents.learning.lagrange import target_risk
 from cbp_agents.learning.lstm import WholeSequencePolicy
 from cbp_agents.learning.schedules import FallingRate
@@ -271,14 +271,14 @@ def test_tables_train_on_the_given_contexts_and_rank_by_the_test_list(cbp, monke
 
 
 def test_the_leaderboard_trains_on_the_id_and_scores_what_it_holds_out(monkeypatch):
-    settings = replace(leaderboard._settings("CBP-Context-v0", "ppo", "tuned"), steps=1, n_envs=8)
+    settings = replace(leaderboard_plan._settings("CBP-Context-v0", "ppo", "tuned"), steps=1, n_envs=8)
     seen = []
 
     def recording(model, scenario):
         seen.append((model.cbp_training["arguments"]["contexts"], scenario.arguments["contexts"]))
         return evaluate(lambda observations: observations[:, :1], "CBP-v0")
 
-    monkeypatch.setattr(leaderboard, "_settings", lambda *_: settings)
+    monkeypatch.setattr(leaderboard_plan, "_settings", lambda *_: settings)
     monkeypatch.setattr(leaderboard, "evaluate", recording)
     leaderboard.train_entry(Path("out"), "CBP-Context-v0", "ppo", "tuned", 0, "")
     assert seen == [("train", "test")]

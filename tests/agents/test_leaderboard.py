@@ -12,7 +12,7 @@ from distributed import LocalCluster
 
 from cbp_agents import load, pretrained, save
 from cbp_agents.catalogue import WEIGHTS, learner_of
-from cbp_agents.comparing import leaderboard, statistics, summary, task
+from cbp_agents.comparing import leaderboard, leaderboard_plan, statistics, summary, task
 from cbp_agents.comparing.held_out import held_out
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.zoo import ppo, recurrent_ppo, sac
@@ -44,7 +44,7 @@ def test_the_shipped_agents_are_the_entries_and_small():
 
 def test_the_leaderboard_comes_from_todays_settings():
     stored = pd.read_csv(RESULTS / "runs.csv", dtype={"digest": str})
-    assert stored[["id", "learner", "settings", "seed", "digest"]].to_dict("records") == leaderboard.planned_runs()
+    assert stored[["id", "learner", "settings", "seed", "digest"]].to_dict("records") == leaderboard_plan.planned_runs()
 
 
 def test_the_interquartile_mean_weighs_each_id_alike():
@@ -53,13 +53,13 @@ def test_the_interquartile_mean_weighs_each_id_alike():
 
 
 def test_the_command_reports_a_failure_resumes_and_publishes_the_median(cbp, monkeypatch):
-    plan, settings, broken = leaderboard.planned_runs()[:3], leaderboard._settings, [1]
+    plan, settings, broken = leaderboard_plan.planned_runs()[:3], leaderboard_plan._settings, [1]
 
     def flaky(learner, its_task):
         return 1 / 0 if its_task.seed in broken else task.run_learner(learner, its_task)
 
-    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
-    monkeypatch.setattr(leaderboard, "_settings", lambda *entry: replace(settings(*entry), steps=1, n_envs=8))
+    monkeypatch.setattr(leaderboard_plan, "planned_runs", lambda: plan)
+    monkeypatch.setattr(leaderboard_plan, "_settings", lambda *entry: replace(settings(*entry), steps=1, n_envs=8))
     monkeypatch.setattr(leaderboard, "run_learner", flaky)
     assert cbp("leaderboard", "--json")["entries"][0]["failures"] == 1
     broken.clear()
@@ -72,10 +72,10 @@ def test_the_command_reports_a_failure_resumes_and_publishes_the_median(cbp, mon
 @pytest.fixture
 def two_short_runs(monkeypatch):
     """Plan two runs of one rollout each, and give their settings."""
-    plan = leaderboard.planned_runs()[:2]
-    short = replace(leaderboard._settings("CBP-v0", "ppo", "tuned"), steps=1, n_envs=8)
-    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
-    monkeypatch.setattr(leaderboard, "_settings", lambda *_: short)
+    plan = leaderboard_plan.planned_runs()[:2]
+    short = replace(leaderboard_plan._settings("CBP-v0", "ppo", "tuned"), steps=1, n_envs=8)
+    monkeypatch.setattr(leaderboard_plan, "planned_runs", lambda: plan)
+    monkeypatch.setattr(leaderboard_plan, "_settings", lambda *_: short)
     return short
 
 
@@ -85,7 +85,7 @@ def test_a_cluster_that_cannot_see_the_folder_sends_its_agents_back(cbp, two_sho
     with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
         with cluster.get_client() as client:
             client.run(os.chdir, elsewhere)
-            client.run(setattr, leaderboard, "_settings", lambda *_: two_short_runs)
+            client.run(setattr, leaderboard_plan, "_settings", lambda *_: two_short_runs)
         entries = cbp("leaderboard", "--scheduler", cluster.scheduler_address, "--out", "out", "--json")["entries"]
     assert list(elsewhere.iterdir()) == []
     for run in pd.read_csv("out/runs.csv").itertuples():
@@ -112,8 +112,8 @@ def test_a_run_whose_agent_cannot_be_written_is_not_finished(cbp, two_short_runs
 def released_folder(monkeypatch):
     """Copy the released runs to where the command resumes, and plan no others."""
     shutil.copytree(RELEASED, "runs/leaderboard")
-    plan = leaderboard._plan_for(Path("runs/leaderboard"))[:68]
-    monkeypatch.setattr(leaderboard, "_plan_for", lambda out: plan)
+    plan = leaderboard_plan.plan_for(Path("runs/leaderboard"))[:68]
+    monkeypatch.setattr(leaderboard, "plan_for", lambda out: plan)
 
 
 @pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cbp_agents import load
-from cbp_agents.comparing import leaderboard
+from cbp_agents.comparing import leaderboard, leaderboard_plan
 from cbp_agents.comparing.task import run_learner
 from cbp_baselines import evaluate
 
@@ -27,17 +27,17 @@ def trained(monkeypatch):
 
 
 def shortened(steps):
-    settings = replace(leaderboard._settings("CBP-v0", "ppo", "tuned"), steps=steps, n_envs=8)
+    settings = replace(leaderboard_plan._settings("CBP-v0", "ppo", "tuned"), steps=steps, n_envs=8)
     return lambda *entry: settings
 
 
 def test_a_folder_with_fewer_runs_keeps_to_them_until_it_is_extended(cbp, monkeypatch, trained):
-    plan = leaderboard.planned_runs()[:2]
-    monkeypatch.setattr(leaderboard, "_settings", shortened(1))
-    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan[:1])
+    plan = leaderboard_plan.planned_runs()[:2]
+    monkeypatch.setattr(leaderboard_plan, "_settings", shortened(1))
+    monkeypatch.setattr(leaderboard_plan, "planned_runs", lambda: plan[:1])
     cbp("leaderboard")
 
-    monkeypatch.setattr(leaderboard, "planned_runs", lambda: plan)
+    monkeypatch.setattr(leaderboard_plan, "planned_runs", lambda: plan)
     assert "Pass --extend" in cbp("leaderboard").stderr
     assert trained == [(0, 1)]
     assert cbp("leaderboard", "--extend", "--json")["entries"][0]["seeds"] == 2
@@ -48,14 +48,14 @@ def test_a_folder_with_fewer_runs_keeps_to_them_until_it_is_extended(cbp, monkey
 def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_when_extended(
     cbp, monkeypatch, trained
 ):
-    runs_with = leaderboard._runs_with
+    runs_with = leaderboard_plan._runs_with
     first, todays = shortened(1), shortened(200)
-    monkeypatch.setattr(leaderboard, "_runs_with", lambda settings_of: runs_with(settings_of)[:2])
-    monkeypatch.setattr(leaderboard, "_first_settings", first)
-    monkeypatch.setattr(leaderboard, "_settings", first)
+    monkeypatch.setattr(leaderboard_plan, "_runs_with", lambda settings_of: runs_with(settings_of)[:2])
+    monkeypatch.setattr(leaderboard_plan, "_first_settings", first)
+    monkeypatch.setattr(leaderboard_plan, "_settings", first)
     earlier = cbp("leaderboard", "--json")["entries"]
 
-    monkeypatch.setattr(leaderboard, "_settings", todays)
+    monkeypatch.setattr(leaderboard_plan, "_settings", todays)
     Path("runs/leaderboard/pieces/0000001.json").unlink()
     assert cbp("leaderboard", "--json")["entries"][0]["value"] == earlier[0]["value"]
     assert trained == [(0, 1), (1, 1), (1, 1)]
@@ -64,7 +64,9 @@ def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_
     [entry] = cbp("leaderboard", "--publish", "checkout", "--json")["entries"]
     assert trained[3:] == [(0, 200), (1, 200)]
     published = pd.read_csv("checkout/agents/results/runs.csv", dtype={"digest": str})
-    assert published[["id", "learner", "settings", "seed", "digest"]].to_dict("records") == leaderboard.planned_runs()
+    assert (
+        published[["id", "learner", "settings", "seed", "digest"]].to_dict("records") == leaderboard_plan.planned_runs()
+    )
     assert evaluate(load("checkout/agents/cbp_agents/weights/ppo-CBP-v0"), "CBP-v0").value == entry["value"]
     kept = load(f"runs/leaderboard/agents/ppo-CBP-v0-tuned-{earlier[0]['median_seed']}")
     assert evaluate(kept, "CBP-v0").value == earlier[0]["value"] != entry["value"]
@@ -72,7 +74,7 @@ def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_
 
 def test_the_released_folder_is_extended_by_the_new_and_the_retuned_runs_alone():
     shutil.copytree(RELEASED, "released")
-    added = {(run["id"], run["settings"]) for run in leaderboard._plan_for(Path("released"))[68:]}
-    assert added == {(env_id, "tuned") for env_id in leaderboard._HARDER_IDS} | {
+    added = {(run["id"], run["settings"]) for run in leaderboard_plan.plan_for(Path("released"))[68:]}
+    assert added == {(env_id, "tuned") for env_id in leaderboard_plan._HARDER_IDS} | {
         (env_id, "retuned") for env_id in ("CBP-v0", "CBP-Base-v0")
     }

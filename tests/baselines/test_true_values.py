@@ -152,6 +152,34 @@ def test_a_sampling_model_is_integrated_through_wrappers_of_its_actions():
     assert (exact.method, exact.value) == ("exact", pytest.approx(played.value, abs=4 * played.error))
 
 
+def test_clipping_by_a_wrapper_is_integrated_as_the_envs_own_is():
+    env = make(ID, **PERIODIC)
+    plain, clipped = (evaluate(Actor(), each, deterministic=False) for each in (env, gym.wrappers.ClipAction(env)))
+    assert (clipped.method, clipped.value) == ("exact", pytest.approx(plain.value, abs=1e-5))
+
+
+def test_noise_is_not_integrated_across_a_wrappers_jump():
+    class Coin(torch.nn.Module):
+        def forward(self, observations):
+            chance = stats.norm.cdf(0.05 / 0.4)
+            return torch.distributions.Categorical(torch.tensor([1 - chance, chance]).expand(len(observations), 2))
+
+    env = make(ID, n_intervals=4)
+    on_or_off = gym.wrappers.TransformAction(env, np.sign, env.action_space)
+    score = evaluate(Actor((0, 0, 0, 0.05)), on_or_off, deterministic=False, episodes=4000)
+    exact = evaluate(Coin(), make(ID, n_intervals=4, n_rates=2), deterministic=False, method="exact")
+    assert (score.method, score.value) == ("simulation", pytest.approx(exact.value, abs=4 * score.error))
+
+
+def test_a_squashed_distribution_is_read_through_independent():
+    class Wrapped(Actor):
+        def forward(self, observations):
+            return torch.distributions.Independent(super().forward(observations), 1)
+
+    scores = [evaluate(kind(squashed=True), ID, deterministic=False, method="exact") for kind in (Actor, Wrapped)]
+    assert scores[0] == scores[1]
+
+
 def test_a_model_that_draws_otherwise_than_its_distribution_is_simulated():
     class Impulsive(PPO):
         def predict(self, *arguments, **keywords):
@@ -299,6 +327,9 @@ class Counter:
     [
         (ID, Counter(), "memory"),
         (ID, lambda seen: torch.rand(len(seen), 1), "memory or noise"),
+        (gym.wrappers.TimeLimit(make(ID), 5), None, "TimeLimit"),
+        (gym.wrappers.StickyAction(make(ID), 0.2), None, "StickyAction"),
+        (gym.wrappers.StickyAction(make(ID), 0.2), OptimalPolicy(ID), "StickyAction"),
         ("CBP-Unknown-v0", None, "exposure"),
         ("CBP-Memory-v0", None, "hides the level"),
         ("CBP-Fleet10-v0", None, "grid would pass"),
@@ -315,7 +346,7 @@ def test_what_has_no_true_values_is_refused_with_the_cause(env, policy, cause):
     [
         (NEW[0], [[0]], r"shape \(n, 3\)"),
         (3 * NEW, [[0]], "normaliser"),
-        ([[0.13, 0.5, 0.7]], [[0]], "show no state"),
+        ([*NEW.repeat(3001, axis=0), [0.13, 0.5, 0.7]], [[0]], "show no state"),
         (NEW, [0, 0], "action has shape"),
         (NEW, [[np.nan]], "NaN"),
     ],

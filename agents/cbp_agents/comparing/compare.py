@@ -92,6 +92,8 @@ def compare(
     if pending:
         trained = _train(learners, scenarios, pending, steps, out=out, jobs=jobs, scheduler=scheduler)
         rows |= zip(pending, trained, strict=True)
+    elif out is not None and Path(out, "sweep.json").exists():
+        raise InputError(f"{out} holds another sweep's results. Choose another folder, or remove that one.")
 
     result = _tabulate([{**rows[run], **dict(zip(_KEYS, run, strict=True))} for run in plan], steps)
     if out is not None:
@@ -116,13 +118,14 @@ def _checked_learners(learners: Any) -> dict[str, LearnerFunction | str]:
 def _scenarios(envs: Any) -> dict[str, Scenario]:
     """By the name that was given. What cannot be scored is refused before any training."""
     is_list = isinstance(envs, Iterable) and not isinstance(envs, str)
-    scenarios = {}
+    scenarios: dict[str, Scenario] = {}
     for env in envs if is_list else [envs]:
         if not isinstance(env, str | os.PathLike):
             raise InputError(f"compare takes ids or scenario files, not {type(env).__name__}. Try ['CBP-v0'].")
-        if os.fspath(env) in scenarios:
-            raise InputError(f"{env} is given twice, so it would weigh double. Give each env once.")
-        scenarios[os.fspath(env)] = scenario = open_scenario(env)
+        scenario = open_scenario(env)
+        if any(scenario.problem == earlier.problem for earlier in scenarios.values()):
+            raise InputError(f"The problem of {env} is given twice, so it would weigh double. Give each once.")
+        scenarios[os.fspath(env)] = scenario
         theory_of(held_out(scenario).problem)
     if not scenarios:
         raise InputError("compare needs at least one env. Try ['CBP-v0'].")
@@ -232,7 +235,7 @@ def _remarks_on(run: Any, steps: int) -> list[str]:
     if run.over_budget:
         texts.append(f"It took {run.steps:,.0f} steps, over the budget of {steps:,}, and is left out of the summary.")
     if run.steps == 0:
-        texts.append("No step was counted. Only envs that the learner makes during its run, in its own process, count.")
+        texts.append("No step was counted. Only envs of cbp-gym in the learner's own process count.")
     if pd.isna(run.skill):
         texts.append("It has no skill, since a fixed rate is optimal here, and is left out of the summary.")
     return texts

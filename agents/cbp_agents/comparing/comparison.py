@@ -48,8 +48,7 @@ class Comparison:
     @property
     def counted_runs(self) -> pd.DataFrame:
         """The rows of `runs` that count."""
-        is_over_budget = self.runs.get("over_budget", np.False_)
-        return self.runs[self.runs["skill"].notna() & ~is_over_budget]
+        return self.runs[self.runs["skill"].notna() & ~self.runs["over_budget"]]
 
     def summary(self) -> pd.DataFrame:
         """Aggregate the skills over ids and seeds.

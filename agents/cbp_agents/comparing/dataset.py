@@ -15,6 +15,7 @@ from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.episodes import play_out
 from cbp_baselines.scoring.matching import match
+from cbp_baselines.scoring.probing import behaviour_of
 from cbp_baselines.scoring.randomness import seeded_globals
 from cbp_gym import files
 from cbp_gym.arrays import Array
@@ -89,8 +90,8 @@ def collect(
     if adapted.problem.observation_names != problem.observation_names:
         raise InputError("The Oracle needs the true rate in the data set's env. Add --set observe_base_rate=true.")
     if noise is not None:
-        if isinstance(policy, SamplingPolicy):
-            raise InputError(f"The policy {policy_name} samples already. Drop --noise.")
+        if isinstance(policy, SamplingPolicy) or behaviour_of(adapted).has_noise:
+            raise InputError(f"The policy {policy_name} samples already, so the noise is not all of it. Drop --noise.")
         policy = NoisyPolicy(adapted, noise, noise_seed(seed))
     first_seed = derive_seed(seed, _DATA) >> 2  # So that every episode's seed fits a signed 64-bit integer.
     with seeded_globals(seed):

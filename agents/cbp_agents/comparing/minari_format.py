@@ -68,8 +68,8 @@ def _space_of_actions(dataset: Dataset, of_env: gym.Space[Any]) -> gym.Space[Any
     """Noisy actions are stored before clipping, so their space is widened to hold them."""
     if dataset.noise is None:
         return of_env
-    reach = max(np.abs(dataset.joined("actions")).max(), np.float32(1))
-    return gym.spaces.Box(-reach, reach, of_env.shape, np.float32)
+    largest = max(np.abs(dataset.joined("actions")).max(), np.float32(1))
+    return gym.spaces.Box(-largest, largest, of_env.shape, np.float32)
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_agents.comparing.comparison import Comparison
 from cbp_agents.comparing.held_out import held_out_text
+from cbp_agents.comparing.statistics import interquartile_mean
 from cbp_baselines.scoring.score import against_optimum
 from cbp_gym.envs.unwrapping import problem_of
 
@@ -78,8 +78,6 @@ def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
         own_ids = ids_by_learner[learner]
         id_sets = [shared_ids, own_ids] if shared_ids and shared_ids < own_ids else [own_ids]
         for ids in id_sets:
-            chosen = own_runs[own_runs["id"].isin(ids)].sort_values("id", kind="stable")
-            line = Comparison(chosen, curves=pd.DataFrame()).summary().loc[learner]
-            figures = {name: line[name] for name in ("interquartile_mean", "low", "high")}
-            lines.append({"learner": learner, "ids": len(ids), **figures})
+            skills = [own_runs["skill"][own_runs["id"] == env_id].to_numpy() for env_id in sorted(ids)]
+            lines.append({"learner": learner, "ids": len(ids), **interquartile_mean(skills)})
     return lines

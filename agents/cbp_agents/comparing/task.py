@@ -1,5 +1,6 @@
 """One run of a learner: what it is given, and how its steps, time and policies are measured."""
 
+import multiprocessing
 import os
 import time
 from collections.abc import Callable
@@ -17,19 +18,20 @@ from cbp_baselines.scoring.calling import check_policy
 from cbp_baselines.scoring.randomness import seeded_globals
 from cbp_baselines.scoring.simulation import default_episodes
 from cbp_gym.dynamics.batch import derive_seed
-from cbp_gym.dynamics.meter import StepMeter, counting
+from cbp_gym.dynamics.meter import StepMeter, counting, counting_all
 from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario, open_scenario
 
 CURVE_FIELDS = ("value", "error", "regret", "gap", "skill")
 _CURVE_SHARE = 10  # A point of the curve that must be simulated plays this many times fewer episodes.
+_OTHER_PROCESSES = "It started other processes, whose steps and CPU time are not counted. It may be over its budget."
 _TASK_ENVS = 5  # Keeps their episodes apart from those of scoring.
 
 
 class Task:
     """What `compare` gives a learner for one run. Make one yourself to try a learner on its own.
 
-    Under `compare`, every env of cbp-gym that the learner makes or copies in its own process counts towards `steps`.
+    Under `compare`, every step of an env of cbp-gym in the learner's own process counts towards `steps`.
 
     Args:
         env_id: An id or a scenario file.
@@ -111,7 +113,8 @@ class Task:
         """Add a point to the learning curve. It costs no steps and no CPU time, and the learner is told nothing.
 
         Args:
-            policy: As for `evaluate`, on the env's raw observations and actions. It is scored at once.
+            policy: As for `evaluate`, on the env's raw observations and actions. It is scored at once, and raises
+                `InputError` if it cannot be.
         """
         problem = self._scenario.problem
         # An exact score of every context takes seconds.
@@ -174,15 +177,23 @@ class Run:
 def run_learner(learner: LearnerFunction, task: Task) -> Run:
     """Let a learner do its task, and score the policy that it returns."""
     started = time.process_time()
-    with seeded_globals(task.seed), counting(task._meter):
+    processes_before = _processes_made()
+    with seeded_globals(task.seed), counting_all(task._meter):
         try:
             policy = learner(task)
         except SystemExit as error:
             raise InputError(f"The learner called exit({error.code!r}). It must return a policy.") from None
     cpu_seconds = time.process_time() - started - task._scoring_seconds
+    made_processes = _processes_made() > processes_before + 1
     try:
         check_policy(policy)
     except InputError as error:
         raise InputError(f"The learner returned no policy. {error}") from None
     score = task._score(policy)
-    return Run(policy, score, task.steps_taken, cpu_seconds, task._curve, task._notices)
+    notices = [*task._notices, _OTHER_PROCESSES] if made_processes else task._notices
+    return Run(policy, score, task.steps_taken, cpu_seconds, task._curve, notices)
+
+
+def _processes_made() -> int:
+    """By this one, and that is one more at each call: a new process is named by that count. It is never started."""
+    return int(multiprocessing.Process().name.replace(":", "-").rpartition("-")[2])

@@ -37,6 +37,7 @@ class AdaptedPolicy:
         action_space: What the policy answers in, if the wrappers change it.
         deterministic: Whether a policy that can sample is asked not to.
         points: The quadrature's points for each machine, if the policy's noise is integrated over.
+        limits: The policy's actions that the action maps take to the env's lowest and highest.
     """
 
     policy: Any
@@ -46,6 +47,7 @@ class AdaptedPolicy:
     action_space: gym.Space[Any] | None = None
     deterministic: bool = True
     points: int | None = None
+    limits: tuple[Array, Array] | None = None
 
     @cached_property
     def _action_space(self) -> gym.Space[Any]:
@@ -69,7 +71,7 @@ class AdaptedPolicy:
     def act(self, observations: Array, memory: Any = None, starting: bool = True) -> tuple[Array, Any]:
         """The actions (rows, machines) for raw observations (rows, width), and the memory for the next call."""
         actions, memory = self._caller(self._shown(observations), memory, starting)
-        return self._played(actions, len(observations)), memory
+        return self.played(actions, len(observations)), memory
 
     def distribution(self, observations: Array) -> Distribution | None:
         """What it draws its actions from at raw observations, before any action map. None if that cannot be read."""
@@ -81,7 +83,8 @@ class AdaptedPolicy:
             shown = observation_map(shown)
         return shown
 
-    def _played(self, actions: Any, rows: int) -> Array:
+    def played(self, actions: Any, rows: int) -> Array:
+        """What the env takes for a batch of the policy's actions, shape (rows, machines)."""
         for action_map in self.action_maps:
             actions = action_map(actions)
         return check_actions(self.problem, actions, (rows,))
@@ -110,15 +113,14 @@ class AdaptedPolicy:
         distribution = self.distribution(observations)
         if distribution is None:
             raise InputError("The policy gives a distribution for some observations only. Give one for all.")
-        # Where an action map takes the env's limits is not known, so it does the clipping itself.
-        low, high = (-np.inf, np.inf) if self.action_maps else action_range(self.problem)
+        low, high = self.limits or action_range(self.problem)
         drawn, chances = distribution.nodes(self.points, low, high)
         space = self._action_space
         rows = len(observations)
         batches = (
             option.reshape(rows, *(space.shape or ())).astype(space.dtype) for option in np.moveaxis(drawn, -1, 0)
         )
-        return np.stack([self._played(batch, rows) for batch in batches], axis=-1), chances
+        return np.stack([self.played(batch, rows) for batch in batches], axis=-1), chances
 
 
 def _append(entries: Array, observations: Array) -> Array:

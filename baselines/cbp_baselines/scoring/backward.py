@@ -58,8 +58,8 @@ def sums_ahead(problem: Problem, flow: Flow, rewards: Array, final: Array) -> Ar
         if block.stop < intervals:
             sums[block.stop - 1, :, 0] = discounts * sums[block.stop, :, cells]
         intensities, _, chances = combine(problem, flow.choices[block])
-        grid = (shock_strides(problem), discounts, problem.interval / cells)
-        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, chances, *grid)
+        spacing = (shock_strides(problem), discounts, problem.interval / cells)
+        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, chances, *spacing)
     return sums
 
 
@@ -76,7 +76,7 @@ def action_values(
         gamma: A step's discount, as in `values`.
         earns: Whether the step's own revenue counts.
     """
-    grid = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / (values.shape[2] - 1))
+    spacing = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / (values.shape[2] - 1))
     found = np.empty(places.states.size)
     rows_at_once = max(_OPTIONS_AT_ONCE // choices.joint_options, 1)
     for first in range(0, found.size, rows_at_once):
@@ -85,7 +85,7 @@ def action_values(
         if not earns:
             revenues[:] = 0
         begun = (places.intervals[rows], places.states[rows], places.positions[rows])
-        _step_values(found[rows], values, *begun, intensities, revenues, chances, *grid)
+        _step_values(found[rows], values, *begun, intensities, revenues, chances, *spacing)
     return found
 
 

@@ -225,6 +225,8 @@ def _evaluating(module: Any, deterministic: bool) -> Iterator[None]:
 
 def _mode(distribution: Any) -> Any:
     """A squashed distribution's is taken to be its base's mode, squashed, as in SAC."""
+    if type(distribution).__name__ == "Independent":
+        return _mode(distribution.base_dist)
     if not hasattr(distribution, "transforms"):
         return distribution.mode
     action = _mode(distribution.base_dist)

@@ -106,10 +106,10 @@ def _clipped_normal(mean: Array, std: Array | float, low: Array, high: Array, po
     z_high = (high - mean) / std
     # The points go where the density is not negligible next to its peak between the ends.
     z_peak = np.clip(0, z_low, z_high)
-    reach = np.hypot(z_peak, _SPAN_A_ROOT_POINT * np.sqrt(points))
-    z_first = np.maximum(z_low, -reach)[..., None]
-    z_last = np.minimum(z_high, reach)[..., None]
-    meets_low_end = (z_low > -reach)[..., None]
+    z_furthest = np.hypot(z_peak, _SPAN_A_ROOT_POINT * np.sqrt(points))
+    z_first = np.maximum(z_low, -z_furthest)[..., None]
+    z_last = np.minimum(z_high, z_furthest)[..., None]
+    meets_low_end = (z_low > -z_furthest)[..., None]
     shares, weights = (
         np.where(meets_low_end, crowded, even)
         for crowded, even in zip(_crowded_nodes(points), _even_nodes(points), strict=True)
@@ -125,6 +125,6 @@ def _clipped_normal(mean: Array, std: Array | float, low: Array, high: Array, po
 
     z = np.concatenate([z_first, z, z_last], axis=-1)
     actions = np.clip(mean[..., None] + std[..., None] * z, np.asarray(low)[..., None], np.asarray(high)[..., None])
-    actions[..., 0] = np.where(np.isfinite(low), low, actions[..., 0])
-    actions[..., -1] = np.where(np.isfinite(high), high, actions[..., -1])
+    actions[..., 0] = low
+    actions[..., -1] = high
     return actions, np.concatenate([below[..., None], weights, above[..., None]], axis=-1)

@@ -7,7 +7,6 @@ from cbp_baselines.scoring import grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.backward import node_values
 from cbp_baselines.scoring.flow import Flow, joint_levels, periodic_flow, reacting_flow
-from cbp_baselines.scoring.grid import MAX_GRID, MAX_OPTIONS, grid_size, obstacle
 from cbp_baselines.scoring.roughness import ask_between_nodes, roughness
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
@@ -29,8 +28,8 @@ def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple
     The grid is refined towards `target_error`, a share of the profit's scale.
     """
     problem = adapted.problem
-    if obstacle(problem):
-        raise InputError(f'There is no exact score here: {obstacle(problem)}. Use method="simulation".')
+    if grid.obstacle(problem):
+        raise InputError(f'There is no exact score here: {grid.obstacle(problem)}. Use method="simulation".')
     if not problem.react_to_shocks:
         return _follow_inspected(adapted)
     options = grid.joint_options(adapted)
@@ -48,9 +47,7 @@ def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple
         if error <= target_error * problem.profit_scale or not _can_refine(problem, options, cells):
             break
         cells *= 2
-    if adapted.points:
-        finer = grid.ask_at(grid.with_finer_quadrature(adapted), time_left[:, -1:])
-        error += float((flows[0].mass * grid.step_errors(problem, flows[0], values, finer)).sum())
+    error += float((flows[0].mass * grid.quadrature_errors(adapted, flows[0], values)).sum())
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()
     outcome = Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + grid.rounding(problem, cost))
     return outcome, [(4 / 3, flows[0]), (-1 / 3, flows[1])]
@@ -62,26 +59,27 @@ def _follow_inspected(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float
     flow = periodic_flow(problem, time_left, grid.ask_at(adapted, time_left))
     totals = _totals(problem, flow)
     revenue, cost, failure = totals.tolist()
-    error = grid.rounding(problem, cost)
-    if adapted.points:
-        finer = periodic_flow(problem, time_left, grid.ask_at(grid.with_finer_quadrature(adapted), time_left))
-        revenue_change, cost_change, _ = np.abs(_totals(problem, finer) - totals).tolist()
-        error += grid.DIFFERENCE_MARGIN * (revenue_change + cost_change)
+    changes = [0.0]
+    for finer in grid.finer_quadratures(adapted):
+        finer_totals = _totals(problem, periodic_flow(problem, time_left, grid.ask_at(finer, time_left)))
+        revenue_change, cost_change, _ = np.abs(finer_totals - totals).tolist()
+        changes.append(revenue_change + cost_change)
+    error = grid.DIFFERENCE_MARGIN * max(changes) + grid.rounding(problem, cost)
     return Outcome(revenue, cost, failure, error), [(1.0, flow)]
 
 
 def _first_cells(problem: Problem, options: int, target_error: float) -> int:
     cells = 32 if problem.n_intervals <= 100 and target_error <= _TARGET_ERROR else 16
-    most_nodes = min(MAX_GRID, MAX_OPTIONS / options) / 2
-    while cells > grid.FEWEST_CELLS and grid_size(problem, cells) > most_nodes:
+    most_nodes = min(grid.MAX_GRID, grid.MAX_OPTIONS / options) / 2
+    while cells > grid.FEWEST_CELLS and grid.grid_size(problem, cells) > most_nodes:
         cells //= 2
     return cells
 
 
 def _can_refine(problem: Problem, options: int, cells: int) -> bool:
-    nodes = grid_size(problem, 2 * cells)
+    nodes = grid.grid_size(problem, 2 * cells)
     # A step's work grows with the number of cells that it crosses.
-    return cells < _MOST_CELLS and nodes * cells <= 10 * MAX_GRID and nodes * options <= MAX_OPTIONS / 4
+    return cells < _MOST_CELLS and nodes * cells <= 10 * grid.MAX_GRID and nodes * options <= grid.MAX_OPTIONS / 4
 
 
 def _totals(problem: Problem, flow: Flow) -> Array:

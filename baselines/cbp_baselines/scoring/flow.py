@@ -88,10 +88,10 @@ def reacting_flow(problem: Problem, time_left: Array, choices: Choices, gamma: f
     duration, revenue = np.zeros((2, intervals, states, cells))
     levels = np.zeros((intervals + 1, states))
     levels[0, 0] = 1.0
-    grid = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / cells)
+    spacing = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / cells)
     for block in interval_blocks(choices):
         found = (mass[block], shocked[block], duration[block], revenue[block], levels[block.start :])
-        _propagate(*combine(problem, choices[block]), *grid, *found)
+        _propagate(*combine(problem, choices[block]), *spacing, *found)
     return Flow(time_left, choices, mass[:, :, 1:], duration, revenue, shocked, levels, mass[:, :, 0], gamma)
 
 

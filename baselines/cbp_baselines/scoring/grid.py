@@ -87,9 +87,20 @@ def values_of(problem: Problem, flow: Flow, values: Array, positions: Array, cho
     return action_values(problem, values, all_places(shape, positions), choices.reshape(-1), flow.gamma).reshape(shape)
 
 
-def with_finer_quadrature(adapted: AdaptedPolicy) -> AdaptedPolicy:
-    assert adapted.points is not None
-    return replace(adapted, points=adapted.points * 3 // 2)
+def finer_quadratures(adapted: AdaptedPolicy) -> list[AdaptedPolicy]:
+    """None for a policy that does not sample. Otherwise two, since across a kink one may agree by chance."""
+    if adapted.points is None:
+        return []
+    return [replace(adapted, points=points) for points in (adapted.points * 3 // 2, adapted.points * 2 + 1)]
+
+
+def quadrature_errors(adapted: AdaptedPolicy, flow: Flow, values: Array) -> Array:
+    """The `step_errors` of integrating over a policy's noise."""
+    errors = np.zeros(flow.mass.shape)
+    for finer in finer_quadratures(adapted):
+        choices = ask_at(finer, flow.time_left[:, -1:])
+        errors = np.maximum(errors, step_errors(adapted.problem, flow, values, choices))
+    return errors
 
 
 def step_errors(problem: Problem, flow: Flow, values: Array, finer: Choices) -> Array:

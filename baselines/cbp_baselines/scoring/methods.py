@@ -212,11 +212,18 @@ def policy_on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPol
     check_workers(unwrapped)
     if isinstance(policy, ReferencePolicy):
         adapted = match(policy, unwrapped)
-        _check_endings(adapted, unwrapped)
-        return _for_grid(adapted, _behaviour(adapted))
+        return wrapper_obstacle(unwrapped) or _for_grid(adapted, _behaviour(adapted))
     unwrapped = _as_played_by(policy, unwrapped)
     found = _through_maps(policy, unwrapped, deterministic)
     return found if isinstance(found, str) else _for_grid(found, _behaviour(found, unwrapped.num_envs))
+
+
+def wrapper_obstacle(env: Unwrapped) -> str | None:
+    """Why the env does not step as its problem does, but for maps of observations and actions. None if it does."""
+    if env.is_parallel and not env.wrappers:
+        return _stack_obstacle(env)
+    found = _through_maps(None, env, deterministic=True)
+    return found if isinstance(found, str) else None
 
 
 def _behaviour(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:

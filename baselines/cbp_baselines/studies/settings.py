@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from enum import Enum
 from pathlib import Path
-from types import FunctionType, SimpleNamespace
+from types import BuiltinFunctionType, FunctionType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import joblib
@@ -46,6 +46,8 @@ def settings_of(function: Any) -> Settings:
                 containers[key].add(digest(_content(value, reads)))
             elif isinstance(value, FunctionType) and reads.is_users(value):
                 containers[key].add(code_digest(value))
+            elif isinstance(value, type | FunctionType | BuiltinFunctionType | np.ufunc):
+                constants[key].add(digest(value.__name__))
     return Settings(_one_digest_each(constants), _one_digest_each(containers))
 
 

@@ -147,7 +147,7 @@ def _rounds(instances: list[Row], done: _Done) -> Iterator[list[Piece]]:
     while pieces := _pending_pieces(instances, done, piece_size):
         done_before = len(done)
         yield pieces
-        piece_size = (len(done) - done_before) // len(pieces)  # As many as a piece got through, which is at least 1.
+        piece_size = max((len(done) - done_before) // len(pieces), 1)  # As many as a piece got through
 
 
 def _pending_pieces(instances: list[Row], done: _Done, piece_size: int) -> list[Piece]:

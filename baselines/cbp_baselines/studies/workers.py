@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import joblib
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 import cbp_gym
 from cbp_baselines.studies.pieces import Outcomes, Piece, reason_of, run_piece
@@ -45,6 +46,25 @@ def _run_here(function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> 
 
 
 def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
+    """A worker that dies takes the pool with it. The pieces that were under way are then run alone, to find whose."""
+    finished: set[int] = set()
+
+    def note_and_keep(outcomes: Outcomes) -> None:
+        finished.update(outcomes)
+        keep(outcomes)
+
+    try:
+        _run_on_pool(jobs, function, pieces, note_and_keep)
+    except TerminatedWorkerError:
+        under_way = [piece for piece in pieces if finished.isdisjoint(piece)][: joblib.effective_n_jobs(jobs)]
+        for index, arguments in (instance for piece in under_way for instance in piece.items()):
+            try:
+                _run_on_pool(jobs, function, [{index: arguments}], keep)
+            except TerminatedWorkerError:
+                keep({index: "Its process died, as of a crash in compiled code or a lack of memory."})
+
+
+def _run_on_pool(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
     finished = process_pool(jobs)(joblib.delayed(run_piece)(function, piece) for piece in pieces)
     try:
         for outcomes in finished:

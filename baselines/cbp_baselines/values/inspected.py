@@ -41,8 +41,8 @@ class InspectedTable:
         self._values, self._ahead = np.zeros((2, problem.n_intervals, problem.failure_level + 1))
         self._recurse(chooses_best=adapted is None)
         self.error = grid.rounding(problem, problem.costs[0])
-        if adapted and adapted.points:
-            self.error += self._quadrature_error(adapted)
+        if adapted:
+            self.error += max(map(self._quadrature_error, grid.finer_quadratures(adapted)), default=0.0)
 
     def _all_stopped(self) -> Choices:
         problem = self._problem
@@ -66,10 +66,9 @@ class InspectedTable:
                 self._values[interval, :-1] = self.action_values(state, choices)
                 show(later + 1)
 
-    def _quadrature_error(self, adapted: AdaptedPolicy) -> float:
+    def _quadrature_error(self, finer: AdaptedPolicy) -> float:
         """The worst level's in each interval, added up."""
         problem = self._problem
-        finer = grid.with_finer_quadrature(adapted)
         state = grid.states_at(problem, self._time_left, problem.failure_level)
         values = self.action_values(state, finer.choices(state)).reshape(problem.n_intervals, -1)
         return float(grid.DIFFERENCE_MARGIN * np.abs(values - self._values[:, :-1]).max(axis=1).sum())

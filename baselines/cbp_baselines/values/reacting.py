@@ -103,10 +103,7 @@ def _of_policy(adapted: AdaptedPolicy, gamma: float, cells: int) -> ReactingTabl
     flow = reacting_flow(problem, time_left, grid.ask_at(adapted, time_left), gamma)
     table = ReactingTable(problem, flow)
     cell_errors = np.maximum(_chord_errors(table.values), _SPOT_MARGIN * _misses_off_grid(adapted, flow, table.values))
-    step_errors = np.zeros(cell_errors.shape)
-    if adapted.points:
-        finer = grid.ask_at(grid.with_finer_quadrature(adapted), time_left[:, -1:])
-        step_errors = grid.step_errors(problem, flow, table.values, finer)
+    step_errors = grid.quadrature_errors(adapted, flow, table.values)
     table.error = _worst_error(problem, flow, cell_errors, step_errors)
     return table
 

@@ -13,7 +13,7 @@ from cbp_baselines.progress import watched
 from cbp_baselines.scoring import grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.choices import Choices
-from cbp_baselines.scoring.methods import exact_obstacle, policy_on_grid
+from cbp_baselines.scoring.methods import exact_obstacle, policy_on_grid, wrapper_obstacle
 from cbp_baselines.scoring.randomness import seeded_globals
 from cbp_baselines.solvers.by_context import for_each_context, rows_by_context
 from cbp_baselines.values.inspected import InspectedTable
@@ -22,7 +22,6 @@ from cbp_baselines.values.snapshot import Snapshot
 from cbp_baselines.values.table import ValueTable
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.encoding import encode
-from cbp_gym.envs.layers import has_own_step, layers
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
@@ -36,7 +35,6 @@ _SECONDS_FOR_A_FLEET = 6.0
 _SECONDS_FOR_ALL_CONTEXTS = 20.0
 _NOTABLE_ERROR = 1e-2  # Of the profit's scale
 _ROWS_AT_ONCE = 65_536
-_CHECKED_ROWS = 1024
 _ROUNDING = 1e-4  # Of an observation's entry
 
 
@@ -136,8 +134,7 @@ class TrueValues:
         if not (np.abs(shown) <= 1 + _ROUNDING).all():
             raise InputError(f"{rule}. Those lie in [-1, 1], and these do not. Undo any normaliser first.")
         state = problem.decode(shown)
-        checked = slice(None, None, len(shown) // _CHECKED_ROWS + 1)
-        if len(shown) and not np.allclose(encode(problem, state.select(checked)), shown[checked], 0, _ROUNDING):
+        if len(shown) and np.abs(encode(problem, state) - shown).max() > _ROUNDING:
             raise InputError(f"{rule}, and some of these show no state of it. Take them from this env's reset or step.")
         return state
 
@@ -186,9 +183,11 @@ def true_values(env: EnvLike, policy: Any = None, *, gamma: float = 1.0, determi
     checks.flag("deterministic", deterministic)
     unwrapped = unwrap(env)
     problem = unwrapped.problem
-    _refuse(exact_obstacle(problem) or grid.obstacle(problem.in_context(0)))
-    for layer in filter(has_own_step, layers(unwrapped.outermost)):
-        _refuse(f"{type(layer).__name__} has a step or a reset of its own")
+    obstacle = exact_obstacle(problem) or grid.obstacle(problem.in_context(0))
+    if policy is None:
+        obstacle = obstacle or wrapper_obstacle(unwrapped)
+    if obstacle:
+        raise _refusal(obstacle)
     if policy is None and problem.max_failure_probability is not None:
         policy = _capped_optimum(problem, gamma)
     with seeded_globals(0), watched("Finding the true values"):
@@ -197,16 +196,15 @@ def true_values(env: EnvLike, policy: Any = None, *, gamma: float = 1.0, determi
         found = TrueValues(problem, tables, Snapshot(adapted) if adapted else None, gamma)
     if found.error > _NOTABLE_ERROR * problem.profit_scale * problem.machines:
         warnings.warn(
-            f"These values may be off by {found.error:.2g} in the worst state, where they change faster in time than "
-            "the grid can follow.",
+            f"These values may be off by {found.error:.2g} in the worst state, since the grid cannot follow all "
+            "their changes with time or with a sampled action.",
             stacklevel=2,
         )
     return found
 
 
-def _refuse(obstacle: str | None) -> None:
-    if obstacle:
-        raise InputError(f"There are no true values here: {obstacle}. evaluate can still score a policy by sampling.")
+def _refusal(obstacle: str) -> InputError:
+    return InputError(f"There are no true values here: {obstacle}. evaluate can still score a policy by sampling.")
 
 
 def _capped_optimum(problem: Problem, gamma: float) -> OptimalPolicy:
@@ -220,8 +218,8 @@ def _capped_optimum(problem: Problem, gamma: float) -> OptimalPolicy:
 
 def _on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPolicy:
     found = policy_on_grid(policy, env, deterministic)
-    _refuse(found if isinstance(found, str) else None)
-    assert isinstance(found, AdaptedPolicy)
+    if isinstance(found, str):
+        raise _refusal(found)
     return found
 
 
