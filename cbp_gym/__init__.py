@@ -5,6 +5,6 @@ from cbp_gym.making import make, parallel_env
 from cbp_gym.registry import register_all
 
 __all__ = ["InputError", "make", "parallel_env"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 register_all()

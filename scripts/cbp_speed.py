@@ -1,6 +1,17 @@
-"""Measure cbp-gym beside its peers, each pair in turn on one thread. A peer that is not installed is skipped.
+"""Measure every speed and memory target, and print a Markdown table. Run it on an idle machine.
 
-Run it on an idle machine: python scripts/cbp_speed.py [PART ...], where the parts are listed in `PARTS`.
+Arguments name the `PARTS` to run. Each pair is timed in turn on one thread, and a missing peer is skipped. A ratio
+above 1 means that cbp-gym is faster. Ratios near their target can fall on either side of it.
+
+- Episodes are whole runs of the simulator on `CBP-Unknown-v0` with the rate in view, set-up and noise removal included,
+  counted in steps of running rows. The peer is gymnax's CartPole under `jit`, `vmap` and `scan`, which does no table
+  look-ups and draws no base rates. Only the Oracle and certainty equivalence have this compiled loop.
+- `solve` is timed with its caches cleared. LSODA and the finite differences use the same equations in NumPy, at the
+  cheapest setting from which on their one value is right to 1e-6.
+- An exact `evaluate` includes its checks and a fresh `solve`. Its `attainable` is cached.
+- A fleet's general path is the one that any convex or concave curves can take, here on quadratic wear.
+- The Bayes optimum at 200 levels has `prior_mean=20`.
+- Ten times a job may cost 12 times, to leave room for caches and the clock.
 """
 
 import importlib.util

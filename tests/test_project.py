@@ -1,3 +1,4 @@
+import importlib
 import os
 import re
 import shlex
@@ -42,6 +43,16 @@ def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_manual_builds_strictly_with_a_page_for_each_public_name(tmp_path):
+    build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path / "site"]
+    done = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for package in (importlib.import_module(folder.name) for folder in PACKAGES):
+        for name in package.__all__:
+            page = Path("site/reference", package.__name__, f"{name}.html").read_text("utf-8")
+            assert f'id="{package.__name__}.{name}"' in page and '<span class="gp">&gt;&gt;&gt;' in page, name
 
 
 def test_the_readmes_first_example_runs_from_the_wheel(tmp_path, python):

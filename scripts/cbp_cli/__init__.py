@@ -18,7 +18,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-_COMMANDS: dict[str, Callable[..., Output]] = {
+COMMANDS: dict[str, Callable[..., Output]] = {
     "benchmark": learning.benchmark,
     "compare": comparing.compare,
     "list": solving.list_ids,
@@ -33,7 +33,7 @@ _COMMANDS: dict[str, Callable[..., Output]] = {
     "fit": fitting.fit,
     "advise": advising.advise,
 }
-for _name, _function in _COMMANDS.items():
+for _name, _function in COMMANDS.items():
     app.command(_name)(command(_function))
 
 
