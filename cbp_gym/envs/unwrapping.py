@@ -88,7 +88,10 @@ def _look_inside(env: Any) -> Unwrapped:
         raise InputError(
             "SuperSuit's vector envs have a row an agent. Pass the PettingZoo env that this was made from."
         )
-    raise InputError(f"Expected an id, a scenario file or an env of cbp-gym, not {type(env).__name__}. Try 'CBP-v0'.")
+    raise InputError(
+        f"Expected an id, a scenario file or an env of cbp-gym, not {type(env).__name__}. Try 'CBP-v0'. For another "
+        "library's wrapper, pass the Gymnasium env inside it."
+    )
 
 
 def _scenario_of(problem: Problem, spec: Any) -> Scenario:

@@ -224,3 +224,14 @@ def test_misuse_says_what_to_do():
         CertaintyEquivalentPolicy(ID).predict(observation)
     with pytest.raises(InputError, match="react_to_shocks"):
         OptimalPolicy(make(ID, react_to_shocks=False, observe_base_rate=True))
+
+
+def test_a_large_preventive_cost_takes_no_digits_from_a_worn_machines_value():
+    def worn_value(cost):
+        costs = {"preventive_cost": cost, "corrective_cost": cost + 5}
+        env = gym.make("CBP-Unknown-v0", failure_level=100, prior_mean=7, prior_cv=0.5, **costs)
+        solution = solve(env, tolerance=20)
+        return solution.value_at(82, 3.3376, exposure=1.2312) + cost, solution.error
+
+    (shifted, error), (plain, _) = worn_value(1e6), worn_value(0)
+    assert shifted == pytest.approx(plain, abs=error)

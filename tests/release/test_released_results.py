@@ -34,7 +34,8 @@ def assert_holds(today, released, where="the document"):
 
 
 @pytest.mark.parametrize("command", DOCUMENTS)
-def test_a_command_gives_its_released_document(command, cbp):
+def test_a_command_gives_its_released_document(command, cbp, monkeypatch):
+    monkeypatch.setattr("cbp_agents.learning.saving.WEIGHTS", STORED / "weights")  # A better agent ships by now.
     cbp("examples", "--out", "plant")
     assert_holds(cbp(*shlex.split(command), "--json"), DOCUMENTS[command])
 

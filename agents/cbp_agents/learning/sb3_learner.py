@@ -44,7 +44,7 @@ class SB3Learner(ABC):
         plain_network: Its policy for any observations, as a class or by Stable-Baselines3's name.
         fleet_network: Its policy class whose weights are shared across a fleet's machines, if it has one.
         for_any_machine: Settings that serve one known machine, whatever its curves. The others are changes to them.
-        untuned: Stable-Baselines3 as it comes, for about twice the CPU time that the tuned settings take.
+        untuned: Stable-Baselines3 as it comes, for more CPU time than the tuned settings take.
         log_interval: How many rollouts or episodes pass between two lines of its log.
         arguments_without_env: What its class needs, to be built with no env.
     """

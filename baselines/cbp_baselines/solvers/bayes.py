@@ -147,7 +147,9 @@ class BayesSolution(Solution):
         amounts = np.array([problem.profit_scale, problem.profit_scale + problem.costs[-1]])
         magnitudes = np.outer(amounts, [1, problem.prior_mean, self._levels / problem.prior_rate])  # Values and prices
         is_in_range = np.abs(np.log(magnitudes)).max() < math.log(_SINGLE_RANGE)
-        return np.float32 if is_large and is_rough and is_in_range else np.float64
+        # A preventive cost that sets the scale is in every value, and would take the digits of their differences.
+        keeps_digits = problem.costs[0] < problem.profit_scale
+        return np.float32 if is_large and is_rough and is_in_range and keeps_digits else np.float64
 
     def _machine(self) -> Machine:
         problem = self.problem
