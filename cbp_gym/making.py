@@ -67,5 +67,8 @@ def parallel_env(id: str | os.PathLike[str] = "CBP-Fleet-v0", **arguments: Any) 
     from cbp_gym.envs.parallel import ParallelFleetEnv
     from cbp_gym.envs.rendering import check_render_mode
 
+    lists_frames = arguments.get("render_mode") == "rgb_array_list"
+    if lists_frames:
+        arguments["render_mode"] = "rgb_array"
     check_render_mode(arguments.get("render_mode"))
-    return ParallelFleetEnv(make(id, **arguments).unwrapped)
+    return ParallelFleetEnv(make(id, **arguments).unwrapped, lists_frames)

@@ -16,7 +16,7 @@ from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.handover import Handover
-from cbp_gym.dynamics.meter import StepMeter, counted, enrol
+from cbp_gym.dynamics.meter import counted, current_meter, enrol
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.errors import InputError, unknown_name
@@ -64,13 +64,11 @@ class Batch:
         self.endings = 0
         self._is_direct = direct
         self._is_env = is_env
-        self._meter: StepMeter | None = None
         self._handover: Handover | None = None
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
         self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
-        self._attach()
-        self._enrol()
+        self._begin_stepping()
         self.seed(secrets.randbits(64))
 
     def _attach(self) -> None:
@@ -104,10 +102,11 @@ class Batch:
         """All the views that the kernels have. Only some are attributes: with 30, Python reads each more slowly."""
         return uncompiled(view_episodes)(self.reals, self.counts, self.rows)
 
-    def _enrol(self) -> None:
+    def _begin_stepping(self) -> None:
+        self._meter = current_meter() if self._is_env else None
+        self._attach()
         if self._is_env:
-            self._meter = enrol(self)
-            self.find_kernels()
+            enrol(self)
 
     def find_kernels(self) -> None:
         """Choose the code that steps it now."""
@@ -160,9 +159,7 @@ class Batch:
         for name in ("reals", "counts", "ended"):
             # joblib and Dask hand large arrays to a worker read-only.
             setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))
-        self._meter = None
-        self._attach()  # Copying and pickling turn views into arrays of their own.
-        self._enrol()
+        self._begin_stepping()  # Copying and pickling turn views into arrays of their own.
 
     def seed(self, seeds: int | Sequence[int | None]) -> None:
         """Make each row's next episode the first of its seed. One seed counts up along the rows; None skips a row."""
@@ -176,6 +173,11 @@ class Batch:
             wrapped = _wrap(seeds) + np.arange(self.rows, dtype=np.uint64)
         self._seeds[rows] = wrapped.view(np.int64)
         self._episode_numbers[rows] = -1
+
+    def go_on_from(self, other: "Batch") -> None:
+        """Make each row's next episode the one that `other` would have played next."""
+        self._seeds[:] = other._seeds
+        self._episode_numbers[:] = other._episode_numbers
 
     def seeds(self) -> tuple[int, ...]:
         """Each row's, modulo 2**64."""

@@ -1,5 +1,6 @@
 """Count the steps of all envs in this process while some code runs. At other times, no env pays for that."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -18,14 +19,15 @@ class StepMeter:
 _current: ContextVar[StepMeter | None] = ContextVar("meter", default=None)
 _running: list[StepMeter] = []  # One for each thread that counts
 _env_batches: WeakSet[Any] = WeakSet()
+_enrolling = threading.Lock()
 
 
 @contextmanager
 def counting_all(meter: StepMeter) -> Iterator[None]:
     """Count the steps that this block takes in any env, and those of threads that it starts."""
     _running.append(meter)
-    _refresh_envs()
     try:
+        _refresh_envs()
         with counting(meter):
             yield
     finally:
@@ -43,14 +45,20 @@ def counting(meter: StepMeter) -> Iterator[None]:
         _current.reset(token)
 
 
-def enrol(batch: Any) -> StepMeter | None:
-    """Make an env's `Batch` known. Returns the meter that it is to keep, if any."""
-    _env_batches.add(batch)
+def current_meter() -> StepMeter | None:
     return _current.get()
 
 
+def enrol(batch: Any) -> None:
+    """Make an env's `Batch` known, so that it is told when counting begins or ends."""
+    with _enrolling:
+        _env_batches.add(batch)
+
+
 def _refresh_envs() -> None:
-    for batch in list(_env_batches):
+    with _enrolling:
+        batches = list(_env_batches)
+    for batch in batches:
         batch.find_kernels()
 
 

@@ -19,7 +19,7 @@ RENDER_METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 
 def check_render_mode(render_mode: str | None) -> None:
     if render_mode in ("human", "rgb_array_list"):
         raise InputError(
-            f'The render_mode {render_mode!r} works only for one env from gymnasium.make. Use "rgb_array" here.'
+            f'The render_mode {render_mode!r} works for one env from gymnasium.make, and not here. Use "rgb_array".'
         )
     if render_mode not in (None, *RENDER_METADATA["render_modes"]):
         raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])

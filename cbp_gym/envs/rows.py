@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
+from cbp_gym import files
 from cbp_gym.envs.curriculum import Adjustable
 from cbp_gym.errors import InputError
 
@@ -76,7 +75,7 @@ class RowAccess(Adjustable):
             if hasattr(self, name):
                 raise InputError(f"Cannot set {name} on single rows: they are no envs. {_REMEDY}")
             self._row_attributes[name] = by_row
-        elif all(np.array_equal(each, by_row[0]) for each in by_row):
+        elif all(files.plain(each) == files.plain(by_row[0]) for each in by_row):
             setattr(self, name, by_row[0])
         else:
             raise InputError(f"The rows share one problem, so they cannot differ in {name}. {_REMEDY}")

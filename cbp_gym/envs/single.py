@@ -32,6 +32,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
 
     metadata: dict[str, Any] = dict(RENDER_METADATA)  # noqa: RUF012 (Gymnasium declares it so)
     variant: ClassVar[type[Problem]]
+    _followed_seed: int | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -54,8 +55,10 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         self.observation_names = problem.observation_names
         self.observation_space = observation_space(problem)
         self.action_space = action_space(problem)
+        earlier = vars(self).get("_batch")
         self._batch = Batch(problem, 1, is_env=True)
-        self._followed_seed: int | None = None
+        if earlier:
+            self._batch.go_on_from(earlier)
         self._recorder = Recorder.for_mode(self.render_mode, problem, 1)
         # A float32 action of this shape needs no check outside the kernel. A discrete one always does.
         self._unchecked_shape = None if problem.n_rates else (problem.machines,)

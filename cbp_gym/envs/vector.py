@@ -134,7 +134,7 @@ class ProductionVectorEnv(RowAccess, VectorEnv[Any, Any, Any]):
             seeds = checks.listed("seed", seeds, self.num_envs, self.num_envs, "seeds, one an env")
             seeds = [each if chosen else None for each, chosen in zip(seeds, mask, strict=True)]
         self._batch.seed(seeds)
-        given = [each for each in seed if each is not None] if checks.is_list(seed) else [seed]
+        given = [each for each in seeds if each is not None] if checks.is_list(seed) else [seed]
         if given:
             self._followed_seed = int(given[0])
             super().reset(seed=self._followed_seed)

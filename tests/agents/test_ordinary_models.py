@@ -77,14 +77,33 @@ def test_callbacks_evaluate_and_save_a_model_of_the_whole_fleet(algo):
 
         def _on_training_end(self):
             save(self.model, "last")
+            self.score = evaluate(self.model, env, episodes=8)
 
     env = gym.make("CBP-Fleet-v0", **LARGE_FLEET)
     evaluation = EvalCallback(Monitor(env), eval_freq=8, n_eval_episodes=1, best_model_save_path="best", verbose=0)
     callbacks = [evaluation, CheckpointCallback(16, "checkpoints"), Saving()]
     model = train(algo, env, steps=128, n_envs=8, callback=callbacks, **SHORT[algo])
-    assert np.isfinite(evaluation.last_mean_reward)
+    assert np.isfinite(evaluation.last_mean_reward) and callbacks[-1].score == evaluate(model, env, episodes=8)
     assert torch.equal(weights(model), weights(train(algo, env, steps=128, n_envs=8, **SHORT[algo])))
     assert np.array_equal(actions(load("last"), env), actions(model, env))
     for path in ("best/best_model.zip", "checkpoints/rl_model_128_steps.zip"):
         restored = getattr(sb3, algo.upper()).load(path, env=env)
         assert restored.num_timesteps > 0 and np.isfinite(evaluate(restored, env, episodes=8).value)
+
+
+def test_a_large_fleets_model_learns_on_as_its_user_has_set_it():
+    model = train("ppo", gym.make("CBP-Fleet-v0", **LARGE_FLEET), steps=128, n_envs=8)
+    assert (model.n_steps, model.batch_size, model._n_updates) == (64, 64, 2)
+    before = weights(model)
+    model.lr_schedule = lambda _: 0.0
+    model.learning_rate = 0.0
+    model.learn(128)
+    assert torch.equal(weights(model), before)
+
+    model.get_env().set_attr("demand", 3)
+    with pytest.warns(UserWarning, match="can undo it"):
+        model.learn(64)
+    assert model.env_pair.for_training.get_attr("demand") == [3]
+    model.set_env(gym.make("CBP-Fleet-v0", **LARGE_FLEET))
+    with pytest.warns(UserWarning, match="can undo it"):
+        model.learn(64)

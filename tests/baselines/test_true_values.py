@@ -171,6 +171,14 @@ def test_noise_is_not_integrated_across_a_wrappers_jump():
     assert (score.method, score.value) == ("simulation", pytest.approx(exact.value, abs=4 * score.error))
 
 
+def test_a_wrapper_is_probed_as_far_as_the_noise_goes():
+    env = make(ID, n_intervals=4)
+    tripping = gym.wrappers.TransformAction(
+        env, lambda action: np.where(abs(action) > 1.5, -1, action), env.action_space
+    )
+    assert evaluate(Actor(), tripping, deterministic=False, episodes=100).method == "simulation"
+
+
 def test_a_squashed_distribution_is_read_through_independent():
     class Wrapped(Actor):
         def forward(self, observations):

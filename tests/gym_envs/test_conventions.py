@@ -62,6 +62,14 @@ def test_a_generator_that_is_set_decides_the_episodes(make):
     assert played[0] != played[1]
 
 
+def test_an_env_that_is_posed_anew_goes_on_to_its_next_episode():
+    env, posed = MAKERS["single"](), MAKERS["single"]().unwrapped
+    assert episode(env, seed=4) == episode(posed, seed=4)
+    for _ in range(2):
+        posed.pose(posed.problem)
+        assert episode(posed) == episode(env)
+
+
 def test_listed_seeds_outlast_a_generator_and_a_row_without_one_is_fresh():
     envs, other = MAKERS["vector"](), MAKERS["vector"]()
     envs.np_random = np.random.default_rng(0)
@@ -104,11 +112,26 @@ def test_what_rows_cannot_do_alone_is_refused(request_, cause):
 
 
 @pytest.mark.filterwarnings("ignore:.*render_mode")
-@pytest.mark.parametrize("mode", ["human", "rgb_array_list", "ansi"])
-@pytest.mark.parametrize("interface", ["vector", "parallel"])
+@pytest.mark.parametrize(
+    ("interface", "mode"),
+    [
+        ("vector", "human"),
+        ("vector", "rgb_array_list"),
+        ("vector", "ansi"),
+        ("parallel", "human"),
+        ("parallel", "ansi"),
+    ],
+)
 def test_a_render_mode_that_an_interface_lacks_is_refused_by_name(interface, mode):
     with pytest.raises(InputError, match=f"render_mode '{mode}'"):
         MAKERS[interface](render_mode=mode)
+
+
+def test_the_parallel_env_lists_the_frames_since_the_last_call():
+    env = MAKERS["parallel"](render_mode="rgb_array_list")
+    env.reset()
+    env.step(dict.fromkeys(env.agents, (1.0,)))
+    assert (np.shape(env.render()), env.render()) == ((2, 480, 640, 3), [])
 
 
 @pytest.mark.parametrize("mode", ["rgb_array", "rgb_array_list"])

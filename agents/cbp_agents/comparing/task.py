@@ -177,14 +177,14 @@ class Run:
 def run_learner(learner: LearnerFunction, task: Task) -> Run:
     """Let a learner do its task, and score the policy that it returns."""
     started = time.process_time()
-    processes_before = _processes_made()
+    unused_number = _next_process_number() + 1
     with seeded_globals(task.seed), counting_all(task._meter):
         try:
             policy = learner(task)
         except SystemExit as error:
             raise InputError(f"The learner called exit({error.code!r}). It must return a policy.") from None
     cpu_seconds = time.process_time() - started - task._scoring_seconds
-    made_processes = _processes_made() > processes_before + 1
+    made_processes = _next_process_number() > unused_number
     try:
         check_policy(policy)
     except InputError as error:
@@ -194,6 +194,6 @@ def run_learner(learner: LearnerFunction, task: Task) -> Run:
     return Run(policy, score, task.steps_taken, cpu_seconds, task._curve, notices)
 
 
-def _processes_made() -> int:
-    """By this one, and that is one more at each call: a new process is named by that count. It is never started."""
+def _next_process_number() -> int:
+    """Python numbers the processes that this one makes. This makes one to read its number, and never starts it."""
     return int(multiprocessing.Process().name.replace(":", "-").rpartition("-")[2])

@@ -5,6 +5,12 @@ from typing import Any, Self
 import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
+# Beyond what a model leaves out of its `.zip`, these belong to one of the two alone.
+_OF_ITS_ENV = (
+    *("observation_space", "action_space", "n_envs", "n_steps", "policy_kwargs", "cbp_training", "target_entropy"),
+    *("_last_obs", "_last_original_obs", "_last_episode_starts", "batch_norm_stats", "batch_norm_stats_target"),
+)
+
 
 class WithPractice(BaseAlgorithm):
     """Lets the model that learns stand in for the user's, in callbacks that evaluate or save it.
@@ -41,7 +47,8 @@ class WithPractice(BaseAlgorithm):
         """As Stable-Baselines3's."""
         whole = self.whole_fleet_model
         if whole and np.shape(observation)[-1:] == whole.observation_space.shape:
-            return self.for_whole_fleet().predict(observation, *args, **kwargs)
+            whole.policy.load_state_dict(self.policy.state_dict())
+            return whole.predict(observation, *args, **kwargs)
         return super().predict(observation, *args, **kwargs)
 
     def save(self, *args: Any, **kwargs: Any) -> None:
@@ -53,8 +60,13 @@ class WithPractice(BaseAlgorithm):
 
 
 def _pass_on(source: Any, target: Any) -> None:
+    """The weights, the optimisers, the costs, and every setting and counter that does not depend on the env."""
+    for own, theirs in zip(source.policy.modules(), target.policy.modules(), strict=True):
+        if hasattr(own, "optimizer"):
+            theirs.optimizer.load_state_dict(own.optimizer.state_dict())
+    for own, theirs in zip(source.policy.parameters(), target.policy.parameters(), strict=True):
+        theirs.requires_grad_(own.requires_grad)
     target.policy.load_state_dict(source.policy.state_dict())
     target.cbp_training.update({name: source.cbp_training[name] for name in ("steps", "cpu_seconds")})
-    for name in ("num_timesteps", "log_name", "tensorboard_log", "_logger", "_custom_logger"):
-        if name in vars(source):
-            vars(target)[name] = vars(source)[name]
+    of_its_own = {*source._excluded_save_params(), *_OF_ITS_ENV} - {"_logger", "_custom_logger"}
+    vars(target).update({name: value for name, value in vars(source).items() if name not in of_its_own})

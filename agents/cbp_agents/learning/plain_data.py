@@ -102,7 +102,7 @@ def _build_action_space(description: dict[str, Any]) -> spaces.Space[Any]:
     training = description["training"]
     is_widened = description.get("is_widened", training is not None and not training["wrappers"])
     if is_widened and isinstance(space, spaces.Box) and space.high.max() > 1:
-        return WidenedBox(spaces.Box(-1, 1, space.shape, np.float32), reach=float(space.high.max()))
+        return WidenedBox(spaces.Box(-1, 1, space.shape, np.float32), stretch=float(space.high.max()))
     return space
 
 

@@ -108,7 +108,7 @@ class SB3Learner(ABC):
         with _lean_torch():
             # It is built first, since building a model seeds the global generators.
             is_smaller = practice.machines < env.problem.machines
-            whole = self._build(env, env.problem, replace(settings, n_envs=1), seed) if is_smaller else None
+            whole = self._build(env, env.problem, settings.on_one_env(), seed) if is_smaller else None
             model = self._build(env, practice, settings, seed)
             model.log_name = self.name
             model.cbp_training = _new_record(env, practice, practice, seed)

@@ -40,6 +40,12 @@ class Settings:
         network.update(policy_kwargs or {})
         return replace(self, **own_changes, sb3={**self.sb3, **changes, "policy_kwargs": network})
 
+    def on_one_env(self) -> "Settings":
+        """A copy whose rollouts keep their size."""
+        if "n_steps" not in self.sb3:
+            return replace(self, n_envs=1)
+        return self.changed(n_envs=1, n_steps=self.sb3["n_steps"] * self.n_envs)
+
     def sb3_arguments(self) -> dict[str, Any]:
         """A copy of `sb3`, since Stable-Baselines3 writes into its `policy_kwargs`."""
         return self.changed().sb3

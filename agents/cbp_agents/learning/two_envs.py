@@ -1,5 +1,6 @@
 """Models that learn on one env, with training's aids, and show another, without them."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -107,11 +108,12 @@ class WithTwoEnvs(WithPractice, WithRecord, WithAnyRows):
     def learn(self, total_timesteps: int, callback: MaybeCallback = None, *args: Any, **kwargs: Any) -> Any:
         """As Stable-Baselines3's, on the env for training."""
         pair = self._pair()
-        if pair is None or self.env is not pair.for_evaluation:
-            return super().learn(total_timesteps, callback, *args, **kwargs)
-        if self.practice_model:
+        is_on_own_env = pair is not None and self.env is pair.for_evaluation
+        if is_on_own_env and self.practice_model and self._has_same_problem():
             return self.learn_by_practice(total_timesteps, callback, *args, **kwargs)
-        self._warn_if_fleet_grew(pair)
+        self._warn_if_fleet_grew()
+        if pair is None or not is_on_own_env:
+            return super().learn(total_timesteps, callback, *args, **kwargs)
         aids = pair.aids()
         self._same_arguments.pass_on_changes()
         callbacks = [*aids, *listed(callback), self._same_arguments]
@@ -126,8 +128,14 @@ class WithTwoEnvs(WithPractice, WithRecord, WithAnyRows):
             if pair.multiplier and self.cbp_training:
                 self.cbp_training["multiplier"] = pair.multiplier.value
 
-    def _warn_if_fleet_grew(self, pair: EnvPair) -> None:
-        machines = pair.for_training.get_attr("problem", 0)[0].machines
+    def _has_same_problem(self) -> bool:
+        """Whether its env is still the one that it was trained for."""
+        assert self.env is not None and self.cbp_training is not None
+        arguments = self.env.get_attr("problem", 0)[0].to_arguments()
+        return bool({**self.cbp_training["arguments"], "random_start": arguments["random_start"]} == arguments)
+
+    def _warn_if_fleet_grew(self) -> None:
+        machines = math.prod(self.action_space.shape or ())
         practised_on = (self.cbp_training or {}).get("machines_in_training", machines)
         if practised_on < machines:
             warnings.warn(

@@ -97,6 +97,9 @@ class ProductionVecEnv(WithContexts, VecEnv):
         return self.env_method("render")
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
+        if attr_name == "np_random_seed":
+            seeds = self._batch.seeds()
+            return [seeds[row] for row in self._get_indices(indices)]
         return [getattr(self, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
@@ -156,7 +159,7 @@ class LearnerView(VecEnvWrapper):
         self._bounds = None
         if reach != 1 and isinstance(space, gym.spaces.Box):
             self._bounds = (space.low, space.high)
-            space = WidenedBox(space, reach)
+            space = WidenedBox(space, stretch=reach)
         super().__init__(venv, action_space=space)
         self.reward_scale = reward_scale
         self.reach = reach

@@ -88,7 +88,7 @@ def values_of(problem: Problem, flow: Flow, values: Array, positions: Array, cho
 
 
 def finer_quadratures(adapted: AdaptedPolicy) -> list[AdaptedPolicy]:
-    """None for a policy that does not sample. Otherwise two, since across a kink one may agree by chance."""
+    """For a policy that samples there are two, since across a kink one may agree by chance."""
     if adapted.points is None:
         return []
     return [replace(adapted, points=points) for points in (adapted.points * 3 // 2, adapted.points * 2 + 1)]

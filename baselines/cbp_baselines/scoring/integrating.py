@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from cbp_baselines.scoring import grid
 from cbp_baselines.scoring.adapter import AdaptedPolicy
 from cbp_baselines.scoring.choices import Choices
-from cbp_baselines.scoring.distributions import Categorical
+from cbp_baselines.scoring.distributions import Categorical, Distribution
 from cbp_baselines.scoring.probing import behaviour_of, random_states
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.encoding import encode
@@ -17,6 +17,7 @@ from cbp_gym.dynamics.encoding import encode
 _POINTS_OF_ONE_MACHINE = 40
 _POINTS_IN_A_FLEET = 16
 _PROBED_ACTIONS = 4096
+_FARTHEST = 1e6
 _FEWEST_INSIDE = 16
 _PAST_LIMIT = 2e-7
 _ROUNDING = 1e-5  # Of a chance, or of a rate as a share of the largest
@@ -38,7 +39,7 @@ def integrated(adapted: AdaptedPolicy) -> AdaptedPolicy | str:
     on_grid = replace(adapted, points=points)
     is_one_choice = isinstance(distribution, Categorical) and problem.machines == 1  # Any map of it is summed over.
     if adapted.action_maps and not is_one_choice:
-        limits = _limits_through_maps(adapted)
+        limits = _limits_through_maps(adapted, distribution)
         if limits is None:
             return "the policy samples, and the wrappers do more to its actions than rescale and clip them"
         on_grid = replace(on_grid, limits=limits)
@@ -57,21 +58,23 @@ def _mode_has_memory_or_noise(adapted: AdaptedPolicy) -> bool:
         return True
 
 
-def _limits_through_maps(adapted: AdaptedPolicy) -> tuple[Array, Array] | None:
+def _limits_through_maps(adapted: AdaptedPolicy, distribution: Distribution) -> tuple[Array, Array] | None:
     """`AdaptedPolicy.limits`, if the maps only rescale each entry. A quadrature cannot be trusted across a jump."""
     space = adapted.action_space
     if not isinstance(space, Box) or adapted.problem.n_rates:
         return None
-    random = np.random.default_rng(0)
-    shape = (_PROBED_ACTIONS, *space.shape)
+    # As far as the policy's draws go, which may be outside its space
+    extremes = distribution.nodes(2, -_FARTHEST, _FARTHEST)[0]
+    draws = np.random.default_rng(0).standard_cauchy((_PROBED_ACTIONS, adapted.problem.machines))
     if space.is_bounded():
-        actions = random.uniform(space.low, space.high, shape)
-    else:
-        actions = random.standard_cauchy(shape).clip(space.low, space.high)
-    actions = actions.astype(space.dtype)
-    played = adapted.played(actions.copy(), _PROBED_ACTIONS)
+        draws = ((space.high + space.low).ravel() + (space.high - space.low).ravel() * draws) / 2
+    actions = draws.clip(extremes.min(axis=(0, 2)), extremes.max(axis=(0, 2))).astype(space.dtype)
+    try:
+        played = adapted.played(actions.reshape(-1, *space.shape).copy(), _PROBED_ACTIONS)
+    except Exception:  # A wrapper refuses some of them.
+        return None
     limits = []
-    for given, taken in zip(actions.reshape(played.shape).T.astype(float), played.T.astype(float), strict=True):
+    for given, taken in zip(actions.T.astype(float), played.T.astype(float), strict=True):
         is_inside = np.abs(taken) < 1
         if is_inside.sum() < _FEWEST_INSIDE:
             return None

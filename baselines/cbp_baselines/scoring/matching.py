@@ -50,6 +50,9 @@ def check_fit(policy: Any, env: Unwrapped) -> None:
     check_policy(policy)
     if getattr(getattr(policy, "__self__", None), "predict", None) == policy:
         policy = policy.__self__
+    whole = getattr(policy, "whole_fleet_model", None)  # While it learns on a small fleet, it acts for that one too.
+    if whole is not None and whole.observation_space == _outer_spaces(env).observation:
+        policy = whole
     check_normaliser(policy, env.problem, shaping_wrappers(env))
     _check_spaces(policy, _outer_spaces(env))
     _check_training(policy, env)

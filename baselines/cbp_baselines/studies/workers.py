@@ -61,7 +61,7 @@ def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piec
             try:
                 _run_on_pool(jobs, function, [{index: arguments}], keep)
             except TerminatedWorkerError:
-                keep({index: "Its process died, as of a crash in compiled code or a lack of memory."})
+                keep({index: "Its process died, perhaps from a crash in compiled code or a lack of memory."})
 
 
 def _run_on_pool(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
