@@ -45,6 +45,7 @@ def main() -> None:
         run
         for learner in ("ppo", "sac")
         for env_id in IDS
+        if shipped_runs.is_shipped(learner, problem_of(env_id))
         for run in stored_runs(learner, env_id, options.out, options.jobs)
     ]
     head = json.dumps({"format_version": shipped_runs.FORMAT_VERSION, "versions": library_versions()})

@@ -5,10 +5,18 @@ from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from cbp_gym.model.problem import Problem
+
 STANDARD_STEPS = 1_000_000
 STANDARD_SEEDS = 5
 FORMAT_VERSION = 1
 FILE_NAME = "standard_runs.json"
+_LARGEST_FLEET_OF_SAC = 2
+
+
+def is_shipped(algo: str, problem: Problem) -> bool:
+    """Whether an id with this problem has such runs. SAC is not tuned for large fleets, and slow there."""
+    return algo == "ppo" or problem.machines <= _LARGEST_FLEET_OF_SAC
 
 
 @cache

@@ -13,6 +13,7 @@ from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.model.problem import Problem
 
 _CHECKPOINTS = 10
+_SMALLEST_SHARE = 1 / 6  # Of a tuned rollout. Smaller ones cost much time, and gain little.
 _FEWEST_ROLLOUTS = 50  # A small budget takes fewer envs, so that it has this many.
 
 
@@ -22,10 +23,16 @@ def budget_settings(algo: str, problem: Problem, budget: int) -> Settings:
     tuned: Settings = learner.tuned(practice_problem(problem))
     # Under a cap, each step of training has another beside it that measures the risk.
     steps = budget if problem.max_failure_probability is None else budget // 2
-    rollout_length = tuned.sb3.get("n_steps", 1)
-    n_envs = min(max(steps // (rollout_length * _FEWEST_ROLLOUTS), 1), tuned.n_envs)
-    rollout = rollout_length * n_envs
-    return tuned.changed(n_envs=n_envs, steps=max(steps // rollout, 1) * rollout)
+    if "n_steps" not in tuned.sb3:  # It is off-policy.
+        n_envs = min(max(steps // _FEWEST_ROLLOUTS, 1), tuned.n_envs)
+        return tuned.changed(n_envs=n_envs, steps=max(steps // n_envs, 1) * n_envs)
+    # Smaller rollouts, in as many batches, keep up the number of updates.
+    share = min(max(steps / tuned.steps, _SMALLEST_SHARE), 1)
+    length = tuned.sb3["n_steps"]
+    n_envs = max(min(round(share * tuned.n_envs), steps // (length * _FEWEST_ROLLOUTS)), 1)
+    rollout = length * n_envs
+    batch_size = tuned.sb3["batch_size"] * n_envs // tuned.n_envs
+    return tuned.changed(n_envs=n_envs, batch_size=batch_size, steps=max(steps // rollout, 1) * rollout)
 
 
 def train_on_budget(
