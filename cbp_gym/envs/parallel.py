@@ -27,7 +27,6 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
 
     Args:
         env: The fleet's Gymnasium env, with no wrappers. `cbp_gym.parallel_env` makes it from an id and arguments.
-        lists_frames: Whether the render mode is "rgb_array_list". `env`'s must then be "rgb_array".
 
     Example:
         >>> import cbp_gym
@@ -37,15 +36,15 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
         {'machine_0': -0.75, 'machine_1': -0.75}
     """
 
-    def __init__(self, env: Any, lists_frames: bool = False) -> None:
+    def __init__(self, env: Any) -> None:
         if not env.problem.layout.per_machine:
             raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env has one machine.")
         self._env = env
         self._state: Array | None = None
         self.problem = env.problem
         self.metadata = {**RENDER_METADATA, "name": "cbp_fleet_v0", "is_parallelizable": True}
-        self.render_mode = "rgb_array_list" if lists_frames else env.render_mode
-        self._frames: list[Array] | None = [] if lists_frames else None
+        self.render_mode = env.render_mode
+        self._frames: list[Array] = []
         self.possible_agents = [f"machine_{machine}" for machine in range(env.problem.machines)]
         self.agents: list[str] = []
         self.state_space = env.observation_space
@@ -91,7 +90,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
         """
         self._state, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        if self._frames is not None:
+        if self.render_mode == "rgb_array_list":
             self._frames = [self._env.render()]
         return self._observations(), self._infos(info)
 
@@ -105,7 +104,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
             The observations, rewards, terminations, truncations and infos, by agent.
         """
         self._state, reward, terminated, truncated, info = self._env.step(self._joint_action(actions))
-        if self._frames is not None:
+        if self.render_mode == "rgb_array_list":
             self._frames.append(self._env.render())
         result = (
             self._observations(),
@@ -149,7 +148,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
 
     def render(self) -> Any:
         """The picture of the episode so far. With "rgb_array_list", a list of those since the last call or reset."""
-        if self._frames is None:
+        if self.render_mode != "rgb_array_list":
             return self._env.render()
         frames = self._frames
         self._frames = []

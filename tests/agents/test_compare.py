@@ -122,12 +122,12 @@ def test_a_learner_that_starts_processes_earns_a_warning():
         compare({"mine": learner}, seeds=1, steps=10)
 
 
-def test_a_run_whose_process_dies_is_named_and_the_others_kept():
+def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
     def learner(task):
-        return os._exit(3) if task.seed == 1 else spend(10)(task)
+        return os._exit(3) if task.seed == 1 else search(task)
 
     with pytest.warns(UserWarning, match="seed 1: It failed. Its process died"):
-        assert compare({"mine": learner}, seeds=4, steps=10, jobs=2).summary().loc["mine", "runs"] == 3
+        assert compare({"mine": learner}, seeds=3, steps=40, jobs=2).summary().loc["mine", "runs"] == 2
 
 
 def test_a_folder_is_not_resumed_for_another_class_or_for_shipped_runs():

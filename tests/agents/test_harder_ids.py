@@ -279,7 +279,7 @@ def test_the_leaderboard_trains_on_the_id_and_scores_what_it_holds_out(monkeypat
         return evaluate(lambda observations: observations[:, :1], "CBP-v0")
 
     monkeypatch.setattr(leaderboard_plan, "_settings", lambda *_: settings)
-    monkeypatch.setattr(leaderboard, "evaluate", recording)
+    monkeypatch.setattr("cbp_agents.comparing.benchmark.evaluate", recording)
     leaderboard.train_entry(Path("out"), "CBP-Context-v0", "ppo", "tuned", 0, "")
     assert seen == [("train", "test")]
 

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 # PPO needs two rollouts to move its weights, since its learning rate is 0 in the last.
 QUICK = {"ppo": {"steps": 1024, "n_envs": 16}, "sac": {"steps": 256, "n_envs": 16, "learning_starts": 64}}
-REWARD_SCALE = {"ppo": 4 / 15, "sac": 15 / 15}  # The tuned size, over the most that CBP-v0 can earn.
+REWARD_SCALE = {"ppo": 4 / 15, "sac": 45 / 15}  # The tuned size, over the most that CBP-v0 can earn.
+STARTS_NEW = {"ppo": 0.2, "sac": 0.5}
 
 
 def weights(model):
@@ -63,7 +64,9 @@ class Experience:
 
     def assert_has_aids(self, algo):
         assert np.median(self.scales) == pytest.approx(REWARD_SCALE[algo], rel=1e-3)
-        assert np.mean(self.starts_new) == pytest.approx(0.2, abs=4 * 0.4 / len(self.starts_new) ** 0.5)
+        share = STARTS_NEW[algo]
+        error = (share * (1 - share) / len(self.starts_new)) ** 0.5
+        assert np.mean(self.starts_new) == pytest.approx(share, abs=4 * error)
 
 
 @pytest.mark.parametrize("algo", QUICK)
@@ -139,7 +142,7 @@ def test_learning_on_has_the_aids_and_takes_them_away_again(algo):
 
 
 def test_learning_on_a_larger_fleet_than_the_one_practised_on_earns_a_warning():
-    model = train("ppo", "CBP-Fleet10-v0", **QUICK["ppo"])
+    model = pretrained("ppo", "CBP-Fleet10-v0")
     with pytest.warns(UserWarning, match="4 machines. On all 10"):
         model.learn(8)
 

@@ -5,6 +5,7 @@ Users' sweep folders store these digests, so what goes into one, and in which or
 
 import functools
 import hashlib
+import inspect
 import json
 from pathlib import Path
 from types import CodeType, FunctionType
@@ -82,6 +83,7 @@ def _describe_env(env: Any) -> Any:
 
 
 def _describe_callable(function: Any) -> list[Any]:
+    function = inspect.unwrap(function) if _is_in_cbp_gym(function) else function
     code = None
     if isinstance(function, FunctionType) and not _goes_by_name(function):
         code = _describe_code(_without_manual(function))
