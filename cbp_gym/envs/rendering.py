@@ -83,7 +83,7 @@ class Recorder:
         figure = Figure(figsize=(6.4, 4.8), dpi=100)
         figure.subplots_adjust(left=0.12, right=0.97, top=0.97, bottom=0.1)
         episode = self.episode(row)
-        axes = list(figure.subplots(episode_panels(episode.problem), 1, sharex=True))
+        axes = list(figure.subplots(episode_panels(episode.problem), 1, sharex=True, squeeze=False).flat)
         draw_episode(axes, episode)
         canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
         canvas.draw()

@@ -90,7 +90,7 @@ class FleetPPOPolicy(ActorCriticPolicy):
         self.action_net = _per_machine(self.mlp_extractor.latent_dim_pi, outputs)
         self.init_weights(self.action_net[0], gain=0.01)
         # The optimiser that the base class built still holds the parameters that were just replaced.
-        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg,unused-ignore]
 
 
 class _FleetValue(nn.Module):

@@ -29,7 +29,8 @@ def practice_problem(problem: Problem) -> Problem:
         """Rounded, so that the smallest of the sizes that match about as well is taken."""
         return float(round(abs(base_rates[machines].mean() / base_rates.mean() - 1), 2))
 
-    return problem.subfleet(min((_sample(base_rates, size) for size in _SIZES), key=mismatch))
+    chosen = min((_sample(base_rates, size) for size in _SIZES), key=mismatch)
+    return problem.subfleet(chosen)
 
 
 def is_smooth(problem: Problem) -> bool:

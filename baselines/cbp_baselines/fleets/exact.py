@@ -194,7 +194,7 @@ class FleetSolution(Solution):
     def shock_costs(self, state: State) -> Array:
         index, after_shock = self._joint.index_and_after_shock(state.level)
         values = self._table.at(np.column_stack([index, after_shock]), state.time_left)
-        return values[:, :1] - values[:, 1:]
+        return np.asarray(values[:, :1] - values[:, 1:])
 
     def rates(self, state: State) -> Array:
         wear_prices = np.maximum(self.shock_costs(state) * self._base_rates, 0)

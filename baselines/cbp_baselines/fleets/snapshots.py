@@ -78,7 +78,7 @@ class SnapshotSolver:
     @property
     def first_drifts(self) -> int:
         """How many drifts of all states the first two runs take. They usually meet the default tolerance."""
-        return runge_kutta.DRIFTS_A_STEP * (self._first_steps + _refined(self._first_steps))
+        return int(runge_kutta.DRIFTS_A_STEP * (self._first_steps + _refined(self._first_steps)))
 
     @property
     def first_bytes(self) -> int:
@@ -123,7 +123,7 @@ class SnapshotSolver:
     def _sample(self, steps: int) -> Array:
         """New machines, and other states at random."""
         size = max(min(_SAMPLED_STATES, _MAX_SAMPLED_VALUES // steps), 100)
-        return np.unique([0, *np.random.default_rng(0).integers(self._states, size=size)])
+        return np.asarray(np.unique([0, *np.random.default_rng(0).integers(self._states, size=size)]))
 
     def _compared(self, drift: Drift, steps: int, sample: Array, coarse: Array, show: Show) -> tuple[Snapshots, Array]:
         """A run and its errors, from the `coarse` run's values of the sample. Also returns its own values of that."""

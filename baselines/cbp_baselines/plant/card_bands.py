@@ -50,4 +50,4 @@ def _band_starts(lines: Array, most: int, negligible: float) -> Array:
         lowest[pair] = merged_lowest[pair]
         highest[pair] = merged_highest[pair]
         starts, lowest, highest = (np.delete(each, pair + 1, axis=0) for each in (starts, lowest, highest))
-    return starts
+    return np.asarray(starts)

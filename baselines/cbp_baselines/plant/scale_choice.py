@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import integrate
 
 from cbp_baselines.plant.estimation import Search, search
 from cbp_baselines.plant.intervals import MANY_READINGS, spread_at
@@ -95,7 +96,7 @@ def _from_speeds(readings: Readings) -> Parameters:
     # One average reading more at each knot keeps the speeds positive.
     speeds = ((nearness @ np.diff(wear)[follows]).clip(0) + 1) / (nearness @ np.diff(ages[read])[follows] + 1)
     log_slopes = np.log(speeds[0] / speeds[1:])
-    mean_speed = readings.knots[-1] / np.trapezoid(1 / speeds, readings.knots)
+    mean_speed = readings.knots[-1] / integrate.trapezoid(1 / speeds, readings.knots)
     return Parameters(math.log(mean_speed), 1.0, 0.5, 0.05, 0.05, tuple(log_slopes.tolist()))
 
 

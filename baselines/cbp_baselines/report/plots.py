@@ -57,6 +57,7 @@ def _draw_map(axis: Axes, cells: Array, horizon: float, label: str, levels: int,
     )
     axis.set(xlabel="time left", ylabel="wear level")
     axis.yaxis.set_major_locator(MaxNLocator(integer=True))
+    assert axis.figure is not None
     axis.figure.colorbar(image, ax=axis, label=label)
 
 

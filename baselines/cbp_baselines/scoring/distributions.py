@@ -89,7 +89,7 @@ class Uniform:
 @cache
 def _even_nodes(points: int) -> tuple[Array, Array]:
     """Gauss–Legendre on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)
+    nodes, weights = np.polynomial.legendre.leggauss(points)  # type: ignore[no-untyped-call,unused-ignore]
     return (nodes + 1) / 2, weights / 2
 
 

@@ -13,7 +13,7 @@ from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
-_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(8)  # type: ignore[no-untyped-call,unused-ignore]
 _KNOWN_SHAPE = 1e10  # A prior of this shape or more is as good as a known rate.
 _MAX_PANEL_RATIO = 1.5
 _RELATIVE_ERROR = 1e-10  # Of the closed forms
@@ -106,7 +106,7 @@ def candidate_rates(problem: Problem, points: int) -> Array:
     decades = 12 if problem.top_intensity * problem.horizon > _FAST_WEAR else 4
     slow = problem.max_rate * np.logspace(-decades, 0, points // 2)
     rates = np.unique(np.concatenate([even, slow, _kinks(problem)]))
-    return rates[rates <= problem.max_rate]
+    return np.asarray(rates[rates <= problem.max_rate])
 
 
 def spread_rates(problem: Problem, points: int) -> Array:

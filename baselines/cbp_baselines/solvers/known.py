@@ -113,7 +113,7 @@ class KnownRateSolution(Solution):
     def shock_costs(self, state: State) -> Array:
         level_and_next = np.minimum(state.level + np.arange(2), self.problem.failure_level)
         values = self.trajectory.at(level_and_next, state.time_left)
-        return values[:, :1] - values[:, 1:]
+        return np.asarray(values[:, :1] - values[:, 1:])
 
     def rates(self, state: State) -> Array:
         base_rate = self.problem.base_rates[0]

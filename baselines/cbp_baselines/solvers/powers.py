@@ -28,7 +28,7 @@ def _log(number: float) -> float:
     bits = np.float64(number).view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)
-    tanh = (mantissa - 1) / (mantissa + 1)
+    tanh = float((mantissa - 1) / (mantissa + 1))
     return float(np.int32(exponent) * _LOG_2 + 2 * tanh * _polynomial(_ARTANH_SERIES, tanh * tanh))
 
 
