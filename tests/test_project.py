@@ -2,6 +2,7 @@ import importlib
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -24,6 +25,7 @@ def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
     `# name.py` is saved as that file. In a console block, `$` starts a command, and other lines are its output.
     """
     names = {"__name__": "example"}
+    sys.path.insert(0, os.fspath(Path.cwd()))  # As for a script in the folder of the saved files
     for kind, code in examples(page):
         if kind == "console":
             for command, shown in re.findall(r"^\$ cbp (.*)\n((?:[^$].*\n)*)", code.replace("\\\n", ""), re.M):
@@ -32,6 +34,7 @@ def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
                     assert " ".join(line.split()) in " ".join(printed.stdout.split())
         elif saved := re.match(r"# (\w+\.py)\n", code):
             Path(saved[1]).write_text(code, "utf-8")
+            importlib.invalidate_caches()
         else:
             exec(code, names)
             printed = capsys.readouterr().out
@@ -55,6 +58,18 @@ def test_the_manual_builds_strictly_with_a_page_for_each_public_name(tmp_path):
             assert f'id="{package.__name__}.{name}"' in page and '<span class="gp">&gt;&gt;&gt;' in page, name
 
 
+def share_compiled_kernels(site):
+    """Give the unpacked packages numba's cache of the checkout, which goes by each source file's date and size."""
+    for package in PACKAGES:
+        for path in package.rglob("*"):
+            twin = site / path.relative_to(package.parent)
+            if path.suffix == ".py" and twin.exists():
+                shutil.copystat(path, twin)
+            elif path.suffix in (".nbi", ".nbc"):
+                twin.parent.mkdir(exist_ok=True)
+                shutil.copy(path, twin)
+
+
 def test_the_readmes_first_example_runs_from_the_wheel(tmp_path, python):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -64,6 +79,7 @@ def test_the_readmes_first_example_runs_from_the_wheel(tmp_path, python):
         each.name for each in PACKAGES
     }
     assert all(Path("site", path).exists() for path in ("cbp_baselines/report/page.html", "cbp_gym/examples/pump.toml"))
+    share_compiled_kernels(Path("site"))
     first = next(code for kind, code in examples(PAGES[0]) if kind == "python")
     site = os.fspath(tmp_path / "site")
     assert site in python(f"{first}\nimport cbp_gym\nprint(cbp_gym.__file__)", PYTHONPATH=site)

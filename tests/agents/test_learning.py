@@ -42,7 +42,7 @@ def test_the_adapter_equals_dummy_vec_env(name, arguments):
     assert data_equivalence(tuple(ours.reset_infos), tuple(dummy.reset_infos), exact=True)
 
 
-@pytest.mark.parametrize(("algo", "steps"), [("ppo", 800_000), ("sac", 400_000)])
+@pytest.mark.parametrize(("algo", "steps"), [("ppo", 800_000), ("sac", 150_000)])
 def test_a_short_training_clearly_beats_the_fixed_rate(algo, steps):
     assert evaluate(train(algo, "CBP-v0", steps=steps), "CBP-v0").skill > 0.6
 
