@@ -83,6 +83,7 @@ class Search:
         rates = np.zeros((problem.n_intervals, states, self._cells, problem.machines))
         values = np.empty((states, self._cells + 1))
         values[:, 0] = final_values(problem)
+        self.rates_at_decisions(np.zeros((1, *values.shape)))  # So that a first compile does not pass for the pace.
         with watched("Seeking the best rates", problem.n_intervals) as show:
             for done, interval in enumerate(reversed(range(problem.n_intervals)), start=1):
                 self._search(values, rates[interval], first_node=1)
