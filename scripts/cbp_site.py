@@ -22,7 +22,8 @@ PACKAGES = ("cbp_gym", "cbp_baselines", "cbp_agents", "cbp_cli")
 _STYLE = """
 .wy-nav-content { max-width: 62rem; }
 .rst-content table.docutils td, .rst-content table.docutils th { white-space: normal; }
-.rst-content pre code { font-size: 0.8rem; white-space: pre; }
+.rst-content table.docutils td:first-child code { white-space: nowrap; }
+.rst-content pre code { font-size: 0.74rem; white-space: pre; }
 .rst-content .doc-heading { font-size: 1.1rem; margin: 1.5rem 0 0.5rem; }
 """
 _LINK_OUT_OF_DOCS = re.compile(r"\[([^\]]+)\]\(\.\./([^)#]+)\)")
