@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.fleets.market import copy_rates
 from cbp_baselines.progress import watched
 from cbp_baselines.scoring.backward import final_values, value_ahead
 from cbp_baselines.scoring.flow import joint_levels, mean_duration, shock_strides, step_discounts
@@ -144,15 +145,8 @@ def _try(
     if value <= values[state, node]:
         return False
     values[state, node] = value
-    _copy(trial, best)
+    copy_rates(trial, best)
     return True
-
-
-@inlined
-def _copy(source: Array, target: Array) -> None:
-    # A slice assignment may allocate, which a borrowing kernel cannot.
-    for machine in range(source.size):
-        target[machine] = source[machine]
 
 
 @borrowing
@@ -166,17 +160,17 @@ def _try_around(
         if not is_working[machine]:
             continue
         for move in (step, -step):
-            _copy(best, trial)
+            copy_rates(best, trial)
             trial[machine] += move
             has_improved |= _try(model, scratch, is_working, values, state, node, best)
         if model.demand != _NO_DEMAND:
-            _copy(best, trial)
+            copy_rates(best, trial)
             trial[machine] += model.demand - best.sum()
             has_improved |= _try(model, scratch, is_working, values, state, node, best)
         for other in range(trial.size):
             if other != machine and is_working[other]:
                 moved = min(step, best[other], model.max_rate - best[machine])
-                _copy(best, trial)
+                copy_rates(best, trial)
                 trial[machine] += moved
                 trial[other] -= moved
                 has_improved |= _try(model, scratch, is_working, values, state, node, best)
@@ -189,12 +183,12 @@ def _try_candidate(
 ) -> bool:
     """Try `rates`, and in a fleet each way in which one machine can take them onto the demand."""
     trial = scratch.trial
-    _copy(rates, trial)
+    copy_rates(rates, trial)
     has_improved = _try(model, scratch, is_working, values, state, node, best)
     shortfall = model.demand - trial.sum()
     for machine in range(trial.size):
         if model.demand != _NO_DEMAND and is_working[machine] and rates[machine] == 0 and shortfall > 0:
-            _copy(rates, trial)
+            copy_rates(rates, trial)
             trial[machine] = shortfall
             has_improved |= _try(model, scratch, is_working, values, state, node, best)
     return has_improved
