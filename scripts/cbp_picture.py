@@ -6,7 +6,7 @@ from cbp_agents import pretrained
 from cbp_baselines import OptimalPolicy
 from cbp_baselines.report import plots
 from cbp_baselines.report.policy_grid import policy_grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_gym import files
 
 if __name__ == "__main__":

@@ -49,10 +49,10 @@ from cbp_baselines import (
 from cbp_baselines.fleets.drift import general_profit_rule
 from cbp_baselines.fleets.exact import FleetSolution
 from cbp_baselines.plant.made_up_log import simulate_log
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.episodes import sample_episodes
-from cbp_baselines.scoring.simulation import scoring_batch, simulate
-from cbp_baselines.solvers.wear_price import build_frontier
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.episodes import sample_episodes
+from cbp_baselines.scoring.sampled.simulation import scoring_batch, simulate
+from cbp_baselines.solvers.rates.wear_price import build_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.kernel import advance
 from cbp_gym.envs.unwrapping import problem_of

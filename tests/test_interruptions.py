@@ -21,8 +21,8 @@ import cbp_gym
 from cbp_agents import load, pretrained, save
 from cbp_agents.comparing import benchmark
 from cbp_baselines import sweep
-from cbp_baselines.studies import pieces, workers
-from cbp_baselines.studies.store import SweepStore
+from cbp_baselines.sweeps import pieces, workers
+from cbp_baselines.sweeps.store import SweepStore
 from cbp_gym import InputError, files
 from cbp_gym.dynamics.compiler import compiled
 

@@ -13,8 +13,8 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "cbp_gym": "arrays errors files registry model dynamics variants envs making",
     "baselines/cbp_baselines": (
-        "progress solvers fleets stored_optima theory optimum policies scoring values price_policy theories "
-        "interval report studies plant"
+        "released progress solvers engine fleets stored_optima theory optimum policies scoring values price_policy "
+        "interval theories report sweeps studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": (

@@ -3,14 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cbp_baselines import released
+
 if TYPE_CHECKING:
-    from cbp_baselines.interval import Interval, best_interval
+    from cbp_baselines.interval.search import Interval, best_interval
     from cbp_baselines.optimum import solve, upper_bound
-    from cbp_baselines.plant.advice import Advice, advise
-    from cbp_baselines.plant.all_units import UnitAdvice, advise_all
-    from cbp_baselines.plant.card import operator_card
-    from cbp_baselines.plant.fit_result import Fit
-    from cbp_baselines.plant.fitting import fit
+    from cbp_baselines.plant.advice.all_units import UnitAdvice, advise_all
+    from cbp_baselines.plant.advice.card import operator_card
+    from cbp_baselines.plant.advice.one_unit import Advice, advise
+    from cbp_baselines.plant.fitting.pipeline import fit
+    from cbp_baselines.plant.fitting.result import Fit
     from cbp_baselines.policies.fixed import FixedRatePolicy
     from cbp_baselines.policies.optimal import OptimalPolicy
     from cbp_baselines.policies.rule import RulePolicy
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     from cbp_baselines.scoring.regret import RegretMap, regret_map
     from cbp_baselines.scoring.score import Score, evaluate
     from cbp_baselines.solvers.solution import Solution
-    from cbp_baselines.studies.sweep import sweep
+    from cbp_baselines.sweeps.runner import sweep
     from cbp_baselines.values.truth import TrueValues, true_values
 
 __all__ = [
@@ -52,13 +54,13 @@ __all__ = [
 
 # Each name loads on first use, so that `solve` does not wait for pandas or SciPy.
 _HOMES = {
-    "interval": ("Interval", "best_interval"),
+    "interval.search": ("Interval", "best_interval"),
     "optimum": ("solve", "upper_bound"),
-    "plant.advice": ("Advice", "advise"),
-    "plant.all_units": ("UnitAdvice", "advise_all"),
-    "plant.card": ("operator_card",),
-    "plant.fit_result": ("Fit",),
-    "plant.fitting": ("fit",),
+    "plant.advice.one_unit": ("Advice", "advise"),
+    "plant.advice.all_units": ("UnitAdvice", "advise_all"),
+    "plant.advice.card": ("operator_card",),
+    "plant.fitting.result": ("Fit",),
+    "plant.fitting.pipeline": ("fit",),
     "policies.fixed": ("FixedRatePolicy",),
     "policies.optimal": ("OptimalPolicy",),
     "price_policy": ("PricePolicy",),
@@ -67,7 +69,7 @@ _HOMES = {
     "scoring.regret": ("RegretMap", "regret_map"),
     "scoring.score": ("Score", "evaluate"),
     "solvers.solution": ("Solution",),
-    "studies.sweep": ("sweep",),
+    "sweeps.runner": ("sweep",),
     "values.truth": ("TrueValues", "true_values"),
 }
 
@@ -81,3 +83,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+released.install()

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from cbp_baselines import stored_optima
-from cbp_baselines.solvers.attainable import Attainable
+from cbp_baselines.solvers.known.attainable import Attainable
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of

@@ -10,8 +10,8 @@ from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.policies.base import ReferencePolicy, held_rates
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.sharing import SMALL_FLEET, SharingPolicy
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.simulation import default_episodes, simulate
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.sampled.simulation import default_episodes, simulate
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError

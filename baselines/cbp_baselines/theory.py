@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from cbp_baselines.solvers.attainable import Attainable
+from cbp_baselines.solvers.known.attainable import Attainable
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan, Schedule
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array

@@ -26,7 +26,7 @@ from cbp_cli.options import Env, Json, Settings, open_env, out_folder
 from cbp_cli.output import Output, with_warnings
 
 if TYPE_CHECKING:
-    from cbp_baselines.plant.situation import Situation
+    from cbp_baselines.plant.advice.situation import Situation
 
 InspectEvery = Annotated[
     float | None,
@@ -73,8 +73,8 @@ def advise(
     A log is read as the scenario's fit read its own, unless flags say otherwise.
     """
     import cbp_baselines
-    from cbp_baselines.plant.advice_text import advice_lines
-    from cbp_baselines.plant.situation import Situation
+    from cbp_baselines.plant.advice.situation import Situation
+    from cbp_baselines.plant.advice.text import advice_lines
     from cbp_gym import InputError
 
     if all_units and (not log or wear or unit_name is not None):
@@ -118,10 +118,10 @@ def _monitoring_line(situation: "Situation") -> str:
 
 def _advise_all(situation: "Situation", request: dict[str, Any], out: Path | None) -> Output:
     from cbp_baselines import advise_all
-    from cbp_baselines.plant.advice_text import units_frame, units_table, units_warnings
+    from cbp_baselines.interval.assumptions import stored_warnings
+    from cbp_baselines.plant.advice.text import units_frame, units_table, units_warnings
     from cbp_baselines.progress import progress_bar
     from cbp_baselines.report.tables import write_csv
-    from cbp_baselines.solvers.premises import stored_warnings
 
     with progress_bar("advising", 1) as show:
         advised = advise_all(situation.scenario, progress=show, **request)
@@ -151,8 +151,8 @@ def _machine_name(env: str) -> str:
 
 def _write_policy(situation: "Situation", out: Path, title: str) -> list[str]:
     """A file that cannot be made is warned of, since the advice holds without it."""
-    from cbp_baselines.plant.card import render_card
-    from cbp_baselines.plant.operator_policy import operator_table
+    from cbp_baselines.plant.advice.card import render_card
+    from cbp_baselines.plant.advice.operator_policy import operator_table
     from cbp_baselines.report.tables import write_csv
     from cbp_gym import InputError, files
 

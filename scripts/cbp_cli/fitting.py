@@ -79,10 +79,10 @@ def fit(
 ) -> Output:
     """Fit a scenario file to a wear log."""
     import cbp_baselines
-    from cbp_baselines.plant.fit_page import render_fit
-    from cbp_baselines.plant.fit_result import refuse_to_overwrite
-    from cbp_baselines.plant.fit_text import check_lines, counts_lines, estimates_table, lives_table
-    from cbp_baselines.plant.fitting import defaults_sentence
+    from cbp_baselines.plant.fitting.page import render_fit
+    from cbp_baselines.plant.fitting.pipeline import defaults_sentence
+    from cbp_baselines.plant.fitting.result import refuse_to_overwrite
+    from cbp_baselines.plant.fitting.text import check_lines, counts_lines, estimates_table, lives_table
     from cbp_gym import files
 
     if out:

@@ -128,9 +128,9 @@ def interval(
     With --json, the figure is written only if --out is given.
     """
     from cbp_baselines import best_interval
-    from cbp_baselines.plant.fitting import defaults_sentence
+    from cbp_baselines.interval.assumptions import Monitoring
+    from cbp_baselines.plant.fitting.pipeline import defaults_sentence
     from cbp_baselines.report import plots
-    from cbp_baselines.solvers.premises import Monitoring
     from cbp_gym import files
 
     scenario = open_env(env, settings)

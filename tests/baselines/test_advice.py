@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from cbp_baselines import FixedRatePolicy, advise, advise_all, best_interval, evaluate, fit, solve
-from cbp_baselines.plant.advice_warnings import percent
+from cbp_baselines.plant.advice.advice_warnings import percent
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_gym import InputError, make
 from cbp_gym.model.scenario import Scenario

@@ -5,7 +5,7 @@ from scipy import integrate, linalg, optimize
 
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, evaluate, solve
 from cbp_baselines.optimum import attainable_optimum
-from cbp_baselines.solvers.attainable import solve_attainable
+from cbp_baselines.solvers.known.attainable import solve_attainable
 from cbp_gym import make
 from cbp_gym.model.spaces import to_actions
 
@@ -156,7 +156,7 @@ def test_its_rates_earn_its_value_in_the_real_env(real_episodes, reacts):
 
 def test_a_large_problem_gets_a_larger_error_that_still_holds(monkeypatch):
     fine = attainable_optimum(problem_with(n_intervals=2))
-    monkeypatch.setattr("cbp_baselines.solvers.attainable._MAX_WORK", 5_000_000)
+    monkeypatch.setattr("cbp_baselines.solvers.known.attainable._MAX_WORK", 5_000_000)
     coarse = solve_attainable(problem_with(n_intervals=2))
     assert 10 * fine.error < coarse.error < 1e-2
     assert coarse.value == pytest.approx(fine.value, abs=coarse.error)

@@ -11,10 +11,10 @@ import cbp_gym
 from cbp_baselines import OptimalPolicy, advise, evaluate, solve
 from cbp_baselines.optimum import attainable_optimum
 from cbp_baselines.policies.optimal import has_optimal_policy
-from cbp_baselines.solvers.inspected_bayes import InspectedBayes
-from cbp_baselines.solvers.inspected_known import InspectedKnownRate
-from cbp_baselines.solvers.readings import Readings
-from cbp_baselines.solvers.shock_law import count_probabilities, failure_risk, uptime_share
+from cbp_baselines.solvers.bayes.periodic import InspectedBayes
+from cbp_baselines.solvers.inspections import Readings
+from cbp_baselines.solvers.known.periodic_plan import InspectedKnownRate
+from cbp_baselines.solvers.rates.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import problem_of

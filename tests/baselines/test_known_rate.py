@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from cbp_baselines import FixedRatePolicy, best_interval, solve
-from cbp_baselines.solvers.long_run import long_run
+from cbp_baselines.interval.long_run import long_run
 from cbp_gym import InputError, make
 
 LEVELS, TIMES = np.arange(10)[:, None], np.linspace(0, 15, 61)
@@ -278,7 +278,7 @@ def test_a_cost_that_blurs_the_peaks_is_warned_of():
 
 
 def test_intervals_that_cannot_be_ruled_out_are_warned_of(monkeypatch):
-    monkeypatch.setattr("cbp_baselines.interval._MAX_WIDENINGS", 1)
+    monkeypatch.setattr("cbp_baselines.interval.search._MAX_WIDENINGS", 1)
     with pytest.warns(UserWarning, match="beyond 80 are too long"):
         best_interval(make("CBP-v0", preventive_cost=40, corrective_cost=50))
 

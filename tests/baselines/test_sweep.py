@@ -12,9 +12,9 @@ import pytest
 from distributed import LocalCluster
 
 from cbp_baselines import best_interval, solve, sweep
-from cbp_baselines.studies.fingerprint import digest
 from cbp_baselines.studies.instances import learning_instance, static_instance
 from cbp_baselines.studies.testbeds import STUDIES
+from cbp_baselines.sweeps.fingerprint import digest
 from cbp_gym import InputError, make, parallel_env
 
 GRID = {

@@ -6,8 +6,8 @@ from numpy.polynomial import chebyshev
 from scipy import integrate, stats
 
 from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OptimalPolicy, OraclePolicy, evaluate, solve
-from cbp_baselines.solvers import bayes
-from cbp_baselines.solvers.powers import share_power
+from cbp_baselines.solvers.bayes import hjb
+from cbp_baselines.solvers.numerics.powers import share_power
 from cbp_gym import InputError, make
 
 ID = "CBP-Unknown-v0"
@@ -136,9 +136,9 @@ def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
 
 def test_single_precision_changes_neither_the_optimum_nor_its_policy(monkeypatch):
     problem = make(ID, failure_level=70, prior_mean=7).unwrapped.problem
-    single = bayes.BayesSolution(problem, 0.01)
-    monkeypatch.setattr(bayes, "_LARGE_TABLE_ENTRIES", np.inf)
-    double = bayes.BayesSolution(problem, 0.01)
+    single = hjb.BayesSolution(problem, 0.01)
+    monkeypatch.setattr(hjb, "_LARGE_TABLE_ENTRIES", np.inf)
+    double = hjb.BayesSolution(problem, 0.01)
     assert (single._prices.dtype, double._prices.dtype) == (np.float32, np.float64)
     assert (single.value, single.error) == (double.value, double.error)
     states = (np.arange(70)[:, None], np.linspace(0, HORIZON, 40), 4)

@@ -30,7 +30,7 @@ from cbp_baselines import (
 )
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_baselines.progress import progress_bar, watched
-from cbp_baselines.scoring import tabulated
+from cbp_baselines.scoring.sampled import tabulated
 from cbp_baselines.solvers import limits
 from cbp_gym import InputError, make
 from cbp_gym.dynamics.compiler import compiled

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.distributions import Categorical, Distribution, Gaussian, Uniform
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.distributions import Categorical, Distribution, Gaussian, Uniform
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks

@@ -17,7 +17,7 @@ from cbp_agents.comparing.shipped_runs import STANDARD_SEEDS, STANDARD_STEPS, sh
 from cbp_agents.comparing.task import CURVE_FIELDS, LearnerFunction, Task, run_learner
 from cbp_baselines import Score, sweep
 from cbp_baselines.report.tables import write_csv
-from cbp_baselines.studies.store import Row
+from cbp_baselines.sweeps.store import Row
 from cbp_baselines.theory import theory_of
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import unwrap

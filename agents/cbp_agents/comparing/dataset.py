@@ -12,11 +12,11 @@ import numpy as np
 from cbp_agents.comparing.behaviour import NoisyPolicy, SamplingPolicy
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import best_fixed_rates
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.episodes import play_out
-from cbp_baselines.scoring.matching import match
-from cbp_baselines.scoring.probing import behaviour_of
-from cbp_baselines.scoring.randomness import seeded_globals
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.episodes import play_out
+from cbp_baselines.scoring.policy.matching import match
+from cbp_baselines.scoring.policy.probing import behaviour_of
+from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch, derive_seed

@@ -22,8 +22,8 @@ from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.saving import load, pack, save
 from cbp_baselines import sweep
 from cbp_baselines.report.tables import write_csv
-from cbp_baselines.studies.pieces import Delivery
-from cbp_baselines.studies.store import Row, begun_part, extend_grid
+from cbp_baselines.sweeps.pieces import Delivery
+from cbp_baselines.sweeps.store import Row, begun_part, extend_grid
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError

@@ -8,7 +8,7 @@ import pandas as pd
 from cbp_agents.catalogue import learner_of, usual_learners
 from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.settings import Settings
-from cbp_baselines.studies.store import Row, begun_part
+from cbp_baselines.sweeps.store import Row, begun_part
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.registry import IDS
 

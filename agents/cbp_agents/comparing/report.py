@@ -17,10 +17,10 @@ from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 from cbp_baselines.report.policy_grid import policy_grid
 from cbp_baselines.report.risk_front import risk_front
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.episodes import sample_episodes
-from cbp_baselines.scoring.matching import match
 from cbp_baselines.scoring.methods import is_rule_of_state
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.episodes import sample_episodes
+from cbp_baselines.scoring.policy.matching import match
 from cbp_baselines.scoring.regret import regret_map_obstacle
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import unwrap

@@ -14,9 +14,9 @@ from cbp_agents.comparing.benchmark import scored
 from cbp_agents.comparing.held_out import held_out
 from cbp_agents.comparing.shipped_runs import STANDARD_STEPS
 from cbp_baselines import Score
-from cbp_baselines.scoring.calling import check_policy
-from cbp_baselines.scoring.randomness import seeded_globals
-from cbp_baselines.scoring.simulation import default_episodes
+from cbp_baselines.scoring.policy.calling import check_policy
+from cbp_baselines.scoring.policy.randomness import seeded_globals
+from cbp_baselines.scoring.sampled.simulation import default_episodes
 from cbp_gym.dynamics.batch import derive_seed
 from cbp_gym.dynamics.meter import StepMeter, counting, counting_all
 from cbp_gym.errors import InputError

@@ -17,8 +17,8 @@ from cbp_baselines.fleets.lines import layout_bytes
 from cbp_baselines.fleets.sharing import ALL_BRANCHES, build_market, shared_rates
 from cbp_baselines.fleets.snapshots import Snapshots, SnapshotSolver
 from cbp_baselines.fleets.time_grid import TimeGrid
-from cbp_baselines.solvers.integrator import Leg, Trajectory, integrate, integrate_within
 from cbp_baselines.solvers.limits import check_affordable
+from cbp_baselines.solvers.numerics.integrator import Leg, Trajectory, integrate, integrate_within
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import uncompiled

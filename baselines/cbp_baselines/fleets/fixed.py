@@ -6,8 +6,8 @@ import numpy as np
 from scipy import optimize
 
 from cbp_baselines.fleets.surplus import enumerated_surplus, lattice_surplus
-from cbp_baselines.solvers import held_rate
 from cbp_baselines.solvers.outcome import Outcome
+from cbp_baselines.solvers.rates import held_rate
 from cbp_gym.arrays import Array
 from cbp_gym.variants.fleet import Fleet
 

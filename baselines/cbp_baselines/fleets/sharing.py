@@ -5,9 +5,17 @@ This is the way in from Python. `clearing` finds the price of output, and `branc
 
 import numpy as np
 
-from cbp_baselines.fleets.branching import share_demand
-from cbp_baselines.fleets.market import CONCAVE, CONVEX, NEITHER, Market, allocate_scratch, copy_rates, view_workspace
-from cbp_baselines.solvers.wear_price import Frontier, build_frontier
+from cbp_baselines.solvers.rates.branching import share_demand
+from cbp_baselines.solvers.rates.market import (
+    CONCAVE,
+    CONVEX,
+    NEITHER,
+    Market,
+    allocate_scratch,
+    copy_rates,
+    view_workspace,
+)
+from cbp_baselines.solvers.rates.wear_price import Frontier, build_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled
 from cbp_gym.dynamics.packed_curves import pack_curve, pack_each

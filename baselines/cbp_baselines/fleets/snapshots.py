@@ -14,7 +14,7 @@ from cbp_baselines.fleets import runge_kutta
 from cbp_baselines.fleets.drift import Drift
 from cbp_baselines.fleets.time_grid import TimeGrid
 from cbp_baselines.progress import Show, watched
-from cbp_baselines.solvers.growth_table import STENCIL, cubic_stencil
+from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
 from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_gym.arrays import Array
 from cbp_gym.variants.fleet import Fleet

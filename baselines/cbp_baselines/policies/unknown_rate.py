@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.policies.base import ReferencePolicy
-from cbp_baselines.solvers.oracle import rate_table
+from cbp_baselines.solvers.bayes.oracle import rate_table
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from cbp_baselines.interval import Interval
+from cbp_baselines.interval.search import Interval
 from cbp_baselines.report.policy_grid import PolicyGrid
 from cbp_baselines.report.risk_front import RiskFront
 from cbp_baselines.scoring.regret import RegretMap

@@ -8,17 +8,18 @@ from typing import Any
 
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.policies.base import ReferencePolicy, held_rates, is_own_policy
-from cbp_baselines.scoring import grid, simulation
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.calling import with_resets
-from cbp_baselines.scoring.fixed_rates import played_outcome
-from cbp_baselines.scoring.integrating import integrated
-from cbp_baselines.scoring.matching import check_fit, check_workers, match
-from cbp_baselines.scoring.probing import Behaviour, behaviour_of
-from cbp_baselines.scoring.rollout import Rollout, check_whole_episodes
-from cbp_baselines.scoring.sampling import Player
-from cbp_baselines.scoring.stacks.copying import Blueprint, UncopyableError
-from cbp_baselines.scoring.stacks.maps import has_form_of_map, pure_maps
+from cbp_baselines.scoring.exact import grid
+from cbp_baselines.scoring.exact.fixed_rates import played_outcome
+from cbp_baselines.scoring.exact.integrating import integrated
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.calling import with_resets
+from cbp_baselines.scoring.policy.matching import check_fit, check_workers, match
+from cbp_baselines.scoring.policy.probing import Behaviour, behaviour_of
+from cbp_baselines.scoring.sampled import simulation
+from cbp_baselines.scoring.sampled.sampling import Player
+from cbp_baselines.scoring.wrapped.copying import Blueprint, UncopyableError
+from cbp_baselines.scoring.wrapped.maps import has_form_of_map, pure_maps
+from cbp_baselines.scoring.wrapped.rollout import Rollout, check_whole_episodes
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
 from cbp_gym.dynamics.encoding import shows_only_state

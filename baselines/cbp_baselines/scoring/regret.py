@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.engine.occupancy import Flow, periodic_moves
 from cbp_baselines.optimum import optimum_or_bound, solve
 from cbp_baselines.progress import watched
-from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.flow import Flow, periodic_moves
-from cbp_baselines.scoring.ledger import Played
+from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.methods import choose_method
-from cbp_baselines.scoring.randomness import seeded_globals
-from cbp_baselines.scoring.sampling import Player, check_sampling, take_sample
+from cbp_baselines.scoring.policy.randomness import seeded_globals
+from cbp_baselines.scoring.sampled.accounts import Played
+from cbp_baselines.scoring.sampled.sampling import Player, check_sampling, take_sample
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
@@ -96,7 +96,7 @@ def regret_map(
             totals = _sampled(solution, chosen.player, episodes, seed)
         else:
             assert chosen.adapted is not None
-            _, flows = exact.follow(chosen.adapted)
+            _, flows = extrapolation.follow(chosen.adapted)
             totals = np.sum([weight * _of_flow(solution, problem, flow) for weight, flow in flows], axis=0)
     regret, time_spent, excess_output = totals
     is_visited = time_spent > 1e-12 * problem.horizon

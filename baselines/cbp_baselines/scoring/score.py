@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from cbp_baselines.optimum import attainable_optimum, awaits_solve, best_fixed_rates, optimum_or_bound, solve
-from cbp_baselines.scoring.fixed_rates import warn_of_rounding
+from cbp_baselines.scoring.exact.fixed_rates import warn_of_rounding
 from cbp_baselines.scoring.methods import choose_method
-from cbp_baselines.scoring.randomness import seeded_globals
+from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_baselines.scoring.risk import judge_risk, risk_charge
-from cbp_baselines.scoring.sampling import check_sampling, take_sample
+from cbp_baselines.scoring.sampled.sampling import check_sampling, take_sample
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import EnvLike, problem_of

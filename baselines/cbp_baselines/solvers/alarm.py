@@ -10,11 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from cbp_baselines.solvers.growth_table import GrowthTable, cubic_stencil, growth_nodes
-from cbp_baselines.solvers.held_rate import maximise_rates, prior_shape, rates_tried
+from cbp_baselines.solvers.bayes.growth_table import GrowthTable, cubic_stencil, growth_nodes
+from cbp_baselines.solvers.inspections import Readings
 from cbp_baselines.solvers.limits import check_affordable
-from cbp_baselines.solvers.readings import Readings
-from cbp_baselines.solvers.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
+from cbp_baselines.solvers.rates.held_rate import maximise_rates, prior_shape, rates_tried
+from cbp_baselines.solvers.rates.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
 from cbp_gym.arrays import Array
 from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.problem import Problem

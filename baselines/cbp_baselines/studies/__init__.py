@@ -1,1 +1,1 @@
-"""The sweep runner, and the paper's studies and figures on top of it."""
+"""The paper's studies and figures, recomputed."""

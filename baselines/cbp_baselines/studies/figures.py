@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cbp_baselines.interval import best_interval
+from cbp_baselines.interval.search import best_interval
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.report import plots
 from cbp_baselines.report.policy_grid import PolicyGrid, policy_grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.episodes import sample_episodes
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.episodes import sample_episodes
 from cbp_baselines.studies import statics
 from cbp_baselines.studies.instances import learning_instance
-from cbp_baselines.studies.sweep import sweep
+from cbp_baselines.sweeps.runner import sweep
 from cbp_gym import files
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem

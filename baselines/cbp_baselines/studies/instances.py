@@ -4,12 +4,12 @@ import math
 import zlib
 from typing import Any
 
-from cbp_baselines.interval import best_interval
+from cbp_baselines.interval.search import best_interval
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.simulation import simulate
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.sampled.simulation import simulate
 from cbp_gym.variants.known_rate import KnownRate
 from cbp_gym.variants.unknown_rate import UnknownRate
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.exact import grid_score
+from cbp_baselines.scoring.exact.extrapolation import grid_score
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.studies.instances import interval_instance, static_instance, with_powers
 from cbp_gym.variants.known_rate import KnownRate

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.studies import instances, published
-from cbp_baselines.studies.sweep import sweep
+from cbp_baselines.sweeps.runner import sweep
 from cbp_gym import files
 from cbp_gym.errors import InputError
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring import exact, grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.solvers.by_context import ContextSolution, PeriodicContextRates, for_each_context, mean_outcome
-from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
+from cbp_baselines.scoring.exact import extrapolation, grid
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.solvers.known.by_context import ContextSolution, PeriodicContextRates, for_each_context, mean_outcome
 from cbp_baselines.solvers.outcome import FixedRates, Outcome
+from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.theory import Theory
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -40,7 +40,7 @@ def _exact_obstacle(problem: Contextual) -> str | None:
 
 def _exact_score(adapted: AdaptedPolicy) -> Outcome:
     def score(number: int, machine: Problem) -> Outcome:
-        return exact.follow(adapted.in_context(number), _TARGET_ERROR)[0]
+        return extrapolation.follow(adapted.in_context(number), _TARGET_ERROR)[0]
 
     return mean_outcome(for_each_context(adapted.problem, "Scoring the contexts", score))
 

@@ -11,9 +11,9 @@ from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.price_policy import PricePolicy
-from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.simulation import default_episodes, simulate
+from cbp_baselines.scoring.exact import extrapolation
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.sampled.simulation import default_episodes, simulate
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
 from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theory import Theory
@@ -68,7 +68,7 @@ def _plan(fleet: Fleet, start: Start, inspect_every: float | None = None) -> Pla
 THEORY = Theory(
     optimum=FleetSolution,
     best_fixed_rate=_best_fixed_rate,
-    exact_score=exact.grid_score,
+    exact_score=extrapolation.grid_score,
     references={"fixed-rate": FixedRatePolicy, "price": PricePolicy, "optimal": OptimalPolicy},
     bound=fleet_bound,
     is_slow=is_slow,

@@ -3,18 +3,18 @@
 from dataclasses import replace
 from typing import TypeVar
 
+from cbp_baselines.interval.age_based import age_based_interval
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.scoring import exact, grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.solvers.age_based import age_based_interval
-from cbp_baselines.solvers.attainable import solve_attainable
-from cbp_baselines.solvers.held_rate import best_machine_rate, machine_outcome
-from cbp_baselines.solvers.inspected_known import InspectedKnownRate
-from cbp_baselines.solvers.known import KnownRateSolution
+from cbp_baselines.scoring.exact import extrapolation, grid
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.solvers.known.attainable import solve_attainable
+from cbp_baselines.solvers.known.hjb import KnownRateSolution
+from cbp_baselines.solvers.known.periodic import periodic_rates
+from cbp_baselines.solvers.known.periodic_plan import InspectedKnownRate
 from cbp_baselines.solvers.outcome import FixedRates
-from cbp_baselines.solvers.periodic import periodic_rates
+from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory
@@ -49,7 +49,7 @@ def _watched_risk(machine: Problem, solution: Solution, inspect_every: float | N
     stepped = finely_stepped(machine)
     while grid.obstacle(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
         stepped = replace(stepped, n_intervals=stepped.n_intervals // 2)
-    return exact.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
+    return extrapolation.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
 
 
 _PLANNER = Planner(
@@ -64,7 +64,7 @@ _PLANNER = Planner(
 THEORY = Theory(
     optimum=KnownRateSolution,
     best_fixed_rate=best_fixed_rate,
-    exact_score=exact.grid_score,
+    exact_score=extrapolation.grid_score,
     references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
     tolerance=1e-6,
     fixed_rate_score=machine_outcome,

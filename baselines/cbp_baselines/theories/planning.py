@@ -9,10 +9,10 @@ import numpy as np
 from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.progress import watched
 from cbp_baselines.solvers.alarm import Alarm, best_alarm
-from cbp_baselines.solvers.held_rate import shock_tail_probability
-from cbp_baselines.solvers.inspected import InspectedSolution, usual_states
+from cbp_baselines.solvers.inspections import Readings, readings_of
 from cbp_baselines.solvers.outcome import Outcome, Plan, Schedule
-from cbp_baselines.solvers.readings import Readings, readings_of
+from cbp_baselines.solvers.periodic_solution import InspectedSolution, usual_states
+from cbp_baselines.solvers.rates.held_rate import shock_tail_probability
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError

@@ -5,20 +5,20 @@ from functools import lru_cache
 
 import numpy as np
 
+from cbp_baselines.engine.occupancy import Flow, reacting_flow
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.progress import watched
-from cbp_baselines.scoring import exact
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.flow import Flow, reacting_flow
-from cbp_baselines.solvers.cap_keeping import best_capped_rate, table_within_cap
-from cbp_baselines.solvers.held_rate import machine_outcome
-from cbp_baselines.solvers.inspected_cap import InspectedCapped
+from cbp_baselines.scoring.exact import extrapolation
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.solvers.capped.hjb import CappedSolution
+from cbp_baselines.solvers.capped.periodic import InspectedCapped
+from cbp_baselines.solvers.capped.reacting_tables import ReactingTables, TableRule
+from cbp_baselines.solvers.capped.table_search import best_capped_rate, table_within_cap
+from cbp_baselines.solvers.inspections import readings_of
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Schedule
-from cbp_baselines.solvers.reacting_tables import ReactingTables, TableRule
-from cbp_baselines.solvers.readings import readings_of
-from cbp_baselines.solvers.risk_cap import CappedSolution
+from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_baselines.theories.known_rate import remaining_problem
 from cbp_baselines.theories.planning import SCHEDULE_TIMES, Planner
@@ -61,7 +61,7 @@ def _exact_score(adapted: AdaptedPolicy) -> Outcome:
     if type(policy) is OptimalPolicy and replace(policy.problem, random_start=0.0) == machine:
         return replace(_played_optimum(machine).outcome(), error=_TABLE_ERROR * machine.profit_scale)
     with watched("Scoring exactly"):
-        outcome, flows = exact.follow(adapted)
+        outcome, flows = extrapolation.follow(adapted)
     grid_error = _grid_risk_error(machine, *(flow for _, flow in flows)) if machine.react_to_shocks else 0.0
     return replace(outcome, risk_error=grid_error + _ROUNDING * machine.n_intervals)
 

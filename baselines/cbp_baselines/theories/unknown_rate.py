@@ -6,13 +6,13 @@ from functools import partial
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy, SolutionPolicy
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.simulation import simulate
-from cbp_baselines.solvers.attainable_bayes import periodic_bayes, solve_attainable_bayes
-from cbp_baselines.solvers.bayes import BayesSolution
-from cbp_baselines.solvers.held_rate import machine_outcome
-from cbp_baselines.solvers.inspected_bayes import InspectedBayes
-from cbp_baselines.solvers.oracle import OracleSolution
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.sampled.simulation import simulate
+from cbp_baselines.solvers.bayes.attainable import periodic_bayes, solve_attainable_bayes
+from cbp_baselines.solvers.bayes.hjb import BayesSolution
+from cbp_baselines.solvers.bayes.oracle import OracleSolution
+from cbp_baselines.solvers.bayes.periodic import InspectedBayes
+from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_baselines.theories.known_rate import best_fixed_rate, finely_stepped, remaining_problem
 from cbp_baselines.theories.planning import Planner

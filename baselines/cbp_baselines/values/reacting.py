@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from cbp_baselines.scoring import grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.backward import Places, action_values, node_values, sums_ahead
-from cbp_baselines.scoring.choices import Choices
-from cbp_baselines.scoring.flow import Flow, joint_levels, reacting_flow, shock_strides
+from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.backward import Places, action_values, node_values, sums_ahead
+from cbp_baselines.engine.greedy import Search
+from cbp_baselines.engine.occupancy import Flow, joint_levels, reacting_flow, shock_strides
+from cbp_baselines.scoring.exact import grid
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.limits import check_affordable
-from cbp_baselines.solvers.time_cells import chord_errors
-from cbp_baselines.values.greedy import Search
+from cbp_baselines.solvers.numerics.time_cells import chord_errors
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.state import State

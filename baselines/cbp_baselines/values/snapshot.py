@@ -4,11 +4,11 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.calling import is_torch_module
-from cbp_baselines.scoring.choices import Choices
-from cbp_baselines.scoring.integrating import are_alike
-from cbp_baselines.scoring.probing import random_states
+from cbp_baselines.engine.actions import Choices
+from cbp_baselines.scoring.exact.integrating import are_alike
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.calling import is_torch_module
+from cbp_baselines.scoring.policy.probing import random_states
 from cbp_gym.errors import InputError
 from cbp_gym.model.state import State
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cbp_baselines.scoring.choices import Choices
+from cbp_baselines.engine.actions import Choices
 from cbp_gym.arrays import Array
 from cbp_gym.model.state import State
 

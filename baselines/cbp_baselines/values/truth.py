@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbp_baselines.engine.actions import Choices
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.progress import watched
-from cbp_baselines.scoring import grid
-from cbp_baselines.scoring.adapter import AdaptedPolicy
-from cbp_baselines.scoring.choices import Choices
+from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.methods import exact_obstacle, policy_on_grid, wrapper_obstacle
-from cbp_baselines.scoring.randomness import seeded_globals
-from cbp_baselines.solvers.by_context import for_each_context, rows_by_context
-from cbp_baselines.values.inspected import InspectedTable
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.randomness import seeded_globals
+from cbp_baselines.solvers.known.by_context import for_each_context, rows_by_context
+from cbp_baselines.values.periodic import InspectedTable
 from cbp_baselines.values.reacting import reacting_table
 from cbp_baselines.values.snapshot import Snapshot
 from cbp_baselines.values.table import ValueTable

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs import doubts
+from cbp_baselines.plant.logs import log_warnings
 from cbp_baselines.plant.logs.cells import is_summary
 from cbp_baselines.plant.logs.clocks import lives_by_clock, oldest_first
 from cbp_baselines.plant.logs.dropouts import dropouts
@@ -120,8 +120,8 @@ def _as_log(table: Table, form: LogFormat, failure_at: float, show: Show) -> Log
         file=pd.Categorical(notes.places.names)[notes.places.files[rows["source"]]],
     )
     show(0.9)
-    notes.warnings += doubts.dead_gauges(rows, notes.places)
-    notes.warnings += doubts.misread_signs(rows, span, notes.places)
+    notes.warnings += log_warnings.dead_gauges(rows, notes.places)
+    notes.warnings += log_warnings.misread_signs(rows, span, notes.places)
     _count(rows, meaning, notes)
 
     stored_format = replace(form, wide=table.is_wide).stored()
@@ -207,7 +207,7 @@ def _split_into_lives(rows: pd.DataFrame, form: LogFormat, span: float, notes: _
         rows = _with_new_lives(rows, marked)
 
     wrong = dropouts(rows)
-    notes.warnings += doubts.dropouts(rows[wrong], notes.places)
+    notes.warnings += log_warnings.dropouts(rows[wrong], notes.places)
     rows = rows.assign(wear=rows["wear"].mask(wrong), reading=rows["reading"].mask(wrong))
 
     rows = rows.assign(guessed=replacements(rows) if form.replacements == "guess" else False)
@@ -224,7 +224,7 @@ def _split_into_lives(rows: pd.DataFrame, form: LogFormat, span: float, notes: _
     rows = notes.leave_out(rows, stuck, "readings stuck after failure").reset_index(drop=True)
 
     repaired = repairs(rows, span)
-    notes.warnings += doubts.repairs(rows[repaired], notes.places)
+    notes.warnings += log_warnings.repairs(rows[repaired], notes.places)
     return rows.assign(repaired=repaired)
 
 

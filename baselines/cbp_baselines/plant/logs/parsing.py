@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.logs import doubts
+from cbp_baselines.plant.logs import log_warnings
 from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text, printable
 from cbp_baselines.plant.logs.dates import SECONDS, holds_dates, parse_dates
 from cbp_baselines.plant.logs.durations import holds_durations, parse_durations
@@ -45,19 +45,19 @@ def parse_table(table: Table, form: LogFormat) -> ParsedLog:
     warnings = []
     if has_plain_times:
         if time_unit is None:
-            warnings += doubts.spreadsheet_dates(parsed["time"].values)
+            warnings += log_warnings.spreadsheet_dates(parsed["time"].values)
     else:
         time_unit = time_unit or "hours"
         if time_unit not in SECONDS:
             raise unknown_name("time unit for timestamps and durations:", time_unit, SECONDS)
         if has_durations:
             seconds = parse_durations(times)
-            warnings += doubts.times_of_day(seconds.values, times)
+            warnings += log_warnings.times_of_day(seconds.values, times)
         else:
             seconds = _from_earliest(parse_dates(times, table.places, form.dates))
         parsed["time"] = Parsed(seconds.values / SECONDS[time_unit], seconds.unreadable)
     for role, column in parsed.items():
-        warnings += doubts.unreadable_cells(role, column, table.cells[role], table.places)
+        warnings += log_warnings.unreadable_cells(role, column, table.cells[role], table.places)
 
     rows = pd.DataFrame(
         {

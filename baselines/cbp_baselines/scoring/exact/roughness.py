@@ -1,0 +1,110 @@
+"""What a grid can miss of a policy that jumps or cycles in time, in money.
+
+Comparing grids can be fooled: the errors of several jumps may cancel, and a cycle may have a grid's own period. So
+the cells' errors are added up without their signs, and the policy is also asked between the nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.backward import Places, action_values
+from cbp_baselines.engine.occupancy import Flow, joint_levels
+from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.state import State
+
+_MOST_SPOTS = 32_768
+_NETWORK_SPOTS = 4096  # A network is costly to ask, and has no narrow features.
+_MARGIN = 3  # For a feature that only a few spots hit
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """A policy's answers off the grid, one in each of many equal stretches of the horizon.
+
+    Attributes:
+        intervals: Counted from the first, shape (spots,).
+        shares_left: How much of its interval is left, shape (spots,).
+        states: The joint levels' numbers, shape (spots,).
+        chances: The chance with which that state was drawn, shape (spots,).
+        rates: Shape (spots, machines).
+    """
+
+    intervals: Array
+    shares_left: Array
+    states: Array
+    chances: Array
+    rates: Array
+
+
+def ask_between_nodes(adapted: AdaptedPolicy, flow: Flow) -> Spots:
+    """Half of the states are drawn as shocks lead to them, and half evenly."""
+    problem = adapted.problem
+    count = _NETWORK_SPOTS if adapted.is_network else _MOST_SPOTS
+    random = np.random.default_rng(0)
+    elapsed = (np.arange(count) + random.random(count)) * (problem.n_intervals / count)
+    intervals = np.minimum(elapsed.astype(np.int64), problem.n_intervals - 1)
+    shares_left = intervals + 1 - elapsed
+    # The last joint level has no working machine.
+    arrivals = _arrivals(flow)[:, :-1].sum(axis=2) + 1e-300
+    chances = (arrivals / arrivals.sum(axis=1, keepdims=True) + 1 / arrivals.shape[1]) / 2
+    # Each interval's chances sum to 1, so one cumulative sum serves them all.
+    drawn = np.searchsorted(chances.cumsum(), intervals + random.random(count)) - intervals * chances.shape[1]
+    states = drawn.clip(0, chances.shape[1] - 1)
+    time_left = (problem.n_intervals - elapsed) * problem.interval
+    rates = adapted.rates(State(joint_levels(problem)[states], time_left))
+    return Spots(intervals, shares_left, states, chances[intervals, states], rates)
+
+
+def roughness(problem: Problem, flow: Flow, values: Array, spots: Spots) -> float:
+    """A bound on the error that the policy's roughness gives the extrapolation from `flow` and its coarser half.
+
+    `values` are the flow's `node_values`.
+    """
+    arrivals = _arrivals(flow)
+    return _on_grid(values, arrivals) + _MARGIN * _off_grid(problem, flow, values, arrivals, spots)
+
+
+def _arrivals(flow: Flow) -> Array:
+    """The mass that shocks bring to each node above an interval's end. That of decision times needs no grid."""
+    arrivals = flow.mass.copy()
+    arrivals[..., -1] = 2 * (arrivals[..., -1] - flow.levels[:-1]).clip(0)  # The top node has only half a cell.
+    return arrivals
+
+
+def _on_grid(values: Array, arrivals: Array) -> float:
+    """The extrapolation is Simpson's rule, which is exact for cubics.
+
+    A jump J in the value costs it at most 2/3·J of a cell's mass, and shows as 8·J in the fourth differences around
+    it. Next to an interval's ends it shows in fewer of them.
+    """
+    fourth_differences = np.abs(np.diff(values, 4))
+    fourth_differences[..., [0, -1]] *= 5
+    # Each difference spans four cells.
+    masses = np.maximum(arrivals[..., :-3], arrivals[..., 3:])
+    return float((masses * fourth_differences).sum()) / 8
+
+
+def _off_grid(problem: Problem, flow: Flow, values: Array, arrivals: Array, spots: Spots) -> float:
+    """The value of the spots' rates, against that of the rates which the grid implies there."""
+    cells = flow.time_left.shape[1]
+    positions = spots.shares_left * cells
+    nodes = np.ceil(positions).astype(np.int64).clip(1, cells)
+    implied = _cubic(flow.rates, spots, positions).clip(0, problem.max_rate)
+    places = Places(spots.intervals, spots.states, nodes.astype(float))
+    as_asked = action_values(problem, values, places, Choices.certain(spots.rates))
+    as_implied = action_values(problem, values, places, Choices.certain(implied))
+    gaps = np.abs(as_asked - as_implied)
+    masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.chances
+    return float((masses * gaps).mean() * cells * problem.n_intervals)
+
+
+def _cubic(rates: Array, spots: Spots, positions: Array) -> Array:
+    """Through the four nearest nodes. Line `n` of `rates` belongs to node `n + 1`."""
+    stencil = cubic_stencil(np.arange(1, rates.shape[2] + 1), positions)
+    nearest = rates[spots.intervals[:, None], spots.states[:, None], stencil.first[:, None] + np.arange(STENCIL)]
+    return np.asarray((stencil.weights[..., None] * nearest).sum(axis=1))

@@ -1,0 +1,171 @@
+"""The profit of running episodes, with the luck of the shocks taken out.
+
+To each return it adds the value that shocks took away, and subtracts what they were expected to take, both by
+the optimal value function. That correction has mean 0 for any value function, so the estimate is unbiased.
+For the exact one, what remains is the optimum less the time integral of the policy's regret.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cbp_baselines.scoring.policy.seeds import Trials
+from cbp_baselines.scoring.sampled.control_variate import total_bad_luck
+from cbp_baselines.solvers.solution import ValueFunction
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of a batch.
+
+    Attributes:
+        before: The states where it began.
+        after: The states where it ended.
+        rates: The rates that were held, shape (rows, machines).
+        profit: The reward with the luck taken out, shape (rows,).
+        running: The rows that moved, shape (rows,).
+        ended: Those of them whose episode ended.
+    """
+
+    before: State
+    after: State
+    rates: Array
+    profit: Array
+    running: Array
+    ended: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Played:
+    """Finished episodes.
+
+    Attributes:
+        profits: With the luck taken out, shape (rows,).
+        final: The states at the end.
+        hazards: Each machine's true shock intensity, summed over the episode, shape (rows, machines).
+        base_rates: The first machine's, shape (rows,).
+        failure_hazards: The part of `hazards` at the last working level, shape (rows,). It is kept under a cap on
+            risk, since its mean is the probability of failure, without the luck of the last shock.
+        steps: Those of the batch, if they were kept.
+    """
+
+    profits: Array
+    final: State
+    hazards: Array
+    base_rates: Array
+    failure_hazards: Array
+    steps: Sequence[Step] = ()
+
+    def first(self, rows: int) -> "Played":
+        """The first `rows` episodes. The others no longer run in any step."""
+        is_kept = np.arange(self.profits.size) < rows
+        steps = [replace(step, running=step.running & is_kept) for step in self.steps]
+        return Played(
+            profits=self.profits[:rows],
+            final=self.final.select(slice(rows)),
+            hazards=self.hazards[:rows],
+            base_rates=self.base_rates[:rows],
+            failure_hazards=self.failure_hazards[:rows],
+            steps=steps,
+        )
+
+
+class Ledger:
+    """Begins episodes, steps them, and keeps each one's account.
+
+    A shock is priced where it falls, so the accounts are kept on a batch that stops at each one. Under periodic
+    inspection that is a second batch with the same luck, which replays the actions.
+
+    Args:
+        problem: What is played.
+        trials: Which episodes.
+        value_function: It must know all that the policy knows: it must see the base rate if the policy does.
+        keep_steps: Whether to keep every `Step`.
+        start: Where the episodes begin. By default with new machines.
+
+    Attributes:
+        batch: What the policy plays.
+        profits: As in `Played`, so far.
+        hazards: As in `Played`, so far.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        trials: Trials,
+        value_function: ValueFunction,
+        keep_steps: bool = False,
+        start: Start | None = None,
+    ) -> None:
+        self.batch = trials.batch(problem)
+        self.batch.reset(start=start)
+        self._reacting = self.batch
+        if not problem.react_to_shocks:
+            self._reacting = trials.batch(replace(problem, react_to_shocks=True))
+            self._reacting.reset(start=start)
+        self.profits: Array = -value_function.head_starts(self.batch.state())
+        self.hazards: Array = np.zeros(self.batch.level.shape)
+        self._failure_hazards: Array = np.zeros(self.profits.size)
+        self._value_function = value_function
+        self._keep_steps = keep_steps
+        self._steps: list[Step] = []
+
+    def played(self) -> Played:
+        batch = self._reacting
+        return Played(
+            self.profits, batch.state(), self.hazards, batch.base_rate.copy(), self._failure_hazards, self._steps
+        )
+
+    def advance(self, actions: Array) -> Array:
+        """`Batch.advance`."""
+        reacting = self._reacting
+        if reacting is self.batch:
+            return self._priced_step(actions)[0]
+        decision = reacting.next_decision()
+        finished = reacting.ended.copy()
+        while not reacting.ended.all():
+            finished |= self._priced_step(actions)[1].ended
+            # A row that is due for a decision is marked as ended meanwhile, which makes it wait for the others.
+            reacting.ended |= reacting.time_left <= decision
+        reacting.ended[:] = finished
+        return self.batch.advance(actions)
+
+    def _priced_step(self, actions: Array) -> tuple[Array, Step]:
+        batch = self._reacting
+        before = batch.state()
+        running = ~batch.ended
+        observations = batch.advance(actions)
+        after = batch.state()
+        profit = batch.reward + self._bad_luck(before, after)
+        step = Step(before, after, batch.rate.copy(), profit, running, batch.ended & running)
+        self.profits += profit
+        hazards = batch.base_rates * batch.wear * batch.duration[:, None]
+        self.hazards += hazards
+        if batch.problem.max_failure_probability is not None:
+            self._failure_hazards += hazards.sum(axis=1, where=before.level == batch.problem.failure_level - 1)
+        if self._keep_steps:
+            self._steps.append(step)
+        return observations, step
+
+    def _bad_luck(self, before: State, after: State) -> Array:
+        batch = self._reacting
+        problem = batch.problem
+        wear = np.ascontiguousarray(batch.wear)
+        decision = problem.next_decision(before.time_left)
+        planned_duration = before.time_left - decision
+        unshocked = replace(before, time_left=decision)
+        if before.exposure is not None:
+            unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned_duration)
+        terms = (
+            self._value_function.shock_costs(before),
+            self._value_function.shock_costs(unshocked),
+            problem.hazard(before, wear, planned_duration),
+            problem.hazard(before, wear, batch.duration),
+            after.level > before.level,
+        )
+        return total_bad_luck(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.

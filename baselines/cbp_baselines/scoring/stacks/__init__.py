@@ -1,1 +1,0 @@
-"""Copies of the user's own env and wrappers, to play a policy through."""

@@ -1,0 +1,1 @@
+"""Play a policy through copies of the user's own env and wrappers."""

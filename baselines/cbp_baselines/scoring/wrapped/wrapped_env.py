@@ -1,0 +1,152 @@
+"""Copies of a user's env side by side, stepped as one batch, whichever library's interface they have."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cbp_baselines.progress import watched
+from cbp_baselines.scoring.policy import nested
+from cbp_baselines.scoring.policy.calling import Act, as_tensors
+from cbp_baselines.scoring.policy.nested import Nested
+from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, Trials
+from cbp_baselines.scoring.wrapped.recording import Witness, finished_rows, guard
+from cbp_gym.arrays import Array
+from cbp_gym.envs.layers import is_library_class, layers
+
+# How often the rows of `RandomActions` change their actions, in turn. The seed says which comes first.
+CHANGE_CHANCES = (0.2, 1, 0, 0.05)
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """What a policy is shown and answers in, for one row or one agent."""
+
+    observation: gym.Space[Any]
+    action: gym.Space[Any]
+
+
+def spaces_of(env: Any, agent: str | None = None) -> Spaces:
+    if agent is not None:
+        return Spaces(env.observation_space(agent), env.action_space(agent))
+    if isinstance(env, gym.vector.VectorEnv):
+        return Spaces(env.single_observation_space, env.single_action_space)
+    return Spaces(env.observation_space, env.action_space)
+
+
+class Stack:
+    """One copy, with its normalisers frozen. It takes and gives numpy batches with a line a row.
+
+    Args:
+        env: From `Blueprint.build`.
+
+    Attributes:
+        witnesses: The batches inside it, in the order of its rows.
+        has_tensors: Whether the env itself takes and gives torch's tensors.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+        self.witnesses = _witnesses(env)
+        self.rows = sum(witness.rows for witness in self.witnesses)
+        self.has_tensors = any(is_library_class(layer, {"NumpyToTorch"}) for layer in layers(env))
+        self._is_sb3 = hasattr(type(env), "step_wait")
+        self.is_vector = self._is_sb3 or isinstance(env, gym.vector.VectorEnv)
+        self._needs_resets = (
+            env.metadata.get("autoreset_mode") is gym.vector.AutoresetMode.DISABLED and not self._is_sb3
+        )
+        for layer in layers(env):
+            _freeze(layer)
+            guard(layer, _witnesses(layer))
+
+    @property
+    def finished(self) -> Array:
+        return finished_rows(self.witnesses)
+
+    def reset(self, trials: Trials) -> Nested:
+        first = 0
+        for witness in self.witnesses:
+            witness.begin(trials.part(first, witness.rows))
+            first += witness.rows
+        seed = trials.first_seed % 2**31  # For the wrappers' own draws
+        if self._is_sb3:
+            self.env.seed(seed)
+            return self._batched(self.env.reset())
+        return self._batched(self.env.reset(seed=seed)[0])
+
+    def step(self, actions: Nested) -> Nested:
+        given = actions if self.is_vector else nested.take(actions, 0)
+        result = self.env.step(as_tensors(given) if self.has_tensors else given)
+        observations = self._batched(result[0])
+        if self._needs_resets and self.is_vector:
+            ended = np.asarray(result[2] | result[3])
+            if ended.any():
+                self.env.reset(options={"reset_mask": ended})
+        return observations
+
+    def _batched(self, observations: Any) -> Nested:
+        copied = nested.to_numpy(observations)
+        return copied if self.is_vector else nested.take(copied, None)
+
+
+def _witnesses(env: Any) -> list[Witness]:
+    return [vars(layer)["_batch"] for layer in layers(env) if "_batch" in vars(layer)]
+
+
+def _freeze(layer: Any) -> None:
+    if hasattr(type(layer), "update_running_mean") or "update_running_mean" in vars(layer):
+        layer.update_running_mean = False
+    if hasattr(type(layer), "normalize_obs"):
+        layer.training = False
+
+
+def play_stacks(stacks: Sequence[Stack], trials: Trials, act: Act) -> None:
+    """Play `trials`, with a row of a stack for each. An ended row shows its last running observation again."""
+    rows = stacks[0].rows
+    latest = [stack.reset(trials.part(place * rows, rows)) for place, stack in enumerate(stacks)]
+    shown = nested.join(latest)
+    running = [place for place, stack in enumerate(stacks) if not stack.finished.all()]
+    memory = None
+    starting = True
+    steps = 0
+    with watched(PLAYING_LABEL, stacks[0].witnesses[0].problem.most_steps) as show:
+        while running:
+            actions, memory = act(shown, memory, starting)
+            starting = False
+            actions = nested.to_numpy(actions)  # A wrapper may write into them.
+            for place in running:
+                latest[place] = stacks[place].step(nested.take(actions, slice(place * rows, (place + 1) * rows)))
+            finished = np.array([stack.finished for stack in stacks])
+            running = np.flatnonzero(~finished.all(axis=1)).tolist()
+            shown = nested.where(finished.ravel(), shown, nested.join(latest))
+            steps += 1
+            show(steps)
+
+
+class RandomActions:
+    """Seeded batches of actions for `play_stacks`. A row mostly holds its last, which wakes a memory such as heat."""
+
+    def __init__(self, env: Any, rows: int, seed: int = 0) -> None:
+        agents = getattr(env, "possible_agents", None)
+        space = gym.spaces.Dict({name: env.action_space(name) for name in agents}) if agents else spaces_of(env).action
+        self._space = gym.vector.utils.batch_space(space, rows)
+        self._space.seed(seed)
+        self._random = np.random.default_rng(seed)
+        self._change_chances = np.resize(np.roll(CHANGE_CHANCES, -seed), rows)
+        self._last = self._space.sample()
+        if isinstance(self._space, gym.spaces.Box) and self._space.is_bounded():
+            self._last = nested.where(self._change_chances == 0, self._space.high, self._last)  # Flat out
+
+    def draw(self) -> Nested:
+        changes = self._random.random(self._change_chances.size) < self._change_chances
+        self._last = nested.where(changes, self._space.sample(), self._last)
+        return nested.to_numpy(self._last)
+
+
+def arrived_actions(stacks: Sequence[Stack]) -> Array:
+    """What reached the machines in the last play, shape (steps, rows, machines). Shorter episodes are padded."""
+    records = [np.array(witness.actions) for stack in stacks for witness in stack.witnesses]
+    steps = max(map(len, records))
+    return np.concatenate([np.pad(each, [(0, steps - len(each)), (0, 0), (0, 0)]) for each in records], axis=1)

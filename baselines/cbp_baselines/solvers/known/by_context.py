@@ -1,0 +1,119 @@
+"""A list of machines with known base rates. Each is solved on its own, and the problem's figures are their means."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import astuple, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from cbp_baselines.progress import watched
+from cbp_baselines.solvers.known.hjb import KnownRateSolution
+from cbp_baselines.solvers.known.periodic import periodic_rates
+from cbp_baselines.solvers.outcome import Outcome
+from cbp_baselines.solvers.rates.price_table import TIME_NODES, look_up_prices, tabulate
+from cbp_baselines.solvers.solution import Solution, scaled_tolerance
+from cbp_gym.arrays import Array
+from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.state import State
+
+T = TypeVar("T")
+
+
+def for_each_context(problem: Problem, label: str, work: Callable[[int, Problem], T]) -> list[T]:
+    """`work` takes a context's number and its machine."""
+    found = []
+    with watched(label, len(problem.contexts)) as show:
+        for number in range(len(problem.contexts)):
+            found.append(work(number, problem.in_context(number)))
+            show(number + 1)
+    return found
+
+
+def mean_outcome(outcomes: Iterable[Outcome]) -> Outcome:
+    """Numerical errors may all lean one way, so their mean is the mean's error."""
+    return Outcome(*np.mean([astuple(outcome) for outcome in outcomes], axis=0).tolist())
+
+
+def rows_by_context(contexts: Array) -> list[tuple[int, Array]]:
+    """Each number in `contexts` (rows,), with the rows that have it."""
+    order = np.argsort(contexts, kind="stable")
+    numbers, firsts = np.unique(contexts[order], return_index=True)
+    return list(zip(numbers.tolist(), np.split(order, firsts[1:]), strict=False))
+
+
+def _by_context(state: State) -> Iterator[tuple[int, Array, State]]:
+    """Each context that occurs, with its rows and their states."""
+    assert state.context is not None
+    for number, rows in rows_by_context(state.context):
+        yield number, rows, replace(state.select(rows), context=None)
+
+
+class ContextSolution(Solution):
+    """The mean optimum over a list of contexts.
+
+    Attributes:
+        solutions: Each context's own.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem = problem
+        share_of_usual = tolerance / scaled_tolerance(problem, 1.0)
+
+        def solve_context(number: int, machine: Problem) -> KnownRateSolution:
+            return KnownRateSolution(machine, min(scaled_tolerance(machine, share_of_usual), tolerance))
+
+        self.solutions: Sequence[KnownRateSolution] = for_each_context(problem, "Solving the contexts", solve_context)
+        self._values = np.array([solution.value for solution in self.solutions])
+        self.value = float(self._values.mean())
+        self.error = float(np.mean([solution.error for solution in self.solutions]))
+
+    def values(self, state: State) -> Array:
+        values = np.empty(state.time_left.size)
+        for number, rows, part in _by_context(state):
+            values[rows] = self.solutions[number].values(part)
+        return values
+
+    def rates(self, state: State) -> Array:
+        rates = np.empty(state.level.shape)
+        for number, rows, part in _by_context(state):
+            rates[rows] = self.solutions[number].rates(part)
+        return rates
+
+    def head_starts(self, state: State) -> Array:
+        return np.asarray(self._values[state.context] - self.value)
+
+    def shock_costs(self, state: State) -> Array:
+        """From one table for all contexts. It is coarser than `values`, which biases no score."""
+        assert state.context is not None
+        table, first_lines = self._shock_cost_table
+        lines = first_lines[state.context, None] + state.level
+        shares_left = state.time_left / self.problem.horizon
+        return look_up_prices(table.reshape(1, -1, TIME_NODES + 1), np.zeros(1, np.int64), lines, shares_left)
+
+    @cached_property
+    def _shock_cost_table(self) -> tuple[Array, Array]:
+        """A line for each level of each context in turn, and where each context's lines begin."""
+        tables = [tabulate(solution.trajectory, base_rate=1.0) for solution in self.solutions]
+        return np.concatenate(tables), np.cumsum([0, *map(len, tables)])
+
+
+class PeriodicContextRates:
+    """The best rates under periodic inspection. A context is solved when it first occurs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._tables: dict[int, Array] = {}
+
+    def rates(self, state: State) -> Array:
+        rates = np.empty(state.level.shape)
+        with watched("Solving the contexts", len(rates)) as show:
+            done = 0
+            for number, rows, part in _by_context(state):
+                if number not in self._tables:
+                    self._tables[number] = periodic_rates(self._problem.in_context(number))
+                later = later_intervals(part.time_left, self._problem.interval).astype(np.int64)
+                rates[rows] = self._tables[number][later[:, None], part.level]
+                done += rows.size
+                show(done)
+        return rates

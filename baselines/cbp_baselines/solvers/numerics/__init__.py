@@ -1,0 +1,1 @@
+"""Numerical methods that know nothing of machines: integration, envelopes and grids in time."""

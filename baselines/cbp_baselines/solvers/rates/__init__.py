@@ -1,0 +1,1 @@
+"""What a rate does and which rate is best: closed forms for a held rate, and the best rates at a price of wear."""
