@@ -46,8 +46,8 @@ from cbp_baselines import (
     true_values,
     upper_bound,
 )
-from cbp_baselines.fleets.drift import general_profit_rule
 from cbp_baselines.fleets.exact import FleetSolution
+from cbp_baselines.fleets.rhs import general_profit_rule
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.episodes import sample_episodes
@@ -185,7 +185,7 @@ def episode_profile(policy: OraclePolicy, rows: int, peer: Job) -> Iterator[Line
     def set_up(then_step: bool) -> None:
         batch, actions = scoring_batch(policy.problem, rows, 0), np.full((rows, 1), 0.5, np.float32)
         batch.reset()
-        control.head_starts(batch.state())
+        control.start_advantages(batch.state())
         while then_step and not batch.ended.all():
             advance(batch.packed, batch.reals, batch.counts, batch.ended, actions, False)
 
@@ -197,7 +197,7 @@ def episode_profile(policy: OraclePolicy, rows: int, peer: Job) -> Iterator[Line
     yield f"A step of gymnax, {rows} rows", f"{1e9 * theirs / (200 * rows):.0f} ns", ""
 
 
-def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
+def hjb_rhs(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
     """The HJB equation in NumPy, with the closed form for the best rate, and its start."""
     problem: Any = problem_of(env_id)
     revenue, wear, top, base_rate = (
@@ -207,7 +207,7 @@ def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
         problem.base_rates[0],
     )
 
-    def drift(_: float, values: Array) -> Array:
+    def rhs(_: float, values: Array) -> Array:
         price, out = base_rate * (values[:-1] - values[1:]), np.zeros(values.size)
         if revenue >= wear:
             out[:-1] = np.maximum(top**revenue - price * top**wear, 0)
@@ -216,20 +216,20 @@ def hjb_drift(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
             out[:-1] = rate**revenue - price * rate**wear
         return out
 
-    return drift, -np.array(problem.costs)
+    return rhs, -np.array(problem.costs)
 
 
-def lsoda(drift: Any, start: Array, horizon: float, tolerance: float) -> float:
-    return float(solve_ivp(drift, (0, horizon), start, "LSODA", rtol=tolerance, atol=tolerance).y[0, -1])
+def lsoda(rhs: Any, start: Array, horizon: float, tolerance: float) -> float:
+    return float(solve_ivp(rhs, (0, horizon), start, "LSODA", rtol=tolerance, atol=tolerance).y[0, -1])
 
 
-def finite_differences(drift: Any, start: Array, horizon: float, steps: int) -> float:
+def finite_differences(rhs: Any, start: Array, horizon: float, steps: int) -> float:
     """The paper's explicit steps at two sizes, extrapolated."""
     ends = []
     for count in (steps, 2 * steps):
         values = start.copy()
         for _ in range(count):
-            values += horizon / count * drift(0, values)
+            values += horizon / count * rhs(0, values)
         ends.append(values[0])
     return float(2 * ends[1] - ends[0])
 
@@ -248,7 +248,7 @@ def ten_solves(env_id: str) -> None:
 def solvers() -> Iterator[Line]:
     """Each peer gets the cheapest setting from which on its value is right to 1e-6."""
     for env_id in ("CBP-v0", "CBP-BangBang-v0", "CBP-Base-v0"):
-        truth, terms = solve(env_id, tolerance=1e-9).value, (*hjb_drift(env_id), problem_of(env_id).horizon)
+        truth, terms = solve(env_id, tolerance=1e-9).value, (*hjb_rhs(env_id), problem_of(env_id).horizon)
         peers: list[tuple[str, Any, Any, int]] = [
             ("LSODA", lsoda, 10 ** -np.arange(5, 11, 0.5), 15),
             ("finite differences", finite_differences, [round(250 * 2 ** (k / 2)) for k in range(16)], 100),
@@ -257,7 +257,7 @@ def solvers() -> Iterator[Line]:
             wrong = [place for place, setting in enumerate(settings) if abs(method(*terms, setting) - truth) > 1e-6]
             peer = partial(method, *terms, settings[max(wrong, default=-1) + 1])
             yield versus(f"solve / {name}, {env_id}", partial(ten_solves, env_id), peer, target, 10, rounds=15)
-    peer = partial(lsoda, *hjb_drift("CBP-v0"), problem_of("CBP-v0").horizon, 1e-7)
+    peer = partial(lsoda, *hjb_rhs("CBP-v0"), problem_of("CBP-v0").horizon, 1e-7)
     yield versus("solve / LSODA at a tolerance of 1e-7, CBP-v0", partial(ten_solves, "CBP-v0"), peer, 15, 10, rounds=15)
     yield under("solve, CBP-Unknown-v0", seconds(partial(uncached, solve, "CBP-Unknown-v0"), rounds=1)[0], 2, " s")
     job = partial(uncached, solve, cbp_gym.make("CBP-Unknown-v0", failure_level=200, prior_mean=20))

@@ -62,7 +62,7 @@ def test_only_what_belongs_to_one_variant_tests_for_it():
     type_test = re.compile(r"\b(isinstance|issubclass|type)\(.*\b(KnownRate|UnknownRate|Fleet)\b")
     sources = [path for package in PACKAGES for path in package.rglob("*.py")]
     testing = [path.name for path in sources for _ in type_test.finditer(path.read_text("utf-8"))]
-    assert sorted(testing) == ["practice.py", "price_policy.py", "unknown_rate.py"]
+    assert sorted(testing) == ["price_policy.py", "surrogate.py", "unknown_rate.py"]
 
 
 @pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)

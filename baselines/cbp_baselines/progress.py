@@ -19,7 +19,7 @@ _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing.
 _SECONDS_BETWEEN_LINES = 15.0
 _SECONDS_BETWEEN_FRAMES = 0.25
 _LEAST_FIRST_SHARE = 0.01  # A smaller first piece says too little of the pace.
-_innermost: ContextVar["_Watch | None"] = ContextVar("innermost", default=None)
+_innermost: ContextVar["_Tracker | None"] = ContextVar("innermost", default=None)
 _has_bar = ContextVar("has_bar", default=False)
 
 
@@ -37,7 +37,7 @@ def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Show]:
         _has_bar.reset(token)
 
 
-def watched(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractContextManager[Show]:
+def track_progress(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractContextManager[Show]:
     """Show the progress of work that turns out to be long: a bar on a terminal, and elsewhere a line now and then.
 
     Of nested work, only the outermost that has made any progress is shown. So a watch that is never told of any, around
@@ -51,10 +51,10 @@ def watched(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractCon
     Returns:
         A context that gives a function, to be called with the amount done so far.
     """
-    return _Watch(label, total, step)
+    return _Tracker(label, total, step)
 
 
-class _Watch:
+class _Tracker:
     """It is entered by solves of a few microseconds too, so it does next to nothing until there is a thing to show."""
 
     def __init__(self, label: str, total: float, step: float) -> None:
@@ -96,7 +96,7 @@ class _Watch:
 
     def _draw(self, now: float) -> None:
         outermost = None
-        watch: _Watch | None = self
+        watch: _Tracker | None = self
         while watch:
             if (end := watch._expected_end()) is not None:
                 outermost = (watch._label, watch._share, end - now)

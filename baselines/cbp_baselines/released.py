@@ -16,6 +16,7 @@ _MOVED = {
     "scoring.stacks": "scoring.wrapped",
     "fleets.branching": "solvers.rates.branching",
     "fleets.clearing": "solvers.rates.clearing",
+    "fleets.drift": "fleets.rhs",
     "fleets.market": "solvers.rates.market",
     "plant.advice_text": "plant.advice.text",
     "plant.advice_warnings": "plant.advice.advice_warnings",

@@ -146,7 +146,7 @@ def _kernel(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
     return cast(F, kernel)
 
 
-def borrowing(function: F) -> F:
+def without_refcounts(function: F) -> F:
     """`compiled`, for a kernel that makes and returns no array. It skips numba's reference counts."""
     return _cached(_Kernel, function, _NO_REFERENCE_COUNTS)
 
@@ -162,8 +162,8 @@ def uncompiled(kernel: F) -> F:
     return cast(F, getattr(kernel, "py_func", kernel))
 
 
-def borrowing_around(callee: Callable[..., Any], closure: F) -> F:
-    """`borrowing`, for a closure that calls the plain function `callee`, which is compiled into it.
+def without_refcounts_around(callee: Callable[..., Any], closure: F) -> F:
+    """`without_refcounts`, for a closure that calls the plain function `callee`, which is compiled into it.
 
     Only this package's callees are cached on disk: a change to anyone else's could go unnoticed.
     """
@@ -171,7 +171,7 @@ def borrowing_around(callee: Callable[..., Any], closure: F) -> F:
     if not callee.__module__.startswith("cbp_gym."):
         return _kernel(_Kernel, closure, _NO_REFERENCE_COUNTS)
     closure.__qualname__ = f"{closure.__name__}_{callee.__qualname__}_{_checksum_of_sources(callee):x}"
-    return borrowing(closure)
+    return without_refcounts(closure)
 
 
 @cache

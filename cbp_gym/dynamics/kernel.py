@@ -8,7 +8,7 @@ take a scalar path. The entry points take the flat arrays of `packed_model` and 
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.dynamics.draws import CONTEXT_STREAM, START_STREAM, draw_exponential, draw_gamma, draw_uniform, episode_key
 from cbp_gym.dynamics.episodes import Episodes, view_episodes
 from cbp_gym.dynamics.packed_curves import PackedCurve, apply_curve, curve_at, power_at
@@ -74,7 +74,7 @@ def _begin_episode(model: Model, episodes: Episodes, row: int, keep_state: bool,
             episodes.base_rate[machine, row] = model.base_rates[machine]
 
 
-@borrowing
+@without_refcounts
 def reset(packed: Array, reals: Array, counts: Array, mask: Array, keep_state: bool, context: int) -> None:
     """Begin the next episode of the rows in `mask` (rows,), in this `context` or in `ANY_CONTEXT`.
 
@@ -289,7 +289,7 @@ def _end_episodes(model: Model, episodes: Episodes, ended: Array, restart: bool)
     return endings
 
 
-@borrowing
+@without_refcounts
 def advance(packed: Array, reals: Array, counts: Array, ended: Array, actions: Array, restart: bool) -> int:
     """Take one step in each row that has not ended.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing_around, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts_around
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.kernel import ANY_CONTEXT, advance, reset
 from cbp_gym.dynamics.packed_model import Model, pack_problem, view_model
@@ -51,7 +51,7 @@ def _compile(write: Callable[..., Any]) -> Kernels:
         write(model, episodes, out)
         return endings
 
-    return Kernels(borrowing_around(write, observe), borrowing_around(write, step))
+    return Kernels(without_refcounts_around(write, observe), without_refcounts_around(write, step))
 
 
 @lru_cache(maxsize=16)

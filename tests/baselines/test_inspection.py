@@ -11,9 +11,9 @@ import cbp_gym
 from cbp_baselines import OptimalPolicy, advise, evaluate, solve
 from cbp_baselines.optimum import attainable_optimum
 from cbp_baselines.policies.optimal import has_optimal_policy
-from cbp_baselines.solvers.bayes.periodic import InspectedBayes
-from cbp_baselines.solvers.inspections import Readings
-from cbp_baselines.solvers.known.periodic_plan import InspectedKnownRate
+from cbp_baselines.solvers.bayes.periodic import PeriodicBayes
+from cbp_baselines.solvers.inspections import Inspections
+from cbp_baselines.solvers.known.periodic_plan import PeriodicKnownRate
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_baselines.theory import theory_of
@@ -110,7 +110,7 @@ def test_the_error_of_the_periodic_bayes_optimum_holds(seed):
     arguments, _ = random_case(UNKNOWN, seed)
     problem = problem_with(UNKNOWN, react_to_shocks=False, n_intervals=seed + 2, **arguments)
     found = attainable_optimum(problem)
-    finer = InspectedBayes(problem, np.full(problem.n_intervals, problem.interval), fineness=11)
+    finer = PeriodicBayes(problem, np.full(problem.n_intervals, problem.interval), fineness=11)
     assert abs(found.value - finer.new_values[0]) <= found.error
 
 
@@ -156,7 +156,7 @@ def test_a_plan_and_its_alarm_earn_what_they_say_under_periodic_readings(name, s
     arguments |= {"react_to_shocks": False, "n_intervals": 11, "horizon": start.time_left}
     problem = problem_with(name, **arguments)
     plan = plan_of(problem, start, 3 * problem.interval)
-    solver = InspectedBayes if problem.prior else InspectedKnownRate
+    solver = PeriodicBayes if problem.prior else PeriodicKnownRate
     solution = solver(problem, problem.interval * np.array([3, 3, 3, 2]))
     readings = {}
 
@@ -166,7 +166,7 @@ def test_a_plan_and_its_alarm_earn_what_they_say_under_periodic_readings(name, s
     def optimal(state, step):
         if step < 3:
             return np.tile(plan.rates, (EPISODES, 1))
-        return solution.stretch_rates(np.full(EPISODES, step // 3), last_reading(state, step))[:, None]
+        return solution.period_rates(np.full(EPISODES, step // 3), last_reading(state, step))[:, None]
 
     profits, failed = play(name, arguments, start, optimal)
     assert_mean(profits, plan.profit)
@@ -246,7 +246,7 @@ def test_a_million_readings_are_all_but_continuous_and_say_what_was_skipped(name
 
 @pytest.mark.parametrize("most", [1, 50, 5000])
 def test_skipping_readings_keeps_the_first_and_moves_none(most):
-    lengths = Readings(time_left=1000.6, first=0.25, spacing=1).lengths(most)
+    lengths = Inspections(time_left=1000.6, first=0.25, spacing=1).lengths(most)
     assert lengths[0] == 0.25
     assert lengths[1:-1] == pytest.approx(np.rint(lengths[1:-1]))
     assert lengths.sum() == pytest.approx(1000.6)

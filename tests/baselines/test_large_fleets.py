@@ -11,9 +11,9 @@ import pytest
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, evaluate, optimum, solve, stored_optima, upper_bound
 from cbp_baselines.fleets import exact, snapshots
 from cbp_baselines.fleets.concave import ConcaveSharing
-from cbp_baselines.fleets.drift import general_profit_rule, profit_rule
 from cbp_baselines.fleets.exact import FleetSolution, FleetWork
 from cbp_baselines.fleets.joint_levels import JointLevels
+from cbp_baselines.fleets.rhs import general_profit_rule, profit_rule
 from cbp_baselines.fleets.sharing import GeneralProfits
 from cbp_gym import InputError, make
 from cbp_gym.envs.unwrapping import problem_of
@@ -236,13 +236,13 @@ def test_a_score_does_not_wait_for_many_machines_with_few_joint_levels():
 
 
 def test_a_tolerance_that_is_out_of_reach_is_refused_before_any_step(monkeypatch):
-    monkeypatch.setattr(exact, "Drift", None)
+    monkeypatch.setattr(exact, "RightHandSide", None)
     with pytest.raises(InputError, match="larger tolerance"):
         solve(make(ID, base_rates=[1.5, 0.5] * 4), tolerance=1e-10)
 
 
 def test_advice_does_not_solve_for_a_table_that_it_cannot_write(cbp, monkeypatch):
-    monkeypatch.setattr(exact, "Drift", None)
+    monkeypatch.setattr(exact, "RightHandSide", None)
     printed = cbp("advise", ID, "--time-left", 1, "--wear", "1,2,3,4,5,6,7,8,9,10", "--out", "out").stderr
     assert "The policy table would pass" in printed
 

@@ -299,8 +299,8 @@ def test_the_benchmark_shows_feasibility_and_the_front(cbp):
 def test_the_table_of_solve_keeps_the_cap_where_rates_tie(cbp):
     cbp("solve", "CBP-Safe-v0", "--set", "n_rates=2", "--out", "out")
     table = pd.read_csv("out/policy.csv").pivot(index="time_left", columns="level", values="rate")
-    chances = np.eye(11)[0]
+    probabilities = np.eye(11)[0]
     for length, rates in zip(np.diff(table.index, prepend=0)[::-1], table.to_numpy()[::-1], strict=True):
         intensities = np.append(rates**1.5, 0)
-        chances = chances @ linalg.expm(length * (np.diag(intensities[:-1], 1) - np.diag(intensities)))
-    assert 0.01 < chances[-1] <= 0.02  # With two rates and whole periods, the cap cannot be used up.
+        probabilities = probabilities @ linalg.expm(length * (np.diag(intensities[:-1], 1) - np.diag(intensities)))
+    assert 0.01 < probabilities[-1] <= 0.02  # With two rates and whole periods, the cap cannot be used up.

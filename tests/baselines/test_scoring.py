@@ -174,8 +174,8 @@ def test_the_error_holds_for_a_pulse_between_two_nodes():
 @pytest.mark.parametrize("name", [ID, "CBP-FleetAsym-v0"])
 def test_the_backward_recursion_meets_the_forward_one(name):
     policy = RulePolicy(name, lambda level, time_left: (1 - level / 11) / (1 + time_left / 30))
-    outcome, flows = extrapolation.follow(AdaptedPolicy(policy, policy.problem))
-    start_value = sum(weight * node_values(policy.problem, flow)[0, 0, -1] for weight, flow in flows)
+    outcome, occupancies = extrapolation.follow(AdaptedPolicy(policy, policy.problem))
+    start_value = sum(weight * node_values(policy.problem, occupancy)[0, 0, -1] for weight, occupancy in occupancies)
     assert start_value == pytest.approx(outcome.value, abs=1e-10)
 
 

@@ -29,7 +29,7 @@ from cbp_baselines import (
     solve,
 )
 from cbp_baselines.plant.made_up_log import simulate_log
-from cbp_baselines.progress import progress_bar, watched
+from cbp_baselines.progress import progress_bar, track_progress
 from cbp_baselines.scoring.sampled import tabulated
 from cbp_baselines.solvers import limits
 from cbp_gym import InputError, make
@@ -49,23 +49,23 @@ def clock(monkeypatch):
 
 
 def test_quick_work_is_silent_and_long_work_tells_the_time_left(clock, capsys):
-    with watched("Work", 100) as show:
+    with track_progress("Work", 100) as show:
         for clock.now, done in [(1.9, 5), (10, 25), (11, 30), (300, 50)]:
             show(done)
     assert capsys.readouterr() == ("", "Work: 25%, about 30 s left\nWork: 50%, about 6 minutes left\n")
 
 
 def test_a_compile_in_the_first_piece_does_not_count_towards_the_pace(clock, capsys):
-    with watched("Work", 1000) as show:
+    with track_progress("Work", 1000) as show:
         for clock.now, done in [(30, 1), (30.1, 2)]:
             show(done)
     assert capsys.readouterr().err == "Work: 0%, about 100 s left\n"
 
 
 def test_the_outermost_work_that_has_an_estimate_is_shown(clock, capsys):
-    with watched("Whole", 4) as show_whole:
+    with track_progress("Whole", 4) as show_whole:
         for start in (0, 40):
-            with watched("Part", 2) as show_part:
+            with track_progress("Part", 2) as show_part:
                 clock.now = start + 20
                 show_part(1)
             clock.now = start + 40
@@ -79,7 +79,7 @@ def test_the_outermost_work_that_has_an_estimate_is_shown(clock, capsys):
 
 
 def test_nested_work_fills_in_a_step(clock, capsys):
-    with watched("Work", 5, step=1), watched("Work") as show:
+    with track_progress("Work", 5, step=1), track_progress("Work") as show:
         clock.now = 10
         show(0.5)
     assert capsys.readouterr().err == "Work: 10%, about 90 s left\n"
@@ -87,7 +87,7 @@ def test_nested_work_fills_in_a_step(clock, capsys):
 
 def test_nothing_draws_over_a_bar_or_from_a_worker(clock, capsys):
     def work():
-        with watched("Inner", 2) as show:
+        with track_progress("Inner", 2) as show:
             clock.now += 10
             show(1)
 
@@ -123,7 +123,7 @@ def test_a_terminal_gets_a_bar_with_an_estimate_and_the_seed_is_left_alone():
     written = on_a_terminal(
         "import random\n"
         "random.seed(0)\n"
-        "with progress.watched('Work', 4) as show:\n"
+        "with progress.track_progress('Work', 4) as show:\n"
         "    show(1)\n"
         f"assert random.random() == {random.Random(0).random()}"
     )
@@ -138,7 +138,7 @@ def test_a_sweeps_workers_leave_its_bar_alone():
         "def job(x):\n"
         "    from cbp_baselines import progress\n"
         "    progress._QUIET_SECONDS = 0\n"
-        "    with progress.watched('Inner', 2) as show:\n"
+        "    with progress.track_progress('Inner', 2) as show:\n"
         "        show(1)\n"
         "    return x\n"
         "for jobs in (1, 2):\n"

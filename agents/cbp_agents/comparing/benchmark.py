@@ -116,12 +116,12 @@ def scored(name: str, kind: str, make: PolicyMaker, scenario: Scenario, **scorin
 
 def trained(algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, with_curve: bool) -> Entry:
     """Train one agent on `scenario`, and score it on what that holds out. `with_curve` also does so along the way."""
-    from cbp_agents.learning.watching import train_watched
+    from cbp_agents.learning.watching import train_with_progress
 
     scoring = held_out(scenario)
     # Neither measure reaches the learner, nor picks the model that is reported.
     measure = partial(_held_out_gap, scoring) if scenario.problem.held_out_arguments else _training_gap
-    model, curve = train_watched(algo, scenario, seed, steps, log_dir, measure if with_curve else None)
+    model, curve = train_with_progress(algo, scenario, seed, steps, log_dir, measure if with_curve else None)
     return replace(scored(algo, "learner", lambda: model, scoring), seed=seed, curve=curve)
 
 

@@ -18,8 +18,10 @@ def summary_table(result: Comparison) -> list[list[str]]:
     table = [["learner", "runs", "interquartile mean of skill", "95% interval", *beats]]
     for learner, line in result.summary().iterrows():
         interval = _span(line["low"], line["high"], "z.3f")
-        chances = [shown(line[column], ".2f") for column in beats]
-        table.append([learner, f"{line['runs']:.0f}", shown(line["interquartile_mean"], "z.3f"), interval, *chances])
+        probabilities = [shown(line[column], ".2f") for column in beats]
+        table.append(
+            [learner, f"{line['runs']:.0f}", shown(line["interquartile_mean"], "z.3f"), interval, *probabilities]
+        )
     return table
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 from cbp_agents.catalogue import learner_of, usual_learners
-from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_baselines.sweeps.store import Row, begun_part
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.registry import IDS
@@ -67,7 +67,7 @@ def plan_for(out: Path) -> list[Row]:
 
 def _settings(env_id: str, learner: str, settings: str) -> Settings:
     chosen = learner_of(learner)
-    found: Settings = chosen.untuned if settings == "default" else chosen.tuned(practice_problem(problem_of(env_id)))
+    found: Settings = chosen.untuned if settings == "default" else chosen.tuned(surrogate_problem(problem_of(env_id)))
     return found
 
 

@@ -21,7 +21,7 @@ from cbp_baselines.scoring.methods import is_rule_of_state
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.episodes import sample_episodes
 from cbp_baselines.scoring.policy.matching import match
-from cbp_baselines.scoring.regret import regret_map_obstacle
+from cbp_baselines.scoring.regret import why_no_regret_map
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.model.problem import Problem
@@ -29,7 +29,7 @@ from cbp_gym.model.problem import Problem
 # The references that a learner could match, best first. The Oracle sees more than any learner.
 _MATCHABLE = ("optimal", "price", "certainty-equivalent", "fixed-rate")
 _FLOORS = ("fixed-rate", "certainty-equivalent", "optimal")
-_SAME_LUCK = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
+_COMMON_DRAWS = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
 _SAMPLED = 10
 _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
 
@@ -99,7 +99,7 @@ def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
 
 
 def _regret(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
-    if regret_map_obstacle(benchmark.scenario.problem):
+    if why_no_regret_map(benchmark.scenario.problem):
         return
     figures = {}
     for each in shown[1:]:
@@ -147,7 +147,7 @@ def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
             f"An episode of {name}": plots.paths_figure(problem, {name: episodes[0]}, name)
             for name, (episodes, _) in samples.items()
         }
-        yield Section("Sample paths", [_SAME_LUCK], figures=figures)
+        yield Section("Sample paths", [_COMMON_DRAWS], figures=figures)
     else:
         yield from _machine_paths(problem, samples)
 
@@ -161,7 +161,7 @@ def _machine_paths(problem: Problem, samples: dict[str, Any]) -> Iterator[Sectio
     for title, row in rows.items():
         by_policy = {name: episodes[row] for name, (episodes, _) in samples.items()}
         figures[f"{title}, under each policy"] = plots.paths_figure(problem, by_policy, title)
-    yield Section("Sample paths", [_SAME_LUCK], figures=figures)
+    yield Section("Sample paths", [_COMMON_DRAWS], figures=figures)
     if problem.prior:
         figures = {
             f"{title}: the posterior": plots.posterior_figure(problem, reference_episodes[row], base_rates[row], title)

@@ -41,7 +41,7 @@ def _weighted_middle_half(values: Array, weights: Array) -> Array:
 
 def probability_of_improvement(by_id: Sequence[Array], others_by_id: Sequence[Array]) -> float:
     """The chance that a run beats one of the other learner's on the same id, with a tie as half. NaN with no ids."""
-    chances = [
+    probabilities = [
         (1 + np.sign(skills[:, None] - others)).mean() / 2 for skills, others in zip(by_id, others_by_id, strict=True)
     ]
-    return float(np.mean(chances)) if chances else np.nan
+    return float(np.mean(probabilities)) if probabilities else np.nan

@@ -10,7 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import unwrap_vec_wrapper
 
-from cbp_agents.learning.practice import with_random_start
+from cbp_agents.learning.surrogate import with_random_start
 from cbp_agents.learning.vec_env import LearnerView
 
 

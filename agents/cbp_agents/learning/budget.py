@@ -6,8 +6,8 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from cbp_agents.catalogue import learner_for
-from cbp_agents.learning.practice import practice_problem
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_agents.learning.watching import Watcher
 from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.model.problem import Problem
@@ -20,7 +20,7 @@ _FEWEST_ROLLOUTS = 50  # A small budget takes fewer envs, so that it has this ma
 def budget_settings(algo: str, problem: Problem, budget: int) -> Settings:
     """The tuned settings, with their schedules shortened to end within `budget` steps."""
     learner: Any = learner_for(algo, problem)
-    tuned: Settings = learner.tuned(practice_problem(problem))
+    tuned: Settings = learner.tuned(surrogate_problem(problem))
     # Under a cap, each step of training has another beside it that measures the risk.
     steps = budget if problem.max_failure_probability is None else budget // 2
     if "n_steps" not in tuned.sb3:  # It is off-policy.
@@ -41,12 +41,12 @@ def train_on_budget(
     """The last model of one run. `report` is given a model for `env` at evenly spaced checkpoints."""
     learner: Any = learner_for(algo, env.problem)
     settings = budget_settings(algo, env.problem, budget)
-    practice = practice_problem(env.problem)
+    surrogate = surrogate_problem(env.problem)
 
     def measure(model: Any) -> None:
         if model.num_timesteps < settings.steps:  # The last model is scored in full.
             report(model.for_whole_fleet())
 
     watcher = Watcher(show=lambda share_done: None, measure=measure, checkpoints=_CHECKPOINTS)
-    model: BaseAlgorithm = learner.train_with(env, practice, settings, seed, watcher)
+    model: BaseAlgorithm = learner.train_with(env, surrogate, settings, seed, watcher)
     return model

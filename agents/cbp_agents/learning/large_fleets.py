@@ -12,20 +12,20 @@ _OF_ITS_ENV = (
 )
 
 
-class WithPractice(BaseAlgorithm):
+class WithSurrogate(BaseAlgorithm):
     """Lets the model that learns stand in for the user's, in callbacks that evaluate or save it.
 
     Attributes:
         whole_fleet_model: Of the model that learns, the one for the user's env.
-        practice_model: Of that one, the model that learns.
+        surrogate_model: Of that one, the model that learns.
     """
 
     whole_fleet_model: Any = None
-    practice_model: Any = None
+    surrogate_model: Any = None
 
     def practise_for(self, whole_fleet_model: Self) -> None:
         self.whole_fleet_model = whole_fleet_model
-        whole_fleet_model.practice_model = self
+        whole_fleet_model.surrogate_model = self
 
     def for_whole_fleet(self) -> Self:
         """The model for the user's env, with all that has been learned."""
@@ -34,13 +34,13 @@ class WithPractice(BaseAlgorithm):
         _pass_on(self, self.whole_fleet_model)
         return self.whole_fleet_model  # type: ignore[no-any-return]
 
-    def learn_by_practice(self, *args: Any, **kwargs: Any) -> Self:
+    def learn_on_surrogate(self, *args: Any, **kwargs: Any) -> Self:
         """`learn`, on the small fleet. On the large one, a machine's part in the reward would drown in noise."""
-        _pass_on(self, self.practice_model)
+        _pass_on(self, self.surrogate_model)
         try:
-            self.practice_model.learn(*args, **kwargs)
+            self.surrogate_model.learn(*args, **kwargs)
         finally:
-            self.practice_model.for_whole_fleet()
+            self.surrogate_model.for_whole_fleet()
         return self
 
     def predict(self, observation: Any, *args: Any, **kwargs: Any) -> Any:
@@ -56,7 +56,7 @@ class WithPractice(BaseAlgorithm):
         BaseAlgorithm.save(self.for_whole_fleet(), *args, **kwargs)
 
     def _excluded_save_params(self) -> list[str]:
-        return [*super()._excluded_save_params(), "whole_fleet_model", "practice_model"]
+        return [*super()._excluded_save_params(), "whole_fleet_model", "surrogate_model"]
 
 
 def _pass_on(source: Any, target: Any) -> None:

@@ -8,10 +8,10 @@ from torch import nn
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
-from cbp_agents.learning.practice import is_smooth, rates_tie
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.surrogate import is_smooth, rates_tie
 from cbp_agents.learning.two_envs import WithTwoEnvs
 from cbp_gym.model.problem import Problem
 

@@ -6,10 +6,10 @@ import stable_baselines3 as sb3
 
 from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
-from cbp_agents.learning.practice import is_smooth
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.surrogate import is_smooth
 from cbp_agents.learning.two_envs import WithTwoEnvs
 from cbp_gym.model.problem import Problem
 

@@ -12,7 +12,7 @@ import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from cbp_agents.catalogue import LEARNERS, WEIGHTS, Learner, check_algo, learner_of, weights_folder
-from cbp_agents.learning.large_fleets import WithPractice
+from cbp_agents.learning.large_fleets import WithSurrogate
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
@@ -43,7 +43,7 @@ class PackedAgent:
 
 def pack(model: BaseAlgorithm) -> PackedAgent:
     learner = _learner_of_model(model)
-    model = model.for_whole_fleet() if isinstance(model, WithPractice) else model
+    model = model.for_whole_fleet() if isinstance(model, WithSurrogate) else model
     description, arrays = learner.to_arrays(model)
     archive = _to_archive(arrays)
     checksum = _checksum(archive)

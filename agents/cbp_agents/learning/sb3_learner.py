@@ -18,9 +18,9 @@ from stable_baselines3.common.type_aliases import MaybeCallback
 from cbp_agents.learning.copying import own_layers, without, without_recorders
 from cbp_agents.learning.lagrange import LagrangeMultiplier
 from cbp_agents.learning.plain_data import describe_model, rebuild_model
-from cbp_agents.learning.practice import practice_problem, with_random_start
 from cbp_agents.learning.schedules import FallingNoise
 from cbp_agents.learning.settings import Settings
+from cbp_agents.learning.surrogate import surrogate_problem, with_random_start
 from cbp_agents.learning.two_envs import EnvPair, WithTwoEnvs, listed
 from cbp_agents.learning.vec_env import LearnerView, build_vec_env
 from cbp_gym import files
@@ -84,7 +84,7 @@ class SB3Learner(ABC):
     ) -> BaseAlgorithm:
         unwrapped = without_recorders(unwrap(env))
         self._check_arguments(sb3_arguments)
-        practice, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
+        surrogate, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
         if random_start is None:
             random_start = unwrapped.problem.random_start or settings.random_start
         if log_dir is not None:
@@ -95,25 +95,25 @@ class SB3Learner(ABC):
             random_start=checks.number("random_start", random_start, 0, 1),
             **sb3_arguments,
         )
-        return self.train_with(unwrapped, practice, settings, seed, callback)
+        return self.train_with(unwrapped, surrogate, settings, seed, callback)
 
     def train_with(
-        self, env: Unwrapped, practice: Problem, settings: Settings, seed: int, callback: MaybeCallback = None
+        self, env: Unwrapped, surrogate: Problem, settings: Settings, seed: int, callback: MaybeCallback = None
     ) -> BaseAlgorithm:
-        """Train on `practice` under `env`'s wrappers, and return a model for `env`."""
+        """Train on `surrogate` under `env`'s wrappers, and return a model for `env`."""
         seed = checks.whole("seed", seed, 0, 2**32 - 1)
         _check_wrappers(env)
         if settings.noise:
             callback = [FallingNoise(*settings.noise), *listed(callback)]
         with _lean_torch():
             # It is built first, since building a model seeds the global generators.
-            is_smaller = practice.machines < env.problem.machines
+            is_smaller = surrogate.machines < env.problem.machines
             whole = self._build(env, env.problem, settings.on_one_env(), seed) if is_smaller else None
-            model = self._build(env, practice, settings, seed)
+            model = self._build(env, surrogate, settings, seed)
             model.log_name = self.name
-            model.cbp_training = _new_record(env, practice, practice, seed)
+            model.cbp_training = _new_record(env, surrogate, surrogate, seed)
             if whole:
-                whole.cbp_training = _new_record(env, env.problem, practice, seed)
+                whole.cbp_training = _new_record(env, env.problem, surrogate, seed)
                 model.practise_for(whole)
             model.learn(settings.steps, callback, log_interval=self.log_interval)
         return model.for_whole_fleet()
@@ -168,21 +168,21 @@ class SB3Learner(ABC):
         uses_sde = sb3_arguments.get("use_sde")
         # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
         keeps_network = self.fleet_network and not ("policy" in sb3_arguments or uses_sde or wrappers)
-        practice = practice_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
-        if self.fleet_network and own_layers(env) and practice.machines > practice_problem(env.problem).machines:
+        surrogate = surrogate_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
+        if self.fleet_network and own_layers(env) and surrogate.machines > surrogate_problem(env.problem).machines:
             warnings.warn(
-                f"Under {type(own_layers(env)[-1]).__name__} this trains on all {practice.machines} machines, which is "
-                "far slower than on the usual small fleet. If it only records, train without it.",
+                f"Under {type(own_layers(env)[-1]).__name__} this trains on all {surrogate.machines} machines, which "
+                "is far slower than on the usual small fleet. If it only records, train without it.",
                 stacklevel=4,
             )
-        settings = self.tuned(practice)
+        settings = self.tuned(surrogate)
         if not keeps_network:
             settings = settings.changed(policy=self.plain_network)
         if uses_sde or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
             settings = replace(settings, noise=None)
         if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in wrappers):
             settings = replace(settings, action_range=1.0)  # Only the env's own range is known to clip.
-        return practice, settings
+        return surrogate, settings
 
     def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> WithTwoEnvs:
         pair = _env_pair(env, problem, settings)
@@ -193,8 +193,8 @@ class SB3Learner(ABC):
         return model
 
 
-def _new_record(env: Unwrapped, problem: Problem, practice: Problem, seed: int) -> dict[str, Any]:
-    """The `cbp_training` of a model for `problem`, which has yet to learn on `practice`."""
+def _new_record(env: Unwrapped, problem: Problem, surrogate: Problem, seed: int) -> dict[str, Any]:
+    """The `cbp_training` of a model for `problem`, which has yet to learn on `surrogate`."""
     return {
         "id": env.scenario.id,
         "arguments": problem.to_arguments(),
@@ -202,7 +202,7 @@ def _new_record(env: Unwrapped, problem: Problem, practice: Problem, seed: int) 
         "seed": seed,
         "steps": 0,
         "cpu_seconds": 0.0,
-        "machines_in_training": practice.machines,
+        "machines_in_training": surrogate.machines,
     }
 
 

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from cbp_agents.learning.aids import TrainingAids
 from cbp_agents.learning.any_rows import WithAnyRows
 from cbp_agents.learning.lagrange import LagrangeMultiplier
-from cbp_agents.learning.large_fleets import WithPractice
+from cbp_agents.learning.large_fleets import WithSurrogate
 from cbp_agents.learning.record import WithRecord
 from cbp_agents.learning.vec_env import LearnerView, ProductionVecEnv
 from cbp_gym.dynamics.batch import derive_seed
@@ -82,7 +82,7 @@ class _SameArguments(BaseCallback):
         return True  # Training goes on.
 
 
-class WithTwoEnvs(WithPractice, WithRecord, WithAnyRows):
+class WithTwoEnvs(WithSurrogate, WithRecord, WithAnyRows):
     """Makes an algorithm's `env` the one for evaluation, at all times but inside `learn`.
 
     After `set_env`, and in a model from a `.zip`, it learns as the plain algorithm does.
@@ -109,8 +109,8 @@ class WithTwoEnvs(WithPractice, WithRecord, WithAnyRows):
         """As Stable-Baselines3's, on the env for training."""
         pair = self._pair()
         is_on_own_env = pair is not None and self.env is pair.for_evaluation
-        if is_on_own_env and self.practice_model and self._has_same_problem():
-            return self.learn_by_practice(total_timesteps, callback, *args, **kwargs)
+        if is_on_own_env and self.surrogate_model and self._has_same_problem():
+            return self.learn_on_surrogate(total_timesteps, callback, *args, **kwargs)
         self._warn_if_fleet_grew()
         if pair is None or not is_on_own_env:
             return super().learn(total_timesteps, callback, *args, **kwargs)

@@ -51,7 +51,7 @@ class Watcher(BaseCallback):
         return True
 
 
-def train_watched(
+def train_with_progress(
     algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, measure: Measure | None
 ) -> tuple[BaseAlgorithm, list[tuple[int, float]]]:
     """The model, and pairs of steps and measure. The time of measuring does not count as training time."""

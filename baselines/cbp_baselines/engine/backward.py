@@ -1,12 +1,12 @@
-"""What a memoryless policy earns from each node of its grid onwards. It is `flow`'s recursion, run backwards."""
+"""What a memoryless policy earns from each node of its grid onwards. It is `occupancy`'s recursion, run backwards."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices, combine
+from cbp_baselines.engine.actions import ActionDistribution, combine
 from cbp_baselines.engine.occupancy import (
-    Flow,
+    Occupancy,
     interval_blocks,
     joint_levels,
     mean_duration,
@@ -15,13 +15,13 @@ from cbp_baselines.engine.occupancy import (
     step_discounts,
 )
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.model.problem import Problem
 
 _OPTIONS_AT_ONCE = 500_000
 
 
-class Places(NamedTuple):
+class StepStarts(NamedTuple):
     """Where steps begin. Each array has shape (rows,).
 
     Attributes:
@@ -40,31 +40,36 @@ def final_values(problem: Problem) -> Array:
     return np.asarray(-np.array(problem.costs)[joint_levels(problem)].sum(axis=1))
 
 
-def node_values(problem: Problem, flow: Flow) -> Array:
+def node_values(problem: Problem, occupancy: Occupancy) -> Array:
     """For a policy that reacts to shocks. Shape (intervals, states, cells + 1).
 
     Node 0 is the moment before the interval's end, where one more step begins.
     """
-    return sums_ahead(problem, flow, flow.revenue, final_values(problem))
+    return sums_ahead(problem, occupancy, occupancy.revenue, final_values(problem))
 
 
-def sums_ahead(problem: Problem, flow: Flow, rewards: Array, final: Array) -> Array:
+def sums_ahead(problem: Problem, occupancy: Occupancy, rewards: Array, final: Array) -> Array:
     """The same for any `rewards` of a step, shape (intervals, states, cells), and `final` ones, shape (states,)."""
     intervals, states, cells = rewards.shape
-    discounts = step_discounts(problem, flow.gamma)
+    discounts = step_discounts(problem, occupancy.gamma)
     sums = np.empty((intervals, states, cells + 1))
     sums[-1, :, 0] = final
-    for block in reversed(interval_blocks(flow.choices)):
+    for block in reversed(interval_blocks(occupancy.choices)):
         if block.stop < intervals:
             sums[block.stop - 1, :, 0] = discounts * sums[block.stop, :, cells]
-        intensities, _, chances = combine(problem, flow.choices[block])
+        intensities, _, probabilities = combine(problem, occupancy.choices[block])
         spacing = (shock_strides(problem), discounts, problem.interval / cells)
-        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, chances, *spacing)
+        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, probabilities, *spacing)
     return sums
 
 
 def action_values(
-    problem: Problem, values: Array, places: Places, choices: Choices, gamma: float = 1.0, earns: bool = True
+    problem: Problem,
+    values: Array,
+    places: StepStarts,
+    choices: ActionDistribution,
+    gamma: float = 1.0,
+    earns: bool = True,
 ) -> Array:
     """What it earns to make other choices for one step, and then to follow the policy. Shape (rows,).
 
@@ -81,11 +86,11 @@ def action_values(
     rows_at_once = max(_OPTIONS_AT_ONCE // choices.joint_options, 1)
     for first in range(0, found.size, rows_at_once):
         rows = slice(first, first + rows_at_once)
-        intensities, revenues, chances = combine(problem, choices[rows])
+        intensities, revenues, probabilities = combine(problem, choices[rows])
         if not earns:
             revenues[:] = 0
         begun = (places.intervals[rows], places.states[rows], places.positions[rows])
-        _step_values(found[rows], values, *begun, intensities, revenues, chances, *spacing)
+        _step_values(found[rows], values, *begun, intensities, revenues, probabilities, *spacing)
     return found
 
 
@@ -126,18 +131,18 @@ def value_ahead(
     return float(ahead)
 
 
-@borrowing
+@without_refcounts
 def _recurse(
     sums: Array,
     rewards: Array,
     intensities: Array,
-    chances: Array,
+    probabilities: Array,
     strides: Array,
     discounts: Array,
     cell_length: float,
 ) -> None:
     """Fill `sums`, which holds node 0 of its last interval."""
-    intervals, states, cells, options = chances.shape
+    intervals, states, cells, options = probabilities.shape
     for interval in range(intervals - 1, -1, -1):
         within = sums[interval]
         for state in range(states - 1, -1, -1):
@@ -148,11 +153,11 @@ def _recurse(
                 for option in range(options):
                     held = intensities[interval, state, node - 1, option]
                     ahead = value_ahead(within, state, node, held, strides, discounts, cell_length)
-                    total += chances[interval, state, node - 1, option] * ahead
+                    total += probabilities[interval, state, node - 1, option] * ahead
                 within[state, node] = total
 
 
-@borrowing
+@without_refcounts
 def _step_values(
     found: Array,
     values: Array,
@@ -161,17 +166,17 @@ def _step_values(
     positions: Array,
     intensities: Array,
     revenues: Array,
-    chances: Array,
+    probabilities: Array,
     strides: Array,
     discounts: Array,
     cell_length: float,
 ) -> None:
     for row in range(found.size):
         found[row] = 0.0
-        for option in range(chances.shape[1]):
+        for option in range(probabilities.shape[1]):
             held = intensities[row, option]
             earned = revenues[row, option] * mean_duration(held.sum(), positions[row] * cell_length)
             ahead = value_ahead(
                 values[intervals[row]], states[row], positions[row], held, strides, discounts, cell_length
             )
-            found[row] += chances[row, option] * (earned + ahead)
+            found[row] += probabilities[row, option] * (earned + ahead)

@@ -11,12 +11,12 @@ import numpy as np
 
 from cbp_baselines.engine.backward import final_values, value_ahead
 from cbp_baselines.engine.occupancy import joint_levels, mean_duration, shock_strides, step_discounts
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import blocks
 from cbp_baselines.solvers.rates.held_rate import spread_rates
 from cbp_baselines.solvers.rates.market import copy_rates
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.dynamics.packed_curves import curve_at, pack_curve, pack_each, power_at, view_curve
 from cbp_gym.model.problem import Problem
 
@@ -46,7 +46,7 @@ class _Scratch(NamedTuple):
     intensities: Array
 
 
-class Search:
+class RateSearch:
     """The search at every node of one problem's grid.
 
     Args:
@@ -85,7 +85,7 @@ class Search:
         values = np.empty((states, self._cells + 1))
         values[:, 0] = final_values(problem)
         self.rates_at_decisions(np.zeros((1, *values.shape)))  # So that a first compile does not pass for the pace.
-        with watched("Seeking the best rates", problem.n_intervals) as show:
+        with track_progress("Seeking the best rates", problem.n_intervals) as show:
             for done, interval in enumerate(reversed(range(problem.n_intervals)), start=1):
                 self._search(values, rates[interval], first_node=1)
                 values[:, 0] = self._model.discounts * values[:, -1]
@@ -128,7 +128,7 @@ def _curve(model: _Model, number: int, rate: float) -> float:
     return power_at(curve.scale, curve.power, rate) if curve.power > 0 else curve_at(curve, rate)
 
 
-@borrowing
+@without_refcounts
 def _try(
     model: _Model, scratch: _Scratch, is_working: Array, values: Array, state: int, node: int, best: Array
 ) -> bool:
@@ -149,7 +149,7 @@ def _try(
     return True
 
 
-@borrowing
+@without_refcounts
 def _try_around(
     model: _Model, scratch: _Scratch, is_working: Array, values: Array, state: int, node: int, best: Array, step: float
 ) -> bool:
@@ -177,7 +177,7 @@ def _try_around(
     return has_improved
 
 
-@borrowing
+@without_refcounts
 def _try_candidate(
     model: _Model, scratch: _Scratch, is_working: Array, values: Array, state: int, node: int, best: Array, rates: Array
 ) -> bool:
@@ -194,7 +194,7 @@ def _try_candidate(
     return has_improved
 
 
-@borrowing
+@without_refcounts
 def _search_states(
     model: _Model,
     scratch: _Scratch,

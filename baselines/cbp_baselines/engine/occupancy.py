@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices, combine
-from cbp_baselines.progress import watched
+from cbp_baselines.engine.actions import ActionDistribution, combine
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import blocks, check_affordable
 from cbp_baselines.solvers.rates.held_rate import poisson_uptime, shock_probabilities
 from cbp_baselines.solvers.rates.shock_law import counts_that_matter
@@ -26,7 +26,7 @@ _SECONDS_AN_OPTION = 100e-9  # At one node
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class Occupancy:
     """Where a policy's steps begin. Intervals run from first to last, and `states` counts the joint levels.
 
     Attributes:
@@ -43,7 +43,7 @@ class Flow:
     """
 
     time_left: Array
-    choices: Choices
+    choices: ActionDistribution
     mass: Array
     duration: Array
     revenue: Array
@@ -76,13 +76,15 @@ def step_discounts(problem: Problem, gamma: float) -> Array:
     return discounts
 
 
-def interval_blocks(choices: Choices) -> list[slice]:
+def interval_blocks(choices: ActionDistribution) -> list[slice]:
     """Runs of intervals that a kernel takes in one call, and whose joint options fit in memory."""
     intervals, states, cells = choices.rates.shape[:3]
     return blocks(intervals, intervals * states * cells * choices.joint_options * _SECONDS_AN_OPTION)
 
 
-def reacting_flow(problem: Problem, time_left: Array, choices: Choices, gamma: float = 1.0) -> Flow:
+def reacting_occupancy(
+    problem: Problem, time_left: Array, choices: ActionDistribution, gamma: float = 1.0
+) -> Occupancy:
     intervals, states, cells = choices.rates.shape[:3]
     mass, shocked = np.zeros((2, intervals, states, cells + 1))
     duration, revenue = np.zeros((2, intervals, states, cells))
@@ -92,7 +94,7 @@ def reacting_flow(problem: Problem, time_left: Array, choices: Choices, gamma: f
     for block in interval_blocks(choices):
         found = (mass[block], shocked[block], duration[block], revenue[block], levels[block.start :])
         _propagate(*combine(problem, choices[block]), *spacing, *found)
-    return Flow(time_left, choices, mass[:, :, 1:], duration, revenue, shocked, levels, mass[:, :, 0], gamma)
+    return Occupancy(time_left, choices, mass[:, :, 1:], duration, revenue, shocked, levels, mass[:, :, 0], gamma)
 
 
 @inlined
@@ -127,7 +129,7 @@ def _spread_shocks(mass: float, node: int, cell_hazard: float, arriving: Array) 
 def _propagate(
     intensities: Array,
     revenue_rates: Array,
-    chances: Array,
+    probabilities: Array,
     strides: Array,
     discounts: Array,
     cell_length: float,
@@ -137,7 +139,7 @@ def _propagate(
     revenue: Array,
     levels: Array,
 ) -> None:
-    """Fill the last five arrays, which are `Flow`'s, from the `JointChoices` of some intervals and `levels[0]`."""
+    """Fill the last five arrays, which are `Occupancy`'s, from the `JointActions` of some intervals and `levels[0]`."""
     intervals, states, cells, options, machines = intensities.shape
     arriving = np.empty(cells + 1)
     for interval in range(intervals):
@@ -150,10 +152,10 @@ def _propagate(
                     total_intensity = 0.0
                     for machine in range(machines):
                         total_intensity += intensities[interval, state, node - 1, option, machine]
-                    expected_duration = chances[place] * mean_duration(total_intensity, cell_length * node)
+                    expected_duration = probabilities[place] * mean_duration(total_intensity, cell_length * node)
                     duration[interval, state, node - 1] += expected_duration
                     revenue[interval, state, node - 1] += expected_duration * revenue_rates[place]
-                    unshocked = chances[place] * mass[interval, state, node]
+                    unshocked = probabilities[place] * mass[interval, state, node]
                     if unshocked > 0 and total_intensity > 0:
                         unshocked = _spread_shocks(unshocked, node, total_intensity * cell_length, arriving)
                         for machine in range(machines):
@@ -172,41 +174,41 @@ class Moves(NamedTuple):
     """Where each row may be at the next inspection, and the chances. Both have shape (rows, outcomes)."""
 
     next_levels: Array
-    chances: Array
+    probabilities: Array
 
 
-def periodic_moves(problem: Problem, levels: Array, choices: Choices, length: Array | float) -> Moves:
+def periodic_moves(problem: Problem, levels: Array, choices: ActionDistribution, length: Array | float) -> Moves:
     """From `levels` (rows,), over a step of `length`, a number or shape (rows,). The last outcome is a failure."""
     failure_level = problem.failure_level
     shock_counts = np.arange(counts_that_matter(problem, problem.interval) + 1)
     next_levels = np.minimum(levels[:, None] + shock_counts, failure_level)
     next_levels[:, -1] = failure_level
     by_option = shock_probabilities(shock_counts, _expected_shocks(problem, choices, length)[..., None])
-    by_count = (by_option * choices.chances[:, 0, :, None]).sum(axis=1)
-    chances = np.where(next_levels < failure_level, by_count, 0.0)
-    chances[:, -1] = np.maximum(1 - chances.sum(axis=1), 0)
-    return Moves(next_levels, chances)
+    by_count = (by_option * choices.probabilities[:, 0, :, None]).sum(axis=1)
+    probabilities = np.where(next_levels < failure_level, by_count, 0.0)
+    probabilities[:, -1] = np.maximum(1 - probabilities.sum(axis=1), 0)
+    return Moves(next_levels, probabilities)
 
 
 def periodic_uptime_and_revenue(
-    problem: Problem, levels: Array, choices: Choices, length: Array | float
+    problem: Problem, levels: Array, choices: ActionDistribution, length: Array | float
 ) -> tuple[Array, Array]:
     """The expected time before any failure in such a step, and its revenue. `levels` broadcast with the choices."""
     levels_left = np.maximum(problem.failure_level - levels, 1)
     uptime_shares = poisson_uptime(levels_left[..., None], _expected_shocks(problem, choices, length))
-    uptime_shares *= choices.chances[..., 0, :]
+    uptime_shares *= choices.probabilities[..., 0, :]
     idle = problem.idle_revenue
     above_idle = (uptime_shares * (problem.revenue(choices.rates[..., 0, :]) - idle)).sum(axis=-1)
     return length * uptime_shares.sum(axis=-1), length * (idle + above_idle)
 
 
-def _expected_shocks(problem: Problem, choices: Choices, length: Array | float) -> Array:
+def _expected_shocks(problem: Problem, choices: ActionDistribution, length: Array | float) -> Array:
     """Shape (..., options)."""
     intensities = problem.base_rates[0] * problem.wear[0](choices.rates[..., 0, :])
     return np.asarray(intensities * np.asarray(length)[..., None])
 
 
-def periodic_flow(problem: Problem, time_left: Array, choices: Choices) -> Flow:
+def periodic_occupancy(problem: Problem, time_left: Array, choices: ActionDistribution) -> Occupancy:
     """For one machine. Steps begin only at decision times, so an interval is one cell."""
     steps = problem.n_intervals * problem.failure_level * choices.joint_options
     moves = steps * counts_that_matter(problem, problem.interval)
@@ -215,11 +217,11 @@ def periodic_flow(problem: Problem, time_left: Array, choices: Choices) -> Flow:
     each_level = np.arange(problem.failure_level + 1)
     levels = np.zeros((problem.n_intervals + 1, each_level.size))
     levels[0, 0] = 1
-    with watched("Following the policy", problem.n_intervals) as show:
+    with track_progress("Following the policy", problem.n_intervals) as show:
         for interval in range(problem.n_intervals):
-            next_levels, chances = periodic_moves(problem, each_level, choices[interval, :, 0], problem.interval)
-            levels[interval + 1] = np.bincount(next_levels.ravel(), (levels[interval, :, None] * chances).ravel())
+            next_levels, probabilities = periodic_moves(problem, each_level, choices[interval, :, 0], problem.interval)
+            levels[interval + 1] = np.bincount(next_levels.ravel(), (levels[interval, :, None] * probabilities).ravel())
             show(interval + 1)
     uptime, revenue = periodic_uptime_and_revenue(problem, each_level[:, None], choices, problem.interval)
     nothing = np.zeros(0)
-    return Flow(time_left, choices, levels[:-1, :, None], uptime, revenue, nothing, levels, nothing)
+    return Occupancy(time_left, choices, levels[:-1, :, None], uptime, revenue, nothing, levels, nothing)

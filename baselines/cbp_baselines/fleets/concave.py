@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.variants.fleet import Fleet
 
 _TILE = 128  # The states that are worked on together, in the processor's first cache
@@ -114,7 +114,7 @@ def _raise_to_profit(best: Array, revenue: float, costs: Array) -> None:
         best[state] = profit if profit > best[state] else best[state]
 
 
-@borrowing
+@without_refcounts
 def _raise_to_best_profits(
     wear_prices: Array,
     top_wear: Array,

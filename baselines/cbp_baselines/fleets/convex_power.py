@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.model.curves import Power
 from cbp_gym.variants.fleet import Fleet
 
@@ -72,7 +72,7 @@ class ConvexPowerProfits:
         _write_profits(market, wear_prices, 0, slopes, prices, prices ** (market.power - 1), out)
 
 
-@borrowing
+@without_refcounts
 def _write_quadratic_profits(market: _Market, wear_prices: Array, slopes: Array, prices: Array, out: Array) -> None:
     """Both powers are 1, so a tile goes through all three steps while it is in the processor's first cache."""
     for first in range(0, out.size, _TILE):
@@ -89,7 +89,7 @@ def _clipped(value: float, low: float, high: float) -> float:
     return value if value < high else high
 
 
-@borrowing
+@without_refcounts
 def _write_price_ratios(market: _Market, wear_prices: Array, first: int, count: int, out: Array) -> None:
     """Each machine's `w^(γ−1)`, for `count` states from `first` on."""
     for machine in range(len(market.top_wear)):
@@ -101,7 +101,7 @@ def _write_price_ratios(market: _Market, wear_prices: Array, first: int, count: 
             out[machine, state] = _clipped(ratio, market.least_price_ratio, _LARGEST_PRICE_RATIO)
 
 
-@borrowing
+@without_refcounts
 def _clear(market: _Market, slopes: Array, prices: Array) -> None:
     """Write each state's `m`: from the bonus up, until supply meets the demand or output earns the penalty."""
     for state in range(prices.size):
@@ -126,7 +126,7 @@ def _clear(market: _Market, slopes: Array, prices: Array) -> None:
                 prices[state] = next_price
 
 
-@borrowing
+@without_refcounts
 def _write_profits(
     market: _Market, wear_prices: Array, first: int, slopes: Array, prices: Array, penalty_shares: Array, out: Array
 ) -> None:

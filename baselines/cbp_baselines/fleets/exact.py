@@ -11,14 +11,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from cbp_baselines.fleets.concave import ConcaveSharing
-from cbp_baselines.fleets.drift import Drift, ProfitRule, profit_rule
 from cbp_baselines.fleets.joint_levels import JointLevels
 from cbp_baselines.fleets.lines import layout_bytes
+from cbp_baselines.fleets.rhs import ProfitRule, RightHandSide, profit_rule
 from cbp_baselines.fleets.sharing import ALL_BRANCHES, build_market, shared_rates
 from cbp_baselines.fleets.snapshots import Snapshots, SnapshotSolver
 from cbp_baselines.fleets.time_grid import TimeGrid
 from cbp_baselines.solvers.limits import check_affordable
-from cbp_baselines.solvers.numerics.integrator import Leg, Trajectory, integrate, integrate_within
+from cbp_baselines.solvers.numerics.integrator import TakeSteps, Trajectory, integrate, integrate_within
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import uncompiled
@@ -31,11 +31,11 @@ MAX_MACHINES = 100
 MAX_BRANCHING_MACHINES = 12  # Where some wear is concave and some is not
 _MAX_COUNTED_STATES = 10**30  # Beyond this an estimate would tell nobody anything.
 # About what the integrator takes at the default tolerance, where the best rates change smoothly and where they jump.
-_SMOOTH_DRIFTS = 1500
-_JUMPY_DRIFTS = 6000
+_SMOOTH_EVALUATIONS = 1500
+_JUMPY_EVALUATIONS = 6000
 _QUICK_SECONDS = 5
 _TRIAL_SECONDS = 3
-_DRIFT_SHARE = 1e-3  # of the tolerance. The drift's own error shows in the defect, so it must be far below a step's.
+_RHS_SHARE = 1e-3  # of the tolerance. The drift's own error shows in the defect, so it must be far below a step's.
 _STEPS_SHARE = 0.99
 _BOUND_REMEDY = "upper_bound(env) gives a bound for any fleet, and PricePolicy a policy."
 
@@ -65,8 +65,8 @@ class FleetWork:
                 f"1e{math.log10(self.joint.size):.0f} joint levels. {_BOUND_REMEDY}"
             )
         self.is_small = self.joint.size <= MAX_SMALL_STATES
-        self._rule = rule or profit_rule(fleet, _DRIFT_SHARE * tolerance / fleet.horizon)
-        self._drift_seconds = self._rule.seconds * self.joint.size
+        self._rule = rule or profit_rule(fleet, _RHS_SHARE * tolerance / fleet.horizon)
+        self._rhs_seconds = self._rule.seconds * self.joint.size
 
     @cached_property
     def _large(self) -> SnapshotSolver:
@@ -75,16 +75,16 @@ class FleetWork:
     @property
     def seconds(self) -> float:
         """About how long it takes on the reference machine. For a small fleet this may be far too high."""
-        drifts = _small_fleet_drifts(self._fleet) if self.is_small else self._large.first_drifts
-        return drifts * self._drift_seconds
+        evaluations = _small_fleet_evaluations(self._fleet) if self.is_small else self._large.first_evaluations
+        return evaluations * self._rhs_seconds
 
     def check_affordable(self) -> None:
         """A small fleet's steps are not known beforehand, so it is checked by its pace instead."""
         if not self.is_small:
-            self._check_drifts(self._large.first_drifts, self._large.first_bytes)
+            self._check_evaluations(self._large.first_evaluations, self._large.first_bytes)
 
-    def _check_drifts(self, drifts: float, memory: int) -> None:
-        self._check_cost(drifts * self._drift_seconds, memory)
+    def _check_evaluations(self, evaluations: float, memory: int) -> None:
+        self._check_cost(evaluations * self._rhs_seconds, memory)
 
     def _check_cost(self, seconds: float, memory: int) -> None:
         check_affordable(
@@ -97,40 +97,40 @@ class FleetWork:
     def run(self) -> Trajectory | Snapshots:
         self.check_affordable()
         fleet = self._fleet
-        drift = Drift(fleet, self.joint, self._rule)
+        rhs = RightHandSide(fleet, self.joint, self._rule)
         label = f"Solving {self.joint.size:,} joint levels"
         if not self.is_small:
-            return self._large.solve(drift, label, self._check_drifts)
-        leg = self._paced(partial(uncompiled(integrate), _write_drift, drift, np.array([fleet.horizon])))
-        start = drift.values_at_maintenance()
-        return integrate_within(leg, fleet, start, _STEPS_SHARE * self._tolerance, self._drift_seconds, label)
+            return self._large.solve(rhs, label, self._check_evaluations)
+        take_steps = self._paced(partial(uncompiled(integrate), _write_rhs, rhs, np.array([fleet.horizon])))
+        start = rhs.values_at_maintenance()
+        return integrate_within(take_steps, fleet, start, _STEPS_SHARE * self._tolerance, self._rhs_seconds, label)
 
-    def _paced(self, leg: Leg) -> Leg:
-        """`leg`, which refuses to go on once the steps so far show that the run would take too long."""
+    def _paced(self, take_steps: TakeSteps) -> TakeSteps:
+        """`take_steps`, which refuses to go on once the steps so far show that the run would take too long."""
         started = 0.0
 
-        def paced_leg(times: Array, table: Array, node: int, *steps: float) -> tuple[int, float, float]:
+        def take_paced_steps(times: Array, table: Array, node: int, *steps: float) -> tuple[int, float, float]:
             nonlocal started
             if node == 0:
                 started = time.process_time()
             elapsed = time.process_time() - started
             if elapsed > _TRIAL_SECONDS:
                 self._check_cost(elapsed / TimeGrid(self._fleet).share_of_steps(times[node]), memory=0)
-            return leg(times, table, node, *steps)  # type: ignore[arg-type]
+            return take_steps(times, table, node, *steps)  # type: ignore[arg-type]
 
-        return paced_leg
+        return take_paced_steps
 
 
 def _count_text(count: int) -> str:
     return f"{count:,}" if count < 1e12 else f"{count:.2g}"
 
 
-def _small_fleet_drifts(fleet: Fleet) -> int:
-    return _JUMPY_DRIFTS if fleet.n_rates or any(wear.is_concave for wear in fleet.wear) else _SMOOTH_DRIFTS
+def _small_fleet_evaluations(fleet: Fleet) -> int:
+    return _JUMPY_EVALUATIONS if fleet.n_rates or any(wear.is_concave for wear in fleet.wear) else _SMOOTH_EVALUATIONS
 
 
-def _write_drift(drift: Drift, piece: int, values: Array, out: Array) -> None:
-    drift.write(values, out)
+def _write_rhs(rhs: RightHandSide, piece: int, values: Array, out: Array) -> None:
+    rhs.write(values, out)
 
 
 def _check_solvable(fleet: Fleet) -> None:
@@ -173,10 +173,10 @@ class FleetSolution(Solution):
         self._joint = work.joint
         self._table = work.run()
         self.value = self._table.value
-        drift_error = _DRIFT_SHARE * tolerance
-        self._error_at_any_time = self._table.error + drift_error
+        rhs_error = _RHS_SHARE * tolerance
+        self._error_at_any_time = self._table.error + rhs_error
         holds_at_any_time = self._error_at_any_time <= tolerance
-        self.error = self._error_at_any_time if holds_at_any_time else self._table.horizon_error + drift_error
+        self.error = self._error_at_any_time if holds_at_any_time else self._table.horizon_error + rhs_error
         self._base_rates = np.array(fleet.base_rates)
         self._market = build_market(fleet, 1e-12 * fleet.profit_scale / fleet.horizon)
         has_corners = all(wear.is_concave for wear in fleet.wear) and not all(wear.is_convex for wear in fleet.wear)

@@ -11,13 +11,13 @@ import numpy as np
 
 from cbp_baselines.fleets.joint_levels import JointLevels
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
 _SHORTEST_LINE = 100  # states, where the fleet has that many
 _STATES_AT_ONCE = 50_000
 
 
-class Moves(NamedTuple):
+class MachineGroup(NamedTuple):
     """Some of the machines, with their own joint levels."""
 
     machines: Array  # (machines,), their places in the fleet
@@ -26,8 +26,8 @@ class Moves(NamedTuple):
 
 
 class Lines(NamedTuple):
-    outer: Moves  # With a joint level for each line
-    inner: Moves  # With one for each place in a line
+    outer: MachineGroup  # With a joint level for each line
+    inner: MachineGroup  # With one for each place in a line
 
     def maintenance_costs(self) -> Array:
         """Shape (states,)."""
@@ -55,7 +55,7 @@ def _outer_kinds(joint: JointLevels) -> int:
     return outer_kinds
 
 
-def _moves(failure_level: int, kinds: list[list[int]], costs: Array) -> Moves:
+def _moves(failure_level: int, kinds: list[list[int]], costs: Array) -> MachineGroup:
     machines = [machine for kind in kinds for machine in kind]
     joint = JointLevels(failure_level, [[machines.index(machine) for machine in kind] for kind in kinds])
     after_shock = np.empty((len(machines), joint.size), np.uint32)
@@ -65,7 +65,7 @@ def _moves(failure_level: int, kinds: list[list[int]], costs: Array) -> Moves:
         levels = joint.levels(numbers)
         after_shock[:, numbers] = joint.index_and_after_shock(levels)[1].T
         total_costs[numbers] = costs[levels].sum(axis=1)
-    return Moves(np.array(machines, np.int64), after_shock, total_costs)
+    return MachineGroup(np.array(machines, np.int64), after_shock, total_costs)
 
 
 @inlined
@@ -74,7 +74,7 @@ def _wear_price(base_rate: float, value: float, value_after_shock: float) -> flo
     return price if price > 0 else 0.0
 
 
-@borrowing
+@without_refcounts
 def write_wear_prices(
     outer_machines: Array,
     lines_after_shock: Array,
@@ -87,7 +87,7 @@ def write_wear_prices(
 ) -> None:
     """Write the prices from state `first` on to `out`, shape (machines, states). A failed machine's is infinite.
 
-    The first four arguments are those of the outer and the inner `Moves`. `values` has an entry for every state.
+    The first four arguments are those of the outer and the inner `MachineGroup`. `values` has an entry for every state.
     """
     length = places_after_shock.shape[1]
     written = 0

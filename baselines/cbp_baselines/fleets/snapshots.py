@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbp_baselines.fleets import runge_kutta
-from cbp_baselines.fleets.drift import Drift
+from cbp_baselines.fleets.rhs import RightHandSide
 from cbp_baselines.fleets.time_grid import TimeGrid
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
 from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_gym.arrays import Array
@@ -76,16 +76,16 @@ class SnapshotSolver:
         self._most_snapshots = max(_MAX_TABLE_BYTES // (states * self._dtype.itemsize), _FEWEST_SNAPSHOTS)
 
     @property
-    def first_drifts(self) -> int:
+    def first_evaluations(self) -> int:
         """How many drifts of all states the first two runs take. They usually meet the default tolerance."""
-        return int(runge_kutta.DRIFTS_A_STEP * (self._first_steps + _refined(self._first_steps)))
+        return int(runge_kutta.EVALUATIONS_A_STEP * (self._first_steps + _refined(self._first_steps)))
 
     @property
     def first_bytes(self) -> int:
         """The memory of those runs."""
         return self._bytes(_refined(self._first_steps))
 
-    def solve(self, drift: Drift, label: str, check_cost: Callable[[float, int], None]) -> Snapshots:
+    def solve(self, rhs: RightHandSide, label: str, check_cost: Callable[[float, int], None]) -> Snapshots:
         """Refine until the error is within the tolerance, or only the table's memory keeps it from that.
 
         Args:
@@ -95,18 +95,18 @@ class SnapshotSolver:
         """
         steps = _refined(self._first_steps)
         sample = self._sample(steps)
-        with watched(label, self._first_steps + steps) as show:
-            sampled, _ = self._run(drift, self._first_steps, sample, kept=np.zeros(0, int), show=show)
-            found, sampled = self._compared(drift, steps, sample, sampled, lambda done: show(self._first_steps + done))
+        with track_progress(label, self._first_steps + steps) as show:
+            sampled, _ = self._run(rhs, self._first_steps, sample, kept=np.zeros(0, int), show=show)
+            found, sampled = self._compared(rhs, steps, sample, sampled, lambda done: show(self._first_steps + done))
         while (error := self._reducible_error(found)) > self._tolerance:
             del found  # Or the next run would hold two tables.
             steps = _refined(steps)
             last_steps = math.ceil(steps * (error / self._tolerance) ** (1 / _USUAL_ORDER) / _REFINEMENT)
             # The runs up to that one form a geometric series.
             steps_to_come = max((_REFINEMENT * last_steps - steps) / (_REFINEMENT - 1), steps)
-            check_cost(runge_kutta.DRIFTS_A_STEP * steps_to_come, self._bytes(max(last_steps, steps)))
-            with watched(f"{label} again, in {steps:,} steps", steps) as show:
-                found, sampled = self._compared(drift, steps, sample, sampled, show)
+            check_cost(runge_kutta.EVALUATIONS_A_STEP * steps_to_come, self._bytes(max(last_steps, steps)))
+            with track_progress(f"{label} again, in {steps:,} steps", steps) as show:
+                found, sampled = self._compared(rhs, steps, sample, sampled, show)
         return found
 
     def _reducible_error(self, found: Snapshots) -> float:
@@ -125,12 +125,14 @@ class SnapshotSolver:
         size = max(min(_SAMPLED_STATES, _MAX_SAMPLED_VALUES // steps), 100)
         return np.asarray(np.unique([0, *np.random.default_rng(0).integers(self._states, size=size)]))
 
-    def _compared(self, drift: Drift, steps: int, sample: Array, coarse: Array, show: Show) -> tuple[Snapshots, Array]:
+    def _compared(
+        self, rhs: RightHandSide, steps: int, sample: Array, coarse: Array, show: Show
+    ) -> tuple[Snapshots, Array]:
         """A run and its errors, from the `coarse` run's values of the sample. Also returns its own values of that."""
         times = self._grid.times(steps)
         coarse_times = self._grid.times(len(coarse) - 1)
         kept = _nodes_to_keep(times, _resampled(coarse_times, coarse, times), self._snapshots(steps))
-        sampled, table = self._run(drift, steps, sample, kept, show)
+        sampled, table = self._run(rhs, steps, sample, kept, show)
         # A cubic is furthest off halfway between its nodes.
         probes = np.concatenate([(times[:-1] + times[1:]) / 2, times])
         changes = _resampled(times[kept], table[:, sample], probes) - _resampled(coarse_times, coarse, probes)
@@ -139,13 +141,13 @@ class SnapshotSolver:
         found = Snapshots(times[kept], table, float(sampled[-1, 0]), margin * float(errors.max()), float(errors[-1]))
         return found, sampled
 
-    def _run(self, drift: Drift, steps: int, sample: Array, kept: Array, show: Show) -> tuple[Array, Array]:
+    def _run(self, rhs: RightHandSide, steps: int, sample: Array, kept: Array, show: Show) -> tuple[Array, Array]:
         """The sample's values at every node, shape (steps + 1, sample), and all values at the `kept` nodes."""
         times = self._grid.times(steps)
         sampled = np.empty((steps + 1, sample.size))
         table = np.empty((kept.size, self._states), self._dtype)
         line_of_node = {node: line for line, node in enumerate(kept.tolist())}
-        stepper = runge_kutta.RungeKutta(drift)
+        stepper = runge_kutta.RungeKutta(rhs)
         for node in range(steps + 1):
             if node:
                 stepper.step(times[node] - times[node - 1])

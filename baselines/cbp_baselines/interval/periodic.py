@@ -12,7 +12,7 @@ import scipy  # Its submodules load on first use, which spares a plain `solve` t
 from numpy.typing import ArrayLike
 
 from cbp_baselines.interval.long_run import LongRun
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import optional_work
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
@@ -29,7 +29,7 @@ _RIVAL_SHARE = 0.99  # of the best peak's lead over the wearless revenue
 _RESOLUTION = 1e-3  # As a share of the interval
 
 
-class InspectedRates:
+class PeriodicProfitRates:
     """The profit rates found so far.
 
     Args:
@@ -127,7 +127,7 @@ class InspectedRates:
             show(tried / max(_TRIES_A_PEAK * rivals.size, tried + 1))
             return -rate
 
-        with watched("Refining the best interval") as show:
+        with track_progress("Refining the best interval") as show:
             for peak in rivals:
                 scipy.optimize.minimize_scalar(
                     loss,

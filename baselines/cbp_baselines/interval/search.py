@@ -16,9 +16,9 @@ from cbp_baselines.interval.assumptions import (
     stored_warnings,
 )
 from cbp_baselines.interval.long_run import LongRun, long_run
-from cbp_baselines.interval.periodic import InspectedRates
+from cbp_baselines.interval.periodic import PeriodicProfitRates
 from cbp_baselines.optimum import solve
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import optional_work
 from cbp_baselines.solvers.solution import Solution, UnsolvableError, scaled_tolerance
 from cbp_baselines.theory import theory_of
@@ -139,20 +139,22 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
     scenario = unwrapped.scenario
     monitoring = Monitoring.of(scenario, inspect_every)
     problem = replace(unwrapped.problem, horizon=2 * unwrapped.problem.failure_level / unwrapped.problem.top_intensity)
-    doubts = stored_warnings(scenario)
+    warning_texts = stored_warnings(scenario)
     if monitoring.kind == DECISION_TIMES and theory_of(problem).inspected_values is None:
         monitoring = Monitoring(CONTINUOUS, 0.0)
-        doubts.append("The env's decision times are ignored: this variant is solved only for continuous monitoring.")
-    with watched("Seeking the best interval"):
-        found = _inspected(problem, monitoring.spacing) if monitoring.spacing else _watched(problem)
+        warning_texts.append(
+            "The env's decision times are ignored: this variant is solved only for continuous monitoring."
+        )
+    with track_progress("Seeking the best interval"):
+        found = _periodic(problem, monitoring.spacing) if monitoring.spacing else _continuous(problem)
     if found.first_rate is not None and outside_seen(scenario, np.array(found.first_rate)):
-        doubts.append(f"This interval starts at rate {found.first_rate:.4g}, but {rates_seen(scenario)}.")
+        warning_texts.append(f"This interval starts at rate {found.first_rate:.4g}, but {rates_seen(scenario)}.")
     return replace(
         found,
         monitoring=monitoring.kind,
         inspect_every=monitoring.spacing,
         trusted=is_trusted(scenario),
-        warnings=doubts,
+        warnings=warning_texts,
         defaults=[name for name in scenario.fit.get("defaults", []) if name != "horizon"],
     )
 
@@ -162,7 +164,7 @@ def _age_based(problem: Problem) -> float | None:
     return sequential_interval(problem) if sequential_interval else None
 
 
-def _inspected(problem: Problem, spacing: float) -> Interval:
+def _periodic(problem: Problem, spacing: float) -> Interval:
     """Under periodic inspection. The search starts from the problem's horizon."""
     theory = theory_of(problem)
     schedule = theory.schedule
@@ -173,10 +175,10 @@ def _inspected(problem: Problem, spacing: float) -> Interval:
             "Ask with --inspect-every 0."
         )
     bounds = long_run(problem)
-    rates = InspectedRates(lambda horizons: inspected_values(problem, spacing, horizons), spacing, bounds)
+    rates = PeriodicProfitRates(lambda horizons: inspected_values(problem, spacing, horizons), spacing, bounds)
     age = _age_based(problem)
     age_profit_rate = None if age is None else rates.at(age).item()
-    note = _search_inspected(problem, rates, bounds, spacing)
+    note = _search_periodic(problem, rates, bounds, spacing)
     horizon = profit_rate = first_rate = None
     if note is None:
         horizon, profit_rate = rates.best()
@@ -186,7 +188,7 @@ def _inspected(problem: Problem, spacing: float) -> Interval:
     return Interval(horizon, profit_rate, age, age_profit_rate, note, horizons[shown], profit_rates[shown], first_rate)
 
 
-def _search_inspected(problem: Problem, rates: InspectedRates, bounds: LongRun, spacing: float) -> str | None:
+def _search_periodic(problem: Problem, rates: PeriodicProfitRates, bounds: LongRun, spacing: float) -> str | None:
     """Fill `rates` in. The result is the reason that no interval is best, if so."""
     is_free = problem.costs[0] == 0
     if bounds.never_repays and not is_free:
@@ -204,7 +206,7 @@ def _search_inspected(problem: Problem, rates: InspectedRates, bounds: LongRun, 
     return None
 
 
-def _watched(problem: Problem) -> Interval:
+def _continuous(problem: Problem) -> Interval:
     """Under continuous monitoring. The search starts from the problem's horizon."""
     first = solve(problem)
     peak, note = _search(first)

@@ -63,7 +63,7 @@ class OptimalPolicy(ReferencePolicy):
         if self._played_optimum:
             return self._played_optimum.rates(state)
         if not problem.react_to_shocks:
-            return self._inspected_rates(state)
+            return self._periodic_rates_at(state)
         midway = replace(state, time_left=self._midpoint(state))
         rates = self._solution.rates(midway)
         if state.exposure is None or state.base_rate is not None:
@@ -72,7 +72,7 @@ class OptimalPolicy(ReferencePolicy):
         added_exposure = problem.wear_at(rates)[:, 0] * (state.time_left - midway.time_left)
         return self._solution.rates(replace(midway, exposure=state.exposure + added_exposure))
 
-    def _inspected_rates(self, state: State) -> Array:
+    def _periodic_rates_at(self, state: State) -> Array:
         if self._periodic_optimum:
             return self._periodic_optimum.rates(state)
         later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)

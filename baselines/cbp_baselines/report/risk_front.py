@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbp_baselines.optimum import solve
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -37,7 +37,7 @@ def risk_front(problem: Problem, largest_risk: float) -> RiskFront:
     span = min(_MARGIN * max(2 * cap, largest_risk, _LEAST_SPAN), 1.0)
     risks = np.union1d(span * np.linspace(0, 1, _POINTS) ** 3, [cap])
     profits = np.empty(risks.size)
-    with watched("Tracing profit against risk", risks.size) as show:
+    with track_progress("Tracing profit against risk", risks.size) as show:
         for number, risk in enumerate(risks.tolist()):
             capped = replace(problem, max_failure_probability=risk)
             profits[number] = solve(capped, tolerance=_TOLERANCE * problem.profit_scale).value

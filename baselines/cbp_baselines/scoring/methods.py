@@ -17,7 +17,7 @@ from cbp_baselines.scoring.policy.matching import check_fit, check_workers, matc
 from cbp_baselines.scoring.policy.probing import Behaviour, behaviour_of
 from cbp_baselines.scoring.sampled import simulation
 from cbp_baselines.scoring.sampled.sampling import Player
-from cbp_baselines.scoring.wrapped.copying import Blueprint, UncopyableError
+from cbp_baselines.scoring.wrapped.copying import EnvFactory, UncopyableError
 from cbp_baselines.scoring.wrapped.maps import has_form_of_map, pure_maps
 from cbp_baselines.scoring.wrapped.rollout import Rollout, check_whole_episodes
 from cbp_baselines.solvers.outcome import Outcome
@@ -47,7 +47,7 @@ class Method:
         outcome: The exact score, or None.
         player: What plays the episodes, where there is no exact score.
         behaviour: The policy's, where episodes are played.
-        doubts: What a reader of the score must know.
+        warning_texts: What a reader of the score must know.
     """
 
     name: str
@@ -56,7 +56,7 @@ class Method:
     outcome: Outcome | None = None
     player: Player | None = None
     behaviour: Behaviour | None = None
-    doubts: tuple[str, ...] = ()
+    warning_texts: tuple[str, ...] = ()
 
 
 def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, seed: int) -> Method:
@@ -83,8 +83,8 @@ def _as_played_by(policy: Any, env: Unwrapped) -> Unwrapped:
 
 
 def _warned(chosen: Method) -> Method:
-    for doubt in (*(chosen.behaviour.doubts if chosen.behaviour else ()), *chosen.doubts):
-        warnings.warn(doubt, stacklevel=4)
+    for warning_text in (*(chosen.behaviour.warning_texts if chosen.behaviour else ()), *chosen.warning_texts):
+        warnings.warn(warning_text, stacklevel=4)
     return chosen
 
 
@@ -95,11 +95,11 @@ def _with_or_without_resets(policy: Any, choose: Callable[[Any], Method]) -> Met
         return choose(policy)
     chosen = choose(resetting)
     if chosen.behaviour and chosen.behaviour.has_noise:
-        doubt = (
+        warning_text = (
             "This policy's reset() is called as episodes start, on a copy. If it does more than clear a memory, pass "
             "a function that calls the policy."
         )
-        return replace(chosen, doubts=(*chosen.doubts, doubt))
+        return replace(chosen, warning_texts=(*chosen.warning_texts, warning_text))
     if chosen.behaviour and chosen.behaviour.keeps_memory:
         return chosen
     try:
@@ -117,7 +117,7 @@ def _for_users_policy(unwrapped: Unwrapped, method: str, deterministic: bool, se
     return _rollout(policy, unwrapped, deterministic, seed)
 
 
-def _stack_obstacle(env: Unwrapped) -> str | None:
+def _why_played_through(env: Unwrapped) -> str | None:
     """The first layer whose class alone shows that it must be played."""
     for layer in layers(env.outermost):
         if has_own_step(layer):
@@ -129,14 +129,14 @@ def _stack_obstacle(env: Unwrapped) -> str | None:
 
 def _through_maps(policy: Any, env: Unwrapped, deterministic: bool) -> AdaptedPolicy | str:
     """The policy under wrappers that only map, or else why they do not."""
-    obstacle = "each agent of a PettingZoo env acts on its own" if env.is_parallel else _stack_obstacle(env)
-    if obstacle:
-        return obstacle
+    reason = "each agent of a PettingZoo env acts on its own" if env.is_parallel else _why_played_through(env)
+    if reason:
+        return reason
     adapted = AdaptedPolicy(policy, replace(env.problem, random_start=0.0), deterministic=deterministic)
     wrappers = [wrapper for wrapper in env.wrappers if shapes_episodes(wrapper)]
     if not wrappers:
         return adapted
-    maps = pure_maps(Blueprint(env.outermost), adapted.problem)
+    maps = pure_maps(EnvFactory(env.outermost), adapted.problem)
     if maps is None:
         names = ", ".join(type(wrapper).__name__ for wrapper in wrappers)
         return f"what the wrappers ({names}) do depends on chance, on the past or on the row"
@@ -145,7 +145,7 @@ def _through_maps(policy: Any, env: Unwrapped, deterministic: bool) -> AdaptedPo
 
 def _acts_for_whole_fleet(policy: Any, env: Unwrapped) -> bool:
     """Whether a policy that comes with a bare PettingZoo env answers for all machines at once."""
-    if isinstance(policy, Mapping) or env.wrappers or _stack_obstacle(env):
+    if isinstance(policy, Mapping) or env.wrappers or _why_played_through(env):
         return False
     batch = simulation.scoring_batch(env.problem, rows=2, seed=0)
     try:
@@ -157,14 +157,14 @@ def _acts_for_whole_fleet(policy: Any, env: Unwrapped) -> bool:
 
 def _check_endings(adapted: AdaptedPolicy, env: Unwrapped) -> None:
     """A reference policy acts inside all wrappers, which may still end its episodes."""
-    if not _stack_obstacle(env):
+    if not _why_played_through(env):
         return
     try:
-        blueprint = Blueprint(env.outermost)
+        factory = EnvFactory(env.outermost)
     except UncopyableError as error:
         warnings.warn(f"This score holds only if no wrapper ends episodes early. {error}", stacklevel=4)
     else:
-        check_whole_episodes(adapted, blueprint)
+        check_whole_episodes(adapted, factory)
 
 
 def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Method:
@@ -199,12 +199,12 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
 
 def _for_grid(adapted: AdaptedPolicy, behaviour: Behaviour) -> AdaptedPolicy | str:
     """The policy as a grid asks it, with any noise integrated over. Or else why no grid tells what it does."""
-    obstacle = exact_obstacle(adapted.problem)
-    if obstacle:
-        return obstacle
+    reason = why_no_exact_score(adapted.problem)
+    if reason:
+        return reason
     if behaviour.has_noise and not adapted.deterministic:
         return integrated(adapted)
-    return behaviour.obstacle or adapted
+    return behaviour.why_not_memoryless or adapted
 
 
 def policy_on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPolicy | str:
@@ -213,16 +213,16 @@ def policy_on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPol
     check_workers(unwrapped)
     if isinstance(policy, ReferencePolicy):
         adapted = match(policy, unwrapped)
-        return wrapper_obstacle(unwrapped) or _for_grid(adapted, _behaviour(adapted))
+        return why_not_plain(unwrapped) or _for_grid(adapted, _behaviour(adapted))
     unwrapped = _as_played_by(policy, unwrapped)
     found = _through_maps(policy, unwrapped, deterministic)
     return found if isinstance(found, str) else _for_grid(found, _behaviour(found, unwrapped.num_envs))
 
 
-def wrapper_obstacle(env: Unwrapped) -> str | None:
+def why_not_plain(env: Unwrapped) -> str | None:
     """Why the env does not step as its problem does, but for maps of observations and actions. None if it does."""
     if env.is_parallel and not env.wrappers:
-        return _stack_obstacle(env)
+        return _why_played_through(env)
     found = _through_maps(None, env, deterministic=True)
     return found if isinstance(found, str) else None
 
@@ -236,15 +236,15 @@ def _behaviour(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
 
 def is_rule_of_state(adapted: AdaptedPolicy) -> bool:
     """Whether `adapted.rates` tells what the policy does."""
-    return shows_only_state(adapted.problem) and _behaviour(adapted).obstacle is None
+    return shows_only_state(adapted.problem) and _behaviour(adapted).why_not_memoryless is None
 
 
-def exact_obstacle(problem: Problem) -> str | None:
+def why_no_exact_score(problem: Problem) -> str | None:
     """Why no policy has an exact score on this problem, if so."""
     theory = theory_of(problem)
-    obstacle = (theory.exact_obstacle or grid.obstacle)(problem)
-    if obstacle:
-        return obstacle
+    reason = (theory.exact_obstacle or grid.why_no_grid)(problem)
+    if reason:
+        return reason
     if theory.exact_score is None:
         return f"the Theory of {type(problem).__name__} has no exact_score"
     return None if shows_only_state(problem) else "the observation shows more than the state"
@@ -252,12 +252,14 @@ def exact_obstacle(problem: Problem) -> str | None:
 
 def _rollout(policy: Any, env: Unwrapped, deterministic: bool, seed: int) -> Method:
     problem = replace(env.problem, random_start=0.0)
-    stack = make(env.scenario) if env.outermost is None else env.outermost  # type: ignore[arg-type]
-    rollout = Rollout(policy, Blueprint(stack), problem, deterministic, seed)
+    wrapped = make(env.scenario) if env.outermost is None else env.outermost  # type: ignore[arg-type]
+    rollout = Rollout(policy, EnvFactory(wrapped), problem, deterministic, seed)
     play = partial(rollout.play, optimum_or_bound(problem))
     episodes = max(simulation.default_episodes(problem) // _ROLLOUT_SHARE, 8)
     player = _in_full_batches(problem, play, rollout.behaviour, episodes)
-    return Method("rollout", problem, player=player, behaviour=rollout.behaviour, doubts=tuple(rollout.doubts))
+    return Method(
+        "rollout", problem, player=player, behaviour=rollout.behaviour, warning_texts=tuple(rollout.warning_texts)
+    )
 
 
 def _in_full_batches(problem: Problem, play: Any, behaviour: Behaviour, episodes: int) -> Player:
@@ -270,5 +272,5 @@ def _in_full_batches(problem: Problem, play: Any, behaviour: Behaviour, episodes
         usual_episodes,
         needs_full_batches=True,
         may_share_noise=behaviour.has_noise,
-        can_tilt=not behaviour.reads_batch,
+        allows_importance_sampling=not behaviour.reads_batch,
     )

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.engine.occupancy import Flow, periodic_moves
+from cbp_baselines.engine.occupancy import Occupancy, periodic_moves
 from cbp_baselines.optimum import optimum_or_bound, solve
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.methods import choose_method
 from cbp_baselines.scoring.policy.randomness import seeded_globals
@@ -96,8 +96,10 @@ def regret_map(
             totals = _sampled(solution, chosen.player, episodes, seed)
         else:
             assert chosen.adapted is not None
-            _, flows = extrapolation.follow(chosen.adapted)
-            totals = np.sum([weight * _of_flow(solution, problem, flow) for weight, flow in flows], axis=0)
+            _, occupancies = extrapolation.follow(chosen.adapted)
+            totals = np.sum(
+                [weight * _of_occupancy(solution, problem, occupancy) for weight, occupancy in occupancies], axis=0
+            )
     regret, time_spent, excess_output = totals
     is_visited = time_spent > 1e-12 * problem.horizon
     excess_rate = np.divide(excess_output, time_spent, out=np.full(regret.shape, np.nan), where=is_visited)
@@ -106,12 +108,12 @@ def regret_map(
 
 
 def _check_problem(problem: Problem) -> None:
-    obstacle = regret_map_obstacle(problem)
-    if obstacle:
-        raise InputError(f"regret_map needs {obstacle}")
+    reason = why_no_regret_map(problem)
+    if reason:
+        raise InputError(f"regret_map needs {reason}")
 
 
-def regret_map_obstacle(problem: Problem) -> str | None:
+def why_no_regret_map(problem: Problem) -> str | None:
     """What a map needs and this problem lacks, if anything."""
     if problem.machine_shape:
         return "a single machine: a fleet's state has a level for each. Use evaluate."
@@ -126,39 +128,39 @@ def regret_map_obstacle(problem: Problem) -> str | None:
     return None
 
 
-def _of_flow(solution: Solution, problem: Problem, flow: Flow) -> Array:
+def _of_occupancy(solution: Solution, problem: Problem, occupancy: Occupancy) -> Array:
     """The regret, the time spent and the output above the optimum's, shape (3, failure_level, n_intervals).
 
     A step's regret is the optimal value where it begins, less its revenue and the value where it ends.
     """
     levels = np.arange(problem.failure_level + 1)[:, None]
-    interval_ends = problem.next_decision(flow.time_left[:, -1:])
+    interval_ends = problem.next_decision(occupancy.time_left[:, -1:])
     # Shape (intervals, levels, cells + 1). Node 0 is the interval's end.
-    values = solution.value_at(levels, np.hstack([interval_ends, flow.time_left])[:, None])
-    regret = (flow.mass * (values[..., 1:] - flow.revenue)).sum(axis=2)
+    values = solution.value_at(levels, np.hstack([interval_ends, occupancy.time_left])[:, None])
+    regret = (occupancy.mass * (values[..., 1:] - occupancy.revenue)).sum(axis=2)
     if problem.react_to_shocks:
         # A shock that lands on the interval's end is counted with the shocks, not again with the survivors.
-        survivors = flow.levels[1:].copy()
-        survivors[:, 1:] -= flow.shocked[:, :-1, 0]
+        survivors = occupancy.levels[1:].copy()
+        survivors[:, 1:] -= occupancy.shocked[:, :-1, 0]
         regret -= survivors * values[..., 0]
-        regret[:, :-1] -= (flow.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
+        regret[:, :-1] -= (occupancy.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
     else:
-        with watched("Mapping the regret", problem.n_intervals) as show:
+        with track_progress("Mapping the regret", problem.n_intervals) as show:
             for interval in range(problem.n_intervals):
-                choices = flow.choices[interval, :, 0]
-                next_levels, chances = periodic_moves(problem, levels[:, 0], choices, problem.interval)
-                value_ahead = (chances * values[interval, next_levels, 0]).sum(axis=1)
-                regret[interval] -= flow.levels[interval] * value_ahead
+                choices = occupancy.choices[interval, :, 0]
+                next_levels, probabilities = periodic_moves(problem, levels[:, 0], choices, problem.interval)
+                value_ahead = (probabilities * values[interval, next_levels, 0]).sum(axis=1)
+                regret[interval] -= occupancy.levels[interval] * value_ahead
                 show(interval + 1)
-    time_spent = flow.mass * flow.duration
-    midpoints = (flow.time_left + interval_ends) / 2
-    excess_rate = flow.rates[..., 0] - solution.rate(levels, midpoints[:, None])
+    time_spent = occupancy.mass * occupancy.duration
+    midpoints = (occupancy.time_left + interval_ends) / 2
+    excess_rate = occupancy.rates[..., 0] - solution.rate(levels, midpoints[:, None])
     totals = np.array([regret, time_spent.sum(axis=2), (time_spent * excess_rate).sum(axis=2)])
     return totals[..., :-1].transpose(0, 2, 1)
 
 
 def _sampled(solution: Solution, player: Player, episodes: int | None, seed: int) -> Array:
-    """`_of_flow`'s totals, from the episodes that `evaluate` would play."""
+    """`_of_occupancy`'s totals, from the episodes that `evaluate` would play."""
     problem = player.problem
     if not player.needs_full_batches:
         player = replace(player, rows=min(player.rows, max(_MOST_KEPT_STEPS // problem.most_steps, 1)))

@@ -8,8 +8,8 @@ from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.model.problem import Problem
 
 _STANDARD_ERRORS = 3  # A sampled risk within this many of the cap may lie on either side.
-_NOTABLE_DOUBT = 0.01  # An exact risk's error, as a share of the cap
-_NEGLIGIBLE_DOUBT = 1e-9  # The same, as a probability
+_NOTABLE_RISK_ERROR = 0.01  # An exact risk's error, as a share of the cap
+_NEGLIGIBLE_RISK_ERROR = 1e-9  # The same, as a probability
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,17 @@ def judge_risk(problem: Problem, outcome: Outcome, is_sampled: bool) -> Verdict:
     risk = outcome.failure_probability
     if cap is None:
         return Verdict(None, risk)
-    doubt = _STANDARD_ERRORS * outcome.risk_error if is_sampled else outcome.risk_error
-    may_break_cap = min(risk + doubt, 1.0) > cap
-    is_notable = is_sampled or doubt > max(_NOTABLE_DOUBT * cap, _NEGLIGIBLE_DOUBT)
-    if may_break_cap and risk - doubt <= cap and is_notable:
+    margin = _STANDARD_ERRORS * outcome.risk_error if is_sampled else outcome.risk_error
+    may_break_cap = min(risk + margin, 1.0) > cap
+    is_notable = is_sampled or margin > max(_NOTABLE_RISK_ERROR * cap, _NEGLIGIBLE_RISK_ERROR)
+    if may_break_cap and risk - margin <= cap and is_notable:
         remedy = "More episodes narrow that." if is_sampled else 'Compare method="simulation".'
         warnings.warn(
             f"The risk is {risk:.4g} ± {outcome.risk_error:.2g}, which is too near the cap of {cap:g} to tell whether "
             f"this policy is feasible. {remedy}",
             stacklevel=4,
         )
-    feasible = risk <= (cap if is_sampled else cap + doubt)
+    feasible = risk <= (cap if is_sampled else cap + margin)
     charge_error = 0.0
     if may_break_cap and (is_notable or not feasible):
         charge_error = _multiplier(problem) * outcome.risk_error

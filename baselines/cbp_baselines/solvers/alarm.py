@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from cbp_baselines.solvers.bayes.growth_table import GrowthTable, cubic_stencil, growth_nodes
-from cbp_baselines.solvers.inspections import Readings
+from cbp_baselines.solvers.inspections import Inspections
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.rates.held_rate import maximise_rates, prior_shape, rates_tried
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
@@ -37,14 +37,14 @@ class Alarm:
     profit: float
 
 
-def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
+def best_alarm(problem: Problem, readings: Inspections | None) -> Alarm:
     """The best alarm for one new machine, among those that keep any cap on its risk.
 
     Args:
         problem: One machine, with a known or an unknown base rate.
         readings: When it is read, or None if it is watched without pause.
     """
-    gains: Gains = partial(_watched_gains, problem) if readings is None else _ReadGains(problem, readings)
+    gains: Gains = partial(_continuous_gains, problem) if readings is None else _ReadGains(problem, readings)
     if problem.max_failure_probability is not None:
         gains = partial(_gains_within_cap, problem, readings, gains)
 
@@ -58,12 +58,12 @@ def best_alarm(problem: Problem, readings: Readings | None) -> Alarm:
     return Alarm(rate, int(highest_best) + 1, stopped_profit + float(by_level[highest_best]))
 
 
-def _gains_within_cap(problem: Problem, readings: Readings | None, gains: Gains, rate: float) -> Array:
+def _gains_within_cap(problem: Problem, readings: Inspections | None, gains: Gains, rate: float) -> Array:
     """An alarm that breaks the cap gains −∞."""
     return np.where(_risks(problem, readings, rate) <= problem.max_failure_probability, gains(rate), -np.inf)
 
 
-def _risks(problem: Problem, readings: Readings | None, rate: float) -> Array:
+def _risks(problem: Problem, readings: Inspections | None, rate: float) -> Array:
     """The probability of a failure under each alarm level, at a known base rate, shape (working levels,)."""
     intensity = problem.base_rates[0] * problem.wear[0](rate)
     if readings is None:
@@ -74,11 +74,11 @@ def _risks(problem: Problem, readings: Readings | None, rate: float) -> Array:
     elapsed = readings.elapsed(numbers)
     lengths = readings.elapsed(numbers + 1) - elapsed
     level_probabilities = count_probabilities(None, problem.failure_level, intensity * elapsed)
-    stretch_risks = failure_risk(None, np.arange(problem.failure_level, 0, -1), intensity * lengths[:, None])
-    return np.asarray((weights @ (level_probabilities * stretch_risks)).cumsum().clip(max=1))
+    period_risks = failure_risk(None, np.arange(problem.failure_level, 0, -1), intensity * lengths[:, None])
+    return np.asarray((weights @ (level_probabilities * period_risks)).cumsum().clip(max=1))
 
 
-def _watched_gains(problem: Problem, rate: float) -> Array:
+def _continuous_gains(problem: Problem, rate: float) -> Array:
     """The machine stops at the very shock that reaches the alarm level."""
     shape = prior_shape(problem)
     alarm_levels = np.arange(1, problem.failure_level + 1)
@@ -91,7 +91,7 @@ def _watched_gains(problem: Problem, rate: float) -> Array:
 class _ReadGains:
     """The `Gains` of a machine that is read now and then."""
 
-    def __init__(self, problem: Problem, readings: Readings) -> None:
+    def __init__(self, problem: Problem, readings: Inspections) -> None:
         numbers, self._weights = _sample(readings.count)
         check_affordable(
             f"The best alarm for {readings.count:,} readings at {problem.failure_level} levels",
@@ -117,15 +117,15 @@ class _ReadGains:
         shocks_so_far = problem.base_rates[0] * problem.wear[0](rate) * self._elapsed
         level_probabilities = count_probabilities(prior_shape(problem), problem.failure_level, shocks_so_far)
         values = self._unknown_values(rate, self._prior) if self._prior else self._known_values(rate)
-        stretch_gains = values - self._savings[:-1]
-        return np.asarray((self._weights @ (level_probabilities * stretch_gains)).cumsum())
+        period_gains = values - self._savings[:-1]
+        return np.asarray((self._weights @ (level_probabilities * period_gains)).cumsum())
 
     def _known_values(self, rate: float) -> Array:
         """The value of running for one stretch and then stopping, shape (readings, working levels)."""
         lengths, places = np.unique(self._lengths, return_inverse=True)
-        return np.array([self._known_stretch(rate, length) for length in lengths])[places]
+        return np.array([self._known_period(rate, length) for length in lengths])[places]
 
-    def _known_stretch(self, rate: float, length: float) -> Array:
+    def _known_period(self, rate: float, length: float) -> Array:
         problem = self._problem
         counts = counts_that_matter(problem, length)
         shocks = np.asarray(problem.base_rates[0] * problem.wear[0](rate) * length)

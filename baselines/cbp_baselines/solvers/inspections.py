@@ -13,7 +13,7 @@ _MOST_READINGS = 1e15  # Beyond this, a float no longer counts them.
 
 
 @dataclass(frozen=True)
-class Readings:
+class Inspections:
     """A reading now, the next after `first`, and the others `spacing` apart. They are numbered from 0.
 
     Attributes:
@@ -52,7 +52,7 @@ class Readings:
         return np.diff(self.elapsed(np.array(kept)))
 
 
-def readings_of(problem: Problem, time_left: float, inspect_every: float | None) -> Readings | None:
+def inspections_of(problem: Problem, time_left: float, inspect_every: float | None) -> Inspections | None:
     """The readings from now on, or None if wear is watched without pause.
 
     Args:
@@ -64,8 +64,8 @@ def readings_of(problem: Problem, time_left: float, inspect_every: float | None)
         if problem.react_to_shocks:
             return None
         to_next_decision = time_left - float(problem.next_decision(np.array(time_left)))
-        return Readings(time_left, to_next_decision, problem.interval)
+        return Inspections(time_left, to_next_decision, problem.interval)
     if checks.number("inspect_every", inspect_every, 0, math.inf) == 0:
         return None
     spacing = float(min(max(inspect_every, time_left / _MOST_READINGS), time_left))
-    return Readings(time_left, spacing, spacing)
+    return Inspections(time_left, spacing, spacing)

@@ -11,10 +11,10 @@ from cbp_gym.model.state import State
 
 # Revenue now counts for this share more, so that where running now and running later earn the same, it runs now.
 IMPATIENCE = 1e-9
-STRETCHES_LABEL = "Solving the stretches between readings"
+PERIODS_LABEL = "Solving the stretches between readings"
 
 
-class InspectedSolution(ABC):
+class PeriodicSolution(ABC):
     """The optimum of one machine that holds its rate from one reading to the next.
 
     Attributes:
@@ -38,7 +38,7 @@ class InspectedSolution(ABC):
         """The best rate for a new machine in the first stretch."""
 
     @abstractmethod
-    def stretch_rates(self, stretches: Array, state: State) -> Array:
+    def period_rates(self, periods: Array, state: State) -> Array:
         """The best rates, shape (rows,), in the stretches with these numbers, shape (rows,). 0 at failure."""
 
     @abstractmethod
@@ -47,13 +47,13 @@ class InspectedSolution(ABC):
 
     def usual_rates(self) -> Array:
         """The best rates, shape (working levels, stretches), with anything else in the state at its usual value."""
-        stretches = np.tile(np.arange(self.lengths.size), self.problem.failure_level)
-        return self.stretch_rates(stretches, usual_states(self.problem, self.time_left)).reshape(-1, self.lengths.size)
+        periods = np.tile(np.arange(self.lengths.size), self.problem.failure_level)
+        return self.period_rates(periods, usual_states(self.problem, self.time_left)).reshape(-1, self.lengths.size)
 
     def rates(self, state: State) -> Array:
         """The best rates, shape (rows, 1), where the stretches are the problem's own intervals."""
         later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
-        return self.stretch_rates(np.maximum(self.lengths.size - 1 - later, 0), state)[:, None]
+        return self.period_rates(np.maximum(self.lengths.size - 1 - later, 0), state)[:, None]
 
 
 def usual_states(problem: Problem, time_left: Array) -> State:

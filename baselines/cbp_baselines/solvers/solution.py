@@ -51,7 +51,7 @@ class ValueFunction(ABC):
             The cost for each machine, shape (rows, machines).
         """
 
-    def head_starts(self, state: State) -> Array:
+    def start_advantages(self, state: State) -> Array:
         """How much better than `value` the first state of an episode is, by the luck of its draw.
 
         Args:
@@ -61,6 +61,14 @@ class ValueFunction(ABC):
             Shape (rows,). The mean over episodes is 0.
         """
         return np.zeros(state.time_left.size)
+
+    def head_starts(self, state: State) -> Array:
+        """Another name for `start_advantages`.
+
+        Args:
+            state: As there.
+        """
+        return self.start_advantages(state)
 
 
 class Bound(ValueFunction):

@@ -32,10 +32,10 @@ def _fixed_rate_score(problem: Contextual, rates: Array) -> Outcome:
     return mean_outcome(map(machine_outcome, problem.all_machines, by_context))
 
 
-def _exact_obstacle(problem: Contextual) -> str | None:
+def _why_no_exact_score(problem: Contextual) -> str | None:
     if len(problem.contexts) > _MOST_SCORED_EXACTLY:
         return f"it has over {_MOST_SCORED_EXACTLY:,} contexts"
-    return grid.obstacle(problem.in_context(int(problem.failure_levels_by_context.argmax())))
+    return grid.why_no_grid(problem.in_context(int(problem.failure_levels_by_context.argmax())))
 
 
 def _exact_score(adapted: AdaptedPolicy) -> Outcome:
@@ -51,7 +51,7 @@ THEORY = Theory(
     exact_score=_exact_score,
     references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
     tolerance=1e-6,
-    exact_obstacle=_exact_obstacle,
+    exact_obstacle=_why_no_exact_score,
     fixed_rate_score=_fixed_rate_score,
     optimum_name=lambda problem: f"mean optimum over {problem.list_text}",
     map_caption="These are the rates in the list's first context.",

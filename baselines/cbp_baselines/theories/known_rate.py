@@ -12,7 +12,7 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.known.attainable import solve_attainable
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
 from cbp_baselines.solvers.known.periodic import periodic_rates
-from cbp_baselines.solvers.known.periodic_plan import InspectedKnownRate
+from cbp_baselines.solvers.known.periodic_plan import PeriodicKnownRate
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.solution import Solution
@@ -45,20 +45,20 @@ def finely_stepped(machine: P) -> P:
     return replace(machine, n_intervals=_ADVICE_INTERVALS, react_to_shocks=True)
 
 
-def _watched_risk(machine: Problem, solution: Solution, inspect_every: float | None) -> float:
+def _continuous_risk(machine: Problem, solution: Solution, inspect_every: float | None) -> float:
     stepped = finely_stepped(machine)
-    while grid.obstacle(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
+    while grid.why_no_grid(stepped):  # Such a machine has so many levels that its shocks bring decisions enough.
         stepped = replace(stepped, n_intervals=stepped.n_intervals // 2)
     return extrapolation.grid_score(AdaptedPolicy(OptimalPolicy(stepped), stepped)).failure_probability
 
 
 _PLANNER = Planner(
     remaining=remaining_problem,
-    watched=solve,
-    watched_risk=_watched_risk,
-    roughly_watched=solve,
-    inspected=InspectedKnownRate,
-    most_stretches=InspectedKnownRate.most_stretches,
+    continuous=solve,
+    continuous_risk=_continuous_risk,
+    rough_continuous=solve,
+    periodic=PeriodicKnownRate,
+    most_periods=PeriodicKnownRate.most_periods,
 )
 
 THEORY = Theory(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.optimum import best_fixed_rates
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.alarm import Alarm, best_alarm
-from cbp_baselines.solvers.inspections import Readings, readings_of
+from cbp_baselines.solvers.inspections import Inspections, inspections_of
 from cbp_baselines.solvers.outcome import Outcome, Plan, Schedule
-from cbp_baselines.solvers.periodic_solution import InspectedSolution, usual_states
+from cbp_baselines.solvers.periodic_solution import PeriodicSolution, usual_states
 from cbp_baselines.solvers.rates.held_rate import shock_tail_probability
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
@@ -33,33 +33,33 @@ class Planner:
 
     Attributes:
         remaining: What is left from a `Start`, as the problem of a new machine.
-        watched: The optimum under continuous monitoring, in a few seconds.
-        watched_risk: Its risk of a failure, from the solution and `inspect_every`, which is 0 or None.
-        roughly_watched: A quicker version, which bounds what skipped readings lose.
-        inspected: The optimum for the given lengths of the stretches between readings.
-        most_stretches: How many stretches of a given length that solves in a few seconds.
-        watched_warnings: What a reader of advice must know about a solution of `watched`.
+        continuous: The optimum under continuous monitoring, in a few seconds.
+        continuous_risk: Its risk of a failure, from the solution and `inspect_every`, which is 0 or None.
+        rough_continuous: A quicker version, which bounds what skipped readings lose.
+        periodic: The optimum for the given lengths of the stretches between readings.
+        most_periods: How many stretches of a given length that solves in a few seconds.
+        continuous_warnings: What a reader of advice must know about a solution of `continuous`.
     """
 
     remaining: Callable[[Any, Start], Problem]
-    watched: Callable[[Any], Solution]
-    watched_risk: Callable[[Any, Any, float | None], float]
-    roughly_watched: Callable[[Any], Solution]
-    inspected: Callable[[Any, Array], InspectedSolution]
-    most_stretches: Callable[[Any, float], int]
-    watched_warnings: Callable[[Any], tuple[str, ...]] = lambda solution: ()
+    continuous: Callable[[Any], Solution]
+    continuous_risk: Callable[[Any, Any, float | None], float]
+    rough_continuous: Callable[[Any], Solution]
+    periodic: Callable[[Any, Array], PeriodicSolution]
+    most_periods: Callable[[Any, float], int]
+    continuous_warnings: Callable[[Any], tuple[str, ...]] = lambda solution: ()
 
     def plan(self, machine: Problem, start: Start, inspect_every: float | None = None) -> Plan:
         _refuse_shown_rate(machine)
-        readings = readings_of(machine, start.time_left, inspect_every)
+        readings = inspections_of(machine, start.time_left, inspect_every)
         rest = self.remaining(machine, start)
-        with watched("Planning"):
+        with track_progress("Planning"):
             if rest.failure_level == 0:
                 plan = _failed_plan(rest, readings)
             elif readings is None:
-                plan = self._watched_plan(rest, inspect_every)
+                plan = self._continuous_plan(rest, inspect_every)
             else:
-                plan = self._inspected_plan(rest, readings)
+                plan = self._periodic_plan(rest, readings)
         assert plan.alarm_level is not None
         return replace(
             plan,
@@ -70,13 +70,13 @@ class Planner:
 
     def schedule(self, machine: Problem, inspect_every: float | None = None) -> Schedule:
         _refuse_shown_rate(machine)
-        readings = readings_of(machine, machine.horizon, inspect_every)
+        readings = inspections_of(machine, machine.horizon, inspect_every)
         if readings is None:
-            watched = self.watched(machine)
+            continuous = self.continuous(machine)
             time_left = np.linspace(machine.horizon, 0, SCHEDULE_TIMES, endpoint=False)
-            rates = watched.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
-            return Schedule(time_left, rates, watched.value, _error_warnings(machine, watched.error))
-        solution, outcome, warnings = self._solve_inspected(machine, readings)
+            rates = continuous.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
+            return Schedule(time_left, rates, continuous.value, _error_warnings(machine, continuous.error))
+        solution, outcome, warnings = self._solve_periodic(machine, readings)
         return Schedule(
             np.minimum(solution.time_left, machine.horizon), solution.usual_rates(), outcome.value, warnings
         )
@@ -85,35 +85,35 @@ class Planner:
         _refuse_shown_rate(machine)
         spacing = checks.positive("inspect_every", inspect_every)
         horizons = np.asarray(horizons, dtype=float)
-        counts = np.array([Readings(horizon, min(spacing, horizon), spacing).count for horizon in horizons])
+        counts = np.array([Inspections(horizon, min(spacing, horizon), spacing).count for horizon in horizons])
         last_lengths = horizons - (counts - 1) * spacing
         phases = np.round(last_lengths / spacing, _PHASE_DIGITS)
         values = np.empty(horizons.size)
         distinct_phases = np.unique(phases)
-        with watched("Solving the intervals", distinct_phases.size) as show:
+        with track_progress("Solving the intervals", distinct_phases.size) as show:
             for done, phase in enumerate(distinct_phases, start=1):
                 alike = phases == phase
                 longest = replace(machine, horizon=float(horizons[alike].max()))
                 count = int(counts[alike].max())
-                if count > _SEARCH_PATIENCE * self.most_stretches(longest, spacing):
+                if count > _SEARCH_PATIENCE * self.most_periods(longest, spacing):
                     raise UnsolvableError(
                         f"A horizon of {longest.horizon:g} holds {count:,} readings, which is too many to solve at "
                         f"{machine.failure_level} levels. Use a longer inspect_every, or 0 for continuous monitoring."
                     )
                 lengths = np.append(np.full(count - 1, spacing), last_lengths[alike][0])
-                values[alike] = self.inspected(longest, lengths).new_values[count - counts[alike]]
+                values[alike] = self.periodic(longest, lengths).new_values[count - counts[alike]]
                 show(done)
         return values
 
-    def _watched_plan(self, machine: Problem, inspect_every: float | None) -> Plan:
-        solution = self.watched(machine)
+    def _continuous_plan(self, machine: Problem, inspect_every: float | None) -> Plan:
+        solution = self.continuous(machine)
         now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
-        risk = self.watched_risk(machine, solution, inspect_every)
+        risk = self.continuous_risk(machine, solution, inspect_every)
         plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, solution.error, risk)
-        return replace(plan, warnings=_error_warnings(machine, solution.error) + self.watched_warnings(solution))
+        return replace(plan, warnings=_error_warnings(machine, solution.error) + self.continuous_warnings(solution))
 
-    def _inspected_plan(self, machine: Problem, readings: Readings) -> Plan:
-        solution, outcome, warnings = self._solve_inspected(machine, readings)
+    def _periodic_plan(self, machine: Problem, readings: Inspections) -> Plan:
+        solution, outcome, warnings = self._solve_periodic(machine, readings)
         rates = np.array([solution.first_rate])
         shocks = machine.base_rates[0] * machine.wear[0](rates) * readings.first
         first_risk = shock_tail_probability(machine, machine.failure_level, shocks).item()
@@ -121,16 +121,16 @@ class Planner:
         plan = _with_baselines(machine, readings, rates, outcome.value, outcome.error, risk)
         return replace(plan, risk_before_next_reading=first_risk, warnings=warnings)
 
-    def _solve_inspected(
-        self, machine: Problem, readings: Readings
-    ) -> tuple[InspectedSolution, Outcome, tuple[str, ...]]:
+    def _solve_periodic(
+        self, machine: Problem, readings: Inspections
+    ) -> tuple[PeriodicSolution, Outcome, tuple[str, ...]]:
         """The solution, its outcome and its warnings. To skip readings errs on the safe side, since a plant can too."""
-        solution = self.inspected(machine, readings.lengths(self.most_stretches(machine, readings.spacing)))
+        solution = self.periodic(machine, readings.lengths(self.most_periods(machine, readings.spacing)))
         outcome = solution.outcome()
         warnings = _error_warnings(machine, outcome.error)
         if solution.lengths.size < readings.count:
-            watched = self.roughly_watched(machine)
-            most_lost = max(watched.value - outcome.value, 0) + watched.error
+            continuous = self.rough_continuous(machine)
+            most_lost = max(continuous.value - outcome.value, 0) + continuous.error
             warnings += (
                 f"There are too many readings to plan for each, so the figures are for changing the rate at "
                 f"{solution.lengths.size:,} of the {readings.count:,}. Acting on all could earn up to "
@@ -145,7 +145,7 @@ def _refuse_shown_rate(machine: Problem) -> None:
 
 
 def _with_baselines(
-    machine: Problem, readings: Readings | None, rates: Array, profit: float, error: float, risk: float
+    machine: Problem, readings: Inspections | None, rates: Array, profit: float, error: float, risk: float
 ) -> Plan:
     fixed = best_fixed_rates(machine)
     alarm = best_alarm(machine, readings)
@@ -165,7 +165,7 @@ def _with_baselines(
     )
 
 
-def _failed_plan(machine: Problem, readings: Readings | None) -> Plan:
+def _failed_plan(machine: Problem, readings: Inspections | None) -> Plan:
     profit = machine.idle_revenue * machine.horizon - machine.costs[0]
     return Plan(
         rates=np.zeros(1),

@@ -5,18 +5,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from cbp_baselines.engine.occupancy import Flow, reacting_flow
+from cbp_baselines.engine.occupancy import Occupancy, reacting_occupancy
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.capped.hjb import CappedSolution
-from cbp_baselines.solvers.capped.periodic import InspectedCapped
+from cbp_baselines.solvers.capped.periodic import PeriodicCapped
 from cbp_baselines.solvers.capped.reacting_tables import ReactingTables, TableRule
 from cbp_baselines.solvers.capped.table_search import best_capped_rate, table_within_cap
-from cbp_baselines.solvers.inspections import readings_of
+from cbp_baselines.solvers.inspections import inspections_of
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Schedule
 from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import scaled_tolerance
@@ -38,9 +38,9 @@ def _best_fixed_rate(machine: Problem) -> FixedRates:
 
 
 @lru_cache(maxsize=4)
-def _played_optimum(machine: Problem) -> InspectedCapped | TableRule:
+def _played_optimum(machine: Problem) -> PeriodicCapped | TableRule:
     if not machine.react_to_shocks:
-        return InspectedCapped(machine, np.full(machine.n_intervals, machine.interval))
+        return PeriodicCapped(machine, np.full(machine.n_intervals, machine.interval))
     rule = _table_rule(machine, fewest_cuts=1)
     optimum = solve(machine).value
     if optimum - rule.outcome().value <= _NOTABLE_LOSS * abs(optimum) or machine.n_intervals > _MOST_CUT_INTERVALS:
@@ -60,22 +60,24 @@ def _exact_score(adapted: AdaptedPolicy) -> Outcome:
     policy = adapted.policy
     if type(policy) is OptimalPolicy and replace(policy.problem, random_start=0.0) == machine:
         return replace(_played_optimum(machine).outcome(), error=_TABLE_ERROR * machine.profit_scale)
-    with watched("Scoring exactly"):
-        outcome, flows = extrapolation.follow(adapted)
-    grid_error = _grid_risk_error(machine, *(flow for _, flow in flows)) if machine.react_to_shocks else 0.0
+    with track_progress("Scoring exactly"):
+        outcome, occupancies = extrapolation.follow(adapted)
+    grid_error = (
+        _grid_risk_error(machine, *(occupancy for _, occupancy in occupancies)) if machine.react_to_shocks else 0.0
+    )
     return replace(outcome, risk_error=grid_error + _ROUNDING * machine.n_intervals)
 
 
-def _grid_risk_error(machine: Problem, fine: Flow, middle: Flow) -> float:
+def _grid_risk_error(machine: Problem, fine: Occupancy, middle: Occupancy) -> float:
     """How far three nested grids are from second order, at which the extrapolated risk would be exact."""
-    coarse = reacting_flow(machine, middle.time_left[:, 1::2], middle.choices[:, :, 1::2])
-    fine_risk, middle_risk, coarse_risk = (float(flow.levels[-1, -1]) for flow in (fine, middle, coarse))
+    coarse = reacting_occupancy(machine, middle.time_left[:, 1::2], middle.choices[:, :, 1::2])
+    fine_risk, middle_risk, coarse_risk = (float(occupancy.levels[-1, -1]) for occupancy in (fine, middle, coarse))
     return abs((middle_risk - coarse_risk) - 4 * (fine_risk - middle_risk))
 
 
 def _schedule(machine: Problem, inspect_every: float | None = None) -> Schedule:
     """A sample of the continuous-time rates could overrun the cap. These keep it if each holds until the next time."""
-    if readings_of(machine, machine.horizon, inspect_every):
+    if inspections_of(machine, machine.horizon, inspect_every):
         return _PLANNER.schedule(machine, inspect_every)
     rule = _table_rule(replace(machine, n_intervals=SCHEDULE_TIMES), fewest_cuts=1)
     time_left = np.linspace(machine.horizon, 0, len(rule.table), endpoint=False)
@@ -93,12 +95,12 @@ def _switch_warnings(solution: CappedSolution) -> tuple[str, ...]:
 
 _PLANNER = Planner(
     remaining=remaining_problem,
-    watched=solve,
-    watched_risk=lambda machine, solution, inspect_every: solution.failure_probability,
-    roughly_watched=solve,
-    inspected=InspectedCapped,
-    most_stretches=InspectedCapped.most_stretches,
-    watched_warnings=_switch_warnings,
+    continuous=solve,
+    continuous_risk=lambda machine, solution, inspect_every: solution.failure_probability,
+    rough_continuous=solve,
+    periodic=PeriodicCapped,
+    most_periods=PeriodicCapped.most_periods,
+    continuous_warnings=_switch_warnings,
 )
 
 THEORY = Theory(

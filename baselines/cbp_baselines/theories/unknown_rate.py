@@ -11,7 +11,7 @@ from cbp_baselines.scoring.sampled.simulation import simulate
 from cbp_baselines.solvers.bayes.attainable import periodic_bayes, solve_attainable_bayes
 from cbp_baselines.solvers.bayes.hjb import BayesSolution
 from cbp_baselines.solvers.bayes.oracle import OracleSolution
-from cbp_baselines.solvers.bayes.periodic import InspectedBayes
+from cbp_baselines.solvers.bayes.periodic import PeriodicBayes
 from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_baselines.theories.known_rate import best_fixed_rate, finely_stepped, remaining_problem
@@ -43,11 +43,11 @@ def _remaining(machine: UnknownRate, start: Start) -> UnknownRate:
     return replace(remaining_problem(machine, start), base_rates=(mean,), prior_cv=cv)
 
 
-def _watched(machine: UnknownRate, work: float = _ADVICE_WORK) -> BayesSolution:
+def _continuous(machine: UnknownRate, work: float = _ADVICE_WORK) -> BayesSolution:
     return BayesSolution(machine, scaled_tolerance(machine, THEORY.tolerance), enough_work=work)
 
 
-def _watched_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: float | None) -> float:
+def _continuous_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: float | None) -> float:
     """Released advice simulated this risk. That figure stands where it is quick to get, and saw a failure."""
     if inspect_every is None and machine.failure_level <= _SIMULATED_LEVELS:
         stepped = finely_stepped(machine)
@@ -60,11 +60,11 @@ def _watched_risk(machine: UnknownRate, solution: BayesSolution, inspect_every: 
 
 _PLANNER = Planner(
     remaining=_remaining,
-    watched=_watched,
-    watched_risk=_watched_risk,
-    roughly_watched=partial(_watched, work=_ADVICE_WORK / 4),
-    inspected=InspectedBayes,
-    most_stretches=InspectedBayes.most_stretches,
+    continuous=_continuous,
+    continuous_risk=_continuous_risk,
+    rough_continuous=partial(_continuous, work=_ADVICE_WORK / 4),
+    periodic=PeriodicBayes,
+    most_periods=PeriodicBayes.most_periods,
 )
 
 THEORY = Theory(

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.engine.backward import final_values
-from cbp_baselines.engine.occupancy import periodic_flow, periodic_moves, periodic_uptime_and_revenue
-from cbp_baselines.progress import watched
+from cbp_baselines.engine.occupancy import periodic_moves, periodic_occupancy, periodic_uptime_and_revenue
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.limits import check_affordable
@@ -20,7 +20,7 @@ _SECONDS_A_TERM = 50e-9
 _SEARCHED_AT_ONCE = 4096
 
 
-class InspectedTable:
+class PeriodicTable:
     """A `ValueTable`.
 
     Args:
@@ -44,9 +44,9 @@ class InspectedTable:
         if adapted:
             self.error += max(map(self._quadrature_error, grid.finer_quadratures(adapted)), default=0.0)
 
-    def _all_stopped(self) -> Choices:
+    def _all_stopped(self) -> ActionDistribution:
         problem = self._problem
-        return Choices.certain(np.zeros((problem.n_intervals, problem.failure_level + 1, 1, 1)))
+        return ActionDistribution.certain(np.zeros((problem.n_intervals, problem.failure_level + 1, 1, 1)))
 
     def _working_at(self, interval: int) -> State:
         levels = np.arange(self._problem.failure_level)
@@ -54,7 +54,7 @@ class InspectedTable:
 
     def _recurse(self, chooses_best: bool) -> None:
         problem = self._problem
-        with watched("Following the policy", problem.n_intervals) as show:
+        with track_progress("Following the policy", problem.n_intervals) as show:
             for later, interval in enumerate(reversed(range(problem.n_intervals))):
                 self._ahead[interval] = self._gamma * self._values[interval + 1] if later else final_values(problem)
                 # A failed machine idles to the maintenance, and all that is paid in the step that fails.
@@ -77,7 +77,7 @@ class InspectedTable:
         later = later_intervals(state.time_left, self._problem.interval)
         return np.asarray(self._problem.n_intervals - 1 - later, np.int64)
 
-    def action_values(self, state: State, choices: Choices) -> Array:
+    def action_values(self, state: State, choices: ActionDistribution) -> Array:
         problem = self._problem
         intervals = self._intervals(state)
         lengths = state.time_left - problem.next_decision(state.time_left)
@@ -87,9 +87,9 @@ class InspectedTable:
         for first in range(0, found.size, rows_at_once):
             rows = slice(first, first + rows_at_once)
             step = (problem, state.level[rows, 0], choices[rows], lengths[rows])
-            next_levels, chances = periodic_moves(*step)
+            next_levels, probabilities = periodic_moves(*step)
             _, revenue = periodic_uptime_and_revenue(*step)
-            found[rows] = revenue + (chances * self._ahead[intervals[rows, None], next_levels]).sum(axis=1)
+            found[rows] = revenue + (probabilities * self._ahead[intervals[rows, None], next_levels]).sum(axis=1)
         return found
 
     def _best_rates(self, state: State) -> Array:
@@ -97,7 +97,7 @@ class InspectedTable:
 
         def profit(rates: Array) -> Array:
             repeated = state.select(np.tile(np.arange(rows), len(rates)))
-            return self.action_values(repeated, Choices.certain(rates.reshape(-1, 1))).reshape(rates.shape)
+            return self.action_values(repeated, ActionDistribution.certain(rates.reshape(-1, 1))).reshape(rates.shape)
 
         return maximise_rates(self._problem, profit, rows)
 
@@ -110,11 +110,11 @@ class InspectedTable:
         for first in range(0, between.size, _SEARCHED_AT_ONCE):
             rows = between[first : first + _SEARCHED_AT_ONCE]
             part = state.select(rows)
-            found[rows] = self.action_values(part, Choices.certain(self._best_rates(part)[:, None]))
+            found[rows] = self.action_values(part, ActionDistribution.certain(self._best_rates(part)[:, None]))
         return np.asarray(found)
 
     def visits(self) -> tuple[State, Array]:
         problem = self._problem
-        mass = periodic_flow(problem, self._time_left, self._choices).mass[:, :-1, 0]
+        mass = periodic_occupancy(problem, self._time_left, self._choices).mass[:, :-1, 0]
         discounted = mass * self._gamma ** np.arange(problem.n_intervals)[:, None]
         return grid.states_at(problem, self._time_left, problem.failure_level), discounted.ravel()

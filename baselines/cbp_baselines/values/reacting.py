@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices
-from cbp_baselines.engine.backward import Places, action_values, node_values, sums_ahead
-from cbp_baselines.engine.greedy import Search
-from cbp_baselines.engine.occupancy import Flow, joint_levels, reacting_flow, shock_strides
+from cbp_baselines.engine.actions import ActionDistribution
+from cbp_baselines.engine.backward import StepStarts, action_values, node_values, sums_ahead
+from cbp_baselines.engine.greedy import RateSearch
+from cbp_baselines.engine.occupancy import Occupancy, joint_levels, reacting_occupancy, shock_strides
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.limits import check_affordable
@@ -33,28 +33,28 @@ class ReactingTable:
 
     Args:
         problem: One machine or a fleet.
-        flow: The policy's.
+        occupancy: The policy's.
     """
 
-    def __init__(self, problem: Problem, flow: Flow) -> None:
+    def __init__(self, problem: Problem, occupancy: Occupancy) -> None:
         self._problem = problem
-        self._gamma = flow.gamma
-        self._mass = np.concatenate([flow.late_mass[..., None], flow.mass], axis=2)
-        self.values = node_values(problem, flow)
+        self._gamma = occupancy.gamma
+        self._mass = np.concatenate([occupancy.late_mass[..., None], occupancy.mass], axis=2)
+        self.values = node_values(problem, occupancy)
         self.error = np.inf
 
     @property
     def _cells(self) -> int:
         return int(self.values.shape[2] - 1)
 
-    def _places(self, state: State) -> Places:
+    def _places(self, state: State) -> StepStarts:
         problem = self._problem
         later = later_intervals(state.time_left, problem.interval)
         positions = (state.time_left / problem.interval - later).clip(0, 1) * self._cells
         intervals = problem.n_intervals - 1 - later.astype(np.int64)
-        return Places(intervals, state.level @ shock_strides(problem), positions)
+        return StepStarts(intervals, state.level @ shock_strides(problem), positions)
 
-    def action_values(self, state: State, choices: Choices) -> Array:
+    def action_values(self, state: State, choices: ActionDistribution) -> Array:
         return action_values(self._problem, self.values, self._places(state), choices, self._gamma)
 
     def best_values(self, state: State) -> Array:
@@ -77,7 +77,7 @@ class ReactingTable:
 def reacting_table(problem: Problem, adapted: AdaptedPolicy | None, gamma: float, seconds: float) -> ReactingTable:
     """On the finest grid that is needed and takes about `seconds`. With no policy, it is the optimum's."""
     options = grid.joint_options(adapted) if adapted else 1
-    to_choose = _SECONDS_TO_ASK if adapted else Search(problem, gamma, 1).seconds_a_node
+    to_choose = _SECONDS_TO_ASK if adapted else RateSearch(problem, gamma, 1).seconds_a_node
 
     def seconds_for(cells: int) -> float:
         a_node = to_choose + options * (_SECONDS_AN_OPTION + cells * problem.machines * _SECONDS_AN_OPTION_A_CELL)
@@ -100,22 +100,24 @@ def reacting_table(problem: Problem, adapted: AdaptedPolicy | None, gamma: float
 def _of_policy(adapted: AdaptedPolicy, gamma: float, cells: int) -> ReactingTable:
     problem = adapted.problem
     time_left = grid.node_times(problem, cells)
-    flow = reacting_flow(problem, time_left, grid.ask_at(adapted, time_left), gamma)
-    table = ReactingTable(problem, flow)
-    cell_errors = np.maximum(_chord_errors(table.values), _SPOT_MARGIN * _misses_off_grid(adapted, flow, table.values))
-    step_errors = grid.quadrature_errors(adapted, flow, table.values)
-    table.error = _worst_error(problem, flow, cell_errors, step_errors)
+    occupancy = reacting_occupancy(problem, time_left, grid.ask_at(adapted, time_left), gamma)
+    table = ReactingTable(problem, occupancy)
+    cell_errors = np.maximum(
+        _chord_errors(table.values), _SPOT_MARGIN * _misses_off_grid(adapted, occupancy, table.values)
+    )
+    step_errors = grid.quadrature_errors(adapted, occupancy, table.values)
+    table.error = _worst_error(problem, occupancy, cell_errors, step_errors)
     return table
 
 
 def _of_optimum(problem: Problem, gamma: float, cells: int) -> ReactingTable:
-    rates = Search(problem, gamma, cells).best_rates()
-    flow = reacting_flow(problem, grid.node_times(problem, cells), Choices.certain(rates), gamma)
-    table = ReactingTable(problem, flow)
+    rates = RateSearch(problem, gamma, cells).best_rates()
+    occupancy = reacting_occupancy(problem, grid.node_times(problem, cells), ActionDistribution.certain(rates), gamma)
+    table = ReactingTable(problem, occupancy)
     cell_errors = _chord_errors(table.values)
-    finer = Search(problem, gamma, cells, fineness=4).rates_at_decisions(table.values)
-    step_errors = grid.step_errors(problem, flow, table.values, Choices.certain(finer))
-    table.error = _worst_error(problem, flow, cell_errors, step_errors) + float(cell_errors.max())
+    finer = RateSearch(problem, gamma, cells, fineness=4).rates_at_decisions(table.values)
+    step_errors = grid.step_errors(problem, occupancy, table.values, ActionDistribution.certain(finer))
+    table.error = _worst_error(problem, occupancy, cell_errors, step_errors) + float(cell_errors.max())
     return table
 
 
@@ -125,21 +127,21 @@ def _chord_errors(values: Array) -> Array:
     return chord_errors(values.reshape(-1, nodes), np.ones(nodes - 1)).reshape(intervals, states, nodes - 1)
 
 
-def _misses_off_grid(adapted: AdaptedPolicy, flow: Flow, values: Array) -> Array:
+def _misses_off_grid(adapted: AdaptedPolicy, occupancy: Occupancy, values: Array) -> Array:
     """How far they do stray at a random time in each cell. That finds a cycle with the grid's own period."""
     problem = adapted.problem
-    intervals, cells = flow.time_left.shape
+    intervals, cells = occupancy.time_left.shape
     cell_length = problem.interval / cells
     most_below = 1 - min(_LATE * problem.horizon / cell_length, 1)
     below_node = most_below * np.random.default_rng(0).random((intervals, cells))
-    choices = grid.ask_at(adapted, flow.time_left - below_node * cell_length)
+    choices = grid.ask_at(adapted, occupancy.time_left - below_node * cell_length)
     below_node = below_node[:, None]
-    found = grid.values_of(problem, flow, values, np.arange(1, cells + 1) - below_node, choices)
+    found = grid.values_of(problem, occupancy, values, np.arange(1, cells + 1) - below_node, choices)
     straight = values[..., 1:] - below_node * np.diff(values)
     return np.asarray(np.abs(found - straight))
 
 
-def _worst_error(problem: Problem, flow: Flow, cell_errors: Array, step_errors: Array) -> float:
+def _worst_error(problem: Problem, occupancy: Occupancy, cell_errors: Array, step_errors: Array) -> float:
     """Add up the errors along an episode without their signs, from the worst state and first action.
 
     A step has its `step_errors`, and a shock has the `cell_errors` of the cell where it lands. Both have shape
@@ -149,12 +151,12 @@ def _worst_error(problem: Problem, flow: Flow, cell_errors: Array, step_errors: 
     # A cell's error goes to its lower node, since most steps at the top node begin at a decision time and have none.
     landing_errors = np.concatenate([cell_errors[..., 1:], no_errors], axis=2)
     landing_errors[..., 0] += cell_errors[..., 0]
-    sums = sums_ahead(problem, flow, landing_errors + step_errors, no_errors[0, :, 0])
+    sums = sums_ahead(problem, occupancy, landing_errors + step_errors, no_errors[0, :, 0])
     of_policy = (sums[..., 1:] - landing_errors).max()
 
     is_working = joint_levels(problem) < problem.failure_level
     flat_out = np.broadcast_to(problem.max_rate * is_working[:, None], (*cell_errors.shape, problem.machines))
     places = grid.all_places(cell_errors.shape, np.arange(1, cell_errors.shape[2] + 1))
-    choices = Choices.certain(flat_out).reshape(-1)
-    of_other_actions = action_values(problem, sums, places, choices, flow.gamma, earns=False).max()
+    choices = ActionDistribution.certain(flat_out).reshape(-1)
+    of_other_actions = action_values(problem, sums, places, choices, occupancy.gamma, earns=False).max()
     return float(max(of_policy, of_other_actions)) + grid.rounding(problem, problem.costs[0])

@@ -4,7 +4,7 @@ import copy
 from dataclasses import replace
 from typing import Any
 
-from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.scoring.exact.integrating import are_alike
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import is_torch_module
@@ -21,7 +21,7 @@ class Snapshot:
         self._probes = random_states(adapted.problem)
         self._answers = self._adapted.choices(self._probes)
 
-    def choices(self, state: State) -> Choices:
+    def choices(self, state: State) -> ActionDistribution:
         if not are_alike(self._adapted.choices(self._probes), self._answers, self._adapted.problem.max_rate):
             raise InputError(
                 "The policy has changed since true_values was called, and v needs its actions. Call true_values "

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.actions import ActionDistribution
 from cbp_gym.arrays import Array
 from cbp_gym.model.state import State
 
@@ -16,7 +16,7 @@ class ValueTable(Protocol):
 
     error: float
 
-    def action_values(self, state: State, choices: Choices) -> Array:
+    def action_values(self, state: State, choices: ActionDistribution) -> Array:
         """What it earns to make these choices for one step and then to follow the policy, shape (rows,)."""
 
     def best_values(self, state: State) -> Array:

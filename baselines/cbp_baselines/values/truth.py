@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import grid
-from cbp_baselines.scoring.methods import exact_obstacle, policy_on_grid, wrapper_obstacle
+from cbp_baselines.scoring.methods import policy_on_grid, why_no_exact_score, why_not_plain
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_baselines.solvers.known.by_context import for_each_context, rows_by_context
-from cbp_baselines.values.periodic import InspectedTable
+from cbp_baselines.values.periodic import PeriodicTable
 from cbp_baselines.values.reacting import reacting_table
 from cbp_baselines.values.snapshot import Snapshot
 from cbp_baselines.values.table import ValueTable
@@ -100,7 +100,7 @@ class TrueValues:
         rates = to_rates(problem, check_actions(problem, actions, (states.time_left.size,)))
         rates[problem.has_failed(states)] = 0.0
         return self._where_running(
-            states, lambda table, state, rows: table.action_values(state, Choices.certain(rates[rows]))
+            states, lambda table, state, rows: table.action_values(state, ActionDistribution.certain(rates[rows]))
         )
 
     def visits(self) -> tuple[Array, Array]:
@@ -183,14 +183,14 @@ def true_values(env: EnvLike, policy: Any = None, *, gamma: float = 1.0, determi
     checks.flag("deterministic", deterministic)
     unwrapped = unwrap(env)
     problem = unwrapped.problem
-    obstacle = exact_obstacle(problem) or grid.obstacle(problem.in_context(0))
+    reason = why_no_exact_score(problem) or grid.why_no_grid(problem.in_context(0))
     if policy is None:
-        obstacle = obstacle or wrapper_obstacle(unwrapped)
-    if obstacle:
-        raise _refusal(obstacle)
+        reason = reason or why_not_plain(unwrapped)
+    if reason:
+        raise _refusal(reason)
     if policy is None and problem.max_failure_probability is not None:
         policy = _capped_optimum(problem, gamma)
-    with seeded_globals(0), watched("Finding the true values"):
+    with seeded_globals(0), track_progress("Finding the true values"):
         adapted = None if policy is None else _on_grid(policy, env, deterministic)
         tables = _tables(replace(problem, random_start=0.0), adapted, gamma)
         found = TrueValues(problem, tables, Snapshot(adapted) if adapted else None, gamma)
@@ -203,8 +203,8 @@ def true_values(env: EnvLike, policy: Any = None, *, gamma: float = 1.0, determi
     return found
 
 
-def _refusal(obstacle: str) -> InputError:
-    return InputError(f"There are no true values here: {obstacle}. evaluate can still score a policy by sampling.")
+def _refusal(reason: str) -> InputError:
+    return InputError(f"There are no true values here: {reason}. evaluate can still score a policy by sampling.")
 
 
 def _capped_optimum(problem: Problem, gamma: float) -> OptimalPolicy:
@@ -227,7 +227,7 @@ def _tables(problem: Problem, adapted: AdaptedPolicy | None, gamma: float) -> li
     def solve(system: Problem, policy: AdaptedPolicy | None, seconds: float) -> ValueTable:
         if system.react_to_shocks:
             return reacting_table(system, policy, gamma, seconds)
-        return InspectedTable(system, policy, gamma)
+        return PeriodicTable(system, policy, gamma)
 
     if not problem.contexts:
         return [solve(problem, adapted, _SECONDS_FOR_A_MACHINE if problem.machines == 1 else _SECONDS_FOR_A_FLEET)]

@@ -38,9 +38,9 @@ def _far_rates(scenario: Scenario, periods: pd.DataFrame) -> list[str]:
 
 def _odd_speed(problem: Problem, shocks: float, expected: float, allowance: float) -> list[str]:
     shape = problem.prior.shape if problem.prior else None
-    is_slow = _chance_of_at_most(shocks + allowance, expected / _TOLERATED_FACTOR, shape) < _PLAINLY
+    is_slow = _probability_of_at_most(shocks + allowance, expected / _TOLERATED_FACTOR, shape) < _PLAINLY
     is_fast = shocks > allowance + 1 and (
-        _chance_of_at_most(shocks - allowance - 1, expected * _TOLERATED_FACTOR, shape) > 1 - _PLAINLY
+        _probability_of_at_most(shocks - allowance - 1, expected * _TOLERATED_FACTOR, shape) > 1 - _PLAINLY
     )
     if not (is_slow or is_fast):
         return []
@@ -61,10 +61,10 @@ def _stuck_gauge(problem: Problem, periods: pd.DataFrame, expected: pd.Series, s
     if problem.prior:
         shape = problem.prior.shape + max(shocks, 0)
         missed *= shape / (problem.prior.shape + earlier)
-    if _chance_of_at_most(1, missed / _TOLERATED_FACTOR, shape) < _PLAINLY:
+    if _probability_of_at_most(1, missed / _TOLERATED_FACTOR, shape) < _PLAINLY:
         return [f"its last {len(equal)} readings are all {equal.iloc[0]:g} while it runs, as from a stuck gauge"]
     return []
 
 
-def _chance_of_at_most(count: float, mean: float, shape: float | None) -> float:
+def _probability_of_at_most(count: float, mean: float, shape: float | None) -> float:
     return 1 - float(failure_risk(shape, np.array(max(count, 0) + 1), np.array(mean)))

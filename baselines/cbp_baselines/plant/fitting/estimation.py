@@ -8,7 +8,7 @@ import numpy as np
 
 from cbp_baselines.plant.fitting.fisher_scoring import DevianceSurface, Minimum
 from cbp_baselines.plant.fitting.intervals import MANY_READINGS, Range, confidence_interval, covariance, spread_at
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_gym.arrays import Array
 
 _LOWER = Parameters(log_speed=-30.0, power=-25.0, shock_size=1e-6, noise_variance=0.0, cv_squared=0.0)
@@ -50,7 +50,9 @@ class Estimate:
     covariance: Array
 
 
-def estimate(readings: Readings, log_reference: float, fits_power: bool, start: Parameters | None = None) -> Estimate:
+def estimate(
+    readings: ScaledReadings, log_reference: float, fits_power: bool, start: Parameters | None = None
+) -> Estimate:
     """Fit the readings, whose `log_rate` counts from `log_reference`. The other arguments are as for `search`."""
     surface, free, minimum = search(readings, fits_power, start)
     best = Parameters.from_vector(minimum.point)
@@ -80,40 +82,44 @@ def estimate(readings: Readings, log_reference: float, fits_power: bool, start: 
     )
 
 
-class Search(NamedTuple):
+class LikelihoodSearch(NamedTuple):
     surface: DevianceSurface
     free: Array
     minimum: Minimum
 
 
-def search(readings: Readings, fits_power: bool, start: Parameters | None = None, fits_scale: bool = True) -> Search:
+def search(
+    readings: ScaledReadings, fits_power: bool, start: Parameters | None = None, fits_scale: bool = True
+) -> LikelihoodSearch:
     """The best fit, without intervals.
 
     Without `fits_power` the power stays 1. A curved scale needs a `start`, where it stays without `fits_scale`.
     """
-    bends = len(start.log_slopes) if start else 0
-    surface = DevianceSurface(readings, *_bounds(bends), Parameters.from_vector)
+    curvature = len(start.log_slopes) if start else 0
+    surface = DevianceSurface(readings, *_bounds(curvature), Parameters.from_vector)
     fixed: dict[str, Any] = {}
     if not fits_power:
         fixed["power"] = 1.0
     if np.unique(surface.life).size < 2:
         fixed["cv_squared"] = 0.0
-    moving = len(_INDEX) + bends if fits_scale else len(_INDEX)
+    moving = len(_INDEX) + curvature if fits_scale else len(_INDEX)
     free = np.delete(np.arange(moving), [_INDEX[name] for name in fixed])
     # One start is enough for a large log.
     starts = [start] if start else list(_STARTS[: 1 if surface.life.size > MANY_READINGS else None])
     tolerance = _LARGE_LOG_TOLERANCE if surface.life.size > MANY_READINGS else _TOLERANCE
     minima = [surface.minimise(each._replace(**fixed).to_vector(), free, tolerance) for each in starts]
-    return Search(surface, free, min(minima, key=lambda minimum: minimum.deviance))
+    return LikelihoodSearch(surface, free, min(minima, key=lambda minimum: minimum.deviance))
 
 
-def _bounds(bends: int) -> tuple[Array, Array]:
-    lower = _LOWER._replace(log_slopes=(-_MAX_LOG_SLOPE,) * bends)
-    upper = _UPPER._replace(log_slopes=(_MAX_LOG_SLOPE,) * bends)
+def _bounds(curvature: int) -> tuple[Array, Array]:
+    lower = _LOWER._replace(log_slopes=(-_MAX_LOG_SLOPE,) * curvature)
+    upper = _UPPER._replace(log_slopes=(_MAX_LOG_SLOPE,) * curvature)
     return lower.to_vector(), upper.to_vector()
 
 
-def _log_shock_rate(readings: Readings, best: Parameters, free: Array, log_reference: float) -> tuple[float, Range]:
+def _log_shock_rate(
+    readings: ScaledReadings, best: Parameters, free: Array, log_reference: float
+) -> tuple[float, Range]:
     """The estimate and its interval. To be profiled, the log rate of shocks takes the place of their size."""
     rate_index = _INDEX["shock_size"]
 

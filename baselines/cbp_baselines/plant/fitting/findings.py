@@ -69,7 +69,7 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
         lives.disagreement,
         tested.disagreement if tested else None,
     ]
-    doubts = [
+    warning_texts = [
         *fit_warnings.distrust([each for each in disagreements if each]),
         *log.warnings,
         *fit_warnings.unsettled(best.converged),
@@ -86,7 +86,7 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
         backtest_readings=tested.readings if tested else 0,
         backtest_inside=tested.inside if tested else 0,
         trusted=not any(disagreements),
-        warnings=doubts,
+        warnings=warning_texts,
     )
 
 

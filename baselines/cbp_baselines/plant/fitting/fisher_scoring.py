@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_gym.arrays import Array
 
 _MAX_STEPS = 200
@@ -32,7 +32,7 @@ class DevianceSurface:
     """
 
     def __init__(
-        self, readings: Readings, lower: Array, upper: Array, to_parameters: Callable[[Array], Parameters]
+        self, readings: ScaledReadings, lower: Array, upper: Array, to_parameters: Callable[[Array], Parameters]
     ) -> None:
         self.lower = lower
         self.upper = upper

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbp_baselines.plant.fitting.estimation import Search, search
+from cbp_baselines.plant.fitting.estimation import LikelihoodSearch, search
 from cbp_baselines.plant.fitting.intervals import covariance, spread_at
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_baselines.plant.fitting.scale_choice import sample_of
 from cbp_baselines.plant.fitting.scaling import MIN_READINGS
 from cbp_baselines.plant.lifetimes import BAND, Lifetimes
@@ -48,7 +48,7 @@ class LifeCheck:
 
 def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: Lifetimes) -> LifeCheck:
     """`rows` are a `Fit`'s, `span` is the steady wear at the limit, and `shock_size` that of a shock."""
-    stretches = _stretches(rows, span)
+    stretches = _periods(rows, span)
     shocks_left = np.maximum((span - stretches["start"].to_numpy()) / shock_size, 1)
     exposure = stretches["exposure"].to_numpy()
     seen = int(stretches["failed"].sum())
@@ -75,7 +75,7 @@ def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: L
     return LifeCheck(predicted, seen, exposures_seen, disagreement)
 
 
-def _stretches(rows: pd.DataFrame, span: float) -> pd.DataFrame:
+def _periods(rows: pd.DataFrame, span: float) -> pd.DataFrame:
     """A row for each run of readings that the fit predicts: its `start`, its `exposure` and whether it `failed`."""
     age = rows["exposure"].fillna(0).groupby(rows["life"]).cumsum()
     readings = rows.assign(age=age).dropna(subset="steady_wear")
@@ -119,7 +119,7 @@ class Backtest:
         return None
 
 
-def backtest(readings: Readings, best: Parameters, fits_power: bool) -> Backtest | None:
+def backtest(readings: ScaledReadings, best: Parameters, fits_power: bool) -> Backtest | None:
     """Fit each unit's first half, and predict the rest from there. None if there is too little for that.
 
     The scale stays the whole log's, since first halves tell nothing of the readings that they never reach.
@@ -140,7 +140,7 @@ def backtest(readings: Readings, best: Parameters, fits_power: bool) -> Backtest
     return Backtest(int(tested.sum()), int(inside.sum()), np.unique(readings.life[tested]).size)
 
 
-def _forecast(readings: Readings, found: Search) -> tuple[Array, Array]:
+def _forecast(readings: ScaledReadings, found: LikelihoodSearch) -> tuple[Array, Array]:
     """`innovations`, whose variances include what the fit leaves unknown of its parameters."""
     point = found.minimum.point
     errors, variances = readings.innovations(Parameters.from_vector(point))

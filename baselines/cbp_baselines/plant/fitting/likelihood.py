@@ -24,7 +24,7 @@ _STRAIGHT = np.zeros((3, 0))
 
 
 class Parameters(NamedTuple):
-    """The model's parameters, in the scaled units of `Readings`.
+    """The model's parameters, in the scaled units of `ScaledReadings`.
 
     Attributes:
         log_speed: The logarithm of the mean unit's wear per unit of exposure.
@@ -53,7 +53,7 @@ class Parameters(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class ScaledReadings:
     """A log's rows, scaled so that the parameters are of order 1. Each array has the shape (rows,).
 
     A row's exposure is `elapsed·exp(power·log_rate)`.
@@ -76,7 +76,7 @@ class Readings:
     held_out: Array
     knots: Array = field(default_factory=lambda: np.zeros(0))
 
-    def select(self, rows: Array) -> "Readings":
+    def select(self, rows: Array) -> "ScaledReadings":
         """The rows under a mask."""
         return replace(self, **{name: each[rows] for name, each in vars(self).items() if name != "knots"})
 

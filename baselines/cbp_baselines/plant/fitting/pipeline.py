@@ -13,7 +13,7 @@ from cbp_baselines.plant.fitting.intervals import Range
 from cbp_baselines.plant.fitting.result import ASK_FOR_WEAR, Fit
 from cbp_baselines.plant.fitting.scenario import check_arguments, fitted_scenario, left_at_defaults
 from cbp_baselines.plant.logs.lives import LogFormat, read_log
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.curves import Curve, parse_wear
@@ -106,7 +106,7 @@ def fit(
         replacements=replacements,
         where=where,
     )
-    with watched("Fitting"):
+    with track_progress("Fitting"):
         wear_log = read_log(log, log_format, failure_at)
         rates_seen = _rates_seen(wear_log.rows)
         arguments = {"max_rate": max(rates_seen), **arguments}
@@ -114,7 +114,7 @@ def fit(
         wear_curve = _given_wear_curve(arguments, rates_seen)
 
         # The search tries wild parameters, and turns back from them.
-        with np.errstate(all="ignore"), watched("Fitting the model") as show:
+        with np.errstate(all="ignore"), track_progress("Fitting the model") as show:
             found = findings(wear_log, wear_curve, failure_at, rates_seen, show)
     found = replace(found, defaults=left_at_defaults(arguments))
     found = replace(found, warnings=[*found.warnings, *fit_warnings.of_scenario(found, arguments)])

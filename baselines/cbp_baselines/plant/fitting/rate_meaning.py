@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_baselines.plant.fitting.estimation import search
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_baselines.plant.fitting.scale_choice import sample_of
 from cbp_baselines.plant.fitting.scaling import ScaledLog, scale_log
 from cbp_baselines.plant.logs.lives import Log
@@ -40,7 +40,7 @@ def better_meaning(log: Log, wear_curve: Curve | None, scaled: ScaledLog, best: 
     return f"the rate column fits far better as {_MEANINGS[meaning]}, so check whether --rate-means {meaning} is right"
 
 
-def _deviances(readings: Readings, parameters: Parameters) -> Array:
+def _deviances(readings: ScaledReadings, parameters: Parameters) -> Array:
     """Each row's share of the deviance, or NaN."""
     errors, variances = readings.innovations(parameters)
     return np.asarray(np.log(variances) + errors**2 / variances)

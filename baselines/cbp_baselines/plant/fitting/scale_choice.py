@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import integrate
 
-from cbp_baselines.plant.fitting.estimation import Search, search
+from cbp_baselines.plant.fitting.estimation import LikelihoodSearch, search
 from cbp_baselines.plant.fitting.intervals import MANY_READINGS, spread_at
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_gym.arrays import Array
 
 _PIECES = (1, 3)
@@ -28,7 +28,7 @@ class ScaleChoice:
     straight: Parameters
 
 
-def choose_scale(readings: Readings, fits_power: bool) -> ScaleChoice:
+def choose_scale(readings: ScaledReadings, fits_power: bool) -> ScaleChoice:
     """Try scales of more and more pieces. Each must pay for its parameters, and more where units scatter widely."""
     sample = sample_of(readings)
     best = search(sample, fits_power)
@@ -58,7 +58,7 @@ def _explains_spread(curved: ScaleChoice, plainer: ScaleChoice) -> bool:
     return plainer.parameters.cv_squared > max(_WILD_CV_SQUARED, 4 * curved.parameters.cv_squared)
 
 
-def sample_of(readings: Readings) -> Readings:
+def sample_of(readings: ScaledReadings) -> ScaledReadings:
     """Evenly spread units of a large log, and if need be only some of their readings."""
     units = int(readings.life[-1]) + 1
     stride = min(readings.life.size // MANY_READINGS, units // _FEWEST_UNITS)
@@ -71,7 +71,7 @@ def sample_of(readings: Readings) -> Readings:
     return readings
 
 
-def _knots(readings: Readings, pieces: int) -> Array:
+def _knots(readings: ScaledReadings, pieces: int) -> Array:
     """From new to the highest usual reading, crowded near new, where a running-in or a young crack bends the most."""
     top = np.nanquantile(readings.wear, 0.99)
     return np.asarray(top * np.linspace(0, 1, pieces + 1) ** 2)
@@ -85,7 +85,7 @@ def _from_earlier(earlier: ScaleChoice, knots: Array) -> Parameters:
     return earlier.parameters._replace(log_slopes=tuple(log_slopes.tolist()))
 
 
-def _from_speeds(readings: Readings) -> Parameters:
+def _from_speeds(readings: ScaledReadings) -> Parameters:
     """A start that owes nothing to a straight fit, which can be far off: the pooled speeds around each knot."""
     ages = np.nan_to_num(readings.elapsed * np.exp(readings.log_rate)).cumsum()
     read = np.flatnonzero(np.isfinite(readings.wear))
@@ -100,7 +100,7 @@ def _from_speeds(readings: Readings) -> Parameters:
     return Parameters(math.log(mean_speed), 1.0, 0.5, 0.05, 0.05, tuple(log_slopes.tolist()))
 
 
-def _widening(found: Search, pieces: int) -> float:
+def _widening(found: LikelihoodSearch, pieces: int) -> float:
     """How much more the slopes' scores scatter than the model says, and so how much a gain overstates."""
     if not math.isfinite(found.minimum.deviance):
         return 1.0

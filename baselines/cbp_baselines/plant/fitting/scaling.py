@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cbp_baselines.plant.fitting.likelihood import Parameters, Readings
+from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.curves import Curve
@@ -30,7 +30,7 @@ class ScaledLog:
         units: The number of units with a reading that the filter predicts.
     """
 
-    readings: Readings
+    readings: ScaledReadings
     running_time: Array
     time_scale: float
     mean_rise: float
@@ -81,7 +81,7 @@ def scale_log(rows: pd.DataFrame, wear_curve: Curve | None) -> ScaledLog:
     log_rate[running] = np.log(rates[running]) - log_reference
     time_scale = float(running_time[running].mean())
     mean_rise = float(rises.mean())
-    readings = Readings(
+    readings = ScaledReadings(
         life=np.array(rows["life"], np.int64),
         elapsed=running_time / time_scale,
         log_rate=log_rate,

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs.header import HeaderScore, header_score, header_width
-from cbp_baselines.plant.logs.layout import Layout, find_layout
+from cbp_baselines.plant.logs.layout import ColumnRoles, find_layout
 from cbp_baselines.plant.logs.log_format import LogFormat
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, unknown_name
@@ -38,7 +38,7 @@ _XLSX_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 _NumberedRows = Iterator[tuple[int, Sequence[Any]]]
-_Locate = Callable[[Sequence[Any]], Layout]
+_Locate = Callable[[Sequence[Any]], ColumnRoles]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Columns:
         delimiter: Empty unless the file is text.
     """
 
-    layout: Layout
+    layout: ColumnRoles
     cells: dict[int, pd.Series]
     lines: Array
     delimiter: str = ""
@@ -205,7 +205,7 @@ def _collect(rows: _NumberedRows, locate: _Locate, delimiter: str, expected_line
     width = header_width(header)
     cells: dict[int, list[Any]] = {index: [] for index in layout.indices()}
     lines = []
-    with watched("Reading the log", expected_lines) as show:
+    with track_progress("Reading the log", expected_lines) as show:
         for line, row in rows:
             if line % _LINES_A_SHOWING == 0:
                 show(line)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, cell_text, sample_cells
-from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.places import RowOrigins
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -70,7 +70,7 @@ def holds_dates(cells: Any) -> bool:
     return sum(map(_is_date, sample)) > len(sample) / 2
 
 
-def parse_dates(cells: Any, places: Places, order: str | None) -> Parsed:
+def parse_dates(cells: Any, places: RowOrigins, order: str | None) -> Parsed:
     """The column in seconds. `order` is None where the dates are to settle it."""
     if _has_time_dtype(cells):
         seconds = (cells - cells.min()).dt.total_seconds().to_numpy(float)

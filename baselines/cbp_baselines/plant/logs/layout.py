@@ -14,7 +14,7 @@ _MAX_WIDE_GUESS = 2_000  # Columns.
 
 
 @dataclass(frozen=True)
-class Layout:
+class ColumnRoles:
     """The columns to read, each by its index in the header.
 
     Attributes:
@@ -37,7 +37,7 @@ class Layout:
         return [self.header[index] for index in self.spare]
 
 
-def find_layout(header: Sequence[Any], form: LogFormat, optional_unit: bool) -> Layout:
+def find_layout(header: Sequence[Any], form: LogFormat, optional_unit: bool) -> ColumnRoles:
     """Locate the columns, or name the one that is missing. With `optional_unit`, that of the units may be."""
     wanted = form.column_names()
     roles: dict[str, int] = {}
@@ -55,7 +55,7 @@ def find_layout(header: Sequence[Any], form: LogFormat, optional_unit: bool) -> 
         filters[name] = index
     taken = {*roles.values(), *filters.values()}
     spare = [index for index, cell in enumerate(header) if is_name(cell) and index not in taken]
-    layout = Layout(header, roles, filters, spare)
+    layout = ColumnRoles(header, roles, filters, spare)
 
     may_be_wide = _may_be_wide(layout, form)
     may_be_missing = {
@@ -69,14 +69,14 @@ def find_layout(header: Sequence[Any], form: LogFormat, optional_unit: bool) -> 
     return layout
 
 
-def _may_be_wide(layout: Layout, form: LogFormat) -> bool:
+def _may_be_wide(layout: ColumnRoles, form: LogFormat) -> bool:
     if "wear" in layout.roles or "unit" in layout.roles or not layout.spare:
         return False
     names_are_defaults = form.wear == LogFormat.wear and form.unit == LogFormat.unit
     return form.wide or (names_are_defaults and 1 < len(layout.spare) <= _MAX_WIDE_GUESS)
 
 
-def _expects_rate(layout: Layout, form: LogFormat) -> bool:
+def _expects_rate(layout: ColumnRoles, form: LogFormat) -> bool:
     """Whether the user spoke of a rate, or a column is nearly named so."""
     if form.needs_rate or form.rate_means in ("after", "total"):
         return True

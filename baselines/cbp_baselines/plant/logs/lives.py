@@ -14,11 +14,11 @@ from cbp_baselines.plant.logs.log_format import LogFormat, format_from
 from cbp_baselines.plant.logs.marks import marked_replacements
 from cbp_baselines.plant.logs.new_reading import check_limit, guess_new_reading, trend
 from cbp_baselines.plant.logs.parsing import parse_table
-from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.places import RowOrigins
 from cbp_baselines.plant.logs.rates import counter_resets, other_rates, rates_under
 from cbp_baselines.plant.logs.replacements import repairs, replacements
 from cbp_baselines.plant.logs.sources import Table, read_table, select_rows
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -64,7 +64,7 @@ class Log:
 class _Notes:
     """What the steps of reading have to tell the user, as in `Log`."""
 
-    places: Places
+    places: RowOrigins
     warnings: list[str]
     guesses: list[str]
     left_out: dict[str, int] = field(default_factory=dict)
@@ -89,7 +89,7 @@ def read_log(log: Any, form: LogFormat, failure_at: float, optional_unit: bool =
         InputError: If the log cannot be read or is ambiguous, or its readings move away from the limit.
     """
     table = read_table(log, form, optional_unit)
-    with watched("Splitting the log into lives") as show:
+    with track_progress("Splitting the log into lives") as show:
         return _as_log(table, form, failure_at, show)
 
 
@@ -184,7 +184,7 @@ def _sort(rows: pd.DataFrame, form: LogFormat, notes: _Notes) -> pd.DataFrame:
     return rows.reset_index(drop=True)
 
 
-def _start_new(rows: pd.DataFrame, new_at: float, has_timestamps: bool, places: Places) -> pd.DataFrame:
+def _start_new(rows: pd.DataFrame, new_at: float, has_timestamps: bool, places: RowOrigins) -> pd.DataFrame:
     """Give each life a new unit's reading at time 0, where it has no reading then."""
     if has_timestamps:
         raise InputError("--starts-new needs times that count from when each unit was new, and these are timestamps.")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from cbp_baselines.plant.logs.cells import Parsed
 from cbp_baselines.plant.logs.dates import SECONDS
-from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.places import RowOrigins
 from cbp_baselines.plant.logs.steps import LOWEST_USUAL_QUANTILE
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -19,7 +19,7 @@ _MAX_OFFSET_SHARE = 0.3  # Of the distance to the limit.
 _UNLIKELY = 0.05  # The chance below which a new part's readings are too still.
 
 
-def unreadable_cells(role: str, column: Parsed, cells: pd.Series, places: Places) -> list[str]:
+def unreadable_cells(role: str, column: Parsed, cells: pd.Series, places: RowOrigins) -> list[str]:
     """A few unreadable cells get a warning, and many raise an InputError."""
     count = int(column.unreadable.sum())
     if not count:
@@ -46,7 +46,7 @@ def times_of_day(seconds: Array, cells: pd.Series) -> list[str]:
     return ["The times are read as hours and minutes of running. If they are times of day, add their dates."]
 
 
-def dropouts(rows: pd.DataFrame, places: Places) -> list[str]:
+def dropouts(rows: pd.DataFrame, places: RowOrigins) -> list[str]:
     if rows.empty:
         return []
     return [
@@ -55,7 +55,7 @@ def dropouts(rows: pd.DataFrame, places: Places) -> list[str]:
     ]
 
 
-def repairs(rows: pd.DataFrame, places: Places) -> list[str]:
+def repairs(rows: pd.DataFrame, places: RowOrigins) -> list[str]:
     if rows.empty:
         return []
     return [
@@ -64,7 +64,7 @@ def repairs(rows: pd.DataFrame, places: Places) -> list[str]:
     ]
 
 
-def dead_gauges(rows: pd.DataFrame, places: Places) -> list[str]:
+def dead_gauges(rows: pd.DataFrame, places: RowOrigins) -> list[str]:
     """Guessed new parts that run and never read anything but 0, where other readings move."""
     readings = rows.dropna(subset="wear")
     steps = readings[(readings["rate"] > 0) & (readings["elapsed"] > 0)]
@@ -82,7 +82,7 @@ def dead_gauges(rows: pd.DataFrame, places: Places) -> list[str]:
     ]
 
 
-def misread_signs(rows: pd.DataFrame, span: float, places: Places) -> list[str]:
+def misread_signs(rows: pd.DataFrame, span: float, places: RowOrigins) -> list[str]:
     """Signs that the log does not mean what it is read as. `span` is the wear at the limit."""
     warnings = []
     running = rows[(rows["rate"] > 0) & (rows["elapsed"] > 0)]

@@ -191,8 +191,8 @@ class _Start:
 
     def _bend(self) -> float:
         """The mean second divided difference, or 0 unless it is clear."""
-        _, bends = self._slopes_and_bends()
-        return float(bends.mean()) if abs(bends.mean()) > _CLEAR * bends.sem() else 0.0
+        _, curvature = self._slopes_and_bends()
+        return float(curvature.mean()) if abs(curvature.mean()) > _CLEAR * curvature.sem() else 0.0
 
     def _slows(self) -> bool:
         return self._bend() < 0

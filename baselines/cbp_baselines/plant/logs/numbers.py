@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs.cells import DistinctCells, Parsed
-from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.places import RowOrigins
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
@@ -85,7 +85,7 @@ class _TextColumn:
     def has_ambiguous_comma(self) -> bool:
         return any("," in self.distinct.cells[index] for index in self.ambiguous)
 
-    def ambiguity_error(self, role: str, places: Places) -> InputError:
+    def ambiguity_error(self, role: str, places: RowOrigins) -> InputError:
         index = self.ambiguous[0]
         place = places.of(int(np.argmax(self.distinct.codes == index)))
         return InputError(
@@ -102,7 +102,7 @@ class _TextColumn:
 
 
 def parse_numbers(
-    columns: Mapping[str, Any], places: Places, delimiters: set[str], decimal: str | None
+    columns: Mapping[str, Any], places: RowOrigins, delimiters: set[str], decimal: str | None
 ) -> dict[str, Parsed]:
     """Read each column. Where 1,234 could be either, the column's other cells decide, and then the file's."""
     parsed = {}

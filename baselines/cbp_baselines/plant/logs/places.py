@@ -11,7 +11,7 @@ _MAX_NAMED = 10
 
 
 @dataclass(frozen=True)
-class Places:
+class RowOrigins:
     """Each row's place.
 
     Attributes:

@@ -13,7 +13,7 @@ from cbp_baselines.plant.logs.cells import DistinctCells, cell_text, listing, pr
 from cbp_baselines.plant.logs.columns import check_length, read_columns
 from cbp_baselines.plant.logs.log_format import LogFormat
 from cbp_baselines.plant.logs.numbers import rough_number
-from cbp_baselines.plant.logs.places import Places
+from cbp_baselines.plant.logs.places import RowOrigins
 from cbp_baselines.plant.logs.wide import unit_columns
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
@@ -36,7 +36,7 @@ class Table:
 
     cells: dict[str, pd.Series]
     filters: dict[str, pd.Series]
-    places: Places
+    places: RowOrigins
     delimiters: set[str]
     is_wide: bool = False
     guesses: list[str] = field(default_factory=list)
@@ -110,7 +110,7 @@ def _as_table(source: Any, form: LogFormat, unit_name: str | None, file_name: st
         raise InputError("The log has a header and no readings. It needs a row a reading.")
     cells = {role: columns.cells[index] for role, index in layout.roles.items()}
     filters = {name: columns.cells[index] for name, index in layout.filters.items()}
-    places = Places(columns.lines, np.zeros(size, np.int64), [file_name])
+    places = RowOrigins(columns.lines, np.zeros(size, np.int64), [file_name])
     is_wide = "wear" not in cells
     guesses: list[str] = []
     if is_wide:
@@ -143,7 +143,7 @@ def _joined(tables: list[Table]) -> Table:
     return Table(
         cells={role: pd.concat([table.cells[role] for table in tables]) for role in tables[0].cells},
         filters={name: pd.concat([table.filters[name] for table in tables]) for name in tables[0].filters},
-        places=Places(lines, np.repeat(np.arange(len(tables)), sizes), names),
+        places=RowOrigins(lines, np.repeat(np.arange(len(tables)), sizes), names),
         delimiters=set().union(*(table.delimiters for table in tables)),
         is_wide=any(table.is_wide for table in tables),
         guesses=list(dict.fromkeys(guess for table in tables for guess in table.guesses)),

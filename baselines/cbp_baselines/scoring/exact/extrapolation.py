@@ -3,8 +3,8 @@
 import numpy as np
 
 from cbp_baselines.engine.backward import node_values
-from cbp_baselines.engine.occupancy import Flow, joint_levels, periodic_flow, reacting_flow
-from cbp_baselines.progress import watched
+from cbp_baselines.engine.occupancy import Occupancy, joint_levels, periodic_occupancy, reacting_occupancy
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.exact.roughness import ask_between_nodes, roughness
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
@@ -18,54 +18,58 @@ _TARGET_ERROR = 5e-6  # of the profit's scale
 
 
 def grid_score(adapted: AdaptedPolicy) -> Outcome:
-    with watched("Scoring exactly"):
+    with track_progress("Scoring exactly"):
         return follow(adapted)[0]
 
 
-def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple[Outcome, list[tuple[float, Flow]]]:
+def follow(
+    adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR
+) -> tuple[Outcome, list[tuple[float, Occupancy]]]:
     """The policy's outcome, and the weights and flows whose sum gave it.
 
     The grid is refined towards `target_error`, a share of the profit's scale.
     """
     problem = adapted.problem
-    if grid.obstacle(problem):
-        raise InputError(f'There is no exact score here: {grid.obstacle(problem)}. Use method="simulation".')
+    if grid.why_no_grid(problem):
+        raise InputError(f'There is no exact score here: {grid.why_no_grid(problem)}. Use method="simulation".')
     if not problem.react_to_shocks:
-        return _follow_inspected(adapted)
+        return _follow_periodic(adapted)
     options = grid.joint_options(adapted)
     cells = _first_cells(problem, options, target_error)
     spots = None
     while True:
         time_left = grid.node_times(problem, cells)
         choices = grid.ask_at(adapted, time_left)
-        flows = [reacting_flow(problem, time_left[:, n - 1 :: n], choices[:, :, n - 1 :: n]) for n in (1, 2, 4)]
-        fine, middle, coarse = (_totals(problem, flow) for flow in flows)
+        occupancies = [
+            reacting_occupancy(problem, time_left[:, n - 1 :: n], choices[:, :, n - 1 :: n]) for n in (1, 2, 4)
+        ]
+        fine, middle, coarse = (_totals(problem, occupancy) for occupancy in occupancies)
         error = _error(latest=_profit(fine - middle), earlier=_profit(middle - coarse))
-        spots = spots or ask_between_nodes(adapted, flows[0])
-        values = node_values(problem, flows[0])
-        error += roughness(problem, flows[0], values, spots)
+        spots = spots or ask_between_nodes(adapted, occupancies[0])
+        values = node_values(problem, occupancies[0])
+        error += roughness(problem, occupancies[0], values, spots)
         if error <= target_error * problem.profit_scale or not _can_refine(problem, options, cells):
             break
         cells *= 2
-    error += float((flows[0].mass * grid.quadrature_errors(adapted, flows[0], values)).sum())
+    error += float((occupancies[0].mass * grid.quadrature_errors(adapted, occupancies[0], values)).sum())
     revenue, cost, failure = ((4 * fine - middle) / 3).tolist()
     outcome = Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + grid.rounding(problem, cost))
-    return outcome, [(4 / 3, flows[0]), (-1 / 3, flows[1])]
+    return outcome, [(4 / 3, occupancies[0]), (-1 / 3, occupancies[1])]
 
 
-def _follow_inspected(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Flow]]]:
+def _follow_periodic(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Occupancy]]]:
     problem = adapted.problem
     time_left = grid.node_times(problem, 1)
-    flow = periodic_flow(problem, time_left, grid.ask_at(adapted, time_left))
-    totals = _totals(problem, flow)
+    occupancy = periodic_occupancy(problem, time_left, grid.ask_at(adapted, time_left))
+    totals = _totals(problem, occupancy)
     revenue, cost, failure = totals.tolist()
     changes = [0.0]
     for finer in grid.finer_quadratures(adapted):
-        finer_totals = _totals(problem, periodic_flow(problem, time_left, grid.ask_at(finer, time_left)))
+        finer_totals = _totals(problem, periodic_occupancy(problem, time_left, grid.ask_at(finer, time_left)))
         revenue_change, cost_change, _ = np.abs(finer_totals - totals).tolist()
         changes.append(revenue_change + cost_change)
     error = grid.DIFFERENCE_MARGIN * max(changes) + grid.rounding(problem, cost)
-    return Outcome(revenue, cost, failure, error), [(1.0, flow)]
+    return Outcome(revenue, cost, failure, error), [(1.0, occupancy)]
 
 
 def _first_cells(problem: Problem, options: int, target_error: float) -> int:
@@ -82,13 +86,13 @@ def _can_refine(problem: Problem, options: int, cells: int) -> bool:
     return cells < _MOST_CELLS and nodes * cells <= 10 * grid.MAX_GRID and nodes * options <= grid.MAX_OPTIONS / 4
 
 
-def _totals(problem: Problem, flow: Flow) -> Array:
+def _totals(problem: Problem, occupancy: Occupancy) -> Array:
     """The revenue, the cost and the failure probability."""
     levels = joint_levels(problem)
     costs = np.array(problem.costs)[levels].sum(axis=1)
     share_failed = (levels == problem.failure_level).mean(axis=1)
-    final = flow.levels[-1]
-    return np.array([(flow.mass * flow.revenue).sum(), final @ costs, final @ share_failed])
+    final = occupancy.levels[-1]
+    return np.array([(occupancy.mass * occupancy.revenue).sum(), final @ costs, final @ share_failed])
 
 
 def _profit(totals: Array) -> float:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices
-from cbp_baselines.engine.backward import Places, action_values
-from cbp_baselines.engine.occupancy import Flow, joint_levels
+from cbp_baselines.engine.actions import ActionDistribution
+from cbp_baselines.engine.backward import StepStarts, action_values
+from cbp_baselines.engine.occupancy import Occupancy, joint_levels
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -19,7 +19,7 @@ FEWEST_CELLS = 8
 DIFFERENCE_MARGIN = 2
 
 
-def obstacle(problem: Problem) -> str | None:
+def why_no_grid(problem: Problem) -> str | None:
     """Why this problem has no grid, if so."""
     if problem.prior:
         return "the exposure of an unknown base rate is continuous"
@@ -64,7 +64,7 @@ def states_at(problem: Problem, time_left: Array, joint_states: int) -> State:
     )
 
 
-def ask_at(adapted: AdaptedPolicy, time_left: Array) -> Choices:
+def ask_at(adapted: AdaptedPolicy, time_left: Array) -> ActionDistribution:
     """At times of shape (intervals, cells). The leading shape is (intervals, states, cells)."""
     problem = adapted.problem
     # The last joint level has no working machine, and a single machine's policy is never shown it.
@@ -72,19 +72,25 @@ def ask_at(adapted: AdaptedPolicy, time_left: Array) -> Choices:
     asked = adapted.choices(states_at(problem, time_left, asked_states))
     asked = asked.reshape(problem.n_intervals, asked_states, -1)
     one_more_state = [(0, 0), (0, 1), (0, 0), (0, 0), (0, 0)]
-    return Choices(np.pad(asked.rates, one_more_state), np.pad(asked.chances, one_more_state, mode="edge"))
+    return ActionDistribution(
+        np.pad(asked.rates, one_more_state), np.pad(asked.probabilities, one_more_state, mode="edge")
+    )
 
 
-def all_places(shape: tuple[int, ...], positions: Array) -> Places:
+def all_places(shape: tuple[int, ...], positions: Array) -> StepStarts:
     """Every interval and state of `shape` (intervals, states, cells), at `positions` that broadcast to it."""
     intervals, states, _ = np.indices(shape).reshape(3, -1)
-    return Places(intervals, states, np.broadcast_to(positions, shape).astype(float).ravel())
+    return StepStarts(intervals, states, np.broadcast_to(positions, shape).astype(float).ravel())
 
 
-def values_of(problem: Problem, flow: Flow, values: Array, positions: Array, choices: Choices) -> Array:
+def values_of(
+    problem: Problem, occupancy: Occupancy, values: Array, positions: Array, choices: ActionDistribution
+) -> Array:
     """`action_values` in every interval and state, at `positions`, which broadcast to the choices' leading shape."""
     shape = choices.rates.shape[:3]
-    return action_values(problem, values, all_places(shape, positions), choices.reshape(-1), flow.gamma).reshape(shape)
+    return action_values(problem, values, all_places(shape, positions), choices.reshape(-1), occupancy.gamma).reshape(
+        shape
+    )
 
 
 def finer_quadratures(adapted: AdaptedPolicy) -> list[AdaptedPolicy]:
@@ -94,23 +100,23 @@ def finer_quadratures(adapted: AdaptedPolicy) -> list[AdaptedPolicy]:
     return [replace(adapted, points=points) for points in (adapted.points * 3 // 2, adapted.points * 2 + 1)]
 
 
-def quadrature_errors(adapted: AdaptedPolicy, flow: Flow, values: Array) -> Array:
+def quadrature_errors(adapted: AdaptedPolicy, occupancy: Occupancy, values: Array) -> Array:
     """The `step_errors` of integrating over a policy's noise."""
-    errors = np.zeros(flow.mass.shape)
+    errors = np.zeros(occupancy.mass.shape)
     for finer in finer_quadratures(adapted):
-        choices = ask_at(finer, flow.time_left[:, -1:])
-        errors = np.maximum(errors, step_errors(adapted.problem, flow, values, choices))
+        choices = ask_at(finer, occupancy.time_left[:, -1:])
+        errors = np.maximum(errors, step_errors(adapted.problem, occupancy, values, choices))
     return errors
 
 
-def step_errors(problem: Problem, flow: Flow, values: Array, finer: Choices) -> Array:
+def step_errors(problem: Problem, occupancy: Occupancy, values: Array, finer: ActionDistribution) -> Array:
     """What each step may be off by, shape (intervals, states, cells).
 
     `finer` are more accurate choices at the decision times, with leading shape (intervals, states, 1). The error of
     a later step is taken in proportion to its length.
     """
-    cells = flow.time_left.shape[1]
-    differences = values_of(problem, flow, values, np.array(cells), finer) - values[:, :, -1:]
+    cells = occupancy.time_left.shape[1]
+    differences = values_of(problem, occupancy, values, np.array(cells), finer) - values[:, :, -1:]
     return np.asarray(DIFFERENCE_MARGIN * np.abs(differences) * np.arange(1, cells + 1) / cells)
 
 

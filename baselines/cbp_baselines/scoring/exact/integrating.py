@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.spaces import Box
 
-from cbp_baselines.engine.actions import Choices
+from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.distributions import Categorical, Distribution
@@ -53,7 +53,7 @@ def integrated(adapted: AdaptedPolicy) -> AdaptedPolicy | str:
 
 def _mode_has_memory_or_noise(adapted: AdaptedPolicy) -> bool:
     try:
-        return behaviour_of(replace(adapted, deterministic=True)).obstacle is not None
+        return behaviour_of(replace(adapted, deterministic=True)).why_not_memoryless is not None
     except Exception:  # It can only sample, so there is no telling.
         return True
 
@@ -87,6 +87,6 @@ def _limits_through_maps(adapted: AdaptedPolicy, distribution: Distribution) -> 
     return low - _PAST_LIMIT * (high - low), high + _PAST_LIMIT * (high - low)
 
 
-def are_alike(choices: Choices, others: Choices, max_rate: float) -> bool:
+def are_alike(choices: ActionDistribution, others: ActionDistribution, max_rate: float) -> bool:
     same_rates = np.allclose(choices.rates, others.rates, rtol=0, atol=_ROUNDING * max_rate)
-    return same_rates and np.allclose(choices.chances, others.chances, rtol=0, atol=_ROUNDING)
+    return same_rates and np.allclose(choices.probabilities, others.probabilities, rtol=0, atol=_ROUNDING)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices
-from cbp_baselines.engine.backward import Places, action_values
-from cbp_baselines.engine.occupancy import Flow, joint_levels
+from cbp_baselines.engine.actions import ActionDistribution
+from cbp_baselines.engine.backward import StepStarts, action_values
+from cbp_baselines.engine.occupancy import Occupancy, joint_levels
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
 from cbp_gym.arrays import Array
@@ -30,18 +30,18 @@ class Spots:
         intervals: Counted from the first, shape (spots,).
         shares_left: How much of its interval is left, shape (spots,).
         states: The joint levels' numbers, shape (spots,).
-        chances: The chance with which that state was drawn, shape (spots,).
+        probabilities: The chance with which that state was drawn, shape (spots,).
         rates: Shape (spots, machines).
     """
 
     intervals: Array
     shares_left: Array
     states: Array
-    chances: Array
+    probabilities: Array
     rates: Array
 
 
-def ask_between_nodes(adapted: AdaptedPolicy, flow: Flow) -> Spots:
+def ask_between_nodes(adapted: AdaptedPolicy, occupancy: Occupancy) -> Spots:
     """Half of the states are drawn as shocks lead to them, and half evenly."""
     problem = adapted.problem
     count = _NETWORK_SPOTS if adapted.is_network else _MOST_SPOTS
@@ -50,29 +50,31 @@ def ask_between_nodes(adapted: AdaptedPolicy, flow: Flow) -> Spots:
     intervals = np.minimum(elapsed.astype(np.int64), problem.n_intervals - 1)
     shares_left = intervals + 1 - elapsed
     # The last joint level has no working machine.
-    arrivals = _arrivals(flow)[:, :-1].sum(axis=2) + 1e-300
-    chances = (arrivals / arrivals.sum(axis=1, keepdims=True) + 1 / arrivals.shape[1]) / 2
+    arrivals = _arrivals(occupancy)[:, :-1].sum(axis=2) + 1e-300
+    probabilities = (arrivals / arrivals.sum(axis=1, keepdims=True) + 1 / arrivals.shape[1]) / 2
     # Each interval's chances sum to 1, so one cumulative sum serves them all.
-    drawn = np.searchsorted(chances.cumsum(), intervals + random.random(count)) - intervals * chances.shape[1]
-    states = drawn.clip(0, chances.shape[1] - 1)
+    drawn = (
+        np.searchsorted(probabilities.cumsum(), intervals + random.random(count)) - intervals * probabilities.shape[1]
+    )
+    states = drawn.clip(0, probabilities.shape[1] - 1)
     time_left = (problem.n_intervals - elapsed) * problem.interval
     rates = adapted.rates(State(joint_levels(problem)[states], time_left))
-    return Spots(intervals, shares_left, states, chances[intervals, states], rates)
+    return Spots(intervals, shares_left, states, probabilities[intervals, states], rates)
 
 
-def roughness(problem: Problem, flow: Flow, values: Array, spots: Spots) -> float:
-    """A bound on the error that the policy's roughness gives the extrapolation from `flow` and its coarser half.
+def roughness(problem: Problem, occupancy: Occupancy, values: Array, spots: Spots) -> float:
+    """A bound on the error that the policy's roughness gives the extrapolation from `occupancy` and its coarser half.
 
     `values` are the flow's `node_values`.
     """
-    arrivals = _arrivals(flow)
-    return _on_grid(values, arrivals) + _MARGIN * _off_grid(problem, flow, values, arrivals, spots)
+    arrivals = _arrivals(occupancy)
+    return _on_grid(values, arrivals) + _MARGIN * _off_grid(problem, occupancy, values, arrivals, spots)
 
 
-def _arrivals(flow: Flow) -> Array:
+def _arrivals(occupancy: Occupancy) -> Array:
     """The mass that shocks bring to each node above an interval's end. That of decision times needs no grid."""
-    arrivals = flow.mass.copy()
-    arrivals[..., -1] = 2 * (arrivals[..., -1] - flow.levels[:-1]).clip(0)  # The top node has only half a cell.
+    arrivals = occupancy.mass.copy()
+    arrivals[..., -1] = 2 * (arrivals[..., -1] - occupancy.levels[:-1]).clip(0)  # The top node has only half a cell.
     return arrivals
 
 
@@ -89,17 +91,17 @@ def _on_grid(values: Array, arrivals: Array) -> float:
     return float((masses * fourth_differences).sum()) / 8
 
 
-def _off_grid(problem: Problem, flow: Flow, values: Array, arrivals: Array, spots: Spots) -> float:
+def _off_grid(problem: Problem, occupancy: Occupancy, values: Array, arrivals: Array, spots: Spots) -> float:
     """The value of the spots' rates, against that of the rates which the grid implies there."""
-    cells = flow.time_left.shape[1]
+    cells = occupancy.time_left.shape[1]
     positions = spots.shares_left * cells
     nodes = np.ceil(positions).astype(np.int64).clip(1, cells)
-    implied = _cubic(flow.rates, spots, positions).clip(0, problem.max_rate)
-    places = Places(spots.intervals, spots.states, nodes.astype(float))
-    as_asked = action_values(problem, values, places, Choices.certain(spots.rates))
-    as_implied = action_values(problem, values, places, Choices.certain(implied))
+    implied = _cubic(occupancy.rates, spots, positions).clip(0, problem.max_rate)
+    places = StepStarts(spots.intervals, spots.states, nodes.astype(float))
+    as_asked = action_values(problem, values, places, ActionDistribution.certain(spots.rates))
+    as_implied = action_values(problem, values, places, ActionDistribution.certain(implied))
     gaps = np.abs(as_asked - as_implied)
-    masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.chances
+    masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.probabilities
     return float((masses * gaps).mean() * cells * problem.n_intervals)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbp_baselines.engine.actions import Choices
-from cbp_baselines.progress import watched
+from cbp_baselines.engine.actions import ActionDistribution
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy.calling import Caller, is_torch_module
 from cbp_baselines.scoring.policy.distributions import Distribution
 from cbp_gym.arrays import Array
@@ -93,17 +93,17 @@ class AdaptedPolicy:
         """A memoryless policy's mean rates in these states, shape (rows, machines). A failed machine is off."""
         return self.choices(state).mean_rates
 
-    def choices(self, state: State) -> Choices:
+    def choices(self, state: State) -> ActionDistribution:
         """All that a memoryless policy may do in these states, with leading shape (rows,). A failed machine is off."""
         observations = encode(self.problem, state)
         answers = []
-        with watched("Asking the policy", len(observations)) as show:
+        with track_progress("Asking the policy", len(observations)) as show:
             for first in range(0, len(observations), _ASKED_AT_ONCE):
                 answers.append(self._options(observations[first : first + _ASKED_AT_ONCE]))
                 show(first + _ASKED_AT_ONCE)
-        actions, chances = map(np.concatenate, zip(*answers, strict=True))
+        actions, probabilities = map(np.concatenate, zip(*answers, strict=True))
         has_failed = self.problem.has_failed(state)[..., None]
-        return Choices(np.where(has_failed, 0.0, to_rates(self.problem, actions)), chances)
+        return ActionDistribution(np.where(has_failed, 0.0, to_rates(self.problem, actions)), probabilities)
 
     def _options(self, observations: Array) -> tuple[Array, Array]:
         """The env's actions and their chances, shape (rows, machines, options)."""
@@ -114,13 +114,13 @@ class AdaptedPolicy:
         if distribution is None:
             raise InputError("The policy gives a distribution for some observations only. Give one for all.")
         low, high = self.limits or action_range(self.problem)
-        drawn, chances = distribution.nodes(self.points, low, high)
+        drawn, probabilities = distribution.nodes(self.points, low, high)
         space = self._action_space
         rows = len(observations)
         batches = (
             option.reshape(rows, *(space.shape or ())).astype(space.dtype) for option in np.moveaxis(drawn, -1, 0)
         )
-        return np.stack([self.played(batch, rows) for batch in batches], axis=-1), chances
+        return np.stack([self.played(batch, rows) for batch in batches], axis=-1), probabilities
 
 
 def _append(entries: Array, observations: Array) -> Array:

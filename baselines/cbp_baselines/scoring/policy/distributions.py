@@ -53,9 +53,11 @@ class SquashedGaussian:
     half_width: Array | float = 1.0
 
     def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        normal, chances = _clipped_normal(self.mean, self.std, self._unsquashed(low), self._unsquashed(high), points)
+        normal, probabilities = _clipped_normal(
+            self.mean, self.std, self._unsquashed(low), self._unsquashed(high), points
+        )
         squashed = np.where(np.abs(normal) < _SATURATION, np.tanh(normal), np.sign(normal))
-        return np.asarray(self.centre)[..., None] + np.asarray(self.half_width)[..., None] * squashed, chances
+        return np.asarray(self.centre)[..., None] + np.asarray(self.half_width)[..., None] * squashed, probabilities
 
     def _unsquashed(self, action: Array | float) -> Array:
         with np.errstate(divide="ignore"):

@@ -16,7 +16,7 @@ from cbp_gym.arrays import Array
 Describe = Callable[[Any], Distribution | None]
 
 # The libraries' own steps from `predict` to a draw. A class that overrides one may do anything else.
-_MODEL_PREDICTS = ("BaseAlgorithm.predict", "WithPractice.predict")
+_MODEL_PREDICTS = ("BaseAlgorithm.predict", "WithSurrogate.predict")
 _NETWORK_PREDICT = "BasePolicy.predict"
 _DRAWS = ("ActorCriticPolicy._predict", "SACPolicy._predict", "TQCPolicy._predict")
 

@@ -43,12 +43,14 @@ def _check_given(model: Any, problem: Problem, normaliser: Any) -> None:
     statistics = normaliser.obs_rms
     counts = [each.count for each in (statistics.values() if isinstance(statistics, dict) else [statistics])]
     if isinstance(seen, np.ndarray) and model.num_timesteps and _are_raw(seen, problem):
-        doubt = "This model was trained on raw observations, and the env normalises them."
+        warning_text = "This model was trained on raw observations, and the env normalises them."
     elif min(counts) < _LEAST_SEEN_SHARE * model.num_timesteps:
-        doubt = f"The env's VecNormalize has seen {min(counts):,.0f} of this model's {model.num_timesteps:,} steps."
+        warning_text = (
+            f"The env's VecNormalize has seen {min(counts):,.0f} of this model's {model.num_timesteps:,} steps."
+        )
     else:
         return
-    warnings.warn(f"{doubt} The score is for this pair. Pass the env that it was trained in.", stacklevel=7)
+    warnings.warn(f"{warning_text} The score is for this pair. Pass the env that it was trained in.", stacklevel=7)
 
 
 def _was_normalised(model: Any, problem: Problem) -> bool | None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy import nested
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import Act, Resetting
 from cbp_baselines.scoring.policy.episodes import play_out
 from cbp_baselines.scoring.policy.nested import Nested
 from cbp_baselines.scoring.policy.randomness import watch_draws
-from cbp_baselines.scoring.policy.seeds import Trials, probe_trials, share_played
+from cbp_baselines.scoring.policy.seeds import EpisodeSeeds, probe_seeds, share_played
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.model.problem import Problem
@@ -57,27 +57,27 @@ class Behaviour:
         return not (self.keeps_memory or self.has_noise or self.reads_batch)
 
     @property
-    def obstacle(self) -> str | None:
+    def why_not_memoryless(self) -> str | None:
         """Why a grid of its answers would not tell what it does, if so."""
         if self.reads_batch:
             return "the policy's action depends on the other rows of its batch"
         return "the policy has memory or noise" if self.returns_state or not self.takes_any_batch else None
 
     @property
-    def doubts(self) -> list[str]:
+    def warning_texts(self) -> list[str]:
         """What its score rests on."""
-        doubts = []
+        warning_texts = []
         if self.reads_batch:
-            doubts.append(
+            warning_texts.append(
                 "This policy's action depends on the other rows of its batch, so its score holds for batches of "
                 f"{self.rows} episodes that begin together. For another number, pass a vector env with that many."
             )
         if self.outlives_episodes:
-            doubts.append(
+            warning_texts.append(
                 "This policy plays the same episodes otherwise the second time. If it remembers earlier episodes, its "
                 "score depends on their order: clear its memory on episode_start, or in a method reset()."
             )
-        return doubts
+        return warning_texts
 
 
 @dataclass
@@ -145,7 +145,7 @@ def _agrees_again(tape: _Tape, rows: Array) -> bool:
     """Whether it answers alike when shown these rows' episodes once more."""
     answers = []
     memory = None
-    with watched(_LABEL, len(tape.observations)) as show:
+    with track_progress(_LABEL, len(tape.observations)) as show:
         for step, observations in enumerate(tape.observations):
             actions, memory = tape.act(nested.take(observations, rows), memory, step == 0)
             answers.append(actions)
@@ -181,7 +181,7 @@ def behaviour_of(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
         return examine(adapted.policy, adapted.act, lambda act: _play(act, adapted.problem, rows))
 
     behaviour = in_any_size(examine_in, probe_rows(adapted.problem), own_rows)
-    if behaviour.obstacle or _agrees_in_any_company(adapted):
+    if behaviour.why_not_memoryless or _agrees_in_any_company(adapted):
         return behaviour
     return replace(behaviour, reads_batch=True)
 
@@ -194,7 +194,7 @@ def random_states(problem: Problem) -> State:
 
 
 def _random_starts(problem: Problem) -> Batch:
-    return Trials(0, 0, _RANDOM_STATES).batch(replace(problem, random_start=1.0))
+    return EpisodeSeeds(0, 0, _RANDOM_STATES).batch(replace(problem, random_start=1.0))
 
 
 def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
@@ -206,7 +206,7 @@ def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
 
 
 def _play(act: Act, problem: Problem, rows: int) -> None:
-    batch = probe_trials(problem, rows).batch(problem)
-    with watched(_LABEL) as show:
+    batch = probe_seeds(problem, rows).batch(problem)
+    with track_progress(_LABEL) as show:
         for _ in play_out(act, batch, batch.reset()):
             show(share_played(batch))

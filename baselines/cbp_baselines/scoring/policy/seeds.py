@@ -12,13 +12,13 @@ from cbp_gym.model.starts import Start
 
 _SCORING = 1  # Keeps the episodes apart from those of training with the same seed.
 # The numbers of the first episodes that are not the user's own sample.
-FIRST_TILTED = 2**40
+FIRST_IMPORTANCE_EPISODE = 2**40
 _FIRST_PROBE = 2**41
 PLAYING_LABEL = "Playing episodes"
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class EpisodeSeeds:
     """Episodes `first` to `first + rows` of a seed. Each has the same luck for every policy.
 
     Attributes:
@@ -45,7 +45,7 @@ class Trials:
 
     def batch(self, problem: Problem) -> Batch:
         """A batch whose next episodes are these."""
-        batch = Batch(problem, self.rows) if self.speed_ups is None else TiltedBatch(problem, self)
+        batch = Batch(problem, self.rows) if self.speed_ups is None else ImportanceBatch(problem, self)
         batch.seed(self.first_seed)
         return batch
 
@@ -55,34 +55,34 @@ def share_played(batch: Batch) -> float:
     return 1 - float(batch.time_left.max(where=~batch.ended, initial=0.0)) / batch.problem.horizon
 
 
-def probe_trials(problem: Problem, rows: int) -> Trials:
+def probe_seeds(problem: Problem, rows: int) -> EpisodeSeeds:
     """Episodes that visit many states. Half are true to the problem, and the rest wear ever faster."""
     # Enough to fail early at a tenth of the top intensity.
     fastest = max(80 * problem.failure_level / max(problem.top_intensity * problem.horizon, 1e-6), 4)
     speed_ups = fastest ** np.linspace(-1, 1, rows).clip(0) ** 2
-    return Trials(0, _FIRST_PROBE, rows, np.repeat(speed_ups[:, None], problem.machines, axis=1))
+    return EpisodeSeeds(0, _FIRST_PROBE, rows, np.repeat(speed_ups[:, None], problem.machines, axis=1))
 
 
-class TiltedBatch(Batch):
-    """A batch that wears as fast as its `trials` say, and shows and keeps its own base rates all the same."""
+class ImportanceBatch(Batch):
+    """A batch that wears as fast as its `seeds` say, and shows and keeps its own base rates all the same."""
 
-    def __init__(self, problem: Problem, trials: Trials) -> None:
-        super().__init__(problem, trials.rows)
-        self.trials = trials
+    def __init__(self, problem: Problem, seeds: EpisodeSeeds) -> None:
+        super().__init__(problem, seeds.rows)
+        self.episode_seeds = seeds
 
     def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
         observations = super().reset(mask, start)
-        if self.trials.drawn_rates is None:
+        if self.episode_seeds.drawn_rates is None:
             return observations
         rows = slice(None) if mask is None else mask
-        self.base_rate[rows] = self.trials.drawn_rates[rows]
+        self.base_rate[rows] = self.episode_seeds.drawn_rates[rows]
         return self.observe()
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
-        if self.trials.speed_ups is None:
+        if self.episode_seeds.speed_ups is None:
             return super().advance(checked, restart)
         base_rates = self.base_rates.copy()
-        self.base_rates *= self.trials.speed_ups
+        self.base_rates *= self.episode_seeds.speed_ups
         super().advance(checked, restart)
         self.base_rates[:] = base_rates
         return self.observe()

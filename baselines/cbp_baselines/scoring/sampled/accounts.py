@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cbp_baselines.scoring.policy.seeds import Trials
-from cbp_baselines.scoring.sampled.control_variate import total_bad_luck
+from cbp_baselines.scoring.policy.seeds import EpisodeSeeds
+from cbp_baselines.scoring.sampled.control_variate import total_shock_correction
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -75,7 +75,7 @@ class Played:
         )
 
 
-class Ledger:
+class Accounts:
     """Begins episodes, steps them, and keeps each one's account.
 
     A shock is priced where it falls, so the accounts are kept on a batch that stops at each one. Under periodic
@@ -83,7 +83,7 @@ class Ledger:
 
     Args:
         problem: What is played.
-        trials: Which episodes.
+        seeds: Which episodes.
         value_function: It must know all that the policy knows: it must see the base rate if the policy does.
         keep_steps: Whether to keep every `Step`.
         start: Where the episodes begin. By default with new machines.
@@ -97,18 +97,18 @@ class Ledger:
     def __init__(
         self,
         problem: Problem,
-        trials: Trials,
+        seeds: EpisodeSeeds,
         value_function: ValueFunction,
         keep_steps: bool = False,
         start: Start | None = None,
     ) -> None:
-        self.batch = trials.batch(problem)
+        self.batch = seeds.batch(problem)
         self.batch.reset(start=start)
         self._reacting = self.batch
         if not problem.react_to_shocks:
-            self._reacting = trials.batch(replace(problem, react_to_shocks=True))
+            self._reacting = seeds.batch(replace(problem, react_to_shocks=True))
             self._reacting.reset(start=start)
-        self.profits: Array = -value_function.head_starts(self.batch.state())
+        self.profits: Array = -value_function.start_advantages(self.batch.state())
         self.hazards: Array = np.zeros(self.batch.level.shape)
         self._failure_hazards: Array = np.zeros(self.profits.size)
         self._value_function = value_function
@@ -141,7 +141,7 @@ class Ledger:
         running = ~batch.ended
         observations = batch.advance(actions)
         after = batch.state()
-        profit = batch.reward + self._bad_luck(before, after)
+        profit = batch.reward + self._shock_correction(before, after)
         step = Step(before, after, batch.rate.copy(), profit, running, batch.ended & running)
         self.profits += profit
         hazards = batch.base_rates * batch.wear * batch.duration[:, None]
@@ -152,7 +152,7 @@ class Ledger:
             self._steps.append(step)
         return observations, step
 
-    def _bad_luck(self, before: State, after: State) -> Array:
+    def _shock_correction(self, before: State, after: State) -> Array:
         batch = self._reacting
         problem = batch.problem
         wear = np.ascontiguousarray(batch.wear)
@@ -168,4 +168,4 @@ class Ledger:
             problem.hazard(before, wear, batch.duration),
             after.level > before.level,
         )
-        return total_bad_luck(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.
+        return total_shock_correction(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.

@@ -7,7 +7,9 @@ from cbp_gym.dynamics.compiler import compiled
 
 
 @compiled
-def bad_luck(start_cost: float, end_cost: float, planned_hazard: float, spent_hazard: float, shocked: bool) -> float:
+def shock_correction(
+    start_cost: float, end_cost: float, planned_hazard: float, spent_hazard: float, shocked: bool
+) -> float:
     """What a shock took, less what shocks were expected to take, over one machine's step.
 
     A shock costs `start_cost` at the step's start, and `end_cost` once all of the planned hazard has passed. Taking
@@ -20,14 +22,16 @@ def bad_luck(start_cost: float, end_cost: float, planned_hazard: float, spent_ha
 
 
 @compiled
-def total_bad_luck(
+def total_shock_correction(
     start_cost: Array, end_cost: Array, planned_hazard: Array, spent_hazard: Array, shocked: Array
 ) -> Array:
-    """`bad_luck`, summed over the machines. The arguments have shape (rows, machines)."""
+    """`shock_correction`, summed over the machines. The arguments have shape (rows, machines)."""
     rows, machines = shocked.shape
     total = np.zeros(rows)
     for row in range(rows):
         for machine in range(machines):
             at = (row, machine)
-            total[row] += bad_luck(start_cost[at], end_cost[at], planned_hazard[at], spent_hazard[at], shocked[at])
+            total[row] += shock_correction(
+                start_cost[at], end_cost[at], planned_hazard[at], spent_hazard[at], shocked[at]
+            )
     return total

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from cbp_baselines.scoring.policy.seeds import FIRST_TILTED, Trials
+from cbp_baselines.scoring.policy.seeds import FIRST_IMPORTANCE_EPISODE, EpisodeSeeds
 from cbp_baselines.scoring.sampled.accounts import Played
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -22,18 +22,18 @@ _NARROWEST_PRIOR = 1e6  # From this shape on, a prior is as good as a known rate
 _LARGEST_EXPONENT = 600.0
 
 
-class Tilting:
+class ImportanceSampler:
     """The tilts for one policy.
 
     Args:
         problem: What it plays.
         pilot: Plain episodes, which show how fast it wears each machine.
-        tilted_share: The share of all episodes that are tilted.
+        importance_share: The share of all episodes that are tilted.
     """
 
-    def __init__(self, problem: Problem, pilot: Played, tilted_share: float) -> None:
+    def __init__(self, problem: Problem, pilot: Played, importance_share: float) -> None:
         self._problem = problem
-        self._tilted_share = tilted_share
+        self._importance_share = importance_share
         usual_shocks = pilot.hazards.mean(axis=0).clip(1e-12, problem.failure_level)[:, None]
         aimed_shocks = _ladder(usual_shocks, _TOP_SHOCKS * problem.failure_level)
         self._speed_ups = aimed_shocks / usual_shocks  # Shape (machines, rungs)
@@ -44,14 +44,14 @@ class Tilting:
             # The larger draw does part of the speeding up.
             self._speed_ups *= self._prior.mean * self._draw_rate / self._draw_shapes
 
-    def trials(self, seed: int, first: int, rows: int) -> Trials:
+    def seeds(self, seed: int, first: int, rows: int) -> EpisodeSeeds:
         random = np.random.default_rng([seed, first])
         machines = random.integers(self._problem.machines, size=rows)
         rungs = random.integers(_RUNGS, size=rows)
         speed_ups = np.ones((rows, self._problem.machines))
         speed_ups[np.arange(rows), machines] = self._speed_ups[machines, rungs]
         drawn_rates = random.gamma(self._draw_shapes[rungs]) / self._draw_rate if self._prior else None
-        return Trials(seed, FIRST_TILTED + first, rows, speed_ups, drawn_rates)
+        return EpisodeSeeds(seed, FIRST_IMPORTANCE_EPISODE + first, rows, speed_ups, drawn_rates)
 
     def weights(self, played: Played) -> Array:
         """Shape (rows,), for episodes from new machines. Over the whole mixture their mean is 1."""
@@ -62,7 +62,7 @@ class Tilting:
             log_ratios += _log_gamma_density(drawn, self._draw_shapes, self._draw_rate)
             log_ratios -= _log_gamma_density(drawn, np.array([self._prior.shape]), self._prior.rate)
         likelihood_ratios = np.exp(log_ratios.clip(max=_LARGEST_EXPONENT)).mean(axis=(1, 2))
-        return np.asarray(1 / (1 - self._tilted_share + self._tilted_share * likelihood_ratios))
+        return np.asarray(1 / (1 - self._importance_share + self._importance_share * likelihood_ratios))
 
 
 def _ladder(usual_shocks: Array, top_shocks: float) -> Array:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.progress import Show, watched
-from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, Trials
+from cbp_baselines.progress import Show, track_progress
+from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, EpisodeSeeds
 from cbp_baselines.scoring.sampled.accounts import Played
-from cbp_baselines.scoring.sampled.importance import Tilting
+from cbp_baselines.scoring.sampled.importance import ImportanceSampler
 from cbp_baselines.scoring.sampled.simulation import MAX_EPISODES, default_episodes
 from cbp_baselines.scoring.sampled.tallies import RiskTally, Tally, WeightedTally
 from cbp_baselines.solvers.outcome import Outcome
@@ -19,8 +19,8 @@ from cbp_gym.arrays import Array
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 
-_PLAIN_PER_TILTED = 4
-_FEWEST_TILTED = 512
+_PLAIN_PER_IMPORTANCE_EPISODE = 4
+_FEWEST_IMPORTANCE_EPISODES = 512
 _SECOND_LOOK = 8  # times the fewest, once rare events are seen to matter
 _CLEARLY_WIDER = 1.25
 _MUCH_WIDER = 2
@@ -42,16 +42,16 @@ class Player:
         usual_episodes: How many to play if the user does not say.
         needs_full_batches: Whether it must play exactly `rows`.
         may_share_noise: Whether one draw of the policy's may sway all rows, so that many batches are needed.
-        can_tilt: False where speeding up some rows would change what the policy does in the others.
+        allows_importance_sampling: False where speeding up some rows would change what the policy does in the others.
     """
 
     problem: Problem
-    play: Callable[[Trials, bool], Played]
+    play: Callable[[EpisodeSeeds, bool], Played]
     rows: int
     usual_episodes: int
     needs_full_batches: bool = False
     may_share_noise: bool = False
-    can_tilt: bool = True
+    allows_importance_sampling: bool = True
 
 
 class Sample:
@@ -60,12 +60,14 @@ class Sample:
     Args:
         player: Plays them.
         episodes: The number of plain episodes.
-        tilted_episodes: The number of the others.
+        importance_episodes: The number of the others.
         seed: Their seed.
         measure: What else to add up, if anything.
     """
 
-    def __init__(self, player: Player, episodes: int, tilted_episodes: int, seed: int, measure: Measure | None) -> None:
+    def __init__(
+        self, player: Player, episodes: int, importance_episodes: int, seed: int, measure: Measure | None
+    ) -> None:
         self.episodes = episodes
         self._player = player
         self._measure = measure
@@ -75,32 +77,32 @@ class Sample:
         self._plain_measure: Any = 0.0
         self._weighted_measure: Any = 0.0
         self._batches_played = 0
-        counts = [count for count in (episodes, tilted_episodes) if count]
+        counts = [count for count in (episodes, importance_episodes) if count]
         batches = sum(math.ceil(count / self._counted_rows(count)) for count in counts)
-        with watched(PLAYING_LABEL, batches, step=1) as show:
-            self._play_all(tilted_episodes, seed, show)
+        with track_progress(PLAYING_LABEL, batches, step=1) as show:
+            self._play_all(importance_episodes, seed, show)
 
-    def _play_all(self, tilted_episodes: int, seed: int, show: Show) -> None:
-        tilted_share = tilted_episodes / (self.episodes + tilted_episodes)
-        tilting = None
-        for played in self._play(self.episodes, partial(Trials, seed), show):
-            tilting = tilting or Tilting(self._player.problem, played, tilted_share)
-            self._add_weighted(played, tilting.weights(played))
+    def _play_all(self, importance_episodes: int, seed: int, show: Show) -> None:
+        importance_share = importance_episodes / (self.episodes + importance_episodes)
+        sampler = None
+        for played in self._play(self.episodes, partial(EpisodeSeeds, seed), show):
+            sampler = sampler or ImportanceSampler(self._player.problem, played, importance_share)
+            self._add_weighted(played, sampler.weights(played))
             self._plain.add(played)
             if self._measure:
                 self._plain_measure += self._measure(played, np.ones(played.profits.size))
-        assert tilting is not None
-        for played in self._play(tilted_episodes, partial(tilting.trials, seed), show):
-            self._add_weighted(played, tilting.weights(played))
+        assert sampler is not None
+        for played in self._play(importance_episodes, partial(sampler.seeds, seed), show):
+            self._add_weighted(played, sampler.weights(played))
 
-    def _play(self, episodes: int, trials: Callable[[int, int], Trials], show: Show) -> Iterator[Played]:
-        """`trials` takes a batch's first episode and its rows. `show` gets the number of batches played in all."""
+    def _play(self, episodes: int, seeds: Callable[[int, int], EpisodeSeeds], show: Show) -> Iterator[Played]:
+        """`seeds` takes a batch's first episode and its rows. `show` gets the number of batches played in all."""
         player = self._player
         counted = self._counted_rows(episodes)
         for first in range(0, episodes, counted):
             wanted = min(counted, episodes - first)
             rows = player.rows if player.needs_full_batches else wanted
-            yield player.play(trials(first, rows), self._measure is not None).first(wanted)
+            yield player.play(seeds(first, rows), self._measure is not None).first(wanted)
             self._batches_played += 1
             show(self._batches_played)
 
@@ -158,9 +160,11 @@ class Sample:
 def take_sample(player: Player, episodes: int | None, seed: int, measure: Measure | None = None) -> Sample:
     """`episodes` plain ones, by default the player's usual, and as many tilted ones as rare events call for."""
     episodes = player.usual_episodes if episodes is None else int(episodes)
-    fewest = min(_FEWEST_TILTED, default_episodes(player.problem) // _PLAIN_PER_TILTED)
-    tilted = max(episodes // _PLAIN_PER_TILTED, fewest) if player.can_tilt else 0
-    sample = Sample(player, episodes, tilted, int(seed), measure)
+    fewest = min(_FEWEST_IMPORTANCE_EPISODES, default_episodes(player.problem) // _PLAIN_PER_IMPORTANCE_EPISODE)
+    importance_episodes = (
+        max(episodes // _PLAIN_PER_IMPORTANCE_EPISODE, fewest) if player.allows_importance_sampling else 0
+    )
+    sample = Sample(player, episodes, importance_episodes, int(seed), measure)
     closer_look = max(episodes, _SECOND_LOOK * fewest)
     return Sample(player, episodes, closer_look, int(seed), measure) if sample.is_weighted else sample
 

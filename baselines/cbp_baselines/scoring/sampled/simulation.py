@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
-from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, Trials, share_played
-from cbp_baselines.scoring.sampled.accounts import Ledger, Played
+from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, EpisodeSeeds, share_played
+from cbp_baselines.scoring.sampled.accounts import Accounts, Played
 from cbp_baselines.scoring.sampled.tabulated import play_tabulated
 from cbp_baselines.scoring.sampled.tallies import Tally
 from cbp_baselines.solvers.outcome import Outcome
@@ -32,7 +32,7 @@ def batch_rows(problem: Problem) -> int:
 
 
 def scoring_batch(problem: Problem, rows: int, seed: int, first_episode: int = 0) -> Batch:
-    return Trials(seed, first_episode, rows).batch(problem)
+    return EpisodeSeeds(seed, first_episode, rows).batch(problem)
 
 
 def simulate(
@@ -41,9 +41,11 @@ def simulate(
     """The plain mean outcome of a reference policy's episodes. The arguments are as for `play`."""
     rows = batch_rows(adapted.problem)
     tally = Tally(adapted.problem)
-    with watched(PLAYING_LABEL, episodes, step=min(rows, episodes)) as show:
+    with track_progress(PLAYING_LABEL, episodes, step=min(rows, episodes)) as show:
         for first in range(0, episodes, rows):
-            tally.add(play(adapted, value_function, Trials(seed, first, min(rows, episodes - first)), start=start))
+            tally.add(
+                play(adapted, value_function, EpisodeSeeds(seed, first, min(rows, episodes - first)), start=start)
+            )
             show(first + rows)
     return tally.outcome()
 
@@ -51,42 +53,42 @@ def simulate(
 def play(
     adapted: AdaptedPolicy,
     value_function: ValueFunction,
-    trials: Trials,
+    seeds: EpisodeSeeds,
     keep_steps: bool = False,
     *,
     start: Start | None = None,
     restart: bool = False,
 ) -> Played:
-    """One episode in each row. The arguments are as for `Ledger`.
+    """One episode in each row. The arguments are as for `Accounts`.
 
     An ended row shows its last running observation again, on which any policy is defined. With `restart` it shows
     further episodes instead, as a vector env would. They do not count.
     """
     problem = replace(adapted.problem, random_start=0.0)
-    ledger = Ledger(problem, trials, value_function, keep_steps, start)
-    batch = ledger.batch
-    if not keep_steps and trials.speed_ups is None and _reads_own_table(adapted):
-        ledger.profits += play_tabulated(batch, adapted.policy.table, adapted.policy.phases)
-        ledger.hazards += batch.base_rates * batch.exposure[:, None]
-        return ledger.played()
+    accounts = Accounts(problem, seeds, value_function, keep_steps, start)
+    batch = accounts.batch
+    if not keep_steps and seeds.speed_ups is None and _reads_own_table(adapted):
+        accounts.profits += play_tabulated(batch, adapted.policy.table, adapted.policy.phases)
+        accounts.hazards += batch.base_rates * batch.exposure[:, None]
+        return accounts.played()
     restarting = None
     if restart:
-        restarting = trials.batch(problem)
+        restarting = seeds.batch(problem)
         restarting.reset(start=start)
     observations = batch.observe()
     memory = None
     starting = True
-    with watched(PLAYING_LABEL) as show:
+    with track_progress(PLAYING_LABEL) as show:
         while not batch.ended.all():
             actions, memory = adapted.act(observations, memory, starting)
             starting = False
-            latest = ledger.advance(actions)
+            latest = accounts.advance(actions)
             if restarting:
                 observations = restarting.advance(actions, restart=True)
             else:
                 observations = np.where(batch.ended[:, None], observations, latest)
             show(share_played(batch))
-    return ledger.played()
+    return accounts.played()
 
 
 def _reads_own_table(adapted: AdaptedPolicy) -> bool:

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, share_played
-from cbp_baselines.scoring.sampled.control_variate import bad_luck
+from cbp_baselines.scoring.sampled.control_variate import shock_correction
 from cbp_baselines.solvers.bayes.oracle import RateTable, rate_position, table_price
 from cbp_baselines.solvers.limits import SECONDS_A_CALL
 from cbp_baselines.solvers.rates.price_table import time_cell
 from cbp_baselines.solvers.rates.wear_price import best_rate
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.dynamics.compiler import borrowing, inlined, uncompiled
+from cbp_gym.dynamics.compiler import inlined, uncompiled, without_refcounts
 from cbp_gym.dynamics.episodes import Episodes, padded, view_episodes
 from cbp_gym.dynamics.kernel import advance
 from cbp_gym.dynamics.packed_model import Model, view_model
@@ -56,7 +56,7 @@ def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
     scratch = (scratch_reals, scratch_counts, actions)
     steps_a_call = math.ceil(SECONDS_A_CALL / (_SECONDS_A_STEP * batch.rows))
     is_first_call = True
-    with watched(PLAYING_LABEL) as show:
+    with track_progress(PLAYING_LABEL) as show:
         while _play(*state, *scratch, table.prices, table.frontier.packed, phases, is_first_call, steps_a_call):
             is_first_call = False
             show(share_played(batch))
@@ -128,11 +128,11 @@ def _add_profits(episodes: Episodes, own: _Scratch) -> None:
         per_rate = 1 / max(base_rate, 1e-300)
         start_cost = own.start_price[row] * per_rate
         end_cost = own.end_price[row] * per_rate
-        luck = bad_luck(start_cost, end_cost, intensity * own.planned[row], intensity * duration, shocked)
+        luck = shock_correction(start_cost, end_cost, intensity * own.planned[row], intensity * duration, shocked)
         own.profit[row] += episodes.reward[row] + luck
 
 
-@borrowing
+@without_refcounts
 def _play(
     packed: Array,
     reals: Array,

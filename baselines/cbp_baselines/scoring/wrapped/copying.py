@@ -16,7 +16,7 @@ import cloudpickle
 import gymnasium as gym
 import numpy as np
 
-from cbp_baselines.scoring.wrapped.recording import Witness
+from cbp_baselines.scoring.wrapped.recording import RecordingBatch
 from cbp_gym.envs.layers import has_workers, inner_envs, is_passive, layers, shapes_episodes
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError
@@ -34,8 +34,8 @@ class UncopyableError(InputError):
     """A wrapper holds something that cannot be copied, such as a lock or an open file."""
 
 
-class Blueprint:
-    """The state of a user's env, from which to build copies. Those have `Witness`es for batches.
+class EnvFactory:
+    """The state of a user's env, from which to build copies. Those have `RecordingBatch`es for batches.
 
     Wrappers that only check, draw or write files are left out, and workers in other processes become envs in this one.
 
@@ -194,7 +194,7 @@ class _Unpickler(pickle.Unpickler):
     def _make(self, kind: str, place: int) -> Any:
         original = self._set_aside[place]
         if kind == "batch":
-            return Witness(original.problem, original.rows)
+            return RecordingBatch(original.problem, original.rows)
         if kind == "shared":
             return original
         seed = self._seed(place)

@@ -14,9 +14,9 @@ from cbp_baselines.scoring.policy import nested
 from cbp_baselines.scoring.policy.adapter import BatchMap
 from cbp_baselines.scoring.policy.nested import Nested
 from cbp_baselines.scoring.policy.randomness import watch_draws
-from cbp_baselines.scoring.policy.seeds import probe_trials
-from cbp_baselines.scoring.wrapped.copying import Blueprint, fingerprint
-from cbp_baselines.scoring.wrapped.wrapped_env import RandomActions, Stack, arrived_actions, play_stacks, spaces_of
+from cbp_baselines.scoring.policy.seeds import probe_seeds
+from cbp_baselines.scoring.wrapped.copying import EnvFactory, fingerprint
+from cbp_baselines.scoring.wrapped.wrapped_env import RandomActions, WrappedEnv, arrived_actions, play_copies, spaces_of
 from cbp_gym.arrays import Array
 from cbp_gym.envs.layers import inner_envs, is_from_library, layers, shapes_episodes
 from cbp_gym.model.problem import Problem
@@ -50,9 +50,9 @@ def has_form_of_map(layer: Any) -> bool:
     return kind.reset is base.reset or hasattr(kind, "update_running_mean")
 
 
-def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
+def pure_maps(factory: EnvFactory, problem: Problem) -> Maps | None:
     """The maps of wrappers that have that form, if they do all that the wrappers do in played episodes."""
-    still = Stack(blueprint.build(0)).env
+    still = WrappedEnv(factory.build(0)).env
     wrappers = [layer for layer in _first_row(still) if shapes_episodes(layer)]
     maps = Maps(
         observations=tuple(_observation_map(each) for each in wrappers if not _maps_actions(each)),
@@ -61,7 +61,7 @@ def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
     )
     for layer in layers(still):
         vars(layer).pop("_batch", None)  # A map that looks behind the observation now fails.
-    played = _played(blueprint, problem)
+    played = _played(factory, problem)
     if played is None:
         return None
     raw, shown, given, arrived = played
@@ -84,38 +84,38 @@ def pure_maps(blueprint: Blueprint, problem: Problem) -> Maps | None:
     return maps if agrees and not draws else None
 
 
-def _played(blueprint: Blueprint, problem: Problem) -> tuple[Array, Nested, Nested, Array] | None:
+def _played(factory: EnvFactory, problem: Problem) -> tuple[Array, Nested, Nested, Array] | None:
     """Shuffled steps of random play: observations inside and outside the wrappers, and actions outside and inside.
 
     None if playing has changed a wrapper.
     """
-    stacks = [Stack(blueprint.build(1))]
-    copies = math.ceil(max(_PLAYED_STEPS / problem.most_steps, 4) / stacks[0].rows)
-    stacks += [Stack(blueprint.build(number + 1)) for number in range(1, copies)]
-    witnesses = [witness for stack in stacks for witness in stack.witnesses]
-    rows = copies * stacks[0].rows
-    actions = RandomActions(stacks[0].env, rows)
-    fingerprints = [_held(stack) for stack in stacks]
+    copies = [WrappedEnv(factory.build(1))]
+    count = math.ceil(max(_PLAYED_STEPS / problem.most_steps, 4) / copies[0].rows)
+    copies += [WrappedEnv(factory.build(number + 1)) for number in range(1, count)]
+    recordings = [recording for wrapped in copies for recording in wrapped.recordings]
+    rows = count * copies[0].rows
+    actions = RandomActions(copies[0].env, rows)
+    fingerprints = [_held(wrapped) for wrapped in copies]
     steps: list[tuple[Array, Nested, Nested]] = []
     running: list[Array] = []
 
     def act(shown: Nested, memory: Any, starting: bool) -> tuple[Nested, Any]:
-        steps.append((np.concatenate([witness.observe() for witness in witnesses]), shown, actions.draw()))
-        running.append(~np.concatenate([witness.finished for witness in witnesses]))
+        steps.append((np.concatenate([recording.observe() for recording in recordings]), shown, actions.draw()))
+        running.append(~np.concatenate([recording.finished for recording in recordings]))
         return steps[-1][-1], None
 
-    play_stacks(stacks, probe_trials(problem, rows), act)
-    if any(_held(stack) != fresh for stack, fresh in zip(stacks, fingerprints, strict=True)):
+    play_copies(copies, probe_seeds(problem, rows), act)
+    if any(_held(wrapped) != fresh for wrapped, fresh in zip(copies, fingerprints, strict=True)):
         return None
-    arrived = arrived_actions(stacks).reshape(-1, *action_shape(problem))
+    arrived = arrived_actions(copies).reshape(-1, *action_shape(problem))
     order = np.random.default_rng(0).permutation(np.flatnonzero(running))[:_MOST_COMPARED]
     raw, shown, given = nested.take(nested.join(steps), order)
     return raw, shown, given, arrived[order]
 
 
-def _held(stack: Stack) -> list[bytes]:
+def _held(wrapped: WrappedEnv) -> list[bytes]:
     """What the single wrappers hold. The libraries' vector wrappers keep their last output, which is no memory."""
-    wrappers = [layer for layer in layers(stack.env) if shapes_episodes(layer)]
+    wrappers = [layer for layer in layers(wrapped.env) if shapes_episodes(layer)]
     return [fingerprint(each) for each in wrappers if isinstance(each, gym.Wrapper) or not is_from_library(each)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbp_baselines.scoring.policy.seeds import TiltedBatch, Trials
+from cbp_baselines.scoring.policy.seeds import EpisodeSeeds, ImportanceBatch
 from cbp_gym.arrays import Array
 from cbp_gym.envs.layers import has_own_step, inner_envs
 from cbp_gym.errors import InputError
@@ -39,7 +39,7 @@ def _cut_short(is_passed_on: Callable[[Any], bool] = lambda options: False) -> M
     return MisuseError("ends episodes before the maintenance", remedy, is_passed_on)
 
 
-class Witness(TiltedBatch):
+class RecordingBatch(ImportanceBatch):
     """Whatever seeds the wrappers pass, each row plays its episode of the trials. What follows that does not count.
 
     Attributes:
@@ -51,15 +51,15 @@ class Witness(TiltedBatch):
     """
 
     def __init__(self, problem: Problem, rows: int) -> None:
-        super().__init__(replace(problem, random_start=0.0), Trials(0, 0, rows))
+        super().__init__(replace(problem, random_start=0.0), EpisodeSeeds(0, 0, rows))
         self.forced: Array | None = None
         self.reward_differs = False
-        self.begin(self.trials)
+        self.begin(self.episode_seeds)
 
-    def begin(self, trials: Trials) -> None:
+    def begin(self, seeds: EpisodeSeeds) -> None:
         """Make these the episodes that the next reset starts."""
-        self.trials = trials
-        super().seed(trials.first_seed)
+        self.episode_seeds = seeds
+        super().seed(seeds.first_seed)
         self.actions: list[Array] = []
         self.finished = np.zeros(self.rows, bool)
         self.final_levels = np.zeros(self.level.shape, np.int64)
@@ -92,8 +92,8 @@ class Witness(TiltedBatch):
         return observations
 
 
-def guard(layer: Any, witnesses: Sequence[Witness]) -> None:
-    """Have a copied wrapper or env refuse by its own name whatever it does to the episodes of `witnesses`.
+def guard(layer: Any, recordings: Sequence[RecordingBatch]) -> None:
+    """Have a copied wrapper or env refuse by its own name whatever it does to the episodes of `recordings`.
 
     An ending or an error passes through the layers from the inside out, so the first to see one has caused it.
     """
@@ -107,14 +107,14 @@ def guard(layer: Any, witnesses: Sequence[Witness]) -> None:
     def guarded_step(*arguments: Any, **keywords: Any) -> Any:
         try:
             result = step(*arguments, **keywords)
-            if _ends_early(result, witnesses):
+            if _ends_early(result, recordings):
                 raise _cut_short()
         except MisuseError as misuse:
             raise misuse.blame(layer) from None
-        if is_subclass and not witnesses[0].reward_differs:
+        if is_subclass and not recordings[0].reward_differs:
             # A vector env may already have begun the ended rows anew.
-            is_same = np.isclose(result[1], witnesses[0].reward) | (result[2] & (not is_single_env))
-            witnesses[0].reward_differs = not is_same.all()
+            is_same = np.isclose(result[1], recordings[0].reward) | (result[2] & (not is_single_env))
+            recordings[0].reward_differs = not is_same.all()
         return result
 
     def guarded_reset(*arguments: Any, **keywords: Any) -> Any:
@@ -138,16 +138,16 @@ def _refuse_other_problem(problem: Problem | None = None) -> None:
     raise MisuseError("changes the env's problem", "Score each problem on an env of its own.")
 
 
-def _ends_early(result: Any, witnesses: Sequence[Witness]) -> bool:
+def _ends_early(result: Any, recordings: Sequence[RecordingBatch]) -> bool:
     """From what a step returned: nothing in an AEC env, four items in Stable-Baselines3, and otherwise five."""
     if result is None:
         return False
     for flags in result[2:-1]:
         ended = any(flags.values()) if isinstance(flags, Mapping) else flags
-        if ended is not False and (np.asarray(ended, bool) & ~finished_rows(witnesses)).any():
+        if ended is not False and (np.asarray(ended, bool) & ~finished_rows(recordings)).any():
             return True
     return False
 
 
-def finished_rows(witnesses: Sequence[Witness]) -> Array:
-    return witnesses[0].finished if len(witnesses) == 1 else np.concatenate([each.finished for each in witnesses])
+def finished_rows(recordings: Sequence[RecordingBatch]) -> Array:
+    return recordings[0].finished if len(recordings) == 1 else np.concatenate([each.finished for each in recordings])

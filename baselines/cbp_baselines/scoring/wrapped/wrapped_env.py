@@ -7,17 +7,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy import nested
 from cbp_baselines.scoring.policy.calling import Act, as_tensors
 from cbp_baselines.scoring.policy.nested import Nested
-from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, Trials
-from cbp_baselines.scoring.wrapped.recording import Witness, finished_rows, guard
+from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, EpisodeSeeds
+from cbp_baselines.scoring.wrapped.recording import RecordingBatch, finished_rows, guard
 from cbp_gym.arrays import Array
 from cbp_gym.envs.layers import is_library_class, layers
 
 # How often the rows of `RandomActions` change their actions, in turn. The seed says which comes first.
-CHANGE_CHANCES = (0.2, 1, 0, 0.05)
+CHANGE_PROBABILITIES = (0.2, 1, 0, 0.05)
 
 
 @dataclass(frozen=True)
@@ -36,21 +36,21 @@ def spaces_of(env: Any, agent: str | None = None) -> Spaces:
     return Spaces(env.observation_space, env.action_space)
 
 
-class Stack:
+class WrappedEnv:
     """One copy, with its normalisers frozen. It takes and gives numpy batches with a line a row.
 
     Args:
-        env: From `Blueprint.build`.
+        env: From `EnvFactory.build`.
 
     Attributes:
-        witnesses: The batches inside it, in the order of its rows.
+        recordings: The batches inside it, in the order of its rows.
         has_tensors: Whether the env itself takes and gives torch's tensors.
     """
 
     def __init__(self, env: Any) -> None:
         self.env = env
-        self.witnesses = _witnesses(env)
-        self.rows = sum(witness.rows for witness in self.witnesses)
+        self.recordings = _recordings(env)
+        self.rows = sum(recording.rows for recording in self.recordings)
         self.has_tensors = any(is_library_class(layer, {"NumpyToTorch"}) for layer in layers(env))
         self._is_sb3 = hasattr(type(env), "step_wait")
         self.is_vector = self._is_sb3 or isinstance(env, gym.vector.VectorEnv)
@@ -59,18 +59,18 @@ class Stack:
         )
         for layer in layers(env):
             _freeze(layer)
-            guard(layer, _witnesses(layer))
+            guard(layer, _recordings(layer))
 
     @property
     def finished(self) -> Array:
-        return finished_rows(self.witnesses)
+        return finished_rows(self.recordings)
 
-    def reset(self, trials: Trials) -> Nested:
+    def reset(self, seeds: EpisodeSeeds) -> Nested:
         first = 0
-        for witness in self.witnesses:
-            witness.begin(trials.part(first, witness.rows))
-            first += witness.rows
-        seed = trials.first_seed % 2**31  # For the wrappers' own draws
+        for recording in self.recordings:
+            recording.begin(seeds.part(first, recording.rows))
+            first += recording.rows
+        seed = seeds.first_seed % 2**31  # For the wrappers' own draws
         if self._is_sb3:
             self.env.seed(seed)
             return self._batched(self.env.reset())
@@ -91,7 +91,7 @@ class Stack:
         return copied if self.is_vector else nested.take(copied, None)
 
 
-def _witnesses(env: Any) -> list[Witness]:
+def _recordings(env: Any) -> list[RecordingBatch]:
     return [vars(layer)["_batch"] for layer in layers(env) if "_batch" in vars(layer)]
 
 
@@ -102,23 +102,23 @@ def _freeze(layer: Any) -> None:
         layer.training = False
 
 
-def play_stacks(stacks: Sequence[Stack], trials: Trials, act: Act) -> None:
-    """Play `trials`, with a row of a stack for each. An ended row shows its last running observation again."""
-    rows = stacks[0].rows
-    latest = [stack.reset(trials.part(place * rows, rows)) for place, stack in enumerate(stacks)]
+def play_copies(copies: Sequence[WrappedEnv], seeds: EpisodeSeeds, act: Act) -> None:
+    """Play `seeds`, with a row of a stack for each. An ended row shows its last running observation again."""
+    rows = copies[0].rows
+    latest = [wrapped.reset(seeds.part(place * rows, rows)) for place, wrapped in enumerate(copies)]
     shown = nested.join(latest)
-    running = [place for place, stack in enumerate(stacks) if not stack.finished.all()]
+    running = [place for place, wrapped in enumerate(copies) if not wrapped.finished.all()]
     memory = None
     starting = True
     steps = 0
-    with watched(PLAYING_LABEL, stacks[0].witnesses[0].problem.most_steps) as show:
+    with track_progress(PLAYING_LABEL, copies[0].recordings[0].problem.most_steps) as show:
         while running:
             actions, memory = act(shown, memory, starting)
             starting = False
             actions = nested.to_numpy(actions)  # A wrapper may write into them.
             for place in running:
-                latest[place] = stacks[place].step(nested.take(actions, slice(place * rows, (place + 1) * rows)))
-            finished = np.array([stack.finished for stack in stacks])
+                latest[place] = copies[place].step(nested.take(actions, slice(place * rows, (place + 1) * rows)))
+            finished = np.array([wrapped.finished for wrapped in copies])
             running = np.flatnonzero(~finished.all(axis=1)).tolist()
             shown = nested.where(finished.ravel(), shown, nested.join(latest))
             steps += 1
@@ -126,7 +126,7 @@ def play_stacks(stacks: Sequence[Stack], trials: Trials, act: Act) -> None:
 
 
 class RandomActions:
-    """Seeded batches of actions for `play_stacks`. A row mostly holds its last, which wakes a memory such as heat."""
+    """Seeded batches of actions for `play_copies`. A row mostly holds its last, which wakes a memory such as heat."""
 
     def __init__(self, env: Any, rows: int, seed: int = 0) -> None:
         agents = getattr(env, "possible_agents", None)
@@ -134,19 +134,19 @@ class RandomActions:
         self._space = gym.vector.utils.batch_space(space, rows)
         self._space.seed(seed)
         self._random = np.random.default_rng(seed)
-        self._change_chances = np.resize(np.roll(CHANGE_CHANCES, -seed), rows)
+        self._change_probabilities = np.resize(np.roll(CHANGE_PROBABILITIES, -seed), rows)
         self._last = self._space.sample()
         if isinstance(self._space, gym.spaces.Box) and self._space.is_bounded():
-            self._last = nested.where(self._change_chances == 0, self._space.high, self._last)  # Flat out
+            self._last = nested.where(self._change_probabilities == 0, self._space.high, self._last)  # Flat out
 
     def draw(self) -> Nested:
-        changes = self._random.random(self._change_chances.size) < self._change_chances
+        changes = self._random.random(self._change_probabilities.size) < self._change_probabilities
         self._last = nested.where(changes, self._space.sample(), self._last)
         return nested.to_numpy(self._last)
 
 
-def arrived_actions(stacks: Sequence[Stack]) -> Array:
+def arrived_actions(copies: Sequence[WrappedEnv]) -> Array:
     """What reached the machines in the last play, shape (steps, rows, machines). Shorter episodes are padded."""
-    records = [np.array(witness.actions) for stack in stacks for witness in stack.witnesses]
+    records = [np.array(recording.actions) for wrapped in copies for recording in wrapped.recordings]
     steps = max(map(len, records))
     return np.concatenate([np.pad(each, [(0, steps - len(each)), (0, 0), (0, 0)]) for each in records], axis=1)

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from cbp_baselines.solvers.bayes.periodic import MAX_LEVELS, InspectedBayes
+from cbp_baselines.solvers.bayes.periodic import MAX_LEVELS, PeriodicBayes
 from cbp_baselines.solvers.known.attainable import Attainable
 from cbp_baselines.solvers.solution import UnsolvableError, scaled_tolerance
 from cbp_gym.variants.unknown_rate import UnknownRate
@@ -16,11 +16,11 @@ _ERROR_FLOOR = 1e-7  # As a share of the profit's scale
 _POLICY_PATIENCE = 20  # A policy that was asked for may take this many times the work of a plan.
 
 
-def periodic_bayes(problem: UnknownRate) -> InspectedBayes | None:
+def periodic_bayes(problem: UnknownRate) -> PeriodicBayes | None:
     """The policy for the problem's own decision times. None if it shows the base rate, or is too large."""
     if problem.observe_base_rate or problem.failure_level > MAX_LEVELS:
         return None
-    if problem.n_intervals > _POLICY_PATIENCE * InspectedBayes.most_stretches(problem, problem.interval):
+    if problem.n_intervals > _POLICY_PATIENCE * PeriodicBayes.most_periods(problem, problem.interval):
         return None
     try:
         return _on_grid(problem, 2 if _is_affordable(problem, 2) else 1)
@@ -57,14 +57,14 @@ def solve_attainable_bayes(problem: UnknownRate) -> Attainable | None:
 
 
 def _is_affordable(problem: UnknownRate, fineness: float) -> bool:
-    return problem.n_intervals <= InspectedBayes.affordable_stretches(problem, problem.interval, fineness)
+    return problem.n_intervals <= PeriodicBayes.affordable_periods(problem, problem.interval, fineness)
 
 
-def _on_grid(problem: UnknownRate, fineness: float) -> InspectedBayes:
-    return InspectedBayes(problem, np.full(problem.n_intervals, problem.interval), fineness)
+def _on_grid(problem: UnknownRate, fineness: float) -> PeriodicBayes:
+    return PeriodicBayes(problem, np.full(problem.n_intervals, problem.interval), fineness)
 
 
-def _result(solution: InspectedBayes, error: float) -> Attainable:
+def _result(solution: PeriodicBayes, error: float) -> Attainable:
     problem = solution.problem
     time_left = problem.interval * np.arange(problem.n_intervals + 1)
     values = problem.idle_revenue * time_left - np.array(problem.costs)[:, None]

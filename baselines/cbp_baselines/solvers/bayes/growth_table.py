@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, uptime_share
 from cbp_gym.arrays import Array
@@ -89,7 +89,7 @@ class GrowthTable:
         self.uptimes = uptime_share(shapes, failure_level - levels, shocks)
         self.probabilities = np.zeros((nodes.size, most_counts.max(), failure_level))
         self.counts = np.zeros(nodes.size, np.int64)
-        with watched("Tabulating a stretch's shocks", most_counts.sum()) as show:
+        with track_progress("Tabulating a stretch's shocks", most_counts.sum()) as show:
             for node, counts in enumerate(most_counts):
                 survives = np.arange(counts)[:, None] + levels < failure_level
                 probabilities = count_probabilities(shapes, counts, shocks[node]).T

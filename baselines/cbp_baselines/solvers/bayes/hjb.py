@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_baselines.solvers.bayes.risk import risk_on_grid
 from cbp_baselines.solvers.bayes.scheme import Grid, Machine, grid_seconds, sweeps
-from cbp_baselines.solvers.bayes.tables import Tables
+from cbp_baselines.solvers.bayes.tables import BayesTables
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.rates.wear_price import machine_frontier
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
@@ -64,7 +64,7 @@ class BayesSolution(Solution):
                 f"The Bayes solver cannot reach a tolerance of {tolerance:.2g}, since its error here is at least "
                 f"{self._error_floor:.2g}. Pass a larger tolerance."
             )
-        with watched("Solving the Bayes optimum") as show:
+        with track_progress("Solving the Bayes optimum") as show:
             self._refine(show)
         self.value = float(self._new_values[-1])
 
@@ -128,10 +128,10 @@ class BayesSolution(Solution):
             remedy="Pass a larger tolerance, which cuts the time in proportion, or use fewer levels.",
         )
 
-    def _on_grid(self, cells: int, last_cells: int, show: Show) -> Tables:
+    def _on_grid(self, cells: int, last_cells: int, show: Show) -> BayesTables:
         """Solve a grid with `cells` a side. `show` gets the share that is done of all grids up to `last_cells`."""
         table_cells = min(cells, self._table_cells)
-        tables = Tables.empty(self._levels, cells, table_cells, self._table_type())
+        tables = BayesTables.empty(self._levels, cells, table_cells, self._table_type())
         share = 3 / 4 * (cells / last_cells) ** 2
         steps_done = 0
         for sweep in sweeps(self._machine(), self._grid(cells)):

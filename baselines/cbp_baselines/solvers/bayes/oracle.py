@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.rates.price_table import TIME_NODES, price_at, tabulate, time_cell
@@ -119,7 +119,7 @@ class RateTable:
         check_affordable(what, seconds_so_far[-1], 8 * math.prod(shape), "Use fewer levels.")
         self.prices = np.empty(shape)
         self._values = np.empty(base_rates.size)
-        with watched("Tabulating the known-rate optima", seconds_so_far[-1]) as show:
+        with track_progress("Tabulating the known-rate optima", seconds_so_far[-1]) as show:
             for node, base_rate in enumerate(base_rates):
                 solution = KnownRateSolution(replace(problem, base_rates=(base_rate,)), tolerance)
                 prices = tabulate(solution.trajectory, base_rate)
@@ -192,7 +192,7 @@ class OracleSolution(Solution):
             show(solves / max(self._expected_solves, solves + _SOLVES_A_HALVING))
             return np.asarray(values * math.exp(-z * z / 2) / math.sqrt(2 * math.pi))
 
-        with watched("Solving the Oracle's optimum") as show:
+        with track_progress("Solving the Oracle's optimum") as show:
             values, error = scipy.integrate.quad_vec(
                 weighted, -_MAX_Z, _MAX_Z, epsabs=4 * self._tolerance, epsrel=0, norm="max", limit=_MAX_PANELS
             )
@@ -203,7 +203,7 @@ class OracleSolution(Solution):
         values = np.empty(state.time_left.size)
         if state.base_rate is not None:
             base_rates = np.unique(state.base_rate)
-            with watched(_VALUES_LABEL, base_rates.size) as show:
+            with track_progress(_VALUES_LABEL, base_rates.size) as show:
                 for done, base_rate in enumerate(base_rates, start=1):
                     rows = state.base_rate == base_rate
                     values[rows] = self._solve_known(base_rate).values(State(state.level[rows], state.time_left[rows]))
@@ -211,7 +211,7 @@ class OracleSolution(Solution):
             return values
         levels = state.level[:, 0]
         histories = set(zip(levels.tolist(), state.exposure.tolist(), strict=True))
-        with watched(_VALUES_LABEL, len(histories)) as show:
+        with track_progress(_VALUES_LABEL, len(histories)) as show:
             for done, (level, exposure) in enumerate(histories, start=1):
                 rows = (levels == level) & (state.exposure == exposure)
                 values[rows] = self._posterior_mean_values(level, exposure, state.time_left[rows])[0]
@@ -229,7 +229,7 @@ class OracleSolution(Solution):
         base_rate = np.maximum(state.base_rate, lowest_in_table)
         return np.asarray(self._table.wear_prices(base_rate, state.level, state.time_left) / base_rate[:, None])
 
-    def head_starts(self, state: State) -> Array:
+    def start_advantages(self, state: State) -> Array:
         assert state.base_rate is not None
         return np.asarray(self._table.start_values(state.base_rate) - self._table_mean)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.bayes.growth_table import (
     STENCIL,
     GrowthTable,
@@ -21,7 +21,7 @@ from cbp_baselines.solvers.bayes.growth_table import (
 from cbp_baselines.solvers.bayes.periodic_scheme import choose_rates, continue_after, spread
 from cbp_baselines.solvers.limits import blocks, check_affordable
 from cbp_baselines.solvers.outcome import Outcome
-from cbp_baselines.solvers.periodic_solution import STRETCHES_LABEL, InspectedSolution
+from cbp_baselines.solvers.periodic_solution import PERIODS_LABEL, PeriodicSolution
 from cbp_baselines.solvers.rates.held_rate import maximise_rates, spread_rates
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_baselines.solvers.solution import UnsolvableError
@@ -43,12 +43,12 @@ _NEGLIGIBLE = 1e-15  # A particle's mass, or a risk's effect on the uptime
 # Work is counted and not timed, so that every computer gives the same answer. Its unit is about a nanosecond.
 _MAX_WORK = 1.5e9
 _SECONDS_A_WORK = 1e-9
-_WORK_A_STRETCH = 400_000  # Python's own
+_WORK_A_PERIOD = 400_000  # Python's own
 _WORK_A_STATE = 250  # Of the forward pass
 _WORK_AN_ACTION_VALUE = 1.5
 _WORK_A_COUNT = 0.12
 _WORK_A_PROBABILITY = 25
-_FEWEST_STRETCHES = 48  # Are solved whatever the work
+_FEWEST_PERIODS = 48  # Are solved whatever the work
 
 
 class _Particles(NamedTuple):
@@ -59,7 +59,7 @@ class _Particles(NamedTuple):
     masses: Array
 
 
-class InspectedBayes(InspectedSolution):
+class PeriodicBayes(PeriodicSolution):
     """The recursion, with all its grids `fineness` times as fine as advice needs them.
 
     Attributes:
@@ -78,11 +78,11 @@ class InspectedBayes(InspectedSolution):
         self.lengths = lengths
         self._nodes = _exposure_nodes(problem, fineness)
         self._rates = spread_rates(problem, int(_RATE_STEPS * fineness) + 1)
-        setup_work, work_a_stretch = _work(problem, lengths.max(), fineness)
-        self._seconds_a_stretch = _SECONDS_A_WORK * work_a_stretch
+        setup_work, work_a_period = _work(problem, lengths.max(), fineness)
+        self._seconds_a_period = _SECONDS_A_WORK * work_a_period
         check_affordable(
             f"The Bayes optimum for {lengths.size:,} readings at {problem.failure_level} levels",
-            seconds=_SECONDS_A_WORK * setup_work + lengths.size * self._seconds_a_stretch,
+            seconds=_SECONDS_A_WORK * setup_work + lengths.size * self._seconds_a_period,
             memory=2 * lengths.size * self._nodes.size * problem.failure_level,
             remedy="Use fewer readings or levels, or continuous monitoring.",
         )
@@ -94,16 +94,16 @@ class InspectedBayes(InspectedSolution):
         self.new_values = self.usual_values[:, 0]
 
     @staticmethod
-    def affordable_stretches(problem: UnknownRate, length: float, fineness: float) -> int:
+    def affordable_periods(problem: UnknownRate, length: float, fineness: float) -> int:
         """How many stretches of this length can be solved and played in about two seconds."""
-        setup_work, work_a_stretch = _work(problem, length, fineness)
-        return int((_MAX_WORK - setup_work) / work_a_stretch)
+        setup_work, work_a_period = _work(problem, length, fineness)
+        return int((_MAX_WORK - setup_work) / work_a_period)
 
     @staticmethod
-    def most_stretches(problem: UnknownRate, spacing: float) -> int:
+    def most_periods(problem: UnknownRate, spacing: float) -> int:
         """How many stretches a plan may have. Skipped readings make them longer than `spacing`."""
-        length = max(spacing, problem.horizon / _FEWEST_STRETCHES)
-        return max(InspectedBayes.affordable_stretches(problem, length, 1), _FEWEST_STRETCHES)
+        length = max(spacing, problem.horizon / _FEWEST_PERIODS)
+        return max(PeriodicBayes.affordable_periods(problem, length, 1), _FEWEST_PERIODS)
 
     def _induct(self, fineness: float) -> Array:
         """Fill the tables. Returns the values at the end of the first stretch, shape (exposures, working levels)."""
@@ -119,7 +119,7 @@ class InspectedBayes(InspectedSolution):
 
         values = np.tile(problem.costs[-1] - np.array(problem.costs[:-1]), (self._nodes.size, 1))
         length = math.inf
-        with watched(STRETCHES_LABEL, self.lengths.size) as show:
+        with track_progress(PERIODS_LABEL, self.lengths.size) as show:
             for number in reversed(range(self.lengths.size)):
                 if not math.isclose(self.lengths[number], length):
                     length = self.lengths[number]
@@ -128,7 +128,7 @@ class InspectedBayes(InspectedSolution):
                     needed = growths.first.max(axis=1) + STENCIL
                 later_values = values
                 moves = (table.probabilities, table.counts, *grown, needed)
-                for block in blocks(table.nodes.size, self._seconds_a_stretch):
+                for block in blocks(table.nodes.size, self._seconds_a_period):
                     continue_after(later_values, *moves, continuations, block.start, block.stop)
                 values, self._choices[number] = choose_rates(continuations, table.uptimes, revenues * length, *growths)
                 self.usual_values[number] = (usual.weights * values[usual_nodes, levels[:, None]]).sum(axis=1)
@@ -166,18 +166,18 @@ class InspectedBayes(InspectedSolution):
     def first_rate(self) -> float:
         return float(self._rates[-1])
 
-    def stretch_rates(self, stretches: Array, state: State) -> Array:
+    def period_rates(self, periods: Array, state: State) -> Array:
         assert state.exposure is not None
         levels = state.level[:, 0]
-        rates = self._look_up(stretches, np.minimum(levels, self.problem.failure_level - 1), state.exposure)
+        rates = self._look_up(periods, np.minimum(levels, self.problem.failure_level - 1), state.exposure)
         return np.where(levels < self.problem.failure_level, rates, 0.0)
 
-    def _look_up(self, stretches: Array | int, levels: Array, exposures: Array) -> Array:
+    def _look_up(self, periods: Array | int, levels: Array, exposures: Array) -> Array:
         """Rates are straight between exposure nodes, but for the nearer one's where no rate between will do."""
         positions = self._positions(exposures)
         cells = np.minimum(positions.astype(np.int64), self._nodes.size - 2)
-        below = self._rates[self._choices[stretches, cells, levels]]
-        above = self._rates[self._choices[stretches, cells + 1, levels]]
+        below = self._rates[self._choices[periods, cells, levels]]
+        above = self._rates[self._choices[periods, cells + 1, levels]]
         shares = positions - cells
         jumps = (np.abs(above - below) > _RATE_JUMP * np.maximum(below, above)) | bool(self.problem.n_rates)
         return np.asarray(np.where(jumps, np.where(shares < 0.5, below, above), below + shares * (above - below)))
@@ -188,7 +188,7 @@ class InspectedBayes(InspectedSolution):
         particles = _Particles(np.zeros(1, np.int64), np.zeros(1), np.ones(1))
         revenue = problem.idle_revenue * problem.horizon
         risk = 0.0
-        with watched("Playing the rates forwards", self.lengths.size) as show:
+        with track_progress("Playing the rates forwards", self.lengths.size) as show:
             for number, length in enumerate(self.lengths):
                 levels, exposures, masses = particles
                 rates = self._look_up(number, levels, exposures)
@@ -228,7 +228,7 @@ def _work(problem: UnknownRate, length: float, fineness: float) -> tuple[float, 
     work_a_state = _WORK_A_STATE + _WORK_AN_ACTION_VALUE * _RATE_STEPS * fineness + _WORK_A_COUNT * counts.sum()
     states = _exposure_nodes(problem, fineness).size * problem.failure_level
     setup_work = _WORK_A_PROBABILITY * counts.size * counts.max() * problem.failure_level
-    return float(setup_work), float(_WORK_A_STRETCH + states * work_a_state)
+    return float(setup_work), float(_WORK_A_PERIOD + states * work_a_state)
 
 
 def _exposure_nodes(problem: UnknownRate, fineness: float) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 
 from cbp_baselines.solvers.periodic_solution import IMPATIENCE
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled
+from cbp_gym.dynamics.compiler import compiled, without_refcounts
 
 
-@borrowing
+@without_refcounts
 def _interpolate(table: Array, first: int, weights: Array, out: Array) -> None:
     """Write the sum of four rows of `table`, from the row `first` on, with these weights."""
     rows = (table[first], table[first + 1], table[first + 2], table[first + 3])
@@ -57,10 +57,10 @@ def continue_after(
             expected = out[exposure, growth]
             expected.fill(0.0)
             for count in range(counts[growth]):
-                chances = probabilities[growth, count]
+                by_level = probabilities[growth, count]
                 after_shocks = grown[count:]
                 for level in range(after_shocks.size):
-                    expected[level] += chances[level] * after_shocks[level]
+                    expected[level] += by_level[level] * after_shocks[level]
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 from cbp_baselines.solvers.bayes.scheme import Grid, Machine, bdf2_base, upwind_weights
 from cbp_baselines.solvers.rates.wear_price import best_revenue_and_wear
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing
+from cbp_gym.dynamics.compiler import without_refcounts
 
 
 def risk_on_grid(machine: Machine, grid: Grid, prices: Array) -> float:
@@ -23,7 +23,7 @@ def risk_on_grid(machine: Machine, grid: Grid, prices: Array) -> float:
     return float(now[0, 0])
 
 
-@borrowing
+@without_refcounts
 def _step(machine: Machine, grid: Grid, step: int, prices: Array, last: Array, now: Array) -> None:
     """`now` holds the risks of the step before `last`, and gets the new ones. All have shape (levels, exposures)."""
     levels, nodes = prices.shape

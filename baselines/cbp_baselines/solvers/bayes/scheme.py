@@ -16,7 +16,7 @@ import numpy as np
 
 from cbp_baselines.solvers.rates.wear_price import NEWTON_STEPS, Frontier, best_revenues_and_wears, newton_step
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
 _SCRATCH_LINES = 5
 
@@ -98,7 +98,7 @@ def sweeps(machine: Machine, grid: Grid) -> Iterator[Sweep]:
         yield Sweep(first_level, first_step, now[:, first_level:end_level], prices[:, first_level:end_level])
 
 
-@borrowing
+@without_refcounts
 def _sweep(
     frontier: Array,
     prior_shape: float,

@@ -11,7 +11,7 @@ from cbp_gym.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class BayesTables:
     """The values and prices at some of a grid's nodes.
 
     Attributes:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_baselines.solvers.capped.switching import Switch, switch_within_cap
 from cbp_baselines.solvers.capped.table_search import LARGEST_CHARGE
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
@@ -114,7 +114,7 @@ class CappedSolution(Solution):
         self.problem = problem
         self._cap = problem.max_failure_probability
         self._tolerance = _TOLERANCE_SHARE * tolerance
-        with watched("Seeking the multiplier", _USUAL_SOLVES) as show:
+        with track_progress("Seeking the multiplier", _USUAL_SOLVES) as show:
             dual = _Dual(problem, self._tolerance, show)
             self.multiplier = dual.best_multiplier()
         self._charged = KnownRateSolution(problem, self._tolerance, self.multiplier)
@@ -137,7 +137,7 @@ class CappedSolution(Solution):
     def rates(self, state: State) -> Array:
         switch = self._switch
         is_early = state.time_left[:, None] > switch.time_left
-        return np.where(is_early, switch.bold.rates(state), switch.careful.rates(state))
+        return np.where(is_early, switch.infeasible.rates(state), switch.feasible.rates(state))
 
     @property
     def failure_probability(self) -> float:

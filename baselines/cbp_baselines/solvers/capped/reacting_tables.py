@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-20  # A probability of that many jumps
 
 
 class ReactingTables:
-    """`Tables` under continuous monitoring.
+    """`RateTables` under continuous monitoring.
 
     Args:
         problem: One machine with a known base rate.

@@ -21,18 +21,18 @@ _NOTABLE_DROP = 0.01  # In the last level's mean rate, as a share of `max_rate`
 
 @dataclass(frozen=True)
 class Switch:
-    """Play `bold` until `time_left`, and then `careful`.
+    """Play `infeasible` until `time_left`, and then `feasible`.
 
     Attributes:
-        bold: The solution for a charge just under the multiplier.
-        careful: That for one just over it.
+        infeasible: The solution for a charge just under the multiplier.
+        feasible: That for one just over it.
         time_left: When to switch.
         risk: The probability of a failure, from new.
         is_tie: Whether the switch changes the rates notably.
     """
 
-    bold: KnownRateSolution
-    careful: KnownRateSolution
+    infeasible: KnownRateSolution
+    feasible: KnownRateSolution
     time_left: float
     risk: float
     is_tie: bool = False
@@ -49,18 +49,18 @@ def switch_within_cap(problem: Problem, multiplier: float, tolerance: float) -> 
         return tables.outcome(table).failure_probability
 
     margin = _MARGIN * (multiplier + problem.profit_scale) if cap else LARGEST_CHARGE
-    bold = KnownRateSolution(problem, tolerance, max(multiplier - margin, 0.0))
-    bold_table = tables.tabulate(bold)
+    infeasible = KnownRateSolution(problem, tolerance, max(multiplier - margin, 0.0))
+    bold_table = tables.tabulate(infeasible)
     if risk(bold_table) <= cap:
-        return Switch(bold, bold, 0.0, risk(bold_table))
+        return Switch(infeasible, infeasible, 0.0, risk(bold_table))
     while True:
-        careful = KnownRateSolution(problem, tolerance, multiplier + margin)
-        careful_table = tables.tabulate(careful)
+        feasible = KnownRateSolution(problem, tolerance, multiplier + margin)
+        careful_table = tables.tabulate(feasible)
         if margin >= LARGEST_CHARGE:
-            return Switch(careful, careful, math.inf, 0.0)
+            return Switch(feasible, feasible, math.inf, 0.0)
         if risk(careful_table) <= cap:
             break
-        bold, bold_table = careful, careful_table
+        infeasible, bold_table = feasible, careful_table
         margin *= _GROWTH
 
     def switched_risk(bold_steps: int) -> float:
@@ -70,4 +70,4 @@ def switch_within_cap(problem: Problem, multiplier: float, tolerance: float) -> 
     bold_steps = float(np.interp(cap, [switched_risk(steps), switched_risk(steps + 1)], [steps, steps + 1]))
     drop = float((bold_table - careful_table)[:, problem.failure_level - 1].mean())
     time_left = problem.horizon * (1 - bold_steps / all_steps)
-    return Switch(bold, careful, time_left, cap, is_tie=drop > _NOTABLE_DROP * problem.max_rate)
+    return Switch(infeasible, feasible, time_left, cap, is_tie=drop > _NOTABLE_DROP * problem.max_rate)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.rates.held_rate import expected_shocks, held_profits, maximise_rates
 from cbp_gym.arrays import Array
@@ -28,7 +28,7 @@ _USUAL_SOLVES = 28
 _BLENDS = 2**24  # Between two rates. A float32 action tells no more apart.
 
 
-class Tables(Protocol):
+class RateTables(Protocol):
     """One machine's tables of rates, under one kind of monitoring."""
 
     problem: Problem
@@ -76,16 +76,16 @@ def spliced(table: Array, other: Array, periods: slice) -> Array:
     return result
 
 
-def table_within_cap(tables: Tables) -> Array:
+def table_within_cap(tables: RateTables) -> Array:
     """The best table at the least charge that keeps the cap, with any of the cap that is left used up by time."""
-    with watched("Keeping the cap", _USUAL_SOLVES) as show:
+    with track_progress("Keeping the cap", _USUAL_SOLVES) as show:
         return _Search(tables, show).table()
 
 
 class _Search:
     """The steps of `table_within_cap`. A bold table breaks the cap, and a careful one keeps it."""
 
-    def __init__(self, tables: Tables, show: Show) -> None:
+    def __init__(self, tables: RateTables, show: Show) -> None:
         self._show = show
         self._solves = 0
         self._tables = tables
@@ -95,14 +95,14 @@ class _Search:
         self._aim = np.inf if cap == 1 else (1 - _TABLE_MARGIN) * cap
 
     def table(self) -> Array:
-        bold = self._best(0.0)
-        if self._keeps_cap(bold):
-            return bold
-        careful = self._best(LARGEST_CHARGE)
-        if not self._keeps_cap(careful):  # Between readings, any wear at all may end in a failure.
-            careful = np.zeros_like(careful)
+        infeasible = self._best(0.0)
+        if self._keeps_cap(infeasible):
+            return infeasible
+        feasible = self._best(LARGEST_CHARGE)
+        if not self._keeps_cap(feasible):  # Between readings, any wear at all may end in a failure.
+            feasible = np.zeros_like(feasible)
         if self._aim == 0:
-            return careful
+            return feasible
         scale = self._problem.profit_scale
         low = _SMALLEST_CHARGE * scale
         high = min(1e3 * scale / self._aim, LARGEST_CHARGE)  # No profit pays for the cap's risk at this charge.
@@ -111,12 +111,12 @@ class _Search:
             table = self._best(charge)
             risk = self._tables.outcome(table).failure_probability
             if risk > self._aim:
-                low, bold = charge, table
+                low, infeasible = charge, table
             elif risk >= (1 - _USED_UP) * self._aim:
                 return table
             else:
-                high, careful = charge, table
-        return self._switched(careful, bold)
+                high, feasible = charge, table
+        return self._switched(feasible, infeasible)
 
     def _best(self, failure_charge: float) -> Array:
         self._show(min(self._solves, _USUAL_SOLVES))
@@ -126,22 +126,22 @@ class _Search:
     def _keeps_cap(self, table: Array) -> bool:
         return self._tables.outcome(table).failure_probability <= self._aim
 
-    def _switched(self, careful: Array, bold: Array) -> Array:
+    def _switched(self, feasible: Array, infeasible: Array) -> Array:
         """The two tie at the charge, so each unit of risk earns the same.
 
         Be bold from the start for as long as the cap allows, and then in each later period that still fits. What is
         left takes a rate between the two, if that pays.
         """
-        periods = len(bold)
-        until = last_allowed(lambda count: self._keeps_cap(spliced(careful, bold, slice(count))), periods)
-        from_start = spliced(careful, bold, slice(until))
+        periods = len(infeasible)
+        until = last_allowed(lambda count: self._keeps_cap(spliced(feasible, infeasible, slice(count))), periods)
+        from_start = spliced(feasible, infeasible, slice(until))
         filled = from_start
         for period in range(until + 1, min(periods, until + _MOST_FILLED)):
-            bolder = spliced(filled, bold, slice(period, period + 1))
-            if self._keeps_cap(bolder):
-                filled = bolder
+            riskier = spliced(filled, infeasible, slice(period, period + 1))
+            if self._keeps_cap(riskier):
+                filled = riskier
         unfitted = slice(until, until + 1)
-        blends = [self._blended(table, spliced(table, bold, unfitted)) for table in (from_start, filled)]
+        blends = [self._blended(table, spliced(table, infeasible, unfitted)) for table in (from_start, filled)]
         candidates = [from_start, filled, *blends]  # The simplest first
         values = np.array([self._tables.outcome(table).value for table in candidates])
         is_as_good = values >= values.max() - _TIE * self._problem.profit_scale

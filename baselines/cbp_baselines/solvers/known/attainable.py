@@ -122,7 +122,7 @@ def _periodic(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable 
     work_of_each = _WORK_AN_ACTION_VALUE + periodic.shock_counts(problem).size / _COUNTS_A_WORK
     if action_values_in_all * work_of_each > _MAX_WORK:
         return None
-    bends = None if grid.is_complete else periodic.Bends(problem, grid)
+    curvature = None if grid.is_complete else periodic.CurvatureBound(problem, grid)
     values = np.zeros((problem.failure_level + 1, problem.n_intervals + 1))
     values[:, 0] = _final_values(problem)
     rates = np.zeros_like(values)
@@ -133,8 +133,8 @@ def _periodic(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable 
         values[:-1, node] = best
         rates[:-1, node] = grid.rates[choices]
         error += _CLOSED_FORM_ERROR * problem.failure_level * float(best.max())
-        if bends:
-            ceilings = np.maximum(action_values[:-1], action_values[1:]) + bends.before(values[:, node - 1])
+        if curvature:
+            ceilings = np.maximum(action_values[:-1], action_values[1:]) + curvature.before(values[:, node - 1])
             error += float((ceilings - best).max())
     time_left = problem.interval * np.arange(problem.n_intervals + 1)
     return _result(problem, grid, time_left, values, rates, error)

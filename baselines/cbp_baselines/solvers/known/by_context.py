@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
 from cbp_baselines.solvers.known.periodic import periodic_rates
 from cbp_baselines.solvers.outcome import Outcome
@@ -23,7 +23,7 @@ T = TypeVar("T")
 def for_each_context(problem: Problem, label: str, work: Callable[[int, Problem], T]) -> list[T]:
     """`work` takes a context's number and its machine."""
     found = []
-    with watched(label, len(problem.contexts)) as show:
+    with track_progress(label, len(problem.contexts)) as show:
         for number in range(len(problem.contexts)):
             found.append(work(number, problem.in_context(number)))
             show(number + 1)
@@ -80,7 +80,7 @@ class ContextSolution(Solution):
             rates[rows] = self.solutions[number].rates(part)
         return rates
 
-    def head_starts(self, state: State) -> Array:
+    def start_advantages(self, state: State) -> Array:
         return np.asarray(self._values[state.context] - self.value)
 
     def shock_costs(self, state: State) -> Array:
@@ -107,7 +107,7 @@ class PeriodicContextRates:
 
     def rates(self, state: State) -> Array:
         rates = np.empty(state.level.shape)
-        with watched("Solving the contexts", len(rates)) as show:
+        with track_progress("Solving the contexts", len(rates)) as show:
             done = 0
             for number, rows, part in _by_context(state):
                 if number not in self._tables:

@@ -10,7 +10,7 @@ from cbp_baselines.solvers.numerics.integrator import Trajectory, integrate, int
 from cbp_baselines.solvers.rates.wear_price import Frontier, machine_frontier, to_best_profits
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled
+from cbp_gym.dynamics.compiler import compiled, without_refcounts
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 
@@ -26,8 +26,8 @@ class _Machine(NamedTuple):
     failure_charge: float  # Added to the cost of the last shock. No value holds it, so it may be of any size.
 
 
-@borrowing
-def _drift(machine: _Machine, piece: int, values: Array, out: Array) -> None:
+@without_refcounts
+def _rhs(machine: _Machine, piece: int, values: Array, out: Array) -> None:
     """Write `∂J/∂t` to `out`. It and `values` have shape (levels,)."""
     failure_level = values.size - 1
     output_price = machine.output_prices[piece]
@@ -41,7 +41,7 @@ def _drift(machine: _Machine, piece: int, values: Array, out: Array) -> None:
 
 
 @compiled
-def _leg(
+def _take_steps(
     frontier: Array,
     base_rate: float,
     idle_revenue: float,
@@ -57,7 +57,7 @@ def _leg(
 ) -> tuple[int, float, float]:
     # Built here, since numba is slow to take a named tuple from Python.
     machine = _Machine(frontier, base_rate, idle_revenue, output_prices, failure_charge)
-    return integrate(_drift, machine, breaks, times, table, node, last_node, next_step, allowance)
+    return integrate(_rhs, machine, breaks, times, table, node, last_node, next_step, allowance)
 
 
 def solve_machine(
@@ -74,8 +74,10 @@ def solve_machine(
     start = -np.array(problem.costs)
     breaks = np.array([problem.horizon * ((piece + 1) / pieces) for piece in range(pieces)])
     prices = np.array(output_prices, float)
-    leg = partial(_leg, frontier.packed, float(base_rate), idle_revenue, prices, float(failure_charge), breaks)
-    return integrate_within(leg, problem, start, tolerance, _SECONDS_A_LEVEL * start.size)
+    take_steps = partial(
+        _take_steps, frontier.packed, float(base_rate), idle_revenue, prices, float(failure_charge), breaks
+    )
+    return integrate_within(take_steps, problem, start, tolerance, _SECONDS_A_LEVEL * start.size)
 
 
 class KnownRateSolution(Solution):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbp_baselines.progress import Show, watched
+from cbp_baselines.progress import Show, track_progress
 from cbp_baselines.solvers.known.rate_grid import RateGrid
 from cbp_baselines.solvers.limits import blocks, check_affordable
 from cbp_baselines.solvers.rates.held_rate import candidate_rates, poisson_uptime, shock_probabilities
@@ -31,7 +31,7 @@ def periodic_rates(problem: Problem) -> Array:
         remedy="Use fewer intervals or levels, or a small n_rates.",
     )
     best_rates = np.zeros((problem.n_intervals, problem.failure_level + 1))
-    with watched("Solving periodic inspection", seconds) as show:
+    with track_progress("Solving periodic inspection", seconds) as show:
         for later_intervals, action_values in enumerate(induct(problem, rates, show)):
             is_best = action_values == action_values.max(axis=0)  # numpy copies what it searches down a column.
             best_rates[later_intervals, :-1] = rates[is_best.argmax(axis=0)]
@@ -76,7 +76,7 @@ def _seconds(problem: Problem, rates: Array) -> tuple[float, float]:
     return rates.size * counts * _SECONDS_A_CLOSED_FORM, rates.size * seconds_a_rate
 
 
-class Bends:
+class CurvatureBound:
     """How far the value of a held rate can rise above that of both its neighbours in a grid, along their chord.
 
     With `m` expected shocks, the value is `Q(m) = R(m)·uptime(m) + E[V(x + N)]`, where `R` is the revenue of a whole

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.outcome import Outcome
-from cbp_baselines.solvers.periodic_solution import IMPATIENCE, STRETCHES_LABEL, InspectedSolution
+from cbp_baselines.solvers.periodic_solution import IMPATIENCE, PERIODS_LABEL, PeriodicSolution
 from cbp_baselines.solvers.rates.held_rate import candidate_rates, maximise_rates, spread_rates
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, counts_that_matter, failure_risk, uptime_share
 from cbp_gym.arrays import Array
@@ -18,13 +18,13 @@ _FEWER_RATES = 256  # For a problem that is too large for those
 
 # Work is counted and not timed, so that every computer gives the same answer. Its unit is about a nanosecond.
 _MAX_WORK = 1.5e9
-_WORK_A_STRETCH = 40_000  # Python's own
+_WORK_A_PERIOD = 40_000  # Python's own
 _WORK_AN_ACTION_VALUE = 2
 _COUNTS_A_WORK = 16  # Terms of a matrix product
-_SETUP_STRETCHES = 200  # The closed forms for one length cost as much as this many stretches.
+_SETUP_PERIODS = 200  # The closed forms for one length cost as much as this many stretches.
 
 
-class Stretch:
+class Period:
     """What holding each of some rates does over one stretch.
 
     Attributes:
@@ -51,14 +51,14 @@ class Stretch:
         return np.asarray(self.revenues + values[self.next_levels] @ self.probabilities.T)
 
 
-class InspectedKnownRate(InspectedSolution):
+class PeriodicKnownRate(PeriodicSolution):
     """A backward recursion in closed forms, which carries the risk and the cost along."""
 
     def __init__(self, problem: Problem, lengths: Array) -> None:
         self.problem = problem
         self.lengths = lengths
         rates = candidate_rates(problem, _SEARCH_POINTS)
-        if (lengths.size + _SETUP_STRETCHES) * _stretch_work(problem, rates.size, lengths.max()) > _MAX_WORK:
+        if (lengths.size + _SETUP_PERIODS) * _period_work(problem, rates.size, lengths.max()) > _MAX_WORK:
             rates = spread_rates(problem, _FEWER_RATES)
         levels = np.arange(problem.failure_level)
         savings = problem.costs[-1] - np.array(problem.costs)  # At the maintenance, against a failed machine
@@ -66,20 +66,20 @@ class InspectedKnownRate(InspectedSolution):
         risks = np.zeros(values.size)  # A failure is counted in the stretch where it happens.
         self._rates = np.zeros((lengths.size, values.size))
         self.new_values = problem.idle_revenue * self.time_left - problem.costs[-1]
-        stretch = Stretch(problem, rates, lengths[-1])
-        with watched(STRETCHES_LABEL, lengths.size) as show:
+        period = Period(problem, rates, lengths[-1])
+        with track_progress(PERIODS_LABEL, lengths.size) as show:
             for number in reversed(range(lengths.size)):
                 if number == 0:  # The rate to run now is sought among all rates.
                     rates = np.append(rates, _best_rate_when_new(problem, lengths[0], values))
-                if number == 0 or not math.isclose(lengths[number], stretch.length):
-                    stretch = Stretch(problem, rates, lengths[number])
-                action_values = stretch.action_values(values)
-                best = (action_values + IMPATIENCE * stretch.revenues).argmax(axis=1)
-                probabilities = stretch.probabilities[best]
-                risks_now = failure_risk(None, problem.failure_level - levels, stretch.shocks[best])
+                if number == 0 or not math.isclose(lengths[number], period.length):
+                    period = Period(problem, rates, lengths[number])
+                action_values = period.action_values(values)
+                best = (action_values + IMPATIENCE * period.revenues).argmax(axis=1)
+                probabilities = period.probabilities[best]
+                risks_now = failure_risk(None, problem.failure_level - levels, period.shocks[best])
                 values[:-1] = action_values[levels, best]
-                savings[:-1] = np.einsum("lc,lc->l", probabilities, savings[stretch.next_levels])
-                risks[:-1] = risks_now + np.einsum("lc,lc->l", probabilities, risks[stretch.next_levels])
+                savings[:-1] = np.einsum("lc,lc->l", probabilities, savings[period.next_levels])
+                risks[:-1] = risks_now + np.einsum("lc,lc->l", probabilities, risks[period.next_levels])
                 self._rates[number, :-1] = rates[best]
                 self.new_values[number] += values[0]
                 show(lengths.size - number)
@@ -87,16 +87,16 @@ class InspectedKnownRate(InspectedSolution):
         self._outcome = Outcome(float(self.new_values[0]) + cost, cost, min(float(risks[0]), 1.0), 0.0)
 
     @staticmethod
-    def most_stretches(problem: Problem, spacing: float) -> int:
+    def most_periods(problem: Problem, spacing: float) -> int:
         """How many stretches can be solved in about two seconds."""
-        return int(_MAX_WORK / _stretch_work(problem, _FEWER_RATES, spacing)) + 1
+        return int(_MAX_WORK / _period_work(problem, _FEWER_RATES, spacing)) + 1
 
     @property
     def first_rate(self) -> float:
         return float(self._rates[0, 0])
 
-    def stretch_rates(self, stretches: Array, state: State) -> Array:
-        return np.asarray(self._rates[stretches, state.level[:, 0]])
+    def period_rates(self, periods: Array, state: State) -> Array:
+        return np.asarray(self._rates[periods, state.level[:, 0]])
 
     def outcome(self) -> Outcome:
         return self._outcome
@@ -112,6 +112,6 @@ def _best_rate_when_new(problem: Problem, length: float, later_values: Array) ->
     return maximise_rates(problem, value, 1)
 
 
-def _stretch_work(problem: Problem, rates: int, length: float) -> float:
+def _period_work(problem: Problem, rates: int, length: float) -> float:
     work_of_each = _WORK_AN_ACTION_VALUE + counts_that_matter(problem, length) / _COUNTS_A_WORK
-    return _WORK_A_STRETCH + rates * problem.failure_level * work_of_each
+    return _WORK_A_PERIOD + rates * problem.failure_level * work_of_each

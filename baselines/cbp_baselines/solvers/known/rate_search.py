@@ -23,12 +23,14 @@ _SWEEP_OVERHEAD = 20  # What a sweep costs before its first node, in nodes
 
 
 class Candidates(NamedTuple):
-    """A `RateGrid` as the search reads it. `bulges[i]` is how far the revenues rise above the chord of the one range
-    that the search halves at `i`."""
+    """A `RateGrid` as the search reads it.
+
+    `chord_excesses[i]` is how far the revenues rise above the chord of the one range that the search halves at `i`.
+    """
 
     revenues: Array
     intensities: Array
-    bulges: Array
+    chord_excesses: Array
     is_complete: bool
 
 
@@ -60,17 +62,17 @@ def candidates_of(grid: RateGrid) -> Candidates:
     places = np.arange(grid.rates.size)
     low = np.zeros_like(places)  # The range that holds each place, at the depth in hand
     high = np.full_like(places, places[-1])
-    bulges = np.zeros(places.size)
+    chord_excesses = np.zeros(places.size)
     while (inside := (low < places) & (places < high)).any():
         places, low, high = places[inside], low[inside], high[inside]
         run = grid.intensities[high] - grid.intensities[low]
         share = np.divide(grid.intensities[places] - grid.intensities[low], run, np.ones(run.size), where=run > 0)
         chord = grid.revenues[low] + share * (grid.revenues[high] - grid.revenues[low])
         middle = (low + high) // 2
-        np.maximum.at(bulges, middle, grid.revenues[places] - chord)
+        np.maximum.at(chord_excesses, middle, grid.revenues[places] - chord)
         low = np.where(places >= middle, middle, low)
         high = np.where(places < middle, middle, high)
-    return Candidates(grid.revenues, grid.intensities, bulges, grid.is_complete)
+    return Candidates(grid.revenues, grid.intensities, chord_excesses, grid.is_complete)
 
 
 @inlined
@@ -113,7 +115,7 @@ def _narrow(candidates: Candidates, rates: _Range, level: _Level, sweeps: Array,
     gap = high_intensity - low_intensity
     mean_wait = 1 / low_intensity
     can_split = rates.high - rates.low > 1
-    bulge = candidates.bulges[(rates.low + rates.high) // 2] if can_split else 0.0
+    chord_excess = candidates.chord_excesses[(rates.low + rates.high) // 2] if can_split else 0.0
     first = rates.last + 1
     last = 0
     for node in range(rates.first, rates.last + 1):
@@ -125,7 +127,7 @@ def _narrow(candidates: Candidates, rates: _Range, level: _Level, sweeps: Array,
         second_moment = min(time * time * time * (1 / 3), 2 * mean_wait * mean_wait * mean_wait)
         bend = gap * (2 * first_moment * gain + second_moment * gap * loss) / 8
         better_end = max(sweeps[rates.low_row, node], sweeps[rates.high_row, node])
-        ceiling = better_end + bulge * min(time, mean_wait) + bend
+        ceiling = better_end + chord_excess * min(time, mean_wait) + bend
         if can_split and ceiling > level.values[node] + allowance:
             first = min(first, node)
             last = node

@@ -11,7 +11,7 @@ An interpolant has shape (TERMS, states), and holds all of these but `end`, whic
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled
+from cbp_gym.dynamics.compiler import compiled, without_refcounts
 
 START, QUADRATIC, CUBIC, QUARTIC, TERMS = range(5)
 STAGES = 6  # After the slope at the start. The last stage lands on the step's end.
@@ -44,7 +44,7 @@ _QUARTIC_WEIGHTS = np.array(
 )
 
 
-@borrowing
+@without_refcounts
 def stage_values(starts: Array, slopes: Array, stage: int, step: float, out: Array) -> None:
     """Write the values at which this stage takes its slope."""
     for state in range(starts.size):
@@ -54,7 +54,7 @@ def stage_values(starts: Array, slopes: Array, stage: int, step: float, out: Arr
         out[state] = starts[state] + step * slope
 
 
-@borrowing
+@without_refcounts
 def fit_interpolant(ends: Array, slopes: Array, step: float, interpolant: Array) -> None:
     """Write the quartic that meets the values and slopes at both ends of the step. Its start is there already."""
     starts = interpolant[START]
@@ -75,7 +75,7 @@ def interpolated(start: float, end: float, quadratic: float, cubic: float, quart
     return start + share * (end - start + (1 - share) * (quadratic + share * (cubic + (1 - share) * quartic)))
 
 
-@borrowing
+@without_refcounts
 def interpolate_all(interpolant: Array, ends: Array, share: float, out: Array) -> None:
     for state in range(ends.size):
         out[state] = interpolated(
@@ -88,15 +88,15 @@ def interpolate_all(interpolant: Array, ends: Array, share: float, out: Array) -
         )
 
 
-@borrowing
+@without_refcounts
 def copy_values(source: Array, target: Array) -> None:
     for state in range(source.size):
         target[state] = source[state]
 
 
-@borrowing
-def largest_defect(interpolant: Array, ends: Array, drifts: Array, step: float, share: float) -> float:
-    """The largest `|J′ − drift(J)|` at this share of the step, times the step. Infinite if any is NaN."""
+@without_refcounts
+def largest_defect(interpolant: Array, ends: Array, slopes: Array, step: float, share: float) -> float:
+    """The largest `|J′ − rhs(J)|` at this share of the step, times the step. Infinite if any is NaN."""
     # The derivative in θ of each term's factor.
     quadratic_slope = 1 - 2 * share
     cubic_slope = share * (2 - 3 * share)
@@ -111,7 +111,7 @@ def largest_defect(interpolant: Array, ends: Array, drifts: Array, step: float, 
             + cubic_slope * interpolant[CUBIC, state]
             + quartic_slope * interpolant[QUARTIC, state]
         )
-        defect = abs(slope - step * drifts[state])
+        defect = abs(slope - step * slopes[state])
         largest = max(largest, defect)
         total += defect
     is_nan = total != total

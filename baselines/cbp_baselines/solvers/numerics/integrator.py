@@ -2,7 +2,7 @@
 
 The equation is monotone: raising one state's value never lowers another's growth, and adding a constant to
 all values changes nothing. So an approximation's error, at any state and time, is at most the time integral
-of its largest defect `|J′ − drift(J)|`. The steps are Dormand and Prince's, and their sizes follow the
+of its largest defect `|J′ − rhs(J)|`. The steps are Dormand and Prince's, and their sizes follow the
 defect of the method's interpolant, which also notices the kinks where the best rate jumps.
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import SECONDS_A_CALL
 from cbp_baselines.solvers.numerics.dormand_prince import (
     CUBIC,
@@ -49,7 +49,7 @@ _ALLOWANCE_POWER = 5 / 4  # A step's defect goes as step⁵, so a run's error go
 _ROUNDING = 4e-16  # The relative error that a step's arithmetic can add
 
 # The size of a step.
-DRIFTS_A_STEP = 9  # Its stages and its probes
+EVALUATIONS_A_STEP = 9  # Its stages and its probes
 _TRIES_PER_STEP = 4  # On average
 _PROBES = (0.2, 0.5, 0.8)  # The shares of a step at which its defect is measured
 _STRETCH = 1.01  # A step grows by up to this factor to land on a break.
@@ -60,7 +60,7 @@ _SHRINK_POWER = 0.35  # A refused step has most likely met a kink, where the def
 _MAX_SHRINK = 0.1
 
 # `integrate`, with its first three arguments given.
-Leg = Callable[[Array, Array, int, int, float, float], tuple[int, float, float]]
+TakeSteps = Callable[[Array, Array, int, int, float, float], tuple[int, float, float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,23 +99,23 @@ class Trajectory:
 
 
 def integrate_within(
-    leg: Leg, problem: Problem, start: Array, tolerance: float, drift_seconds: float, label: str = "Solving"
+    take_steps: TakeSteps, problem: Problem, start: Array, tolerance: float, rhs_seconds: float, label: str = "Solving"
 ) -> Trajectory:
     """Integrate with an ever smaller allowance, until the error is within `tolerance`.
 
     Args:
-        leg: What takes the steps.
+        take_steps: What takes the steps.
         problem: It gives the horizon.
         start: The values with no time left, shape (states,).
         tolerance: The largest error allowed.
-        drift_seconds: About what one drift of all states takes. It sets how often progress is shown.
+        rhs_seconds: About what one drift of all states takes. It sets how often progress is shown.
         label: For the progress.
     """
-    steps_a_leg = max(int(SECONDS_A_CALL / (DRIFTS_A_STEP * drift_seconds)), 1)
+    steps_a_call = max(int(SECONDS_A_CALL / (EVALUATIONS_A_STEP * rhs_seconds)), 1)
     allowance = tolerance / _EXPECTED_STEPS
     memory_needed = ""
     for _ in range(_MAX_RUNS):
-        times, table, defect = _run(leg, problem, start, allowance, steps_a_leg, label)
+        times, table, defect = _run(take_steps, problem, start, allowance, steps_a_call, label)
         if times[-1] < problem.horizon:
             share_done = times[-1] / problem.horizon
             memory_needed = f" It would take about {table.nbytes / share_done / 1e9:.2g} GB." if share_done else ""
@@ -133,7 +133,7 @@ def integrate_within(
 
 
 def _run(
-    leg: Leg, problem: Problem, start: Array, allowance: float, steps_a_leg: int, label: str
+    take_steps: TakeSteps, problem: Problem, start: Array, allowance: float, steps_a_call: int, label: str
 ) -> tuple[Array, Array, float]:
     """A `Trajectory`'s times and table, and the total defect. The times stop short if the steps ran out."""
     steps_left = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * start.size), _MAX_STEPS)
@@ -142,28 +142,28 @@ def _run(
     table[0, START] = start
     # A tenth of the horizon at most, and about a thirtieth of the shortest mean time between shocks.
     first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
-    leg_steps = min(steps_a_leg, steps_left, _FIRST_CAPACITY - 1)
-    node, defect, next_step = leg(times, table, 0, leg_steps, first_step, allowance)
+    call_steps = min(steps_a_call, steps_left, _FIRST_CAPACITY - 1)
+    node, defect, next_step = take_steps(times, table, 0, call_steps, first_step, allowance)
     if times[node] == problem.horizon:  # The usual case, which is spared the cost of a watch.
         return times[: node + 1], table[: node + 1], defect
 
-    with watched(label, problem.horizon) as show:
-        while times[node] < problem.horizon and steps_left > leg_steps:
-            steps_left -= leg_steps
-            leg_steps = min(steps_a_leg, steps_left, max(node, _FIRST_CAPACITY))
-            capacity = node + leg_steps + 1
+    with track_progress(label, problem.horizon) as show:
+        while times[node] < problem.horizon and steps_left > call_steps:
+            steps_left -= call_steps
+            call_steps = min(steps_a_call, steps_left, max(node, _FIRST_CAPACITY))
+            capacity = node + call_steps + 1
             if capacity > times.size:
                 times.resize(capacity, refcheck=False)
                 table.resize((capacity, TERMS, start.size), refcheck=False)
-            node, leg_defect, next_step = leg(times, table, node, node + leg_steps, next_step, allowance)
-            defect += leg_defect
+            node, call_defect, next_step = take_steps(times, table, node, node + call_steps, next_step, allowance)
+            defect += call_defect
             show(times[node])
     return times[: node + 1], table[: node + 1], defect
 
 
 @inlined
 def integrate(
-    drift: Any,
+    rhs: Any,
     parameters: Any,
     breaks: Array,
     times: Array,
@@ -176,8 +176,8 @@ def integrate(
     """Take a leg of steps. It runs compiled, or uncompiled around a drift that is Python.
 
     Args:
-        drift: `drift(parameters, piece, values, out)`.
-        parameters: Passed to `drift`.
+        rhs: `rhs(parameters, piece, values, out)`.
+        parameters: Passed to `rhs`.
         breaks: Where each piece of the time ends, shape (pieces,).
         times: A `Trajectory`'s, which is filled in.
         table: The same.
@@ -192,7 +192,7 @@ def integrate(
     states = table.shape[2]
     slopes = np.zeros((SLOPES, states))
     probe = np.empty(states)
-    probe_drifts = np.empty(states)
+    probe_slopes = np.empty(states)
     total_defect = 0.0
     piece = 0
     while breaks[piece] <= times[node]:
@@ -208,21 +208,21 @@ def integrate(
 
         # Try a step. Within a piece, its first slope is the last of the step before.
         if entering_piece:
-            drift(parameters, piece, values, slopes[START_SLOPE])
+            rhs(parameters, piece, values, slopes[START_SLOPE])
             entering_piece = False
         ends_piece = time + _STRETCH * next_step >= breaks[piece]
         step = breaks[piece] - time if ends_piece else next_step
         for stage in range(STAGES):
             stage_values(values, slopes, stage, step, ends)
-            drift(parameters, piece, ends, slopes[stage + 1])
+            rhs(parameters, piece, ends, slopes[stage + 1])
         fit_interpolant(ends, slopes, step, interpolant)
 
         # Measure its defect.
         defect = 0.0
         for share in _PROBES:
             interpolate_all(interpolant, ends, share, probe)
-            drift(parameters, piece, probe, probe_drifts)
-            defect = max(defect, largest_defect(interpolant, ends, probe_drifts, step, share))
+            rhs(parameters, piece, probe, probe_slopes)
+            defect = max(defect, largest_defect(interpolant, ends, probe_slopes, step, share))
             if defect > allowance:
                 break
 

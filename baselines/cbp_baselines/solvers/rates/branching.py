@@ -9,7 +9,7 @@ import numpy as np
 from cbp_baselines.solvers.rates.clearing import clear_market, mix_supplies
 from cbp_baselines.solvers.rates.market import CONCAVE, Market, Workspace, copy_rates, view_workspace, wear_at
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
 _NO_MACHINE = -1
 
@@ -47,7 +47,7 @@ def _machine_to_split(market: Market, work: Workspace, wear_prices: Array) -> in
     return chosen
 
 
-@borrowing
+@without_refcounts
 def _push(scratch: Array, pending: int, machine: int, low: float, high: float) -> int:
     """Stack the current node with another range for one machine, if there is room. Returns the new count."""
     work = view_workspace(scratch)
@@ -85,7 +85,7 @@ def _branch(market: Market, work: Workspace, scratch: Array, pending: int, machi
     return pending
 
 
-@borrowing
+@without_refcounts
 def share_demand(market: Market, wear_prices: Array, working: Array, scratch: Array, max_branches: int) -> float:
     """Leave the best rates in the workspace's `best`, and return their profit.
 

@@ -9,7 +9,7 @@ import numpy as np
 from cbp_baselines.solvers.rates.market import CONCAVE, CONVEX, Market, Workspace, copy_rates, view_workspace, wear_at
 from cbp_baselines.solvers.rates.wear_price import best_rate
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, inlined
+from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
 _MAX_PRICES_TRIED = 200
 
@@ -42,7 +42,7 @@ def _supply(
     return output, cost
 
 
-@borrowing
+@without_refcounts
 def clear_market(market: Market, demand: float, wear_prices: Array, scratch: Array) -> float:
     """Clear `demand` within the workspace's ranges. Returns an upper bound on the profit there.
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.progress import watched
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -145,7 +145,7 @@ def maximise_rates(
         return np.asarray(profits.argmax(axis=0))
 
     rates = np.repeat(candidate_rates(problem, _FIRST_POINTS)[:, None], size, axis=1)
-    with watched("Seeking the best rate to hold", rates_tried(problem)) as show:
+    with track_progress("Seeking the best rate to hold", rates_tried(problem)) as show:
         best = best_of(rates)
         if not problem.n_rates:
             for _ in range(_ZOOMS):

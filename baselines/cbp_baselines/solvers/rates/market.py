@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
 from cbp_gym.dynamics.packed_curves import curve_at, power_and_scale, view_curve
 
 # The shapes of a wear curve. A straight line counts as convex.
@@ -84,7 +84,7 @@ def copy_rates(source: Array, target: Array) -> None:
         target[machine] = source[machine]
 
 
-@borrowing
+@without_refcounts
 def _curve_through_points(packed: Array, start: int, rate: float) -> float:
     return curve_at(view_curve(packed, start), rate)
 

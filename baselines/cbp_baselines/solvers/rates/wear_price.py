@@ -14,7 +14,7 @@ import numpy as np
 from cbp_baselines.solvers.numerics.envelope import sample_rates, upper_envelope
 from cbp_baselines.solvers.numerics.powers import share_power
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import borrowing, compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
 from cbp_gym.model.curves import Curve, Power
 from cbp_gym.model.problem import Problem
 
@@ -251,7 +251,7 @@ def newton_step(
     return improved, abs(improved - value) <= _NEWTON_TOLERANCE * (abs(improved) + weight * abs(revenue))
 
 
-@borrowing
+@without_refcounts
 def best_revenues_and_wears(packed: Array, prices: Array, places: Array, revenues: Array, wears: Array) -> None:
     """Write `best_revenue_and_wear` at each of `prices`. The other arrays are at least as long.
 

@@ -53,7 +53,7 @@ def general_profit_rule(fleet: Fleet, accuracy: float) -> ProfitRule:
     return ProfitRule(GeneralProfits(fleet, accuracy), 80e-9 * fleet.machines * nodes)
 
 
-class Drift:
+class RightHandSide:
     """It is called from Python block by block, so that Ctrl-C never waits long."""
 
     def __init__(self, fleet: Fleet, joint: JointLevels, rule: ProfitRule) -> None:

@@ -15,7 +15,7 @@ _CURVE_POINTS = 257
 _CLEAR_LEAD = 0.1
 
 
-def practice_problem(problem: Problem) -> Problem:
+def surrogate_problem(problem: Problem) -> Problem:
     """`problem`, or for a large fleet a small one with the same mix of base rates and the same demand a machine.
 
     In a large fleet, one machine's part in the reward drowns in the others' noise. The shared network learns
