@@ -25,7 +25,7 @@ _has_bar = ContextVar("has_bar", default=False)
 
 @contextmanager
 def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Show]:
-    """Show a bar from the start. Watched work inside it shows nothing."""
+    """Show a bar from the start. A `track_progress` inside it shows nothing."""
     from rich.progress import TimeElapsedColumn, TimeRemainingColumn
 
     token = _has_bar.set(True)
@@ -40,13 +40,13 @@ def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Show]:
 def track_progress(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractContextManager[Show]:
     """Show the progress of work that turns out to be long: a bar on a terminal, and elsewhere a line now and then.
 
-    Of nested work, only the outermost that has made any progress is shown. So a watch that is never told of any, around
+    Of nested work, only the outermost that has made any progress is shown. So a tracker that is never updated, around
     a search of unknown length, shows each piece of the search in turn. Worker threads and processes show nothing.
 
     Args:
         label: What is being done.
         total: The amount of work.
-        step: How much of that amount a nested watch with the same label stands for.
+        step: How much of that amount a nested tracker with the same label stands for.
 
     Returns:
         A context that gives a function, to be called with the amount done so far.
@@ -116,7 +116,7 @@ class _Tracker:
 
 
 class _Display:
-    """What a watch and those inside it draw on."""
+    """The display that a tracker shares with those nested in it."""
 
     def __init__(self, next_showing: float) -> None:
         self.next_showing = next_showing

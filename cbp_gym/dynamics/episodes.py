@@ -34,7 +34,7 @@ class Episodes(NamedTuple):
     # The episode's own problem
     context: Array  # Its number in the model's list, or 0
     failure_level: Array
-    # The luck
+    # The random draws
     seed: Array
     episode: Array  # How many episodes of this seed came before
     key: Array  # What the episode's draws follow from

@@ -70,7 +70,7 @@ def is_transparent(layer: Any) -> bool:
 
 
 def only_records(wrapper: Any) -> bool:
-    """Whether this is one of the libraries' wrappers that watch an env and change nothing, or steps as one does."""
+    """Whether this is one of the libraries' wrappers that record an env and change nothing, or steps as one does."""
     kind = type(wrapper)
     base = next((each for each in kind.__mro__ if each.__module__.startswith(LIBRARIES)), None)
     if base is None or base.__name__ not in RECORDING:

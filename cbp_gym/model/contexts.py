@@ -1,4 +1,4 @@
-"""What may differ from one episode of a problem to the next, beside its luck."""
+"""What may differ from one episode of a problem to the next, beside its random draws."""
 
 from typing import NamedTuple
 

@@ -38,8 +38,8 @@ class Scenario:
         arguments: Those that override the id's.
         units: Names for the units of `time`, `wear` and `money`.
         fit: What a fit to a wear log found, for reading wear in the log's units.
-        inspect_every: The time between two readings of the wear, which advice assumes. 0 means that it is watched
-            without pause, and None that the scenario does not say. The env does not use it.
+        inspect_every: The time between two readings of the wear, which advice assumes. 0 means continuous
+            monitoring, and None that the scenario does not say. The env does not use it.
     """
 
     id: str

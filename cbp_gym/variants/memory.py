@@ -1,4 +1,4 @@
-"""One machine whose level is hidden. The agent feels each shock, and must count them."""
+"""One machine whose level is hidden. The agent observes each shock, and must count them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -141,7 +141,7 @@ def test_learning_on_has_the_aids_and_takes_them_away_again(algo):
     assert_has_no_aids(model.get_env())
 
 
-def test_learning_on_a_larger_fleet_than_the_one_practised_on_earns_a_warning():
+def test_learning_on_a_larger_fleet_than_the_surrogate_earns_a_warning():
     model = pretrained("ppo", "CBP-Fleet10-v0")
     with pytest.warns(UserWarning, match="4 machines. On all 10"):
         model.learn(8)
@@ -156,13 +156,13 @@ def test_an_interrupted_learn_leaves_no_aids():
 
 
 def test_an_eval_callback_shows_the_profit_and_changes_nothing():
-    watched = train("ppo", "CBP-v0", **QUICK["ppo"])
-    callback = EvalCallback(watched.get_env(), n_eval_episodes=480, eval_freq=32, log_path="logs", verbose=0)
-    watched.learn(1024, callback)
+    evaluated = train("ppo", "CBP-v0", **QUICK["ppo"])
+    callback = EvalCallback(evaluated.get_env(), n_eval_episodes=480, eval_freq=32, log_path="logs", verbose=0)
+    evaluated.learn(1024, callback)
     # The first evaluation comes before any update.
     alone = train("ppo", "CBP-v0", **QUICK["ppo"])
     assert_mean_is_profit(callback.evaluations_results[0], alone)
-    assert weights(alone.learn(1024)) == weights(watched)
+    assert weights(alone.learn(1024)) == weights(evaluated)
 
 
 def test_a_callback_inside_train_gets_no_aids_from_get_env_or_else_a_warning():

@@ -41,7 +41,7 @@ def integrated_values(problem, rates):
     """The values at the horizon, from SciPy's integrator on the value of holding each rate at each level."""
     revenues, intensities = problem.revenue(rates), problem.base_rates[0] * problem.wear[0](rates)
 
-    def drift(_, flat):
+    def rhs(_, flat):
         held = flat.reshape(-1, rates.size)
         slopes = np.full(held.shape, problem.idle_revenue)
         slopes[:-1] = revenues + intensities * (held[1:].max(axis=1, keepdims=True) - held[:-1])
@@ -50,9 +50,7 @@ def integrated_values(problem, rates):
     values = -np.array(problem.costs)
     for _ in range(problem.n_intervals):
         start = np.repeat(values, rates.size)
-        end = integrate.solve_ivp(
-            drift, (0, problem.interval), start, t_eval=[problem.interval], rtol=1e-10, atol=1e-10
-        )
+        end = integrate.solve_ivp(rhs, (0, problem.interval), start, t_eval=[problem.interval], rtol=1e-10, atol=1e-10)
         values = end.y.reshape(-1, rates.size).max(axis=1)
     return values
 

@@ -51,7 +51,7 @@ def test_sampled_scores_over_contexts_agree_with_the_exact_one(method):
     assert sampled.cost == pytest.approx(exact.cost, rel=0.1)
 
 
-def test_the_luck_of_the_drawn_context_is_taken_out():
+def test_the_control_variate_covers_the_drawn_context():
     env = make(CONTEXT, **FEW)
     assert evaluate(OptimalPolicy(env), env, method="simulation", episodes=2000).error < 2e-3
 

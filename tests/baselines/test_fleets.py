@@ -35,11 +35,11 @@ def optimum_on_a_grid(fleet, points):
     shocks = np.eye(fleet.machines, dtype=int)
     after_shock = np.column_stack([np.ravel_multi_index((levels + each).T, shape, mode="clip") for each in shocks])
 
-    def drift(time_left, values):
+    def rhs(time_left, values):
         return (revenue + (values[after_shock] - values[:, None]) @ intensities.T).max(axis=1)
 
     at_maintenance = -np.array(fleet.costs)[levels].sum(axis=1)
-    return levels, solve_ivp(drift, (0, fleet.horizon), at_maintenance, rtol=1e-7, atol=1e-7).y[:, -1]
+    return levels, solve_ivp(rhs, (0, fleet.horizon), at_maintenance, rtol=1e-7, atol=1e-7).y[:, -1]
 
 
 def relaxed_optimum(fleet, output_prices):
@@ -48,7 +48,7 @@ def relaxed_optimum(fleet, output_prices):
     rates = np.linspace(0, 1, 201)
     intensities = base_rates[:, None, None] * fleet.wear[0](rates)  # (kinds, 1, rates), for one wear curve
 
-    def drift(time_left, values, price):
+    def rhs(time_left, values, price):
         shock_costs = -np.diff(values.reshape(base_rates.size, -1))
         profits = (price * rates - shock_costs[..., None] * intensities).max(axis=2)
         return np.column_stack([profits, np.zeros(base_rates.size)]).ravel()
@@ -56,7 +56,7 @@ def relaxed_optimum(fleet, output_prices):
     values = np.tile(-np.array(fleet.costs), base_rates.size)
     period = fleet.horizon / len(output_prices)
     for price in output_prices:
-        values = solve_ivp(drift, (0, period), values, args=(price,), rtol=1e-6, atol=1e-6).y[:, -1]
+        values = solve_ivp(rhs, (0, period), values, args=(price,), rtol=1e-6, atol=1e-6).y[:, -1]
     when_new = values.reshape(base_rates.size, -1)[:, 0]
     return counts @ when_new - fleet.demand * period * sum(output_prices)
 

@@ -11,7 +11,7 @@ ON_OR_OFF = {"n_rates": 2, "failure_level": 10, "revenue": {"power": 1}, "preven
 
 
 def profit_rate(horizon, spacing):
-    """By backward induction over the stretches between readings."""
+    """By backward induction over the periods between readings."""
     levels_left = np.arange(10, 0, -1)
     values = np.full(10, -2.0)
     for length in np.diff([*np.arange(0, horizon - 1e-9, spacing), horizon])[::-1]:
@@ -45,8 +45,8 @@ def test_the_interval_earns_what_the_advice_for_a_new_machine_says(env_id):
 def test_the_command_says_which_monitoring(cbp, tmp_path):
     (tmp_path / "read.toml").write_text(Scenario("CBP-v0", inspect_every=4).to_toml())
     assert "a reading every 4" in cbp("interval", "read.toml").stdout
-    watched = cbp("interval", "read.toml", "--inspect-every", 0, "--json")
-    assert (watched["monitoring"], watched["horizon"]) == ("continuous", best_interval("CBP-v0").horizon)
+    continuous = cbp("interval", "read.toml", "--inspect-every", 0, "--json")
+    assert (continuous["monitoring"], continuous["horizon"]) == ("continuous", best_interval("CBP-v0").horizon)
     own = cbp("interval", "CBP-v0", "--set", "react_to_shocks=false", "--set", "n_intervals=5", "--json")
     assert (own["monitoring"], own["inspect_every"]) == ("decision times", 3)
 

@@ -150,7 +150,7 @@ def test_a_plan_keeps_the_envs_own_decision_times(name, seed):
 @both_rates
 @pytest.mark.parametrize("seed", range(4, 8))
 def test_a_plan_and_its_alarm_earn_what_they_say_under_periodic_readings(name, seed):
-    """The env has 11 steps and every third starts with a reading, so the last stretch is short."""
+    """The env has 11 steps and every third starts with a reading, so the last period is short."""
     arguments, start = random_case(name, seed)
     start = replace(start, exposure=min(start.exposure, start.time_left))
     arguments |= {"react_to_shocks": False, "n_intervals": 11, "horizon": start.time_left}
@@ -236,12 +236,12 @@ def test_a_million_readings_are_all_but_continuous_and_say_what_was_skipped(name
     problem = problem_with(name)
     start = Start((5,), 10, 4)
     plan = plan_of(problem, start, 1e-5)
-    watched = plan_of(problem, start, 0)
+    continuous = plan_of(problem, start, 0)
     assert "of the 1,000,000" in plan.warnings[0]
     assert plan.next_reading == 1e-5
-    assert plan.profit == pytest.approx(watched.profit, abs=5e-3)
-    assert plan.failure_probability == pytest.approx(watched.failure_probability, rel=0.03)
-    assert plan.alarm_profit == pytest.approx(watched.alarm_profit, abs=1e-3)
+    assert plan.profit == pytest.approx(continuous.profit, abs=5e-3)
+    assert plan.failure_probability == pytest.approx(continuous.failure_probability, rel=0.03)
+    assert plan.alarm_profit == pytest.approx(continuous.alarm_profit, abs=1e-3)
 
 
 @pytest.mark.parametrize("most", [1, 50, 5000])

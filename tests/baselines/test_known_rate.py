@@ -43,7 +43,7 @@ def independent_values(problem, times):
         for curve in (revenue, wear)
     )
 
-    def drift(_, values):
+    def rhs(_, values):
         price = problem.base_rates[0] * (values[:-1] - values[1:])[:, None]
         best = (revenue(knots) - price * wear(knots)).max(axis=1)
         if nu < gamma and not problem.n_rates:
@@ -55,7 +55,7 @@ def independent_values(problem, times):
         return np.append(best, revenue(0))
 
     return integrate.solve_ivp(
-        drift, (0, problem.horizon), -np.array(problem.costs), "LSODA", times, rtol=1e-12, atol=1e-12
+        rhs, (0, problem.horizon), -np.array(problem.costs), "LSODA", times, rtol=1e-12, atol=1e-12
     ).y
 
 

@@ -53,11 +53,11 @@ def uncapped(**arguments):
 
 def table_risk(problem, rates, lengths):
     """By matrix exponentials, for rates of shape (working levels, periods) that change at every shock."""
-    mass = np.eye(problem.failure_level + 1)[0]
+    distribution = np.eye(problem.failure_level + 1)[0]
     for column, length in zip(rates.T, lengths, strict=True):
         intensities = problem.base_rates[0] * problem.wear[0](column)
-        mass = mass @ linalg.expm(length * (np.diag(intensities, 1) - np.diag([*intensities, 0])))
-    return mass[-1]
+        distribution = distribution @ linalg.expm(length * (np.diag(intensities, 1) - np.diag([*intensities, 0])))
+    return distribution[-1]
 
 
 def test_the_optima_are_the_reference_values():

@@ -60,7 +60,7 @@ def collocation_optimum(shape, revenue_power, wear_power, nodes=48):
     derivative = chebyshev.chebvander(points, nodes - 2) @ chebyshev.chebder(to_coefficients) * 2 / log_range
     derivative[-1] = 0  # The boundary condition: learning stops there.
 
-    def drift(_, flat):
+    def rhs(_, flat):
         values = flat.reshape(FAILURE_LEVEL, nodes)
         shock_costs = -np.diff(values, axis=0, append=-CORRECTIVE_COST)
         prices = (posterior_shapes * shock_costs - values @ derivative.T) / posterior_rates
@@ -69,7 +69,7 @@ def collocation_optimum(shape, revenue_power, wear_power, nodes=48):
         return (rates**revenue_power - prices * rates**wear_power).ravel()
 
     start = np.full(FAILURE_LEVEL * nodes, -PREVENTIVE_COST, float)
-    return integrate.solve_ivp(drift, (0, HORIZON), start, rtol=1e-8, atol=1e-8).y[0, -1]
+    return integrate.solve_ivp(rhs, (0, HORIZON), start, rtol=1e-8, atol=1e-8).y[0, -1]
 
 
 @pytest.mark.parametrize("cv", [0.01, 0.3, 1, 3])

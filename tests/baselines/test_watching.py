@@ -165,7 +165,7 @@ JOBS = {
     "Following the policy": lambda: evaluate(slow_down, make(KNOWN, react_to_shocks=False)),
     "Probing the policy": lambda: evaluate(slow_down, KNOWN),
     "Playing episodes": lambda: evaluate(slow_down, KNOWN, method="rollout", episodes=100),
-    "Solving the stretches": lambda: advise(UNKNOWN, wear=0, time_left=9, inspect_every=1),
+    "Solving the periods": lambda: advise(UNKNOWN, wear=0, time_left=9, inspect_every=1),
     "Seeking the best rate": lambda: advise(KNOWN, wear=0, time_left=9, inspect_every=1),
     "Refining the best interval": lambda: best_interval(KNOWN, inspect_every=2),
     "Reading the log": fit_from_a_file,

@@ -1,4 +1,4 @@
-"""Scores under wrappers. Most stacks are built so that the policy still plays the linear rule, whose value is known."""
+"""Scores under wrappers. Most are chosen so that the policy still plays the linear rule, whose value is known."""
 
 import threading
 from functools import partial
@@ -246,9 +246,9 @@ def test_a_shipped_agent_is_scored_under_a_loose_limit_and_under_upsets():
 
 def test_a_normaliser_that_is_not_the_models_own_earns_a_warning():
     raw, normalised = make_vec_env(ID, 1), VecNormalize(make_vec_env(ID, 1))
-    for env, doubt in ((raw, "trained on raw observations"), (normalised, "has seen 0 of")):
+    for env, warning in ((raw, "trained on raw observations"), (normalised, "has seen 0 of")):
         model = PPO("MlpPolicy", env, n_steps=64, n_epochs=1, seed=0).learn(64)
-        with pytest.warns(UserWarning, match=doubt):
+        with pytest.warns(UserWarning, match=warning):
             evaluate(model, VecNormalize(make_vec_env(ID, 1)))
 
 

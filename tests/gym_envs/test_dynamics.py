@@ -45,7 +45,7 @@ def test_failure_time_is_erlang(react, real_episodes):
     assert returns == pytest.approx(60 - last["time_left"] - 5)
 
 
-def test_machines_of_a_fleet_have_independent_luck(real_episodes):
+def test_machines_of_a_fleet_have_independent_draws(real_episodes):
     envs = gym.make_vec(
         "CBP-Fleet-v0", 20_000, base_rates=[1, 1, 0.5], failure_level=60, wear=[{"power": p} for p in (1, 2, 3)]
     )
@@ -54,7 +54,7 @@ def test_machines_of_a_fleet_have_independent_luck(real_episodes):
     assert np.abs(np.corrcoef(levels.T) - np.eye(3)).max() < 0.03
 
 
-def test_two_policies_meet_the_same_luck(play):
+def test_two_policies_get_common_random_numbers(play):
     def intensity_at_shocks(action):
         infos = play(gym.make("CBP-v0"), seed=3, action=action)[2]
         times, levels = (np.array([info[key] for info in infos]) for key in ("time_left", "level"))

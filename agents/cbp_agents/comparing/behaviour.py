@@ -1,4 +1,4 @@
-"""Behaviour policies that sample, and say how likely each action was."""
+"""Stochastic behaviour policies that report each action's log-probability."""
 
 import math
 from abc import ABC, abstractmethod

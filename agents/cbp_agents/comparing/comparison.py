@@ -42,7 +42,7 @@ class Comparison:
 
     @property
     def ids(self) -> list[str]:
-        """Likewise."""
+        """The env ids, in the order in which they were given."""
         return list(self.runs["id"].unique())
 
     @property
@@ -90,7 +90,7 @@ class Comparison:
     def to_rliable(self) -> dict[str, Array]:
         """Give the skills as rliable takes them.
 
-        It takes no gaps in an array. So a seed is left out, with a warning, unless its runs count on every id.
+        rliable takes no missing entries. So a seed is left out, with a warning, unless its runs count on every id.
 
         Returns:
             An array of shape (seeds, ids) for each learner, with its columns in the order of `ids`.

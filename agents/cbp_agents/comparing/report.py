@@ -29,7 +29,9 @@ from cbp_gym.model.problem import Problem
 # The references that a learner could match, best first. The Oracle sees more than any learner.
 _MATCHABLE = ("optimal", "price", "certainty-equivalent", "fixed-rate")
 _FLOORS = ("fixed-rate", "certainty-equivalent", "optimal")
-_COMMON_DRAWS = "Every policy meets the same luck: a machine takes each shock after the same accumulated intensity."
+_COMMON_DRAWS = (
+    "All policies use common random numbers: a machine takes each shock after the same accumulated intensity."
+)
 _SAMPLED = 10
 _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
 

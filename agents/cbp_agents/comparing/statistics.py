@@ -40,7 +40,7 @@ def _weighted_middle_half(values: Array, weights: Array) -> Array:
 
 
 def probability_of_improvement(by_id: Sequence[Array], others_by_id: Sequence[Array]) -> float:
-    """The chance that a run beats one of the other learner's on the same id, with a tie as half. NaN with no ids."""
+    """The probability that a run beats one of the other learner's on its id, with a tie as half. NaN with no ids."""
     probabilities = [
         (1 + np.sign(skills[:, None] - others)).mean() / 2 for skills, others in zip(by_id, others_by_id, strict=True)
     ]

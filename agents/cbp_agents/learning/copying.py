@@ -24,7 +24,7 @@ def own_layers(env: Unwrapped) -> list[Any]:
 
 
 def without_recorders(env: Unwrapped) -> Unwrapped:
-    """`env` less the wrappers that only watch. Nobody would read their copies, which would slow training."""
+    """`env` less the wrappers that only record. Nobody would read their copies, which would slow training."""
     for wrapper in filter(only_records, env.wrappers):
         writes_files = vars(wrapper).get("results_writer") or "video_folder" in vars(wrapper)
         if writes_files:
@@ -47,7 +47,7 @@ def without(env: Unwrapped, is_unwanted: Callable[[Any], bool]) -> Unwrapped:
 
 
 def copy_around(chosen: list[Any], problem: Problem, reports_profit: bool) -> gym.Env[Any, Any]:
-    """Copy some layers of one stack around `problem`, and leave out the layers between them.
+    """Copy some layers of one wrapped env around `problem`, and leave out the layers between them.
 
     Args:
         chosen: The layers, innermost first.

@@ -31,7 +31,7 @@ _FAILURES_AN_UPDATE = 5
 # The most that the multiplier's logarithm moves for that many episodes, and in one update.
 _STEP_SIZE = 0.03
 _LARGEST_STEP = 0.3
-# The policy lags behind the multiplier, so with dual ascent alone the two circle each other. A surcharge in
+# The policy lags behind the multiplier, so with dual ascent alone the two oscillate. A surcharge in
 # proportion to the latest excess damps that. This is the most that it adds to the logarithm.
 _DAMPING = 0.8
 _MARGIN = 0.05  # Under the cap, in standard deviations of one episode's cost.

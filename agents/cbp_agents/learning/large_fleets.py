@@ -1,4 +1,4 @@
-"""A large fleet's model, and the one that learns for it on a small fleet. They have the same weights."""
+"""A large fleet's model, and the one that learns for it on a small surrogate fleet. They have the same weights."""
 
 from typing import Any, Self
 
@@ -16,14 +16,14 @@ class WithSurrogate(BaseAlgorithm):
     """Lets the model that learns stand in for the user's, in callbacks that evaluate or save it.
 
     Attributes:
-        whole_fleet_model: Of the model that learns, the one for the user's env.
-        surrogate_model: Of that one, the model that learns.
+        whole_fleet_model: On the surrogate's model, the model for the user's env.
+        surrogate_model: On the model for the user's env, the surrogate's model.
     """
 
     whole_fleet_model: Any = None
     surrogate_model: Any = None
 
-    def practise_for(self, whole_fleet_model: Self) -> None:
+    def stand_in_for(self, whole_fleet_model: Self) -> None:
         self.whole_fleet_model = whole_fleet_model
         whole_fleet_model.surrogate_model = self
 

@@ -17,7 +17,7 @@ from cbp_gym.model.problem import Problem
 
 # Steps are cheap and noisy, so PPO takes many, reuses each little, and leans on its critic. Random starts let
 # it meet the last level before failure often enough to learn to stop there. Left to learn its noise, it shrinks
-# it too soon to find that flat out pays where the rates nearly tie.
+# it too soon to find that full rate pays where the rates nearly tie.
 _ONE_MACHINE = Settings(
     steps=6_000_000,
     n_envs=512,

@@ -114,7 +114,7 @@ class SB3Learner(ABC):
             model.cbp_training = _new_record(env, surrogate, surrogate, seed)
             if whole:
                 whole.cbp_training = _new_record(env, env.problem, surrogate, seed)
-                model.practise_for(whole)
+                model.stand_in_for(whole)
             model.learn(settings.steps, callback, log_interval=self.log_interval)
         return model.for_whole_fleet()
 

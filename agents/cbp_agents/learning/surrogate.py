@@ -1,4 +1,4 @@
-"""The problem that a learner trains on, and the kind of its curves."""
+"""The surrogate problem that a learner trains on, and the kind of its curves."""
 
 from dataclasses import replace
 

@@ -136,10 +136,10 @@ class WithTwoEnvs(WithSurrogate, WithRecord, WithAnyRows):
 
     def _warn_if_fleet_grew(self) -> None:
         machines = math.prod(self.action_space.shape or ())
-        practised_on = (self.cbp_training or {}).get("machines_in_training", machines)
-        if 1 < practised_on < machines:  # A wrapper may give one machine's action more entries.
+        trained_on = (self.cbp_training or {}).get("machines_in_training", machines)
+        if 1 < trained_on < machines:  # A wrapper may give one machine's action more entries.
             warnings.warn(
-                f"This model learned on a like fleet of {practised_on} machines. On all {machines}, one machine's part "
+                f"This model learned on a like fleet of {trained_on} machines. On all {machines}, one machine's part "
                 "in the reward drowns in noise, so learning on can undo it. Call train with more steps instead.",
                 stacklevel=3,
             )

@@ -35,7 +35,7 @@ _SMOOTH_EVALUATIONS = 1500
 _JUMPY_EVALUATIONS = 6000
 _QUICK_SECONDS = 5
 _TRIAL_SECONDS = 3
-_RHS_SHARE = 1e-3  # of the tolerance. The drift's own error shows in the defect, so it must be far below a step's.
+_RHS_SHARE = 1e-3  # of the tolerance. The RHS's own error shows in the defect, so it must be far below a step's.
 _STEPS_SHARE = 0.99
 _BOUND_REMEDY = "upper_bound(env) gives a bound for any fleet, and PricePolicy a policy."
 
@@ -79,7 +79,7 @@ class FleetWork:
         return evaluations * self._rhs_seconds
 
     def check_affordable(self) -> None:
-        """A small fleet's steps are not known beforehand, so it is checked by its pace instead."""
+        """A small fleet's steps are not known beforehand, so its time is projected as it runs."""
         if not self.is_small:
             self._check_evaluations(self._large.first_evaluations, self._large.first_bytes)
 

@@ -1,4 +1,4 @@
-"""The right side of a fleet's HJB equation, a block of joint levels at a time.
+"""The right-hand side (RHS) of a fleet's HJB equation, a block of joint levels at a time.
 
 With `t` the time left, `dV(x)/dt = max_s R(Σs) − Σ pᵢ·fᵢ(sᵢ)`, at the prices of wear `pᵢ = λᵢ·(V(x) − V(x + eᵢ))`.
 """
@@ -68,7 +68,7 @@ class RightHandSide:
         return -self._lines.maintenance_costs()
 
     def blocks(self) -> Iterator[slice]:
-        """In rising order. A block's drift reads no value of an earlier block."""
+        """In rising order. A block's right-hand side reads no value of an earlier block."""
         for first in range(0, self.states, self._block):
             yield slice(first, min(first + self._block, self.states))
 

@@ -26,7 +26,7 @@ _MAX_SAMPLED_VALUES = 1_000_000
 # Each run takes this many times the steps of the last. From second order on, the change between the two is then
 # more than the later one's error.
 _REFINEMENT = 1.5
-_USUAL_ORDER = 3  # Which the kinks in the best rates leave of the method's four
+_USUAL_ORDER = 3  # The kinks in the best rates lower it from the method's fourth order.
 # About this many steps meet this tolerance, at a profit of 1 to 50 a machine, where stability asks for no more.
 _USUAL_STEPS = 50
 _USUAL_TOLERANCE = 3e-4
@@ -77,7 +77,7 @@ class SnapshotSolver:
 
     @property
     def first_evaluations(self) -> int:
-        """How many drifts of all states the first two runs take. They usually meet the default tolerance."""
+        """How often the first two runs evaluate the right-hand side. They usually meet the default tolerance."""
         return int(runge_kutta.EVALUATIONS_A_STEP * (self._first_steps + _refined(self._first_steps)))
 
     @property
@@ -89,9 +89,9 @@ class SnapshotSolver:
         """Refine until the error is within the tolerance, or only the table's memory keeps it from that.
 
         Args:
-            drift: The fleet's.
-            label: For the progress.
-            check_cost: Takes the drifts and the bytes that the runs still to come are expected to take, and may raise.
+            rhs: The right-hand side of the fleet's HJB equation.
+            label: For the progress bar.
+            check_cost: Takes the evaluations of `rhs` and the bytes that the remaining runs should need, and may raise.
         """
         steps = _refined(self._first_steps)
         sample = self._sample(steps)

@@ -21,7 +21,7 @@ class Monitoring:
     Attributes:
         kind: `CONTINUOUS`; `PERIODIC`, for a reading now and then one at each `spacing`; or `DECISION_TIMES`, for
             those of an env with `react_to_shocks=False`, which count back from the maintenance.
-        spacing: The time between two readings, or 0 where the wear is watched without pause.
+        spacing: The time between two readings, or 0 under continuous monitoring.
     """
 
     kind: str
@@ -41,7 +41,7 @@ class Monitoring:
     def sentence(self, time_unit: str | None) -> str:
         spacing = f"{self.spacing:.6g} {time_unit or ''}".rstrip()
         if self.kind == CONTINUOUS:
-            return "Monitoring: continuous. This assumes that the wear is watched, and the rate changed, without pause."
+            return "Monitoring: continuous. This assumes that the wear is known, and the rate can change, at all times."
         if self.kind == PERIODIC:
             return f"Monitoring: a reading every {spacing}, with the rate held in between."
         return f"Monitoring: at the env's decision times, every {spacing}, with the rate held in between."

@@ -1,7 +1,7 @@
 """The profit rate by maintenance interval, where the wear is read at a fixed spacing from new.
 
-An interval that is no multiple of the spacing ends in a shorter stretch, and may well be the best. Intervals whose last
-stretches are equally long share one recursion, so the search tries a few such lengths after every reading.
+An interval that is no multiple of the spacing ends in a shorter period, and may well be the best. Intervals whose last
+periods are equally long share one recursion, so the search tries a few such lengths after every reading.
 """
 
 import math
@@ -21,7 +21,7 @@ _WIDENING = 2
 _MOST_READINGS = 100_000
 _POINTS_BEFORE_A_READING = 64
 _PARTS_OF_A_GAP = 4
-_PARTS_OF_AN_EARLY_GAP = 12  # With few readings, the length of the last stretch matters more.
+_PARTS_OF_AN_EARLY_GAP = 12  # With few readings, the length of the last period matters more.
 _EARLY_GAPS = 4
 _TRIES_A_PEAK = 8  # As a rule
 _RIVALS = 3  # The most peaks that are climbed

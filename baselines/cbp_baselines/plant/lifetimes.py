@@ -35,6 +35,6 @@ class Lifetimes:
         return np.asarray(self._shape / self.base_rate * ratios / complements.clip(1e-300))
 
     def survival(self, shocks_left: ArrayLike, exposure: ArrayLike) -> Array:
-        """The chance to outlast an exposure. The arguments broadcast."""
+        """The probability of surviving an exposure. The arguments broadcast."""
         mean_shocks = self.base_rate * np.asarray(exposure)
         return np.asarray(special.betainc(self._shape, shocks_left, self._shape / (self._shape + mean_shocks)))

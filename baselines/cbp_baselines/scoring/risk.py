@@ -38,7 +38,7 @@ def risk_charge(problem: Problem, failure_probability: float | None) -> float:
 
 
 def judge_risk(problem: Problem, outcome: Outcome, is_sampled: bool) -> Verdict:
-    """An exact risk keeps the cap if it does so to within its numerical error. Warns of a verdict in doubt."""
+    """An exact risk keeps the cap if it does so to within its numerical error. Warns if that is uncertain."""
     cap = problem.max_failure_probability
     risk = outcome.failure_probability
     if cap is None:

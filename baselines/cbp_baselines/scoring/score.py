@@ -36,7 +36,7 @@ class Score:
         regret: `optimum − value`, plus any charge for risk.
         gap: The regret, in per cent of `abs(optimum)`.
         skill: 0 for the best fixed rate, and 1 for the optimum.
-        failure_probability: The chance of a failure before the maintenance. In a fleet, the machines' mean.
+        failure_probability: The probability of a failure before the maintenance. In a fleet, the machines' mean.
         revenue: The expected revenue.
         cost: The expected maintenance cost.
         episodes: How many were played, or None for an exact score.
@@ -133,7 +133,7 @@ def _solve_references(problem: Problem) -> None:
 
 
 def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> None:
-    """Tilting reaches rare wear, but not a rare draw of the policy's own."""
+    """Importance sampling reaches rare wear, but not a rare draw of the policy's own."""
     failure_cost = problem.costs[-1] - problem.costs[0]
     top_revenue = abs(float(problem.revenue(problem.machines * problem.max_rate))) * problem.horizon / problem.machines
     unseen_loss = failure_cost / episodes

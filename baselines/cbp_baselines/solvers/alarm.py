@@ -42,7 +42,7 @@ def best_alarm(problem: Problem, readings: Inspections | None) -> Alarm:
 
     Args:
         problem: One machine, with a known or an unknown base rate.
-        readings: When it is read, or None if it is watched without pause.
+        readings: When it is read, or None under continuous monitoring.
     """
     gains: Gains = partial(_continuous_gains, problem) if readings is None else _ReadGains(problem, readings)
     if problem.max_failure_probability is not None:
@@ -121,7 +121,7 @@ class _ReadGains:
         return np.asarray((self._weights @ (level_probabilities * period_gains)).cumsum())
 
     def _known_values(self, rate: float) -> Array:
-        """The value of running for one stretch and then stopping, shape (readings, working levels)."""
+        """The value of running for one period and then stopping, shape (readings, working levels)."""
         lengths, places = np.unique(self._lengths, return_inverse=True)
         return np.array([self._known_period(rate, length) for length in lengths])[places]
 

@@ -1,4 +1,4 @@
-"""When a machine is read. A stretch is the time from one reading to the next, or to the maintenance."""
+"""When a machine is inspected. A period is the time from one reading to the next, or to the maintenance."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ class Inspections:
 
     Attributes:
         time_left: The time to the maintenance.
-        first: The length of the first stretch, at most `time_left`.
+        first: The length of the first period, at most `time_left`.
         spacing: The length of the later ones. The maintenance may cut the last one short.
     """
 
@@ -37,10 +37,10 @@ class Inspections:
         return np.where(numbers == 0, 0.0, after_first)
 
     def lengths(self, most: int) -> Array:
-        """The lengths of about `most` stretches at most, in their order.
+        """The lengths of about `most` periods at most, in their order.
 
         Where there are more, readings are skipped as between Chebyshev's points: fewest at the start, where most is
-        learnt, and near the maintenance, where a shock matters most. The first stretch is never merged.
+        learnt, and near the maintenance, where a shock matters most. The first period is never merged.
         """
         count = self.count
         if count <= most:
@@ -48,12 +48,12 @@ class Inspections:
         kept = [0, 1]
         while kept[-1] < count:
             gap = math.pi / most * math.sqrt(kept[-1] * (count - kept[-1]))
-            kept.append(kept[-1] + 2 ** max(round(math.log2(gap)), 0))  # Stretches of one length share their tables.
+            kept.append(kept[-1] + 2 ** max(round(math.log2(gap)), 0))  # Periods of one length share their tables.
         return np.diff(self.elapsed(np.array(kept)))
 
 
 def inspections_of(problem: Problem, time_left: float, inspect_every: float | None) -> Inspections | None:
-    """The readings from now on, or None if wear is watched without pause.
+    """The readings from now on, or None under continuous monitoring.
 
     Args:
         problem: The problem.

@@ -11,7 +11,7 @@ from cbp_gym.model.state import State
 
 # Revenue now counts for this share more, so that where running now and running later earn the same, it runs now.
 IMPATIENCE = 1e-9
-PERIODS_LABEL = "Solving the stretches between readings"
+PERIODS_LABEL = "Solving the periods between readings"
 
 
 class PeriodicSolution(ABC):
@@ -19,8 +19,8 @@ class PeriodicSolution(ABC):
 
     Attributes:
         problem: The problem. Its `n_intervals` and `react_to_shocks` play no part.
-        lengths: The lengths of the stretches between readings, in their order, shape (stretches,).
-        new_values: The optimal profit of a machine that is new at the start of each, shape (stretches,).
+        lengths: The lengths of the periods between readings, in their order, shape (periods,).
+        new_values: The optimal profit of a machine that is new at the start of each, shape (periods,).
     """
 
     problem: Problem
@@ -29,29 +29,29 @@ class PeriodicSolution(ABC):
 
     @property
     def time_left(self) -> Array:
-        """At the start of each stretch, shape (stretches,)."""
+        """At the start of each period, shape (periods,)."""
         return self.lengths[::-1].cumsum()[::-1]
 
     @property
     @abstractmethod
     def first_rate(self) -> float:
-        """The best rate for a new machine in the first stretch."""
+        """The best rate for a new machine in the first period."""
 
     @abstractmethod
     def period_rates(self, periods: Array, state: State) -> Array:
-        """The best rates, shape (rows,), in the stretches with these numbers, shape (rows,). 0 at failure."""
+        """The best rates, shape (rows,), in the periods with these numbers, shape (rows,). 0 at failure."""
 
     @abstractmethod
     def outcome(self) -> Outcome:
         """What a new machine gets by these rates."""
 
     def usual_rates(self) -> Array:
-        """The best rates, shape (working levels, stretches), with anything else in the state at its usual value."""
+        """The best rates, shape (working levels, periods), with anything else in the state at its usual value."""
         periods = np.tile(np.arange(self.lengths.size), self.problem.failure_level)
         return self.period_rates(periods, usual_states(self.problem, self.time_left)).reshape(-1, self.lengths.size)
 
     def rates(self, state: State) -> Array:
-        """The best rates, shape (rows, 1), where the stretches are the problem's own intervals."""
+        """The best rates, shape (rows, 1), where the periods are the problem's own intervals."""
         later = later_intervals(state.time_left, self.problem.interval).astype(np.int64)
         return self.period_rates(np.maximum(self.lengths.size - 1 - later, 0), state)[:, None]
 

@@ -26,7 +26,7 @@ _FOLDER_VARIABLE = "CBP_CACHE_DIR"
 
 
 class StoredOptimum(ValueFunction):
-    """The optimum's value, without its policy. The problem's `bound` takes the luck out of episodes."""
+    """The optimum's value, without its policy. The problem's `bound` supplies the control variate."""
 
     def __init__(self, problem: Problem, value: float, error: float, bound: Callable[[Any], Bound]) -> None:
         self.problem = problem

@@ -24,7 +24,7 @@ _NOTABLE_ERROR = 0.005  # As a share of the profit's scale
 _RATE_GRID_LOSS = 1e-4  # The same
 SCHEDULE_TIMES = 30  # Under continuous monitoring
 _SEARCH_PATIENCE = 10  # `inspected_values` skips no readings, so it may work this many times as long as a plan.
-_PHASE_DIGITS = 8  # Horizons whose last stretches agree this well, as shares of the spacing, share a recursion.
+_PHASE_DIGITS = 8  # Horizons whose last periods agree this well, as shares of the spacing, share a recursion.
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,8 @@ class Planner:
         continuous: The optimum under continuous monitoring, in a few seconds.
         continuous_risk: Its risk of a failure, from the solution and `inspect_every`, which is 0 or None.
         rough_continuous: A quicker version, which bounds what skipped readings lose.
-        periodic: The optimum for the given lengths of the stretches between readings.
-        most_periods: How many stretches of a given length that solves in a few seconds.
+        periodic: The optimum for the given lengths of the periods between readings.
+        most_periods: How many periods of a given length that solves in a few seconds.
         continuous_warnings: What a reader of advice must know about a solution of `continuous`.
     """
 

@@ -55,7 +55,7 @@ def fresh_cap(plan: Plan, problem: Problem) -> list[str]:
 
 
 def pause(plan: Plan, problem: Problem, start: Start) -> list[str]:
-    """A plan may wait for a later stretch between readings, such as a short last one."""
+    """A plan may wait for a later period between readings, such as a short last one."""
     if plan.next_reading is None or plan.rates.any():
         return []
     staying_off = problem.idle_revenue * start.time_left - sum(problem.costs[level] for level in start.levels)

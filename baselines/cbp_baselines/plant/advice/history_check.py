@@ -11,7 +11,7 @@ from cbp_baselines.solvers.rates.shock_law import failure_risk
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
-_PLAINLY = 5e-4  # The chance of so large a disagreement, on each side
+_PLAINLY = 5e-4  # The probability of so large a disagreement, on each side
 _NOISE_ALLOWED = 3  # In standard deviations of the difference between two readings
 _TOLERATED_FACTOR = 1.25  # between the fitted and the true speed
 _FAR_RATE_FACTOR = 2

@@ -45,13 +45,13 @@ class Outlook:
         return [float(exposure / wear) for exposure in self.lifetimes.quantiles(self.levels_left)]
 
     def risk(self, rate: float, duration: float) -> float:
-        """The chance of a failure within `duration`, from the reading's level."""
+        """The probability of a failure within `duration`, from the reading's level."""
         if self.levels_left == 0:
             return 1.0
         return float(1 - self.lifetimes.survival(self.levels_left, self.wear(rate) * duration))
 
     def risk_from_true_wear(self, rate: float, duration: float) -> float:
-        """The chance to be past the limit after `duration`, from the wear as it may be: not rounded, and misread."""
+        """The probability of being past the limit after `duration`, allowing for rounding and reading noise."""
         gauge = self.gauge
         true_readings = self.reading + gauge.noise * _NOISES
         shocks_left = gauge.scale.span / gauge.level_size - gauge.shocks(true_readings)

@@ -99,7 +99,7 @@ def history_of(scenario: Scenario, rows: pd.DataFrame, later_reading: float | No
         if read.index[-1] != life.index[-1]:
             warnings.append(f"The last reading is on {_place(read.iloc[-1])}: the unit has run since.")
         life = life.loc[: read.index[-1]]
-        warnings += _doubt_last_reading(gauge, read)
+        warnings += _last_reading_warnings(gauge, read)
     last_reading = float(read["reading"].iloc[-1])
     prior = scenario.problem.prior
     if later_reading is not None and _is_clearly_less(gauge, later_reading, last_reading):
@@ -137,7 +137,7 @@ def _distrust(scenario: Scenario, gauge: Gauge, life: pd.DataFrame) -> str | Non
     )
 
 
-def _doubt_last_reading(gauge: Gauge, read: pd.DataFrame) -> list[str]:
+def _last_reading_warnings(gauge: Gauge, read: pd.DataFrame) -> list[str]:
     """The advice rests on the last reading alone, so one that is too good must be pointed out."""
     repairs = read["repaired"].cumsum()
     since_repair = read[repairs == repairs.iloc[-1]]

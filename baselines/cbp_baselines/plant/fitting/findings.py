@@ -93,12 +93,12 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
 def _up_to_failure(log: Log, span: float) -> Log:
     """The log less each unit's readings after its first past the limit, if enough are left.
 
-    Where wear is not steady, what it does beyond the limit would bend the scale where that matters.
+    Where wear is not steady, what it does beyond the limit would distort the scale where that matters.
     """
     rows = log.rows
-    stretch = rows["repaired"].cumsum() + rows["life"]
-    has_failed = (rows["wear"] >= max(span, rows["wear"].quantile(_LEAST_KEPT))).groupby(stretch).cummax()
-    is_late = has_failed.groupby(stretch).shift(fill_value=False) & rows["wear"].notna()
+    segment = rows["repaired"].cumsum() + rows["life"]
+    has_failed = (rows["wear"] >= max(span, rows["wear"].quantile(_LEAST_KEPT))).groupby(segment).cummax()
+    is_late = has_failed.groupby(segment).shift(fill_value=False) & rows["wear"].notna()
     if not is_late.any() or rows["wear"][~is_late].count() - rows["life"].nunique() < _FEWEST_KEPT:
         return log
     left_out = {**log.left_out, "readings after a failure, since wear is not steady": int(is_late.sum())}

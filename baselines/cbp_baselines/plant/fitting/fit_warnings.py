@@ -50,7 +50,7 @@ def curved_scale(found: Fit) -> list[str]:
 
 
 def of_scenario(found: Fit, arguments: Mapping[str, Any]) -> list[str]:
-    """The doubts that remain once the scale is settled."""
+    """The warnings that remain once the scale is settled."""
     warnings = []
     revenue = None
     if has_wear_curve(found, arguments):

@@ -22,7 +22,7 @@ _TOLERATED_SHORTFALL = 1.15
 _TOLERATED_EXCESS = 1.3
 _FAR_OFF_MEDIAN = 1.5  # With a median life of so many times the one seen, no shortfall is tolerated.
 _MOST_HAZARD_A_UNIT = 5  # So that one odd unit condemns no fit.
-_PLAINLY = 0.005  # The chance of so large a disagreement
+_PLAINLY = 0.005  # The probability of so large a disagreement
 _WORST_BACKTEST = 0.6
 _FEWEST_TO_CONDEMN = 40  # later readings. Fewer earlier ones may not even tell the scatter.
 _NUDGE = 1e-6
@@ -48,16 +48,16 @@ class LifeCheck:
 
 def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: Lifetimes) -> LifeCheck:
     """`rows` are a `Fit`'s, `span` is the steady wear at the limit, and `shock_size` that of a shock."""
-    stretches = _periods(rows, span)
-    shocks_left = np.maximum((span - stretches["start"].to_numpy()) / shock_size, 1)
-    exposure = stretches["exposure"].to_numpy()
-    seen = int(stretches["failed"].sum())
+    segments = _segments(rows, span)
+    shocks_left = np.maximum((span - segments["start"].to_numpy()) / shock_size, 1)
+    exposure = segments["exposure"].to_numpy()
+    seen = int(segments["failed"].sum())
 
-    def hazards(stretch: float) -> Array:
-        return np.asarray(-np.log(lifetimes.survival(shocks_left, stretch * exposure).clip(_LEAST_SURVIVAL)))
+    def hazards(factor: float) -> Array:
+        return np.asarray(-np.log(lifetimes.survival(shocks_left, factor * exposure).clip(_LEAST_SURVIVAL)))
 
     # A unit that was first read when a little worn is credited with the time that takes.
-    young = stretches[stretches["start"] < span / 2]
+    young = segments[segments["start"] < span / 2]
     lives = young["exposure"] * span / (span - young["start"])
     exposures_seen = _kaplan_meier(lives.to_numpy(), young["failed"].to_numpy())
     median_seen = exposures_seen[BAND.index(0.5)] or math.inf
@@ -75,18 +75,18 @@ def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: L
     return LifeCheck(predicted, seen, exposures_seen, disagreement)
 
 
-def _periods(rows: pd.DataFrame, span: float) -> pd.DataFrame:
+def _segments(rows: pd.DataFrame, span: float) -> pd.DataFrame:
     """A row for each run of readings that the fit predicts: its `start`, its `exposure` and whether it `failed`."""
     age = rows["exposure"].fillna(0).groupby(rows["life"]).cumsum()
     readings = rows.assign(age=age).dropna(subset="steady_wear")
-    stretch = readings["surprise"].isna().cumsum()
-    has_failed = (readings["steady_wear"] >= span * (1 - 1e-9)).groupby(stretch).cummax()
-    had_failed = has_failed.groupby(stretch).shift(fill_value=False)
+    segment = readings["surprise"].isna().cumsum()
+    has_failed = (readings["steady_wear"] >= span * (1 - 1e-9)).groupby(segment).cummax()
+    had_failed = has_failed.groupby(segment).shift(fill_value=False)
     # A failure's age lies between two readings, in proportion to the steady wear.
-    steps = readings[["age", "steady_wear"]].groupby(stretch).diff()
+    steps = readings[["age", "steady_wear"]].groupby(segment).diff()
     overshoot = ((readings["steady_wear"] - span) / steps["steady_wear"] * steps["age"]).where(has_failed, 0)
     readings = readings.assign(failed=has_failed, end=readings["age"] - overshoot)[~had_failed]
-    found = readings.groupby(stretch).agg(
+    found = readings.groupby(segment).agg(
         start=("steady_wear", "first"), first_age=("age", "first"), end=("end", "last"), failed=("failed", "last")
     )
     found = found.assign(start=found["start"].clip(lower=0), exposure=found["end"] - found["first_age"])
@@ -111,10 +111,10 @@ class Backtest:
 
     @property
     def disagreement(self) -> str | None:
-        """One unit's readings stray together, so only each unit counts as a trial."""
+        """One unit's errors are correlated, so the sample size is the number of units."""
         share = self.inside / self.readings
-        chance = special.bdtr(math.ceil(share * self.units), self.units, BACKTEST_BAND)
-        if self.readings >= _FEWEST_TO_CONDEMN and share < _WORST_BACKTEST and chance < _PLAINLY:
+        p_value = special.bdtr(math.ceil(share * self.units), self.units, BACKTEST_BAND)
+        if self.readings >= _FEWEST_TO_CONDEMN and share < _WORST_BACKTEST and p_value < _PLAINLY:
             return f"the {BACKTEST_BAND:.0%} band from earlier readings holds only {share:.0%} of the later ones"
         return None
 

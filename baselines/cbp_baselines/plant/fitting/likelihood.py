@@ -63,7 +63,7 @@ class ScaledReadings:
         elapsed: The time since the unit's previous row: 0 for a stopped unit, and NaN for an unknown rate.
         log_rate: The logarithm of the rate in that time.
         wear: The reading, or NaN where there is none.
-        starts_stretch: Whether the row is the first reading after a partial repair.
+        follows_repair: Whether the row is the first reading after a partial repair.
         held_out: Whether the reading is only predicted, and not learned from.
         knots: The wears at which the scale bends, from 0 up, shape (knots,). Empty for a straight scale.
     """
@@ -72,7 +72,7 @@ class ScaledReadings:
     elapsed: Array
     log_rate: Array
     wear: Array
-    starts_stretch: Array
+    follows_repair: Array
     held_out: Array
     knots: Array = field(default_factory=lambda: np.zeros(0))
 
@@ -91,7 +91,7 @@ class ScaledReadings:
 
         Both have the shape (rows,), and are NaN where there is no prediction.
         """
-        rows = (self.life, self.elapsed, self.log_rate, self.wear, self.starts_stretch, self.held_out)
+        rows = (self.life, self.elapsed, self.log_rate, self.wear, self.follows_repair, self.held_out)
         return _kalman_filter(*rows, parameters.to_vector(), self.table(parameters))
 
     def has_prediction(self, parameters: Parameters) -> Array:
@@ -117,7 +117,7 @@ def _kalman_filter(
     elapsed: Array,
     log_rate: Array,
     readings: Array,
-    starts_stretch: Array,
+    follows_repair: Array,
     held_out: Array,
     parameters: Array,
     table: Array,
@@ -145,7 +145,7 @@ def _kalman_filter(
         if math.isnan(reading):
             continue
         steady_reading = steady_wear(table, reading) if is_curved else reading
-        if math.isnan(wear + exposure) or starts_stretch[row]:
+        if math.isnan(wear + exposure) or follows_repair[row]:
             # A first reading, or one after an unknown rate or a repair, only anchors the wear.
             wear = steady_reading
             wear_variance = reading_variance * slope_at(table, reading) ** 2 if is_curved else reading_variance

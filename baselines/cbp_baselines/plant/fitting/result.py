@@ -42,7 +42,7 @@ class Fit:
         left_out: What was left out of the fit, counted by reason.
         kept: What was unusual but kept, counted by kind.
         defaults: The names of the arguments that no log can tell and that were not given.
-        warnings: Sentences on what to doubt in the log or in the fit. If it is not `trusted`, the first says why.
+        warnings: Sentences on what may be wrong in the log or in the fit. If it is not `trusted`, the first says why.
         scenario: Goes wherever an env goes. It is None where the estimated power is not a valid one.
         rows: The log as it was read, with the columns `unit`, `life`, `time`, `elapsed`, `rate`, `reading`, `wear` (the
             distance from `new_at`), `repaired` and `line`. The fit adds each row's `exposure`, and each reading's

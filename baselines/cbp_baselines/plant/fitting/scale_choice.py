@@ -14,7 +14,7 @@ from cbp_gym.arrays import Array
 _PIECES = (1, 3)
 _READINGS_A_PIECE = 12
 _LEAST_PENALTY = 7  # In the deviance, for each further parameter. Chance gains that much less than once in a hundred.
-_LEAST_BEND = 1.15  # A smaller ratio of the fastest wear to the slowest is not worth a curved scale.
+_LEAST_SPEED_RATIO = 1.15  # A smaller ratio of the fastest wear to the slowest is not worth a curved scale.
 _WILD_CV_SQUARED = 4
 _FEWEST_UNITS = 30  # in a sample of a large log
 
@@ -47,7 +47,7 @@ def choose_scale(readings: ScaledReadings, fits_power: bool) -> ScaleChoice:
         added_parameters = pieces - len(choice.parameters.log_slopes)
         gain = (best.minimum.deviance - found.minimum.deviance) / _widening(found, pieces)
         is_better = gain > penalty * added_parameters or (gain > 0 and _explains_spread(latest, choice))
-        if is_better and np.ptp([0, *latest.parameters.log_slopes]) > math.log(_LEAST_BEND):
+        if is_better and np.ptp([0, *latest.parameters.log_slopes]) > math.log(_LEAST_SPEED_RATIO):
             best = found
             choice = latest
     return choice
@@ -66,13 +66,13 @@ def sample_of(readings: ScaledReadings) -> ScaledReadings:
         readings = readings.select(readings.life % stride == 0)
     stride = readings.life.size // MANY_READINGS
     if stride > 1:
-        is_kept = (np.arange(readings.life.size) % stride == 0) | readings.starts_stretch
+        is_kept = (np.arange(readings.life.size) % stride == 0) | readings.follows_repair
         readings = replace(readings, wear=np.where(is_kept, readings.wear, np.nan))
     return readings
 
 
 def _knots(readings: ScaledReadings, pieces: int) -> Array:
-    """From new to the highest usual reading, crowded near new, where a running-in or a young crack bends the most."""
+    """From new to the highest usual reading, crowded near new, where running-in or a young crack curves the most."""
     top = np.nanquantile(readings.wear, 0.99)
     return np.asarray(top * np.linspace(0, 1, pieces + 1) ** 2)
 
@@ -89,7 +89,7 @@ def _from_speeds(readings: ScaledReadings) -> Parameters:
     """A start that owes nothing to a straight fit, which can be far off: the pooled speeds around each knot."""
     ages = np.nan_to_num(readings.elapsed * np.exp(readings.log_rate)).cumsum()
     read = np.flatnonzero(np.isfinite(readings.wear))
-    follows = (np.diff(readings.life[read]) == 0) & ~readings.starts_stretch[read][1:]
+    follows = (np.diff(readings.life[read]) == 0) & ~readings.follows_repair[read][1:]
     wear = readings.wear[read]
     midway = ((wear[1:] + wear[:-1]) / 2)[follows]
     nearness = np.array([np.interp(midway, readings.knots, line) for line in np.eye(readings.knots.size)])

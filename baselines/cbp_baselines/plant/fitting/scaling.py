@@ -86,7 +86,7 @@ def scale_log(rows: pd.DataFrame, wear_curve: Curve | None) -> ScaledLog:
         elapsed=running_time / time_scale,
         log_rate=log_rate,
         wear=rows["wear"].to_numpy() / mean_rise,
-        starts_stretch=np.array(rows["repaired"], bool),
+        follows_repair=np.array(rows["repaired"], bool),
         held_out=np.zeros(len(rows), bool),
     )
     predicted = readings.has_prediction(_PROBE)

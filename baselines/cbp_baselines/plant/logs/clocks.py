@@ -5,7 +5,7 @@ import pandas as pd
 
 from cbp_gym.arrays import Array
 
-# A run is a stretch of one unit's rows in which the time never falls.
+# A run is a sequence of one unit's rows in which the time never falls.
 _LONG_RUN = 4  # Rows.
 _EARLY_SHARE = 0.2  # Of the previous run's duration.
 

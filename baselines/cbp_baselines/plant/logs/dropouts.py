@@ -10,7 +10,7 @@ from cbp_gym.arrays import Array
 
 _OWN_LEAP_FACTOR = 3  # Times what the unit itself wears nearby.
 _LEAP_DEVIATIONS = 4.5
-_UNLIKELY = 0.01  # The chance of a run of equal readings, below which the gauge is dead.
+_UNLIKELY = 0.01  # The probability of a run of equal readings, below which the gauge is dead.
 _LEAST_LOG_ODDS = 1.0  # Of a dropout against a replacement.
 
 

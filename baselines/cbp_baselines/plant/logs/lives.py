@@ -40,7 +40,7 @@ class Log:
         rows_read: The number of rows before any was left out.
         left_out: What was left out, counted by reason.
         kept: What was unusual but kept, counted by kind.
-        warnings: Sentences on what to doubt.
+        warnings: Sentences on what may be wrong in the log.
         time_unit: The name of the unit of time, where it is known.
         new_at: The reading of a new unit, as given or guessed.
         guesses: Sentences on what was guessed about the log, each with the flag that overrides it.

@@ -16,7 +16,7 @@ _SPREADSHEET_DAYS = (36_526, 54_789)  # The years 2000 to 2049.
 _WILD_RATE_FACTOR = 5  # Times the 90th percentile of the rates.
 _MAX_SHARED_TIMES = 0.1  # As a share of the rows.
 _MAX_OFFSET_SHARE = 0.3  # Of the distance to the limit.
-_UNLIKELY = 0.05  # The chance below which a new part's readings are too still.
+_UNLIKELY = 0.05  # The probability below which a new part's constant readings are implausible.
 
 
 def unreadable_cells(role: str, column: Parsed, cells: pd.Series, places: RowOrigins) -> list[str]:
@@ -59,7 +59,7 @@ def repairs(rows: pd.DataFrame, places: RowOrigins) -> list[str]:
     if rows.empty:
         return []
     return [
-        f"{len(rows):,} falls in the wear are taken for partial repairs, each the start of a new stretch of the same "
+        f"{len(rows):,} falls in the wear are taken for partial repairs, each the start of a new segment of the same "
         f"unit: {places.listed(rows['source'])}. If parts were replaced there, mark that with --replacements COLUMN."
     ]
 

@@ -184,25 +184,25 @@ class _Start:
             return NewReading(least_worn, "the first readings differ widely, and the least worn is that", is_open=True)
         return NewReading(self._rounded(centre) if spread else centre, "that is the median first reading")
 
-    def _slopes_and_bends(self) -> tuple[pd.Series, pd.Series]:
+    def _slopes_and_curvatures(self) -> tuple[pd.Series, pd.Series]:
         """Each life's first and second divided differences, over its first three readings."""
         slopes = self._readings.diff(axis=1) / self._times.diff(axis=1)
         return slopes[1], (slopes[2] - slopes[1]) / (self._times[2] - self._times[0])
 
-    def _bend(self) -> float:
+    def _curvature(self) -> float:
         """The mean second divided difference, or 0 unless it is clear."""
-        _, curvature = self._slopes_and_bends()
+        _, curvature = self._slopes_and_curvatures()
         return float(curvature.mean()) if abs(curvature.mean()) > _CLEAR * curvature.sem() else 0.0
 
     def _slows(self) -> bool:
-        return self._bend() < 0
+        return self._curvature() < 0
 
     def _extrapolated(self) -> float:
-        """The mean reading at time 0, along a parabola where the readings clearly bend and a line otherwise."""
-        bend = self._bend()
-        if bend:
-            slopes, _ = self._slopes_and_bends()
-            at_zero = self.firsts - self.times * (slopes - bend * self._times[1])
+        """The mean reading at time 0, along a parabola where the readings clearly curve and a line otherwise."""
+        curvature = self._curvature()
+        if curvature:
+            slopes, _ = self._slopes_and_curvatures()
+            at_zero = self.firsts - self.times * (slopes - curvature * self._times[1])
         else:
             at_zero = self.firsts - self.times * self.speed
         return float(at_zero.clip(*at_zero.quantile([0.1, 0.9])).mean())

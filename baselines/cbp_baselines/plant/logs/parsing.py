@@ -23,7 +23,7 @@ class ParsedLog:
         rows: The columns `unit`, `time`, `logged_rate`, `reading`, `mark` and `source`, the row's index in the table.
         time_unit: The name of the unit of time, where it is known.
         has_timestamps: Whether the times count from the earliest timestamp, so that time 0 means nothing.
-        warnings: Sentences on what to doubt.
+        warnings: Sentences on what may be wrong in the log.
     """
 
     rows: pd.DataFrame

@@ -28,7 +28,7 @@ def play_out(act: Act, batch: Batch, first: Array) -> Iterator[tuple[Array, Arra
 
 
 def sample_episodes(adapted: AdaptedPolicy, count: int, seed: int) -> tuple[list[Episode], Array]:
-    """`count` episodes, and the base rate of each one's first machine. One seed gives all policies the same luck."""
+    """`count` episodes, and the base rate of each one's first machine. One seed gives common random numbers."""
     batch = scoring_batch(adapted.problem, count, seed)
     recorder = Recorder(adapted.problem, count)
     first = batch.reset()

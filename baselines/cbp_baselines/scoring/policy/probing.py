@@ -198,7 +198,7 @@ def _random_starts(problem: Problem) -> Batch:
 
 
 def _agrees_in_any_company(adapted: AdaptedPolicy) -> bool:
-    """Whether it answers random states alike, all at once and by groups. Its own episodes may be too alike to tell."""
+    """Whether it acts alike on random states in one batch and in groups. Its own episodes may vary too little."""
     observations = _random_starts(adapted.problem).reset()
     observations = observations[np.argsort(observations[:, 0])]
     by_groups = [adapted.act(group)[0] for group in np.array_split(observations, _GROUPS)]

@@ -37,7 +37,7 @@ class Player:
 
     Attributes:
         problem: What is played.
-        play: From trials, and whether to keep their steps, to the episodes.
+        play: From episode seeds, and whether to keep their steps, to the episodes.
         rows: The most episodes that it plays at once.
         usual_episodes: How many to play if the user does not say.
         needs_full_batches: Whether it must play exactly `rows`.
@@ -55,7 +55,7 @@ class Player:
 
 
 class Sample:
-    """Plays plain episodes, and tilted ones that look for rare, costly events.
+    """Plays plain episodes, and importance-sampled ones that look for rare, costly events.
 
     Args:
         player: Plays them.
@@ -120,7 +120,7 @@ class Sample:
 
     @property
     def is_weighted(self) -> bool:
-        """Whether rare events matter: the plain episodes missed most of the spread, or tilting cuts it far down."""
+        """Whether rare events matter: the plain episodes missed most of the spread, or weighting cuts it far down."""
         if self._weighted.episodes == self.episodes:
             return False
         seen_spread = self._plain.outcome().error * math.sqrt(self.episodes)
@@ -128,7 +128,7 @@ class Sample:
         return self._weighted.spread() > _MUCH_WIDER * min(seen_spread, weighted_spread)
 
     def outcome(self) -> Outcome:
-        """Under a cap, the risk comes from all episodes, with the luck of the last shock taken out."""
+        """Under a cap, the risk comes from all episodes, with the last shock replaced by its intensity."""
         outcome = self._counting_failures()
         if self._player.problem.max_failure_probability is None:
             return outcome
@@ -158,7 +158,7 @@ class Sample:
 
 
 def take_sample(player: Player, episodes: int | None, seed: int, measure: Measure | None = None) -> Sample:
-    """`episodes` plain ones, by default the player's usual, and as many tilted ones as rare events call for."""
+    """`episodes` plain ones, by default the player's usual, and as many importance-sampled as rare events need."""
     episodes = player.usual_episodes if episodes is None else int(episodes)
     fewest = min(_FEWEST_IMPORTANCE_EPISODES, default_episodes(player.problem) // _PLAIN_PER_IMPORTANCE_EPISODE)
     importance_episodes = (

@@ -1,4 +1,4 @@
-"""Play a policy on the compiled batch, with the luck of the shocks taken out."""
+"""Play a policy on the compiled batch, with a control variate for the shocks."""
 
 from dataclasses import replace
 

@@ -1,6 +1,6 @@
 """Whole episodes of the two policies that read the rate table, in one compiled loop.
 
-It is `simulation`'s estimator with the Oracle's value function, on the same step and the same luck. The loop
+It is `simulation`'s estimator with the Oracle's value function, on the same step and random draws. The loop
 restates the certainty-equivalent policy's phases for speed, and a test holds it equal to `predict`.
 """
 
@@ -34,7 +34,7 @@ _action_of_rate = inlined(action_of_rate)
 class _Scratch(NamedTuple):
     """What the loop keeps of each row. Every array has shape (rows,), padded."""
 
-    profit: Array  # So far, with the luck taken out
+    profit: Array  # So far, with the control variate
     true_position: Array  # Where the drawn base rate lies in the table
     acting_position: Array  # Where the rate that the policy believes lies
     acting_price: Array  # The price of wear that the policy acts on
@@ -47,7 +47,7 @@ class _Scratch(NamedTuple):
 
 
 def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
-    """Each row's profit with the luck taken out. The policy estimates once in each of `phases`; 0 is the Oracle."""
+    """Each row's profit with the control variate. The policy estimates once in each of `phases`; 0 is the Oracle."""
     columns = padded(batch.rows) + 1  # The queue is written one past its end.
     scratch_reals = np.zeros((_REAL_LINES, columns))
     scratch_counts = np.full((_COUNT_LINES, columns), -1)
@@ -128,8 +128,8 @@ def _add_profits(episodes: Episodes, own: _Scratch) -> None:
         per_rate = 1 / max(base_rate, 1e-300)
         start_cost = own.start_price[row] * per_rate
         end_cost = own.end_price[row] * per_rate
-        luck = shock_correction(start_cost, end_cost, intensity * own.planned[row], intensity * duration, shocked)
-        own.profit[row] += episodes.reward[row] + luck
+        correction = shock_correction(start_cost, end_cost, intensity * own.planned[row], intensity * duration, shocked)
+        own.profit[row] += episodes.reward[row] + correction
 
 
 @without_refcounts

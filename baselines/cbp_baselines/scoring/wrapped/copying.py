@@ -35,7 +35,7 @@ class UncopyableError(InputError):
 
 
 class EnvFactory:
-    """The state of a user's env, from which to build copies. Those have `RecordingBatch`es for batches.
+    """The state of a user's env, from which to build copies. Each batch in a copy is a `RecordingBatch`.
 
     Wrappers that only check, draw or write files are left out, and workers in other processes become envs in this one.
 

@@ -19,7 +19,7 @@ def copies_share_memory(factory: EnvFactory) -> bool:
 
 
 def remembers_episodes(factory: EnvFactory) -> bool:
-    """Whether a copy plays its second episode otherwise than its first, with all luck the same."""
+    """Whether a copy plays its second episode otherwise than its first, under the same random draws."""
 
     def episodes(action_seed: int) -> list[Array]:
         env, rewind = factory.build_with_rewind(0)
@@ -34,7 +34,9 @@ def remembers_episodes(factory: EnvFactory) -> bool:
     for action_seed in range(len(CHANGE_PROBABILITIES)):
         first, second = episodes(action_seed)
         if not np.array_equal(first, second):
-            return np.array_equal(first, episodes(action_seed)[0])  # Or else its luck is not ours to fix.
+            return np.array_equal(
+                first, episodes(action_seed)[0]
+            )  # Otherwise it has randomness that no seed here fixes.
     return False
 
 

@@ -40,7 +40,7 @@ def _cut_short(is_passed_on: Callable[[Any], bool] = lambda options: False) -> M
 
 
 class RecordingBatch(ImportanceBatch):
-    """Whatever seeds the wrappers pass, each row plays its episode of the trials. What follows that does not count.
+    """Each row plays the episode that `begin` gave it, whatever seeds the wrappers pass. Later ones do not count.
 
     Attributes:
         actions: Those of each step since `begin`, each of shape (rows, machines).

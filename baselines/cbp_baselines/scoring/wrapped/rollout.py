@@ -1,7 +1,7 @@
 """Play a policy through copies of the user's own env and wrappers.
 
-The copies only yield the actions that reach the machines. A `Accounts` replays those on the same luck, so the profit
-is the true one, with the luck taken out, whatever the wrappers do to rewards.
+The copies only yield the actions that reach the machines. `Accounts` replays those on the same random draws, so the
+profit is the true one, with the control variate, whatever the wrappers do to rewards.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ class Rollout:
         seed: Of the wrappers' own generators.
 
     Attributes:
-        behaviour: The policy's. Every batch of trials must have its `rows`.
+        behaviour: The policy's. Every batch of episodes must have its `rows`.
         warning_texts: What a reader of the score must know about the env.
     """
 
@@ -104,14 +104,14 @@ def check_whole_episodes(adapted: AdaptedPolicy, factory: EnvFactory) -> None:
     rows = len(copies) * copies[0].rows
     seeds = probe_seeds(adapted.problem, rows)
     ignored = RandomActions(copies[0].env, rows)
-    # The policy may see more than the env shows, so it acts on a batch of its own with the same luck.
+    # The policy may see more than the env shows, so it acts on a batch of its own with the same random draws.
     own = seeds.batch(adapted.problem)
     _force(copies, np.array([actions for _, actions, _ in play_out(adapted.act, own, own.reset())]))
     play_copies(copies, seeds, lambda observations, memory, starting: (ignored.draw(), None))
 
 
 def _force(copies: Sequence[WrappedEnv], actions: Array) -> None:
-    """Have the stacks take `actions`, shape (steps, rows, machines), whatever arrives."""
+    """Have the wrapped envs take `actions`, shape (steps, rows, machines), whatever arrives."""
     first = 0
     for wrapped in copies:
         for recording in wrapped.recordings:

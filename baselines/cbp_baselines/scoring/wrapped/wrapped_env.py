@@ -103,7 +103,7 @@ def _freeze(layer: Any) -> None:
 
 
 def play_copies(copies: Sequence[WrappedEnv], seeds: EpisodeSeeds, act: Act) -> None:
-    """Play `seeds`, with a row of a stack for each. An ended row shows its last running observation again."""
+    """Play `seeds`, each in one row of the copies. An ended row shows its last running observation again."""
     rows = copies[0].rows
     latest = [wrapped.reset(seeds.part(place * rows, rows)) for place, wrapped in enumerate(copies)]
     shown = nested.join(latest)
@@ -126,7 +126,10 @@ def play_copies(copies: Sequence[WrappedEnv], seeds: EpisodeSeeds, act: Act) -> 
 
 
 class RandomActions:
-    """Seeded batches of actions for `play_copies`. A row mostly holds its last, which wakes a memory such as heat."""
+    """Seeded batches of random actions for `play_copies`.
+
+    A row usually repeats its previous action, to trigger wrappers that react only to sustained actions.
+    """
 
     def __init__(self, env: Any, rows: int, seed: int = 0) -> None:
         agents = getattr(env, "possible_agents", None)
@@ -137,7 +140,7 @@ class RandomActions:
         self._change_probabilities = np.resize(np.roll(CHANGE_PROBABILITIES, -seed), rows)
         self._last = self._space.sample()
         if isinstance(self._space, gym.spaces.Box) and self._space.is_bounded():
-            self._last = nested.where(self._change_probabilities == 0, self._space.high, self._last)  # Flat out
+            self._last = nested.where(self._change_probabilities == 0, self._space.high, self._last)  # Full rate
 
     def draw(self) -> Nested:
         changes = self._random.random(self._change_probabilities.size) < self._change_probabilities

@@ -48,7 +48,7 @@ def solve_attainable_bayes(problem: UnknownRate) -> Attainable | None:
         if len(values) < _GRIDS:
             continue
         earlier_change, latest_change = (abs(fine - coarse) for coarse, fine in pairwise(values[-_GRIDS:]))
-        # Second order predicts a quarter of the earlier change. Less than that may be luck.
+        # Second order predicts a quarter of the earlier change. Less than that may be a coincidence.
         grid_error = max(latest_change, earlier_change / 4)
         found = _result(solution, grid_error + solution.outcome().error + _ERROR_FLOOR * problem.profit_scale)
         if found.error <= scaled_tolerance(problem, _TOLERANCE):

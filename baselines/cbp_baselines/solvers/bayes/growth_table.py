@@ -1,6 +1,6 @@
-"""What a stretch does to a machine whose base rate is unknown, from any level.
+"""What a period between two inspections does to a machine whose base rate is unknown, from any level.
 
-A stretch that adds the exposure `e` to `E` has the growth `log(1 + e/(β + E))`. From the level `x` its shocks are
+A period that adds the exposure `e` to `E` has the growth `log(1 + e/(β + E))`. From the level `x` its shocks are
 negative binomial, with shape `α + x` and mean `(α + x)·(exp(growth) − 1)`. So one table over the growth serves every
 exposure, rate and length.
 """
@@ -71,7 +71,7 @@ class GrowthTable:
         nodes: The growths, shape (nodes,).
         probabilities: Of each number of shocks that a machine survives, shape (nodes, counts, working levels).
         counts: How many of those numbers matter, shape (nodes,).
-        uptimes: The expected share of the stretch before a failure, shape (nodes, working levels).
+        uptimes: The expected share of the period before a failure, shape (nodes, working levels).
     """
 
     def __init__(self, prior: GammaPrior, failure_level: int, nodes: Array) -> None:
@@ -80,7 +80,7 @@ class GrowthTable:
         shocks = np.expm1(nodes)[:, None] * shapes
         most_counts = likely_counts(prior, failure_level, nodes)
         check_affordable(
-            f"The table of a stretch's shocks at {failure_level} levels",
+            f"The table of a period's shocks at {failure_level} levels",
             seconds=_SECONDS_A_PROBABILITY * most_counts.sum() * failure_level,
             memory=8 * nodes.size * most_counts.max() * failure_level,
             remedy="Use fewer levels, or continuous monitoring.",
@@ -89,7 +89,7 @@ class GrowthTable:
         self.uptimes = uptime_share(shapes, failure_level - levels, shocks)
         self.probabilities = np.zeros((nodes.size, most_counts.max(), failure_level))
         self.counts = np.zeros(nodes.size, np.int64)
-        with track_progress("Tabulating a stretch's shocks", most_counts.sum()) as show:
+        with track_progress("Tabulating a period's shocks", most_counts.sum()) as show:
             for node, counts in enumerate(most_counts):
                 survives = np.arange(counts)[:, None] + levels < failure_level
                 probabilities = count_probabilities(shapes, counts, shocks[node]).T
@@ -99,7 +99,7 @@ class GrowthTable:
                 show(most_counts[: node + 1].sum())
 
     def expected(self, values: Array) -> Array:
-        """The mean after a stretch, shape (nodes, working levels), of `values` (levels,) that are 0 at failure."""
+        """The mean after a period, shape (nodes, working levels), of `values` (levels,) that are 0 at failure."""
         _, counts, failure_level = self.probabilities.shape
         next_levels = np.minimum(np.arange(counts)[:, None] + np.arange(failure_level), failure_level)
         return np.asarray(np.einsum("ncl,cl->nl", self.probabilities, values[next_levels]))

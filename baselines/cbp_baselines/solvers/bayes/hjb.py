@@ -86,7 +86,7 @@ class BayesSolution(Solution):
             latest_change = float(np.abs(new_changes).max())
             if not math.isfinite(latest_change):
                 raise UnsolvableError("The Bayes solver overflows. Use units in which the amounts are nearer 1.")
-            # Second order predicts a quarter of the earlier change. Less than that may be luck.
+            # Second order predicts a quarter of the earlier change. Less than that may be a coincidence.
             self.error = max(latest_change, earlier_change / _ERROR_FALL) + self._error_floor
             if math.isfinite(earlier_change):
                 if self.error <= self._tolerance or self._has_done_enough(cells):

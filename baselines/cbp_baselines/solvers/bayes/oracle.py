@@ -239,7 +239,7 @@ class OracleSolution(Solution):
 
     @cached_property
     def _table_mean(self) -> float:
-        """The prior's mean of the table's own start values, so that head starts average to 0."""
+        """The prior's mean of the table's own start values, so that `start_advantages` average to 0."""
         z = np.linspace(-_MAX_Z, _MAX_Z, _TABLE_MEAN_POINTS)
         base_rates = gamma_quantile(self.problem.prior_shape, z) / self.problem.prior_rate
         return float(np.average(self._table.start_values(base_rates), weights=np.exp(-z * z / 2)))

@@ -1,7 +1,7 @@
 """The Bayes optimum under readings at any times. The state is the level and the exposure.
 
 The recursion runs back from the maintenance on values relative to a failed machine's. Its nodes are even in
-`log(1 + E/β)`, so a stretch moves along them by its growth. Values are cubic between exposures and between growths.
+`log(1 + E/β)`, so a period moves along them by its growth. Values are cubic between exposures and between growths.
 """
 
 import math
@@ -35,10 +35,10 @@ _EXPOSURE_STEP = 0.7  # Times 1/√levels, which is the least change in a log ba
 _FEWEST_CELLS = 48
 _MOST_CELLS = 192
 
-MAX_LEVELS = 700  # Beyond this, the probability of no shock in a stretch that a machine survives can underflow.
+MAX_LEVELS = 700  # Beyond this, the probability of no shock in a period that a machine survives can underflow.
 _PARTS_A_CELL = 3  # The forward pass has finer cells.
 _RATE_JUMP = 0.15  # Neighbouring rates that differ by more than this share have a jump between them.
-_NEGLIGIBLE = 1e-15  # A particle's mass, or a risk's effect on the uptime
+_NEGLIGIBLE = 1e-15  # A particle's weight, or a risk's effect on the uptime
 
 # Work is counted and not timed, so that every computer gives the same answer. Its unit is about a nanosecond.
 _MAX_WORK = 1.5e9
@@ -56,14 +56,14 @@ class _Particles(NamedTuple):
 
     levels: Array
     exposures: Array
-    masses: Array
+    weights: Array
 
 
 class PeriodicBayes(PeriodicSolution):
     """The recursion, with all its grids `fineness` times as fine as advice needs them.
 
     Attributes:
-        usual_values: The optimal profit at each level's usual exposure, shape (stretches, working levels).
+        usual_values: The optimal profit at each level's usual exposure, shape (periods, working levels).
     """
 
     problem: UnknownRate
@@ -95,18 +95,18 @@ class PeriodicBayes(PeriodicSolution):
 
     @staticmethod
     def affordable_periods(problem: UnknownRate, length: float, fineness: float) -> int:
-        """How many stretches of this length can be solved and played in about two seconds."""
+        """How many periods of this length can be solved and played in about two seconds."""
         setup_work, work_a_period = _work(problem, length, fineness)
         return int((_MAX_WORK - setup_work) / work_a_period)
 
     @staticmethod
     def most_periods(problem: UnknownRate, spacing: float) -> int:
-        """How many stretches a plan may have. Skipped readings make them longer than `spacing`."""
+        """How many periods a plan may have. Skipped readings make them longer than `spacing`."""
         length = max(spacing, problem.horizon / _FEWEST_PERIODS)
         return max(PeriodicBayes.affordable_periods(problem, length, 1), _FEWEST_PERIODS)
 
     def _induct(self, fineness: float) -> Array:
-        """Fill the tables. Returns the values at the end of the first stretch, shape (exposures, working levels)."""
+        """Fill the tables. Returns the values at the end of the first period, shape (exposures, working levels)."""
         problem = self.problem
         levels = np.arange(problem.failure_level)
         table = GrowthTable(problem.prior, levels.size, _growth_nodes(problem, self.lengths.max(), fineness))
@@ -190,40 +190,40 @@ class PeriodicBayes(PeriodicSolution):
         risk = 0.0
         with track_progress("Playing the rates forwards", self.lengths.size) as show:
             for number, length in enumerate(self.lengths):
-                levels, exposures, masses = particles
+                levels, exposures, weights = particles
                 rates = self._look_up(number, levels, exposures)
                 added_exposures = problem.wear[0](rates) * length
                 shapes = problem.prior_shape + levels
                 shocks = problem.posterior_mean(levels, exposures) * added_exposures
                 levels_left = problem.failure_level - levels
                 risks = failure_risk(shapes, levels_left, shocks)
-                at_risk = risks * masses > _NEGLIGIBLE
+                at_risk = risks * weights > _NEGLIGIBLE
                 uptimes = np.ones(levels.size)
                 uptimes[at_risk] = uptime_share(shapes[at_risk], levels_left[at_risk], shocks[at_risk])
-                revenue += float(length * (masses * uptimes) @ (problem.revenue(rates) - problem.idle_revenue))
-                risk += float(masses @ risks)
+                revenue += float(length * (weights * uptimes) @ (problem.revenue(rates) - problem.idle_revenue))
+                risk += float(weights @ risks)
                 particles = self._survivors(particles, added_exposures)
                 show(number + 1)
-        cost = risk * problem.costs[-1] + float(particles.masses @ np.array(problem.costs)[particles.levels])
+        cost = risk * problem.costs[-1] + float(particles.weights @ np.array(problem.costs)[particles.levels])
         return Outcome(revenue, cost, min(risk, 1.0), abs(revenue - cost - float(self.new_values[0])))
 
     def _survivors(self, particles: _Particles, added_exposures: Array) -> _Particles:
         """Those of one level and cell merge at their mean exposure, which blurs less than moving them to nodes."""
         problem = self.problem
-        levels, exposures, masses = particles
+        levels, exposures, weights = particles
         growths = np.log1p(added_exposures / (problem.prior_rate + exposures))
         counts = likely_counts(problem.prior, problem.failure_level, growths)
         exposures = exposures + added_exposures
         cells = np.rint(_PARTS_A_CELL * self._positions(exposures)).astype(np.int64)
         totals = np.zeros((cells.max(initial=0) + 1, problem.failure_level, 2))
-        spread(levels, masses, problem.prior_shape + levels, growths, counts, exposures, cells, totals)
+        spread(levels, weights, problem.prior_shape + levels, growths, counts, exposures, cells, totals)
         kept = totals[..., 0] > _NEGLIGIBLE
-        masses, weighted_exposures = totals[kept].T.copy()
-        return _Particles(np.nonzero(kept)[1].copy(), weighted_exposures / masses, masses)
+        weights, weighted_exposures = totals[kept].T.copy()
+        return _Particles(np.nonzero(kept)[1].copy(), weighted_exposures / weights, weights)
 
 
 def _work(problem: UnknownRate, length: float, fineness: float) -> tuple[float, float]:
-    """That of the tables for stretches up to this length, and that of solving and playing each stretch."""
+    """That of the tables for periods up to this length, and that of solving and playing each period."""
     counts = likely_counts(problem.prior, problem.failure_level, _growth_nodes(problem, length, fineness))
     work_a_state = _WORK_A_STATE + _WORK_AN_ACTION_VALUE * _RATE_STEPS * fineness + _WORK_A_COUNT * counts.sum()
     states = _exposure_nodes(problem, fineness).size * problem.failure_level

@@ -1,4 +1,4 @@
-"""The kernels of the Bayes optimum under periodic inspection: one stretch backwards, and one forwards.
+"""The kernels of the Bayes optimum under periodic inspection: one period backwards, and one forwards.
 
 Their inner loops run along the levels of a row, which lets the compiler take several at once.
 """
@@ -35,10 +35,10 @@ def continue_after(
     first_growth: int,
     end_growth: int,
 ) -> None:
-    """Write the expected value at a stretch's end to `out`, shape (exposures, growths, working levels).
+    """Write the expected value at a period's end to `out`, shape (exposures, growths, working levels).
 
     Args:
-        values: At the stretch's end, shape (exposures, working levels). A failed machine's is 0.
+        values: At the period's end, shape (exposures, working levels). A failed machine's is 0.
         probabilities: The `GrowthTable`'s.
         counts: The `GrowthTable`'s.
         first: With `weights`, the stencil of the exposure at the end, shape (exposures, growths).
@@ -72,7 +72,7 @@ def choose_rates(
     Args:
         continuations: As `continue_after` writes them.
         uptimes: The `GrowthTable`'s.
-        revenues: What each rate earns over a stretch with no failure, shape (rates,).
+        revenues: What each rate earns over a period with no failure, shape (rates,).
         first: With `weights`, the stencil of each rate's growth, shape (exposures, rates).
         weights: See `first`.
     """
@@ -99,7 +99,7 @@ def choose_rates(
 @compiled
 def spread(
     levels: Array,
-    masses: Array,
+    weights: Array,
     shapes: Array,
     growths: Array,
     counts: Array,
@@ -107,18 +107,18 @@ def spread(
     cells: Array,
     totals: Array,
 ) -> None:
-    """Add the survivors of a stretch to `totals`: their mass, and that times their exposure.
+    """Add the survivors of a period to `totals`: their probability, and that times their exposure.
 
     `totals` has shape (cells, working levels, 2), and all else (particles,). `exposures` and their `cells` are those
-    at the stretch's end.
+    at the period's end.
     """
     failure_level = totals.shape[1]
     for particle in range(levels.size):
         level = levels[particle]
         shape = shapes[particle]
         odds_share = -math.expm1(-growths[particle])
-        mass = masses[particle] * math.exp(-shape * growths[particle])
+        probability = weights[particle] * math.exp(-shape * growths[particle])
         for count in range(min(counts[particle], failure_level - level)):
-            totals[cells[particle], level + count, 0] += mass
-            totals[cells[particle], level + count, 1] += mass * exposures[particle]
-            mass *= odds_share * (shape + count) / (count + 1)
+            totals[cells[particle], level + count, 0] += probability
+            totals[cells[particle], level + count, 1] += probability * exposures[particle]
+            probability *= odds_share * (shape + count) / (count + 1)

@@ -131,7 +131,7 @@ class CappedSolution(Solution):
         return np.asarray(self._charged.values(state) + self.multiplier * (self._cap - has_failed))
 
     def shock_costs(self, state: State) -> Array:
-        """Without the charge on a failure, which is no part of the profit whose luck these take out."""
+        """Without the charge on a failure, since these are a control variate for the profit, which excludes it."""
         return self._charged.shock_costs(state)
 
     def rates(self, state: State) -> Array:

@@ -88,38 +88,42 @@ class TableRule:
 def _follow(intensities: Array, revenues: Array, period: float) -> tuple[Array, float]:
     """The final distribution of the level, and the revenue. The arrays have shape (intervals, cuts, levels)."""
     intervals, cuts, levels = intensities.shape
-    mass = np.zeros((cuts, levels))  # By the period in which the step began
-    mass[0, 0] = 1.0
+    distribution = np.zeros((cuts, levels))  # By the period in which the step began
+    distribution[0, 0] = 1.0
     revenue = 0.0
     for interval in range(intervals):
         jump_rate = max(intensities[interval].max(), 1e-3 / period)
         passes = math.ceil(jump_rate * period / _MOST_JUMPS)
         for cut in range(cuts):
             for _ in range(passes):
-                revenue += _pass(mass, cut, intensities[interval], revenues[interval], jump_rate, period / passes)
+                revenue += _pass(
+                    distribution, cut, intensities[interval], revenues[interval], jump_rate, period / passes
+                )
         for cut in range(1, cuts):
             for level in range(levels):
-                mass[0, level] += mass[cut, level]
-                mass[cut, level] = 0.0
-    return mass[0], revenue
+                distribution[0, level] += distribution[cut, level]
+                distribution[cut, level] = 0.0
+    return distribution[0], revenue
 
 
 @compiled
-def _pass(mass: Array, cut: int, intensities: Array, revenues: Array, jump_rate: float, duration: float) -> float:
-    """Carry `mass` through a time within the period `cut`, and return the revenue. Only some jumps are shocks."""
-    levels = mass.shape[1]
+def _pass(
+    distribution: Array, cut: int, intensities: Array, revenues: Array, jump_rate: float, duration: float
+) -> float:
+    """Advance `distribution` by `duration` in period `cut`, and return the revenue. Only some jumps are shocks."""
+    levels = distribution.shape[1]
     expected_jumps = jump_rate * duration
-    after_jumps = mass.copy()
-    mass[:] = 0.0
+    after_jumps = distribution.copy()
+    distribution[:] = 0.0
     probability = math.exp(-expected_jumps)
     probability_of_more = -math.expm1(-expected_jumps)
     revenue = 0.0
     jumps = 0
     while jumps <= expected_jumps or probability > _NEGLIGIBLE:
-        for level in range(levels - 1, -1, -1):  # Downwards, so that no mass moves twice.
+        for level in range(levels - 1, -1, -1):  # Downwards, so that no probability moves twice.
             for began in range(cut + 1):
                 here = after_jumps[began, level]
-                mass[began, level] += probability * here
+                distribution[began, level] += probability * here
                 if level < levels - 1:
                     revenue += here * revenues[began, level] * probability_of_more / jump_rate
                     shocked = here * intensities[began, level] / jump_rate

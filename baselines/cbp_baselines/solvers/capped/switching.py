@@ -50,24 +50,24 @@ def switch_within_cap(problem: Problem, multiplier: float, tolerance: float) -> 
 
     margin = _MARGIN * (multiplier + problem.profit_scale) if cap else LARGEST_CHARGE
     infeasible = KnownRateSolution(problem, tolerance, max(multiplier - margin, 0.0))
-    bold_table = tables.tabulate(infeasible)
-    if risk(bold_table) <= cap:
-        return Switch(infeasible, infeasible, 0.0, risk(bold_table))
+    infeasible_table = tables.tabulate(infeasible)
+    if risk(infeasible_table) <= cap:
+        return Switch(infeasible, infeasible, 0.0, risk(infeasible_table))
     while True:
         feasible = KnownRateSolution(problem, tolerance, multiplier + margin)
-        careful_table = tables.tabulate(feasible)
+        feasible_table = tables.tabulate(feasible)
         if margin >= LARGEST_CHARGE:
             return Switch(feasible, feasible, math.inf, 0.0)
-        if risk(careful_table) <= cap:
+        if risk(feasible_table) <= cap:
             break
-        infeasible, bold_table = feasible, careful_table
+        infeasible, infeasible_table = feasible, feasible_table
         margin *= _GROWTH
 
-    def switched_risk(bold_steps: int) -> float:
-        return risk(spliced(careful_table, bold_table, slice(bold_steps)))
+    def switched_risk(infeasible_steps: int) -> float:
+        return risk(spliced(feasible_table, infeasible_table, slice(infeasible_steps)))
 
     steps = last_allowed(lambda steps: switched_risk(steps) <= cap, all_steps)
-    bold_steps = float(np.interp(cap, [switched_risk(steps), switched_risk(steps + 1)], [steps, steps + 1]))
-    drop = float((bold_table - careful_table)[:, problem.failure_level - 1].mean())
-    time_left = problem.horizon * (1 - bold_steps / all_steps)
+    infeasible_steps = float(np.interp(cap, [switched_risk(steps), switched_risk(steps + 1)], [steps, steps + 1]))
+    drop = float((infeasible_table - feasible_table)[:, problem.failure_level - 1].mean())
+    time_left = problem.horizon * (1 - infeasible_steps / all_steps)
     return Switch(infeasible, feasible, time_left, cap, is_tie=drop > _NOTABLE_DROP * problem.max_rate)

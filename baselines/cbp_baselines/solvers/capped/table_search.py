@@ -83,7 +83,7 @@ def table_within_cap(tables: RateTables) -> Array:
 
 
 class _Search:
-    """The steps of `table_within_cap`. A bold table breaks the cap, and a careful one keeps it."""
+    """The steps of `table_within_cap`. An infeasible table breaks the cap, and a feasible one keeps it."""
 
     def __init__(self, tables: RateTables, show: Show) -> None:
         self._show = show
@@ -129,8 +129,8 @@ class _Search:
     def _switched(self, feasible: Array, infeasible: Array) -> Array:
         """The two tie at the charge, so each unit of risk earns the same.
 
-        Be bold from the start for as long as the cap allows, and then in each later period that still fits. What is
-        left takes a rate between the two, if that pays.
+        Use the infeasible rates from the start for as long as the cap allows, and then in each later period that still
+        fits. What is left takes a rate between the two, if that pays.
         """
         periods = len(infeasible)
         until = last_allowed(lambda count: self._keeps_cap(spliced(feasible, infeasible, slice(count))), periods)

@@ -15,7 +15,7 @@ from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 
 _TOLERANCE_SHARE = 0.95  # The integrator's part of the tolerance. The frontier spends the rest.
-_SECONDS_A_LEVEL = 20e-9  # In one drift, at the slower kinds of frontier
+_SECONDS_A_LEVEL = 20e-9  # In one evaluation of the right-hand side, at the slower kinds of frontier
 
 
 class _Machine(NamedTuple):

@@ -125,9 +125,9 @@ def _narrow(candidates: Candidates, rates: _Range, level: _Level, sweeps: Array,
         loss = -min(low_revenue + low_intensity * least_change, high_revenue + high_intensity * least_change, 0.0)
         first_moment = min(time * time / 2, mean_wait * mean_wait)
         second_moment = min(time * time * time * (1 / 3), 2 * mean_wait * mean_wait * mean_wait)
-        bend = gap * (2 * first_moment * gain + second_moment * gap * loss) / 8
+        curvature_term = gap * (2 * first_moment * gain + second_moment * gap * loss) / 8
         better_end = max(sweeps[rates.low_row, node], sweeps[rates.high_row, node])
-        ceiling = better_end + chord_excess * min(time, mean_wait) + bend
+        ceiling = better_end + chord_excess * min(time, mean_wait) + curvature_term
         if can_split and ceiling > level.values[node] + allowance:
             first = min(first, node)
             last = node

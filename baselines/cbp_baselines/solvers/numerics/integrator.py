@@ -108,8 +108,8 @@ def integrate_within(
         problem: It gives the horizon.
         start: The values with no time left, shape (states,).
         tolerance: The largest error allowed.
-        rhs_seconds: About what one drift of all states takes. It sets how often progress is shown.
-        label: For the progress.
+        rhs_seconds: About what one evaluation of the right-hand side takes. It sets how often progress is shown.
+        label: For the progress bar.
     """
     steps_a_call = max(int(SECONDS_A_CALL / (EVALUATIONS_A_STEP * rhs_seconds)), 1)
     allowance = tolerance / _EXPECTED_STEPS
@@ -144,7 +144,7 @@ def _run(
     first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
     call_steps = min(steps_a_call, steps_left, _FIRST_CAPACITY - 1)
     node, defect, next_step = take_steps(times, table, 0, call_steps, first_step, allowance)
-    if times[node] == problem.horizon:  # The usual case, which is spared the cost of a watch.
+    if times[node] == problem.horizon:  # The usual case, which is spared the cost of tracking progress.
         return times[: node + 1], table[: node + 1], defect
 
     with track_progress(label, problem.horizon) as show:
@@ -173,7 +173,7 @@ def integrate(
     next_step: float,
     allowance: float,
 ) -> tuple[int, float, float]:
-    """Take a leg of steps. It runs compiled, or uncompiled around a drift that is Python.
+    """Take the steps from `node` to `last_node`. It runs compiled, or uncompiled where `rhs` is Python.
 
     Args:
         rhs: `rhs(parameters, piece, values, out)`.
@@ -187,7 +187,7 @@ def integrate(
         allowance: The defect allowed a step.
 
     Returns:
-        The node reached, the leg's defect, and the size of the next try.
+        The node reached, these steps' total defect, and the size of the next try.
     """
     states = table.shape[2]
     slopes = np.zeros((SLOPES, states))

@@ -26,7 +26,7 @@ def first_widths(interval: float, top_intensity: float) -> Array:
 def chord_errors(values: Array, widths: Array) -> Array:
     """How far `values` (levels, nodes) may stray from a straight line in each cell, shape (levels, cells).
 
-    A curve that bends one way lies between a cell's chord and those of its neighbours, even at a kink. That is within
+    A convex or concave curve lies between a cell's chord and those of its neighbours, even at a kink. That is within
     a quarter of the width times the turns in slope at both ends, and four times what a smooth curve strays.
     """
     slopes = np.diff(values) / widths

@@ -79,7 +79,7 @@ def view_workspace(scratch: Array) -> Workspace:
 
 @inlined
 def copy_rates(source: Array, target: Array) -> None:
-    # A slice assignment may allocate, which a borrowing kernel cannot.
+    # A slice assignment may allocate, which a kernel without reference counts cannot.
     for machine in range(source.size):
         target[machine] = source[machine]
 
