@@ -81,8 +81,9 @@ def test_a_reference_serves_a_part_of_its_list_and_refuses_another(kind):
     [
         (lambda: regret_map(slower_where_wear_is_fast, CONTEXT), "each context has levels of its own"),
         (lambda: best_interval(CONTEXT), "Each context has its own best interval"),
-        (lambda: advise(CONTEXT, wear=1, time_left=3), "Contextual"),
-        (lambda: advise(MEMORY, wear=1, time_left=3), "HiddenLevel"),
+        (lambda: advise(CONTEXT, wear=1, time_left=3), "draws another in each episode. Use CBP-v0"),
+        (lambda: advise(MEMORY, wear=1, time_left=3), "CBP-Memory-v0 hides. Use CBP-v0"),
+        (lambda: best_interval(MEMORY, inspect_every=1), "this env hides. Use CBP-v0"),
         (lambda: evaluate(OptimalPolicy(MEMORY), MEMORY, method="exact"), "hides the level"),
         (lambda: OptimalPolicy(MEMORY).predict(np.float32([0.5, 0])), "Pass it the state"),
     ],

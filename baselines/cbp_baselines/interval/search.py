@@ -26,6 +26,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.sensor import Tracker
 
 _MAX_WIDENINGS = 25
 _WIDENING = 4
@@ -170,6 +171,10 @@ def _periodic(problem: Problem, spacing: float) -> Interval:
     schedule = theory.schedule
     inspected_values = theory.inspected_values
     if schedule is None or inspected_values is None:
+        if isinstance(problem.sensor, Tracker):
+            raise InputError(
+                "Periodic inspection reads the wear level, which this env hides. Use CBP-v0, or --inspect-every 0."
+            )
         raise InputError(
             f"The best interval of a {type(problem).__name__} is known only under continuous monitoring. "
             "Ask with --inspect-every 0."

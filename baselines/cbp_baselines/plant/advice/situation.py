@@ -10,6 +10,7 @@ from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
+from cbp_gym.model.sensor import Tracker
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,7 @@ class Situation:
         scenario = unwrap(env).scenario
         problem = scenario.problem
         if theory_of(problem).plan is None:
-            raise InputError(
-                f"There is no advice for {scenario.id}: the Theory of {type(problem).__name__} has no plan. Use solve, "
-                "or ask about one machine on CBP-v0."
-            )
+            raise InputError(_why_no_advice(scenario))
         if problem.shows_drawn_rate:
             raise InputError("With observe_base_rate the rate is known. Ask on CBP-v0, with that base_rate.")
         time_left = checks.positive("time_left", time_left)
@@ -43,6 +41,22 @@ class Situation:
     @property
     def trusted(self) -> bool:
         return is_trusted(self.scenario)
+
+
+def _why_no_advice(scenario: Scenario) -> str:
+    """The cause and the remedy, for a variant whose `Theory` has no plan."""
+    problem = scenario.problem
+    if isinstance(problem.sensor, Tracker):
+        return f"Advice needs the wear level, which {scenario.id} hides. Use CBP-v0."
+    if problem.contexts:
+        return (
+            f"Advice is for one machine, and {scenario.id} draws another in each episode. Use CBP-v0, with one of "
+            "env.unwrapped.contexts."
+        )
+    return (
+        f"There is no advice for {scenario.id}: the Theory of {type(problem).__name__} has no plan. Use solve, "
+        "or ask about one machine on CBP-v0."
+    )
 
 
 def _lengthened(scenario: Scenario, time_left: float) -> Scenario:
