@@ -1,6 +1,9 @@
 """The ids. Once released, an id's dynamics, spaces and defaults never change."""
 
+import inspect
 import pkgutil
+import re
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,22 +11,34 @@ from typing import Any
 import gymnasium as gym
 
 from cbp_gym.errors import InputError
+from cbp_gym.system import System
 
 
 @dataclass(frozen=True, eq=False)
 class Registration:
-    """An id's env class as `module:name`, and the arguments that differ from its variant's defaults."""
+    """An id's env class as `module:name`, and the arguments that differ from its variant's defaults.
+
+    A declared system's id also has its `System`, and the name of the module that registered it.
+    """
 
     entry_point: str
     arguments: Mapping[str, Any]
+    system: type[System] | None = None
+    module: str = ""
 
     @property
     def variant(self) -> Any:
         """The subclass of `Problem`. It is imported only now, which keeps `import cbp_gym` quick."""
+        if self.system:
+            return pkgutil.resolve_name("cbp_gym.declared.problem:variant_of_system")(self.system)
         return pkgutil.resolve_name(self.entry_point).variant
 
 
 IDS: dict[str, Registration] = {}
+_adopted: set[str] = set()
+
+_SYSTEM_ENV = "cbp_gym.envs.declared:SystemEnv"
+_SYSTEM_VECTOR_ENV = "cbp_gym.envs.declared:SystemVectorEnv"
 
 
 def register_id(env_id: str, entry_point: str, vector_entry_point: str, **arguments: Any) -> None:
@@ -38,6 +53,64 @@ def register_id(env_id: str, entry_point: str, vector_entry_point: str, **argume
     IDS[env_id] = Registration(entry_point, arguments)
     gym.registry.pop(env_id, None)
     gym.register(env_id, entry_point=entry_point, vector_entry_point=vector_entry_point, kwargs=arguments)
+
+
+def register(id: str, system: type[System], **arguments: Any) -> None:
+    """Give a declared system an id, for Gymnasium and for everything here that takes one.
+
+    Commands and other processes find it as `module:id`, where `module` is the one that makes this call. The system
+    is checked when its first env is made. Registering an id again replaces it.
+
+    Args:
+        id: Such as "Pump-v0".
+        system: The subclass of `System`.
+        **arguments: This id's defaults for the system's fields, and for `horizon`, `max_rate`, `revenue`, `wear`,
+            `n_intervals`, `react_to_shocks`, `n_rates` and `random_start`. The others keep `CBP-v0`'s.
+
+    Raises:
+        InputError: The id is malformed or one of this package's, or the class is no complete `System`.
+
+    Example:
+        >>> import cbp_gym
+        >>> class Wheel(cbp_gym.System):
+        ...     def starts(self):
+        ...         yield 1.0, 0
+        ...
+        ...     def shocks(self, state, machine):
+        ...         yield 1.0, (state + 1) % 4
+        ...
+        ...     def observe(self, state):
+        ...         return {"position": state / 3}
+        >>> cbp_gym.register("Wheel-v0", Wheel, horizon=5)
+        >>> cbp_gym.make("Wheel-v0").unwrapped.observation_names
+        ('position', 'time_left', 'time_to_decision')
+    """
+    if not (isinstance(id, str) and re.fullmatch(r"\w[\w-]*", id)):
+        raise InputError(f'An id has letters, digits and hyphens, as in "Pump-v0", and is not {id!r:.60}.')
+    if id in IDS and IDS[id].system is None:
+        raise InputError(f"The id {id} is taken by a variant with wear levels. Choose another.")
+    if not (isinstance(system, type) and issubclass(system, System)):
+        raise InputError(f"register takes a subclass of cbp_gym.System, not {system!r:.60}. Pass the class itself.")
+    if inspect.isabstract(system):
+        raise InputError(f"{system.__name__} must define {', '.join(sorted(system.__abstractmethods__))}.")
+    if declared := sys.modules.get("cbp_gym.declared.problem"):
+        declared.forget_graphs()  # The class may read something that has changed.
+    caller = inspect.currentframe().f_back.f_globals.get("__name__", "__main__")  # type: ignore[union-attr]
+    _adopted.discard(id)
+    _add_system(id, Registration(_SYSTEM_ENV, arguments, system, caller))
+
+
+def adopt_system(env_id: str, registration: Registration) -> None:
+    """Take on another process's registration, unless this process has made one of its own."""
+    if env_id not in IDS or env_id in _adopted:
+        _add_system(env_id, registration)
+        _adopted.add(env_id)
+
+
+def _add_system(env_id: str, registration: Registration) -> None:
+    arguments = {"system": f"{registration.module}:{env_id}", **registration.arguments}
+    register_id(env_id, _SYSTEM_ENV, _SYSTEM_VECTOR_ENV, **arguments)
+    IDS[env_id] = registration
 
 
 def first_id_of(variant: type) -> str:

@@ -12,14 +12,12 @@ from numpy import ndarray  # Looking it up in `np` would cost 1% of a small batc
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
-from cbp_gym.dynamics.compiler import uncompiled
-from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
+from cbp_gym.dynamics.episodes import Episodes
 from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.handover import Handover
 from cbp_gym.dynamics.meter import counted, current_meter, enrol
-from cbp_gym.dynamics.packed_model import pack_problem
-from cbp_gym.dynamics.sensing import kernels_of
-from cbp_gym.errors import InputError, unknown_name
+from cbp_gym.dynamics.stepping import stepper_of
+from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import check_actions, not_finite
@@ -27,7 +25,7 @@ from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
 
 FLOAT32 = np.dtype(np.float32)
-_KERNEL_NAMES = ("_observe", "_step", "_direct_step")
+_NOT_STORED = ("stepper", "packed", "_observe", "_step", "_direct_step", "_meter")
 
 
 def derive_seed(seed: int, purpose: int) -> int:
@@ -47,9 +45,9 @@ class Batch:
     Attributes:
         level, rate, wear, base_rates: As in `Episodes`, but of shape (rows, machines).
         time_left, later_intervals, exposure, context, duration, reward: As in `Episodes`, shape (rows,).
-        base_rate: The first machine's, shape (rows,).
         ended: Which rows have no running episode, shape (rows,).
         endings: How many episodes the last step ended.
+        stepper: The kernels, and what the flat arrays mean.
         packed, reals, counts: The flat arrays that the kernels take.
         info_columns: Each key of the info, with its values.
     """
@@ -58,8 +56,7 @@ class Batch:
         most_rows = min(checks.MAX_ROWS, checks.MAX_CELLS // problem.machines)
         self.problem = problem
         self.rows = checks.whole("The number of envs", rows, 1, most_rows)
-        self.packed = pack_problem(problem)
-        self.reals, self.counts = allocate(self.rows, problem.machines)
+        self.reals, self.counts = stepper_of(problem).allocate(self.rows)
         self.ended = np.ones(self.rows, bool)
         self.endings = 0
         self._is_direct = direct
@@ -67,40 +64,45 @@ class Batch:
         self._handover: Handover | None = None
         self._blank_observations = FreshArrays((self.rows, problem.layout.width), FLOAT32)
         # Float32 actions of this shape need no check outside the kernel. Discrete ones always do.
-        self._unchecked_shape = None if problem.n_rates else (self.rows, problem.machines)
+        self._unchecked_shape = None if problem.n_rates else (self.rows, problem.action_width)
         self._begin_stepping()
         self.seed(secrets.randbits(64))
 
     def _attach(self) -> None:
         """Find the kernels, and name the parts of the flat arrays."""
+        self.stepper = stepper_of(self.problem)
+        self.packed = self.stepper.packed
         self.find_kernels()
         episodes = self.episodes()
         rows = slice(self.rows)
-        self.level = episodes.level.T[rows]
-        self.rate = episodes.rate.T[rows]
-        self.wear = episodes.wear.T[rows]
+        machines = slice(self.problem.machines)
+        self.level = episodes.level.T[rows, machines]
+        self.rate = episodes.rate.T[rows, machines]
+        self.wear = episodes.wear.T[rows, machines]
         self.time_left = episodes.time_left[rows]
         self.exposure = episodes.exposure[rows]
         self.context = episodes.context[rows]
         self.duration = episodes.duration[rows]
         self.reward = episodes.reward[rows]
-        self.base_rate = episodes.base_rate[0, rows]
-        self.base_rates = episodes.base_rate.T[rows]
+        self.base_rates = episodes.base_rate.T[rows, machines]
         self.later_intervals = episodes.later_intervals[rows]
         self._seeds = episodes.seed[rows]
         self._episode_numbers = episodes.episode[rows]
         self.info_columns: list[tuple[str, Array]] = []
         for key in self.problem.layout.info:
-            if key not in Episodes._fields:
-                raise unknown_name("key of the layout's info:", key, Episodes._fields)
-            column = getattr(episodes, key).T[rows]
-            if column.ndim == 2 and not self.problem.machine_shape:
-                column = column[:, 0]
+            column = self.stepper.info_line(self.reals, self.counts, self.rows, key).T[rows]
+            if column.ndim == 2:
+                column = column[:, machines if self.problem.machine_shape else 0]
             self.info_columns.append((key, column))
+
+    @property
+    def base_rate(self) -> Array:
+        """The first machine's, shape (rows,)."""
+        return self.base_rates[:, 0]
 
     def episodes(self) -> Episodes:
         """All the views that the kernels have. Only some are attributes: with 30, Python reads each more slowly."""
-        return uncompiled(view_episodes)(self.reals, self.counts, self.rows)
+        return self.stepper.episodes(self.reals, self.counts, self.rows)
 
     def _begin_stepping(self) -> None:
         self._meter = current_meter() if self._is_env else None
@@ -110,7 +112,8 @@ class Batch:
 
     def find_kernels(self) -> None:
         """Choose the code that steps it now."""
-        observe, step = kernels_of(self.problem)
+        observe = self.stepper.observe
+        step = self.stepper.step
         direct_step = self._find_direct_step(step) if self._is_direct else None
         if self._handover:
             observe = self._handover.observe
@@ -125,11 +128,10 @@ class Batch:
 
     def change(self, problem: Problem) -> None:
         """Have each row's next episode play `problem`, whose observations and actions have the same shapes."""
-        kernels_of(problem)  # Whatever it refuses, it refuses before anything has changed.
+        stepper_of(problem)  # Whatever it refuses, it refuses before anything has changed.
         self._handover = self._handover or Handover(self.problem, self.rows)
         self._handover.change(problem)
         self.problem = problem
-        self.packed = pack_problem(problem)
         self._attach()
 
     def _step_in_handover(self, *arguments: Any) -> int:
@@ -147,12 +149,12 @@ class Batch:
         """The code that numba compiles for the step's usual arguments. It does not check the types that it is given."""
         if not is_jitted(step):  # As under NUMBA_DISABLE_JIT.
             return cast(Callable[..., int], step)
-        actions = np.zeros((self.rows, self.problem.machines), FLOAT32)
+        actions = np.zeros((self.rows, self.problem.action_width), FLOAT32)
         examples = (self.packed, self.reals, self.counts, self.ended, actions, next(self._blank_observations), False)
         return cast(Callable[..., int], step.compile(tuple(map(numba.typeof, examples))))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in (*_KERNEL_NAMES, "_meter")}
+        return {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -186,17 +188,10 @@ class Batch:
     def reset(self, mask: Array | None = None, start: Start | None = None) -> Array:
         """Begin the next episode of the rows in `mask` (rows,), and return all observations, shape (rows, width)."""
         mask = np.ones(self.rows, bool) if mask is None else mask.copy()
-        if start is not None:
-            self.level[mask] = start.levels
-            self.time_left[mask] = start.time_left
-            self.exposure[mask] = start.exposure
-        context = kernel.ANY_CONTEXT if start is None or start.context is None else start.context
-        kernel.reset(self.packed, self.reals, self.counts, mask, start is not None, context)
+        self.stepper.reset(self.reals, self.counts, mask, start)
         if self._handover:
             self._handover.release(mask)
             self._end_handover_if_over()
-        if start is not None and start.base_rate is not None:
-            self.base_rate[mask] = start.base_rate
         self.ended[mask] = False
         return self.observe()
 
@@ -219,7 +214,7 @@ class Batch:
         return out
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
-        """`step`, for actions that are already a C-ordered float32 array of shape (rows, machines)."""
+        """`step`, for actions that are already a C-ordered float32 array of shape (rows, entries)."""
         observations = next(self._blank_observations)
         self.endings = self._step(self.packed, self.reals, self.counts, self.ended, checked, observations, restart)
         if self.endings == kernel.NOT_FINITE:
@@ -232,10 +227,11 @@ class Batch:
 
     def state(self) -> State:
         """A copy of what an agent could know, at full precision."""
-        exposure = self.exposure.copy() if self.problem.prior else None
-        base_rate = self.base_rate.copy() if self.problem.shows_drawn_rate else None
-        context = self.context.copy() if self.problem.contexts else None
-        return State(self.level.copy(), self.time_left.copy(), exposure, base_rate, context)
+        return self.stepper.read(self.reals, self.counts, self.rows)
+
+    def costs_and_failures(self) -> tuple[Array, Array]:
+        """Of ended episodes: all that each has paid, shape (rows,), and which machines failed, (rows, machines)."""
+        return self.stepper.costs_and_failures(self.reals, self.counts, self.rows)
 
     # The info in three forms. The first two run once a step, so they are loops: a comprehension costs a call.
 

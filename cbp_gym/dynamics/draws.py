@@ -7,10 +7,12 @@ import numpy as np
 
 from cbp_gym.dynamics.compiler import compiled
 
-# Streams from 0 up belong to the machines, and count by level.
+# Streams from 0 up belong to the machines, and count their shocks.
 START_STREAM = -1
 _BASE_RATE_STREAM = -2
 CONTEXT_STREAM = -3
+EVENT_STREAM = -4
+TARGET_STREAMS = -(2**20)  # Added to the stream of a declared system's jump, it gives the one that draws its target.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import to_actions
 from cbp_gym.model.state import State
 
@@ -23,24 +23,14 @@ def encode(problem: Problem, state: State) -> Array:
     for first in range(0, state.time_left.size, _ENCODED_AT_ONCE):
         part = state.select(slice(first, first + _ENCODED_AT_ONCE))
         batch = Batch(problem, part.time_left.size)
-        batch.level[:] = part.level
-        batch.time_left[:] = part.time_left
-        batch.later_intervals[:] = later_intervals(part.time_left, problem.interval)
-        if part.exposure is not None:
-            batch.exposure[:] = part.exposure
-        if part.context is not None:
-            batch.context[:] = part.context
-        episodes = batch.episodes()
-        episodes.failure_level[: batch.rows] = problem.failure_levels(part)[:, 0]
-        episodes.last_shock[:] = -1
-        batch.base_rates[:] = problem.base_rates_in(part)
+        batch.stepper.write(batch.reals, batch.counts, slice(batch.rows), part)
         parts.append(batch.observe())
     return np.concatenate(parts)
 
 
 @lru_cache(maxsize=16)
 def shows_only_state(problem: Problem) -> bool:
-    """Whether `encode` gives what played episodes show. It cannot where the sensor reads the last step or the luck."""
+    """Whether `encode` gives what played episodes show. It cannot if the sensor reads the last step or a draw."""
     batch = Batch(replace(problem, random_start=0.5), _PROBE_ROWS)
     batch.seed(0)
     batch.reset()

@@ -1,15 +1,13 @@
 """Let a batch's running episodes end under the problem that they began with, while new ones begin under another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics import kernel
-from cbp_gym.dynamics.compiler import uncompiled
-from cbp_gym.dynamics.episodes import view_episodes
-from cbp_gym.dynamics.packed_model import pack_problem
-from cbp_gym.dynamics.sensing import kernels_of
+from cbp_gym.dynamics.stepping import stepper_of
 from cbp_gym.model.problem import Problem
 
 _NO_EARLIER_PROBLEM = -1
@@ -55,17 +53,18 @@ class Handover:
         """These rows begin their next episode."""
         self._earlier_of_row[mask] = _NO_EARLIER_PROBLEM
 
-    def observe(self, packed: Array, reals: Array, counts: Array, out: Array) -> None:
+    def observe(self, packed: Any, reals: Array, counts: Array, out: Array) -> None:
         parts = self._copy_parts(reals, counts, np.zeros(len(out), bool))
-        _park(reals, counts, self._earlier_of_row != _NO_EARLIER_PROBLEM)
-        kernels_of(self._latest).observe(packed, reals, counts, out)
+        _park(self._latest, reals, counts, self._earlier_of_row != _NO_EARLIER_PROBLEM)
+        stepper_of(self._latest).observe(packed, reals, counts, out)
         for part in parts:
             shown = out[part.rows]
-            kernels_of(part.problem).observe(pack_problem(part.problem), part.reals, part.counts, shown)
+            stepper = stepper_of(part.problem)
+            stepper.observe(stepper.packed, part.reals, part.counts, shown)
             _put_back(part, shown, reals, counts, out)
 
     def step(
-        self, packed: Array, reals: Array, counts: Array, ended: Array, actions: Array, out: Array, restart: bool
+        self, packed: Any, reals: Array, counts: Array, ended: Array, actions: Array, out: Array, restart: bool
     ) -> int:
         if not np.isfinite(actions[~ended]).all():
             return kernel.NOT_FINITE
@@ -73,14 +72,15 @@ class Handover:
         if restart:
             self.release(ended)
         parts = self._copy_parts(reals, counts, ended)
-        _park(reals, counts, is_earlier)
+        _park(self._latest, reals, counts, is_earlier)
         ended |= is_earlier
-        endings = kernels_of(self._latest).step(packed, reals, counts, ended, actions, out, restart)
+        endings = stepper_of(self._latest).step(packed, reals, counts, ended, actions, out, restart)
         for part in parts:
             shown = out[part.rows]
-            step = kernels_of(part.problem).step
-            model = pack_problem(part.problem)
-            endings += step(model, part.reals, part.counts, part.ended, actions[part.rows], shown, False)
+            stepper = stepper_of(part.problem)
+            endings += stepper.step(
+                stepper.packed, part.reals, part.counts, part.ended, actions[part.rows], shown, False
+            )
             _put_back(part, shown, reals, counts, out)
             ended[part.rows] = part.ended
         return endings
@@ -94,14 +94,10 @@ class Handover:
         return parts
 
 
-def _park(reals: Array, counts: Array, mask: Array) -> None:
+def _park(problem: Problem, reals: Array, counts: Array, mask: Array) -> None:
     """Put these rows in a final state that every problem has, since the kernels check no bounds."""
-    episodes = uncompiled(view_episodes)(reals, counts, mask.size)
     rows = np.flatnonzero(mask)
-    episodes.context[rows] = 0
-    episodes.level[:, rows] = 0
-    episodes.time_left[rows] = 0.0
-    episodes.later_intervals[rows] = 0.0
+    stepper_of(problem).write(reals, counts, rows, problem.first_state(np.zeros(rows.size)))
 
 
 def _put_back(part: _Part, shown: Array, reals: Array, counts: Array, out: Array) -> None:

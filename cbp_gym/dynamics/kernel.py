@@ -1,4 +1,4 @@
-"""The compiled step: the only place where state advances.
+"""The compiled step of machines with wear levels.
 
 A machine takes a shock when its accumulated intensity passes an exponential draw, so shock times are exact. The step
 is a series of passes along the rows, which the compiler turns into SIMD code. Only the rows with a shock or an ending
@@ -88,7 +88,7 @@ def reset(packed: Array, reals: Array, counts: Array, mask: Array, keep_state: b
 
 
 @inlined
-def _actions_are_finite(actions: Array, ended: Array) -> bool:
+def actions_are_finite(actions: Array, ended: Array) -> bool:
     """Whether each running row's action is finite. The first pass has no branch, and nearly always settles it."""
     machines = actions.shape[1]
     entries = actions.reshape(-1)
@@ -297,7 +297,7 @@ def advance(packed: Array, reals: Array, counts: Array, ended: Array, actions: A
     episode if `restart`, and otherwise stands still. Returns the number of episodes that ended; or `NOT_FINITE`,
     with nothing changed, if a running row's action is not finite.
     """
-    if not _actions_are_finite(actions, ended):
+    if not actions_are_finite(actions, ended):
         return NOT_FINITE
     model = view_model(packed)
     episodes = view_episodes(reals, counts, ended.size)

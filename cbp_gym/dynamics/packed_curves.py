@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
 from cbp_gym.model.curves import Curve, Power
 
 T = TypeVar("T", bound=Hashable)
@@ -110,6 +110,25 @@ def power_at(scale: float, power: float, rate: float) -> float:
     if power == 1.5:
         return scale * _three_halves_power(rate)
     return float(scale * rate**power)
+
+
+@without_refcounts
+def _slow_curve_at(packed: Array, start: int, rate: float) -> float:
+    curve = view_curve(packed, start)
+    return power_at(curve.scale, curve.power, rate) if curve.power > 0 else curve_at(curve, rate)
+
+
+@inlined
+def packed_curve_at(packed: Array, start: int, rate: float) -> float:
+    """The curve that begins at `packed[start]`. Only the usual powers are compiled into the caller's loop."""
+    power, scale = power_and_scale(packed, start)
+    if power == 2:
+        return scale * (rate * rate)
+    if power == 1:
+        return scale * rate
+    if power == 0.5:
+        return scale * math.sqrt(rate)
+    return _slow_curve_at(packed, start, rate)
 
 
 @inlined

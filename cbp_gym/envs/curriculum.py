@@ -95,7 +95,10 @@ def _check_change(old: Problem, new: Any) -> None:
 
 
 def _meanings(problem: Problem) -> dict[str, Any]:
-    return {"n_rates": problem.n_rates, "the number of machines": problem.machines, **problem.observation_meanings}
+    meanings = {"n_rates": problem.n_rates, "the number of machines": problem.machines, **problem.observation_meanings}
+    if not problem.has_levels:  # Its episodes hold a line for each.
+        meanings["the keys of the info"] = problem.layout.info
+    return meanings
 
 
 class _ArgumentAttribute:

@@ -37,6 +37,8 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
     """
 
     def __init__(self, env: Any) -> None:
+        if not env.problem.has_levels:
+            raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env is a declared system.")
         if not env.problem.layout.per_machine:
             raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env has one machine.")
         self._env = env

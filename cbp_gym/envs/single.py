@@ -43,7 +43,10 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)
-        self.pose(variant_of(self).parse(arguments))
+        self.pose(self._parse(arguments))
+
+    def _parse(self, arguments: dict[str, Any]) -> Problem:
+        return variant_of(self).parse(arguments)
 
     def pose(self, problem: Problem) -> None:
         """Take on a problem, and drop any running episode.
@@ -61,8 +64,8 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
             self._batch.go_on_from(earlier)
         self._recorder = Recorder.for_mode(self.render_mode, problem, 1)
         # A float32 action of this shape needs no check outside the kernel. A discrete one always does.
-        self._unchecked_shape = None if problem.n_rates else (problem.machines,)
-        self._actions = np.zeros((1, problem.machines), np.float32)
+        self._unchecked_shape = None if problem.n_rates else (problem.action_width,)
+        self._actions = np.zeros((1, problem.action_width), np.float32)
         self._running = False
 
     def _take_on(self, problem: Problem) -> None:
@@ -74,7 +77,8 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
         Args:
             seed: Fixes this episode and all later ones. Without one, they follow `np_random`.
             options: May choose the start, by `level` and `time_left`. An unknown base rate also takes `exposure`
-                and `base_rate`, and a list of contexts takes the index `context`.
+                and `base_rate`, and a list of contexts takes the index `context`. A declared system takes
+                `state` in place of `level`.
 
         Returns:
             The observation, shape (width,), and the info.

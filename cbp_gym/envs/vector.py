@@ -62,7 +62,7 @@ class ProductionVectorEnv(RowAccess, VectorEnv[Any, Any, Any]):
             self.autoreset_mode = AutoresetMode(autoreset_mode)
         except ValueError:
             raise unknown_name("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode]) from None
-        self.problem = variant_of(self).parse(arguments)
+        self.problem = self._parse(arguments)
         self._batch = Batch(self.problem, num_envs, direct=True, is_env=True)
         self.num_envs = self._batch.rows
         self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
@@ -81,6 +81,9 @@ class ProductionVectorEnv(RowAccess, VectorEnv[Any, Any, Any]):
         self._restarts_on_same_step = self.autoreset_mode is AutoresetMode.SAME_STEP
         self._begun = False
         self._followed_seed: int | None = None
+
+    def _parse(self, arguments: dict[str, Any]) -> Problem:
+        return variant_of(self).parse(arguments)
 
     def _name_info(self, problem: Problem) -> None:
         self._mask_keys = tuple(f"_{key}" for key in problem.layout.info)

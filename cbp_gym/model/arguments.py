@@ -17,6 +17,8 @@ class Argument:
 
 
 TWO_COSTS = ("preventive_cost", "corrective_cost")
+REVENUE = Argument({"power": 0.5}, "The curve of revenue per unit of time at each production rate.")
+
 SHARED_ARGUMENTS = {
     "failure_level": Argument(10, "The wear level at which a machine has failed. Each shock adds one level."),
     "horizon": Argument(15, "The time to the planned maintenance."),

@@ -8,7 +8,7 @@ import reprlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -106,6 +106,14 @@ class Points:
 Curve = Power | Points
 
 
+class Demand(NamedTuple):
+    """The total rate that is wanted, the cost of each unit of shortfall, and the revenue of each unit of surplus."""
+
+    demand: float
+    penalty: float
+    bonus: float
+
+
 def demand_curve(demand: float, penalty: float, bonus: float, top: float) -> Points:
     """`bonus·(s − demand)⁺ − penalty·(demand − s)⁺` on `[0, top]`."""
     rates = sorted({0.0, min(demand, top), top})
@@ -134,6 +142,14 @@ def parse_wear(name: str, value: Any, max_rate: float) -> Curve:
     return curve
 
 
+def parse_wear_curves(given: Any, machines: int, max_rate: float) -> tuple[Curve, ...]:
+    """One curve for all machines, or a list with one a machine."""
+    if not checks.is_list(given):
+        return (parse_wear("wear", given, max_rate),) * machines
+    curves = checks.listed("wear", given, machines, machines, "curves, one for each machine")
+    return tuple(parse_wear(f"wear[{machine}]", curve, max_rate) for machine, curve in enumerate(curves))
+
+
 def _parse(name: str, value: Any, max_rate: float, forms: _Forms) -> Curve:
     """The curve of a user's argument, which is a function of the rate or a dict in one of `forms`."""
     if callable(value):
@@ -143,7 +159,7 @@ def _parse(name: str, value: Any, max_rate: float, forms: _Forms) -> Curve:
     if form == "power":
         return _parse_power(name, value, max_rate)
     if form == "demand":
-        return _parse_demand(name, value, max_rate)
+        return demand_curve(*parse_demand(name, value), max_rate)
     return _parse_points(name, value, max_rate)
 
 
@@ -173,11 +189,11 @@ def _parse_power(name: str, given: Mapping[str, Any], max_rate: float) -> Power:
     return curve
 
 
-def _parse_demand(name: str, given: Mapping[str, Any], max_rate: float) -> Points:
+def parse_demand(name: str, given: Mapping[str, Any]) -> Demand:
     demand = checks.number(f"{name} demand", given["demand"])
     penalty = checks.number(f"{name} penalty", given.get("penalty", 1))
     bonus = checks.number(f"{name} bonus", given.get("bonus", 0))
-    return demand_curve(demand, penalty, bonus, max_rate)
+    return Demand(demand, penalty, bonus)
 
 
 def _parse_points(name: str, given: Mapping[str, Any], max_rate: float) -> Points:

@@ -1,5 +1,6 @@
 """What every variant shares: machines that wear in shocks until a planned maintenance."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,12 +14,14 @@ from cbp_gym.errors import InputError, KeywordError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, merged_arguments, parse_costs
 from cbp_gym.model.contexts import Context
-from cbp_gym.model.curves import Curve
+from cbp_gym.model.curves import Curve, Demand
 from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.sensor import Layout, Sensor
 from cbp_gym.model.state import State
+from cbp_gym.model.tables import Tables, joint_levels, level_strides, level_tables
 
-_STORED_AS_GIVEN = ("failure_level", "horizon", "max_rate", "n_intervals", "react_to_shocks", "n_rates", "random_start")
+# What every problem has, a declared system too, and keeps as it was given
+STEP_ARGUMENTS = ("horizon", "max_rate", "n_intervals", "react_to_shocks", "n_rates", "random_start")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +34,8 @@ class Problem(ABC):
     - how base rates are drawn: `prior`;
     - whether each episode has parameters of its own: `contexts`;
     - whether the risk of a failure is capped: `max_failure_probability`;
-    - how many machines there are: `machine_shape`, `ends_at_failure` and `shared_demand`.
+    - how many machines there are: `machine_shape`, `ends_at_failure` and `shared_demand`;
+    - what the states are and how they move: `tables`. A declared system has these, and not `has_levels`.
 
     Attributes:
         base_rates: Each machine's shocks per unit of time where its wear curve is 1 (the paper's λ).
@@ -69,12 +73,19 @@ class Problem(ABC):
     sampling_arguments: ClassVar[tuple[str, ...]] = ("random_start",)
     # Whether a failure ends the episode. A fleet runs on with its failed machines off.
     ends_at_failure: ClassVar[bool] = True
+    # Whether the state is a wear level a machine. If not, `base_rates`, `costs` and `failure_level` are refused.
+    has_levels: ClassVar[bool] = True
 
     # From arguments to a problem, and back.
 
     @classmethod
     def all_arguments(cls) -> dict[str, Argument]:
         return {**cls.own_arguments, **SHARED_ARGUMENTS}
+
+    @classmethod
+    def theory_keys(cls) -> tuple[type, ...]:
+        """The classes under which its theory may be registered, in the order in which they are tried."""
+        return (cls,)
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
@@ -114,23 +125,26 @@ class Problem(ABC):
     @classmethod
     def _parse_fields(cls, given: Mapping[str, Any]) -> dict[str, Any]:
         failure_level = checks.whole("failure_level", given["failure_level"], 1, checks.MAX_LEVELS)
-        max_rate = checks.positive("max_rate", given["max_rate"])
+        steps = cls._parse_steps(given)
+        costs = parse_costs(given, failure_level)
+        return {"failure_level": failure_level, "costs": costs, **steps, **cls._parse_own(given, steps["max_rate"])}
+
+    @staticmethod
+    def _parse_steps(given: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields of `STEP_ARGUMENTS`."""
         n_rates = given["n_rates"]
         return {
-            "failure_level": failure_level,
             "horizon": checks.positive("horizon", given["horizon"]),
-            "max_rate": max_rate,
-            "costs": parse_costs(given, failure_level),
+            "max_rate": checks.positive("max_rate", given["max_rate"]),
             "n_intervals": checks.whole("n_intervals", given["n_intervals"], 1, checks.MAX_INTERVALS),
             "react_to_shocks": checks.flag("react_to_shocks", given["react_to_shocks"]),
             "n_rates": None if n_rates is None else checks.whole("n_rates", n_rates, 2, checks.MAX_RATES),
             "random_start": checks.number("random_start", given["random_start"], 0, 1),
-            **cls._parse_own(given, max_rate),
         }
 
     def to_arguments(self) -> dict[str, Any]:
         """Plain JSON arguments that `parse` turns back into this problem."""
-        shared = {name: getattr(self, name) for name in _STORED_AS_GIVEN}
+        shared = {name: getattr(self, name) for name in ("failure_level", *STEP_ARGUMENTS)}
         return {**self._own_to_arguments(), **costs_to_arguments(self.costs, self.has_two_costs), **shared}
 
     def with_arguments(self, arguments: Mapping[str, Any]) -> Self:
@@ -238,11 +252,56 @@ class Problem(ABC):
         """What each machine would pay in these states, shape (rows, machines)."""
         return np.asarray(np.array(self.costs)[state.level])
 
+    # What the states are, and how they move. With a prior or contexts, this is for the known or the first machine.
+
+    @property
+    def tables(self) -> Tables:
+        """Ask `n_states` first: a large fleet has too many to list."""
+        return level_tables(self.base_rates, self.costs, self.max_rate)
+
+    @property
+    def n_states(self) -> int:
+        return int((self.failure_level + 1) ** self.machines)
+
+    @property
+    def n_running_states(self) -> int:
+        """How many states a policy acts in. They come first, and any other ends the episode."""
+        return self.n_states - self.ends_at_failure
+
+    def state_numbers(self, state: State) -> Array:
+        """The lines of `tables` for these states, shape (rows,)."""
+        return np.asarray(state.level @ level_strides(self.failure_level, self.machines))
+
+    def numbered_states(self, numbers: Array, time_left: Array, at_decision: Array) -> State:
+        """The inverse of `state_numbers`. Each argument has shape (rows,), and the last is as in `State`."""
+        return State(joint_levels(self.failure_level, self.machines).take(numbers, axis=0), time_left)
+
+    def number_of(self, given: Any) -> int:
+        """The number of one of a declared system's own states."""
+        raise InputError(f"{type(self).__name__} is no declared system. Its states are levels.")
+
+    def first_state(self, time_left: Array) -> State:
+        """State number 0, which is that of new machines, at each of these decision times."""
+        return self.usual_state(np.zeros((time_left.size, self.machines), np.int64), time_left)
+
+    def rate_limits(self, state: State) -> Array:
+        """A higher rate is lowered to these, shape (rows, machines). A failed machine's is 0."""
+        return np.where(self.has_failed(state), 0.0, self.max_rate)
+
     # How many machines there are.
 
     @property
     def machines(self) -> int:
         return len(self.base_rates)
+
+    @property
+    def n_switches(self) -> int:
+        """The number of on-or-off decisions that follow the rates in an action."""
+        return 0
+
+    @property
+    def action_width(self) -> int:
+        return self.machines + self.n_switches
 
     @property
     def machine_shape(self) -> tuple[int, ...]:
@@ -252,6 +311,11 @@ class Problem(ABC):
     @property
     def shared_demand(self) -> float | None:
         """The total rate that a fleet aims for, or None for a machine on its own."""
+        return None
+
+    @property
+    def demand_terms(self) -> Demand | None:
+        """That demand with its penalty and bonus."""
         return None
 
     @property
@@ -292,6 +356,33 @@ class Problem(ABC):
         for machine, curve in enumerate(self.wear):
             machines.setdefault(curve, []).append(machine)
         return machines
+
+    @property
+    def wear_argument(self) -> Any:
+        """One curve if all machines share it, and otherwise a list."""
+        if len(self._machines_by_curve) == 1:
+            return self.wear[0].to_argument()
+        return [curve.to_argument() for curve in self.wear]
+
+    @property
+    def least_cost(self) -> float:
+        """What a machine pays at best."""
+        return self.costs[0]
+
+    @property
+    def largest_cost(self) -> float:
+        """The most that a machine pays at once."""
+        return self.costs[-1]
+
+    @property
+    def shocks_to_failure(self) -> int:
+        """About how many shocks take a machine to its worst state."""
+        return self.failure_level
+
+    @property
+    def largest_speed_up(self) -> float:
+        """By how much scoring may multiply the shock intensities without making episodes far longer."""
+        return math.inf
 
     @property
     def has_two_costs(self) -> bool:

@@ -17,7 +17,7 @@ from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks, fit_table
 from cbp_gym.model.arguments import TWO_COSTS, merged_arguments
 from cbp_gym.model.problem import Problem
-from cbp_gym.registry import IDS, Registration
+from cbp_gym.registry import IDS, Registration, adopt_system
 
 FORMAT_VERSION = 2
 MAX_BYTES = 20_000_000
@@ -47,6 +47,16 @@ class Scenario:
     units: Mapping[str, str] = field(default_factory=dict)
     fit: Mapping[str, Any] = field(default_factory=dict)
     inspect_every: float | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A declared system's registration goes along, since a worker process may have no module to find it in."""
+        registration = IDS.get(self.id)
+        return {**vars(self), "registration": registration} if registration and registration.system else vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if registration := vars(self).pop("registration", None):
+            adopt_system(self.id, registration)
 
     @cached_property
     def problem(self) -> Problem:

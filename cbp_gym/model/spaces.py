@@ -15,7 +15,16 @@ def observation_space(problem: Problem) -> spaces.Box:
 
 
 def action_space(problem: Problem) -> spaces.Space[Any]:
-    return action_space_of(problem.n_rates, problem.machine_shape)
+    if not problem.n_switches:
+        return action_space_of(problem.n_rates, problem.machine_shape)
+    if problem.n_rates is None:
+        return spaces.Box(-1, 1, (problem.action_width,), np.float32)
+    return spaces.MultiDiscrete(action_counts(problem))
+
+
+def action_counts(problem: Problem) -> Array:
+    """How many values each entry of a discrete action has, shape (action_width,)."""
+    return np.array([problem.n_rates] * problem.machines + [2] * problem.n_switches)
 
 
 def action_space_of(n_rates: int | None, machine_shape: tuple[int, ...]) -> spaces.Space[Any]:
@@ -27,7 +36,7 @@ def action_space_of(n_rates: int | None, machine_shape: tuple[int, ...]) -> spac
 
 
 def action_shape(problem: Problem) -> tuple[int, ...]:
-    return problem.machine_shape if problem.n_rates else (problem.machines,)
+    return problem.machine_shape if problem.n_rates and not problem.n_switches else (problem.action_width,)
 
 
 def action_range(problem: Problem) -> tuple[float, float]:
@@ -49,13 +58,18 @@ def action_of_rate(rate: Any, low: float, high: float, max_rate: float) -> Any:
 
 
 def to_rates(problem: Problem, checked: Array) -> Array:
-    """The rates that checked actions give. Both have shape (rows, machines)."""
-    return np.asarray(rate_of_action(checked.astype(float), *action_range(problem), problem.max_rate))
+    """The rates that checked actions give, shape (rows, machines, ...). Their switches are left out."""
+    return np.asarray(
+        rate_of_action(checked[:, : problem.machines].astype(float), *action_range(problem), problem.max_rate)
+    )
 
 
-def to_actions(problem: Problem, rates: Array) -> Array:
-    """The batch of actions nearest to `rates`, which has shape (rows, machines)."""
+def to_actions(problem: Problem, rates: Array, switches: Array | None = None) -> Array:
+    """The batch of actions nearest to `rates` (rows, machines). `switches` (rows, n_switches) are off by default."""
     actions = action_of_rate(rates, *action_range(problem), problem.max_rate)
+    if problem.n_switches:
+        are_on = np.zeros((len(rates), problem.n_switches), bool) if switches is None else switches
+        actions = np.hstack([actions, np.where(are_on, 1.0, action_range(problem)[0])])
     if problem.n_rates is None:
         return np.asarray(actions, np.float32)
     return np.asarray(np.rint(actions), np.int64).reshape(-1, *action_shape(problem))
@@ -66,7 +80,7 @@ def not_finite() -> InputError:
 
 
 def check_actions(problem: Problem, actions: Any, batch: tuple[int, ...], ignored: Array | None = None) -> Array:
-    """Valid actions of shape `batch + action_shape`, as the step takes them: float32, shape (rows, machines).
+    """Valid actions of shape `batch + action_shape`, as the step takes them: float32, shape (rows, entries).
 
     `ignored` masks the rows whose action may be anything, because their episode has ended.
     """
@@ -79,7 +93,7 @@ def check_actions(problem: Problem, actions: Any, batch: tuple[int, ...], ignore
         raise InputError(f"The action must be an array of numbers with shape {shape}, not {actions!r:.60}.")
     if given.shape != shape:
         raise InputError(f"The action has shape {given.shape}, and must have shape {shape}.")
-    table = given.reshape(-1, problem.machines).astype(float)
+    table = given.reshape(-1, problem.action_width).astype(float)
     if ignored is not None:
         table[ignored] = 0
     if not np.isfinite(table).all():
@@ -87,7 +101,11 @@ def check_actions(problem: Problem, actions: Any, batch: tuple[int, ...], ignore
     low, high = action_range(problem)
     if problem.n_rates is None:
         return np.ascontiguousarray(table.clip(low, high), np.float32)
-    wrong = (table != np.rint(table)) | (table < low) | (table > high)
+    highest = action_counts(problem) - 1 if problem.n_switches else high
+    wrong = (table != np.rint(table)) | (table < low) | (table > highest)
     if wrong.any():
-        raise InputError(f"The action must be a whole number from 0 to {problem.n_rates - 1}, not {table[wrong][0]:g}.")
+        rule = f"a whole number from 0 to {problem.n_rates - 1}" + (
+            ", and 0 or 1 for a switch" if problem.n_switches else ""
+        )
+        raise InputError(f"The action must be {rule}, not {table[wrong][0]:g}.")
     return np.ascontiguousarray(table, np.float32)

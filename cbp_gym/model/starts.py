@@ -13,6 +13,7 @@ from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 
 _KEYS = ("level", "time_left")
+_DECLARED_KEYS = ("state", "time_left")
 _PRIOR_KEYS = ("exposure", "base_rate")
 
 
@@ -25,6 +26,7 @@ class Start:
     exposure: float = 0.0
     base_rate: float | None = None
     context: int | None = None  # Drawn, if the problem has contexts and this is None
+    number: int | None = None  # Of a declared system's state. Drawn from its `starts` if this is None
 
 
 def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | None:
@@ -34,6 +36,9 @@ def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | 
     time_left = checks.number("time_left", options.get("time_left", problem.horizon), 0, problem.horizon)
     if time_left == 0:
         raise InputError("time_left must be positive: at 0 the episode is over.")
+    if not problem.has_levels:
+        number = problem.number_of(options["state"]) if "state" in options else None
+        return Start((0,) * problem.machines, time_left, number=number)
     context = None
     if problem.contexts and "context" in options:
         context = checks.whole("context", options["context"], 0, len(problem.contexts) - 1)
@@ -55,6 +60,10 @@ def _chooses_start(problem: Problem, options: Any) -> bool:
     accepted: tuple[str, ...] = _KEYS + _PRIOR_KEYS if problem.prior else _KEYS
     if problem.contexts:
         accepted += ("context",)
+    if not problem.has_levels:
+        accepted = _DECLARED_KEYS
+        if "level" in options:
+            raise InputError("A declared system has no option 'level'. Give one of its states as the option 'state'.")
     for key in options:
         if key in accepted:
             continue

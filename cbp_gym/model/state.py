@@ -15,6 +15,8 @@ class State:
         exposure: The integral of the wear curve so far, shape (rows,). None where the base rate is known.
         base_rate: The drawn base rate, shape (rows,). None unless it is drawn and shown.
         context: The number of each episode's context, shape (rows,). None where the problem has no contexts.
+        number: In a declared system, which has no levels, the state's number in its tables, shape (rows,).
+        at_decision: In a declared system, whether a step that begins now reads the switches, shape (rows,).
     """
 
     level: Array
@@ -22,6 +24,8 @@ class State:
     exposure: Array | None = None
     base_rate: Array | None = None
     context: Array | None = None
+    number: Array | None = None
+    at_decision: Array | None = None
 
     def select(self, rows: Array | slice) -> "State":
         """The states at these indices, or under this mask."""

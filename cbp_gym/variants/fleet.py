@@ -10,7 +10,7 @@ from cbp_gym.dynamics.packed_model import Model
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.arguments import Argument
-from cbp_gym.model.curves import Curve, demand_curve, parse_wear
+from cbp_gym.model.curves import Demand, demand_curve, parse_wear_curves
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.sensor import Layout, Sensor
 from cbp_gym.model.state import State
@@ -96,7 +96,7 @@ class Fleet(Problem):
                 "in the total rate, and neither the fleet's solver nor its bound holds."
             )
         return {
-            "wear": _parse_wear_curves(given["wear"], machines, max_rate),
+            "wear": parse_wear_curves(given["wear"], machines, max_rate),
             "base_rates": tuple(checks.positive(f"base_rates[{i}]", rate) for i, rate in enumerate(base_rates)),
             "revenue": demand_curve(demand, penalty, bonus, machines * max_rate),
             "demand": demand,
@@ -105,13 +105,12 @@ class Fleet(Problem):
         }
 
     def _own_to_arguments(self) -> dict[str, Any]:
-        has_one_curve = len(self._machines_by_curve) == 1
         return {
             "base_rates": list(self.base_rates),
             "demand": self.demand,
             "penalty": self.penalty,
             "bonus": self.bonus,
-            "wear": self.wear[0].to_argument() if has_one_curve else [curve.to_argument() for curve in self.wear],
+            "wear": self.wear_argument,
         }
 
     def _make_sensor(self) -> Sensor:
@@ -124,6 +123,10 @@ class Fleet(Problem):
     @property
     def shared_demand(self) -> float:
         return self.demand
+
+    @property
+    def demand_terms(self) -> Demand:
+        return Demand(self.demand, self.penalty, self.bonus)
 
     @property
     def kinds(self) -> list[list[int]]:
@@ -144,11 +147,3 @@ class Fleet(Problem):
             revenue=demand_curve(demand, self.penalty, self.bonus, len(machines) * self.max_rate),
             demand=demand,
         )
-
-
-def _parse_wear_curves(given: Any, machines: int, max_rate: float) -> tuple[Curve, ...]:
-    """One curve for all machines, or a list with one a machine."""
-    if not checks.is_list(given):
-        return (parse_wear("wear", given, max_rate),) * machines
-    curves = checks.listed("wear", given, machines, machines, "curves, one for each of base_rates")
-    return tuple(parse_wear(f"wear[{machine}]", curve, max_rate) for machine, curve in enumerate(curves))

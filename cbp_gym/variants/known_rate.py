@@ -9,7 +9,7 @@ from cbp_gym.dynamics.compiler import inlined
 from cbp_gym.dynamics.episodes import Episodes
 from cbp_gym.dynamics.packed_model import Model
 from cbp_gym.model import checks
-from cbp_gym.model.arguments import Argument
+from cbp_gym.model.arguments import REVENUE, Argument
 from cbp_gym.model.curves import parse_revenue, parse_wear
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.sensor import Layout, Sensor
@@ -26,7 +26,6 @@ from cbp_gym.variants.entries import (
 MACHINE_ENTRIES = ("level", "time_left", "inverse_levels_left")
 _LEVEL, _TIME_LEFT, _INVERSE_LEVELS_LEFT, _WIDTH = range(4)
 
-REVENUE = Argument({"power": 0.5}, "The curve of revenue per unit of time at each production rate.")
 UNCAPPED_ARGUMENTS = {
     "base_rate": Argument(1, "Shocks per unit of time where the wear curve is 1."),
     "revenue": REVENUE,

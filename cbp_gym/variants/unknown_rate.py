@@ -11,7 +11,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.dynamics.episodes import Episodes
 from cbp_gym.dynamics.packed_model import Model
 from cbp_gym.model import checks
-from cbp_gym.model.arguments import Argument
+from cbp_gym.model.arguments import REVENUE, Argument
 from cbp_gym.model.prior import GammaPrior
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.sensor import Layout, Sensor
@@ -21,7 +21,6 @@ from cbp_gym.variants.known_rate import (
     MACHINE_ENTRIES,
     NEEDS_FLEET,
     NEEDS_ONE_KNOWN_MACHINE,
-    REVENUE,
     KnownRate,
     curves_to_arguments,
     decode_machine,

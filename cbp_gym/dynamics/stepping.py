@@ -1,0 +1,199 @@
+"""The two compiled steps behind one interface: that of the paper's machines, and that of a declared system."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, Protocol
+
+import numpy as np
+
+from cbp_gym.arrays import Array
+from cbp_gym.dynamics import kernel, table_kernel
+from cbp_gym.dynamics.compiler import uncompiled
+from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
+from cbp_gym.dynamics.packed_curves import pack_curve, pack_each
+from cbp_gym.dynamics.packed_model import pack_problem
+from cbp_gym.dynamics.sensing import kernels_of
+from cbp_gym.dynamics.table_episodes import TableEpisodes, allocate_table_episodes, view_table_episodes
+from cbp_gym.errors import unknown_name
+from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.spaces import action_range
+from cbp_gym.model.starts import Start
+from cbp_gym.model.state import State
+
+
+class Stepper(Protocol):
+    """One problem's kernels, and what its flat arrays `reals` and `counts` mean. It holds no episodes.
+
+    Attributes:
+        packed: The problem as the kernels take it.
+        observe: `observe(packed, reals, counts, out)` writes the observations.
+        step: `step(packed, reals, counts, ended, actions, out, restart)` advances and then observes.
+    """
+
+    packed: Any
+    observe: Callable[..., None]
+    step: Callable[..., int]
+
+    def allocate(self, rows: int) -> tuple[Array, Array]:
+        """New arrays `reals` and `counts`."""
+
+    def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
+        """Named views of them."""
+
+    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
+        """The view that holds one key of the info, with the rows along its last axis."""
+
+    def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
+        """Begin the next episode of the rows in `mask`."""
+
+    def read(self, reals: Array, counts: Array, rows: int) -> State:
+        """A copy of what an agent could know, at full precision."""
+
+    def write(self, reals: Array, counts: Array, rows: Array | slice, state: State) -> None:
+        """Put these rows in given states, to be observed."""
+
+    def costs_and_failures(self, reals: Array, counts: Array, rows: int) -> tuple[Array, Array]:
+        """Of ended episodes: all that each has paid, shape (rows,), and which machines failed, (rows, machines)."""
+
+    def drawn_lines(self, reals: Array, counts: Array, rows: int) -> tuple[Array, ...]:
+        """What a picture of an episode needs beside the times, levels and rates."""
+
+
+class LevelStepper:
+    """The `Stepper` of machines with wear levels."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.packed = pack_problem(problem)
+        self.observe, self.step = kernels_of(problem)
+
+    def allocate(self, rows: int) -> tuple[Array, Array]:
+        return allocate(rows, self._problem.machines)
+
+    def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
+        return uncompiled(view_episodes)(reals, counts, rows)
+
+    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
+        if key not in Episodes._fields:
+            raise unknown_name("key of the layout's info:", key, Episodes._fields)
+        return np.asarray(getattr(self.episodes(reals, counts, rows), key))
+
+    def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
+        if start is None:
+            kernel.reset(self.packed, reals, counts, mask, False, kernel.ANY_CONTEXT)
+            return
+        episodes = self.episodes(reals, counts, mask.size)
+        rows = np.flatnonzero(mask)
+        episodes.level.T[rows] = start.levels
+        episodes.time_left[rows] = start.time_left
+        episodes.exposure[rows] = start.exposure
+        context = kernel.ANY_CONTEXT if start.context is None else start.context
+        kernel.reset(self.packed, reals, counts, mask, True, context)
+        if start.base_rate is not None:
+            episodes.base_rate[0, rows] = start.base_rate
+
+    def read(self, reals: Array, counts: Array, rows: int) -> State:
+        problem = self._problem
+        episodes = self.episodes(reals, counts, rows)
+        return State(
+            level=episodes.level.T[:rows].copy(),
+            time_left=episodes.time_left[:rows].copy(),
+            exposure=episodes.exposure[:rows].copy() if problem.prior else None,
+            base_rate=episodes.base_rate[0, :rows].copy() if problem.shows_drawn_rate else None,
+            context=episodes.context[:rows].copy() if problem.contexts else None,
+        )
+
+    def write(self, reals: Array, counts: Array, rows: Array | slice, state: State) -> None:
+        problem = self._problem
+        episodes = self.episodes(reals, counts, 0)
+        episodes.level.T[rows] = state.level
+        episodes.time_left[rows] = state.time_left
+        episodes.later_intervals[rows] = later_intervals(state.time_left, problem.interval)
+        if state.exposure is not None:
+            episodes.exposure[rows] = state.exposure
+        episodes.context[rows] = 0 if state.context is None else state.context
+        episodes.failure_level[rows] = problem.failure_levels(state)[:, 0]
+        episodes.last_shock[rows] = -1
+        episodes.base_rate.T[rows] = problem.base_rates_in(state)
+
+    def costs_and_failures(self, reals: Array, counts: Array, rows: int) -> tuple[Array, Array]:
+        final = self.read(reals, counts, rows)
+        return self._problem.maintenance_costs(final).sum(axis=1), self._problem.has_failed(final)
+
+    def drawn_lines(self, reals: Array, counts: Array, rows: int) -> tuple[Array, ...]:
+        return ()
+
+
+class TableStepper:
+    """The `Stepper` of a declared system."""
+
+    def __init__(self, problem: Any) -> None:
+        self._problem: Problem = problem
+        self._info_types: dict[str, type] = problem.graph.info_types
+        self.observe: Callable[..., None] = table_kernel.observe
+        self.step: Callable[..., int] = table_kernel.step
+
+        numbers = np.zeros(table_kernel.NUMBERS)
+        numbers[table_kernel.HORIZON] = problem.horizon
+        numbers[table_kernel.INTERVAL] = problem.interval
+        numbers[table_kernel.INTERVALS] = problem.n_intervals
+        numbers[table_kernel.REACTS] = problem.react_to_shocks
+        numbers[table_kernel.RANDOM_START] = problem.random_start
+        numbers[table_kernel.MAX_RATE] = problem.max_rate
+        numbers[[table_kernel.ACTION_LOW, table_kernel.ACTION_HIGH]] = action_range(problem)
+        thresholds = problem.tables.start_probabilities.cumsum()
+        model = table_kernel.TableModel(
+            numbers,
+            *pack_each([problem.revenue, *problem.wear], pack_curve),
+            observations=problem.graph.observations,
+            infos=problem.graph.infos,
+            start_thresholds=thresholds / thresholds[-1],
+            tables=tuple(problem.tables),
+        )
+        self.packed = tuple(model)
+
+    def allocate(self, rows: int) -> tuple[Array, Array]:
+        return allocate_table_episodes(rows, self._problem.machines, len(self._info_types))
+
+    def table_episodes(self, reals: Array, counts: Array, rows: int) -> TableEpisodes:
+        return uncompiled(view_table_episodes)(reals, counts, rows, self._problem.machines, len(self._info_types))
+
+    def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
+        return self.table_episodes(reals, counts, rows).common
+
+    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
+        episodes = self.table_episodes(reals, counts, rows)
+        if key not in self._info_types:
+            return np.asarray(getattr(episodes.common, key))
+        lines = episodes.whole_infos if self._info_types[key] is int else episodes.real_infos
+        return np.asarray(lines[list(self._info_types).index(key)])
+
+    def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
+        state = table_kernel.DRAWN_STATE if start is None or start.number is None else start.number
+        table_kernel.reset(self.packed, reals, counts, mask, state, start.time_left if start else 0.0)
+
+    def read(self, reals: Array, counts: Array, rows: int) -> State:
+        episodes = self.table_episodes(reals, counts, rows)
+        time_left = episodes.common.time_left[:rows].copy()
+        return self._problem.numbered_states(episodes.state[:rows].copy(), time_left, episodes.at_decision[:rows] > 0)
+
+    def write(self, reals: Array, counts: Array, rows: Array | slice, state: State) -> None:
+        episodes = self.table_episodes(reals, counts, 0)
+        episodes.state[rows] = state.number
+        episodes.at_decision[rows] = state.at_decision
+        episodes.common.time_left[rows] = state.time_left
+        episodes.common.later_intervals[rows] = later_intervals(state.time_left, self._problem.interval)
+
+    def costs_and_failures(self, reals: Array, counts: Array, rows: int) -> tuple[Array, Array]:
+        episodes = self.table_episodes(reals, counts, rows)
+        return episodes.costs_paid[:rows].copy(), episodes.has_ever_failed.T[:rows] > 0
+
+    def drawn_lines(self, reals: Array, counts: Array, rows: int) -> tuple[Array, ...]:
+        episodes = self.table_episodes(reals, counts, rows)
+        return episodes.state, episodes.setting
+
+
+@lru_cache(maxsize=16)
+def stepper_of(problem: Problem) -> Stepper:
+    """Whatever the kernels cannot step is refused here."""
+    return LevelStepper(problem) if problem.has_levels else TableStepper(problem)
