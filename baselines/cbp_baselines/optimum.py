@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from cbp_baselines import stored_optima
-from cbp_baselines.solvers.known.attainable import Attainable
-from cbp_baselines.solvers.outcome import FixedRates
+from cbp_baselines.solvers.outcome import Attainable, FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
@@ -22,14 +21,16 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     """Find the continuous-time optimum.
 
     For an unknown base rate it is the Bayes optimum, or with `observe_base_rate=True` the Oracle's. It honours
-    `n_rates` and `max_failure_probability`, and ignores `n_intervals` and `react_to_shocks`. The last few solutions
-    are cached. A large fleet's value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows
+    `n_rates` and `max_failure_probability`, and ignores `react_to_shocks`. It ignores `n_intervals` too, except for a
+    declared system's switches and ticks. The last few solutions are cached.
+    A large fleet's value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows
     its progress.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
-        tolerance: The largest error allowed in the optimum. The default is 1e-6 for one known machine and 1e-3
-            otherwise, in proportion where a machine's profit is above 50 or below 1.
+        tolerance: The largest error allowed in the optimum. The default is 1e-6 for one known machine, 1e-4 for a
+            declared system with several machines or over 2,000 states, and 1e-3 otherwise or beyond 20,000
+            states. It is in proportion where a machine's profit is above 50 or below 1.
 
     Returns:
         The optimum's `value` and `error`, with the value and the best rate in any state.
@@ -109,12 +110,12 @@ def attainable_optimum(problem: Problem) -> Attainable | None:
     return _cached_attainable(solver, replace(problem, random_start=0.0))
 
 
-def periodic_optimum(problem: Problem) -> StateRule | None:
-    """The theory's solution for the problem's own decision times, if it has one. The last few are cached."""
-    solver = theory_of(problem).periodic_optimum
+def played_optimum(problem: Problem) -> StateRule | None:
+    """The theory's best policy for the env as it is stepped, if it has one. The last few are cached."""
+    solver = theory_of(problem).played_optimum
     if solver is None:
         return None
-    return _cached_periodic(solver, replace(problem, random_start=0.0))
+    return _cached_played(solver, replace(problem, random_start=0.0))
 
 
 def best_fixed_rates(problem: Problem) -> FixedRates:
@@ -122,7 +123,8 @@ def best_fixed_rates(problem: Problem) -> FixedRates:
 
 
 def _default_tolerance(problem: Problem) -> float:
-    return scaled_tolerance(problem, theory_of(problem).tolerance)
+    tolerance = theory_of(problem).tolerance
+    return scaled_tolerance(problem, tolerance(problem) if callable(tolerance) else tolerance)
 
 
 def _optimum(problem: Problem, tolerance: float | None = None) -> Solution | Bound:
@@ -178,5 +180,5 @@ def _cached_attainable(solver: Callable[..., Attainable | None], problem: Proble
 
 
 @lru_cache(maxsize=4)
-def _cached_periodic(solver: Callable[..., StateRule | None], problem: Problem) -> StateRule | None:
+def _cached_played(solver: Callable[..., StateRule | None], problem: Problem) -> StateRule | None:
     return solver(problem)

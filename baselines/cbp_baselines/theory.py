@@ -1,19 +1,18 @@
 """What is known about a variant. Scoring, policies, advice and reports ask its `Theory`, and never test its type."""
 
-import inspect
 import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
-from cbp_baselines.solvers.known.attainable import Attainable
-from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan, Schedule
+from cbp_baselines.older_theories import taking_inspect_every, with_older_forms
+from cbp_baselines.solvers.outcome import Attainable, FixedRates, Outcome, Plan, Schedule
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array
+from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.starts import Start
 from cbp_gym.variants.context import Contextual
 from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import KnownRate
@@ -22,6 +21,8 @@ from cbp_gym.variants.unknown_rate import UnknownRate
 
 # From an env to a policy for it.
 PolicyFactory = Callable[[Any], Any]
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,11 @@ class Theory:
         best_fixed_rate: The best rates to hold throughout, where skill is 0.
         exact_score: The outcome of a memoryless `AdaptedPolicy`, with no sampling. With None, scores are simulated.
         references: The policies that every table shows, by name.
-        tolerance: The default for `optimum`, at a profit of 1 to 50 a machine.
+        tolerance: The default for `optimum`, at a profit of 1 to 50 a machine. It may be a function of the problem.
         bound: What to score against where `optimum` gives up.
         exact_obstacle: Why one problem has no exact score, or None if it has. By default, why it has no grid.
         fixed_rate_score: The outcome of holding given rates, shape (machines,), in closed form.
-        periodic_rates: The optimal rates under periodic inspection, shape (later intervals, levels).
+        periodic_rates: An older form of `played_optimum`: the periodic rates, shape (later intervals, levels).
         sequential_interval: The maintenance interval that the age-based rule would set, if any.
         plan: The advice for one state: `plan(problem, start, inspect_every=None)`. With None the monitoring is the
             problem's own: continuous if it reacts to shocks, and otherwise at its decision times. 0 is continuous.
@@ -56,18 +57,18 @@ class Theory:
             over each of the positive `horizons`, shape (horizons,), if it is read at time 0 and then at that
             positive spacing. `problem.horizon` plays no part. All whole multiples of the spacing share one
             recursion, and each other remainder takes one more. It raises `UnsolvableError` for too many readings.
-        periodic_optimum: In place of `periodic_rates`, where the state holds more than the level. It gives None for a
-            problem that it cannot solve.
+        periodic_optimum: An older form of `played_optimum`, which is asked only under periodic inspection.
         is_slow: Whether `optimum` would take more than a few seconds at a tolerance. Scores then use `bound` until
             the problem has been solved once. It may raise `UnsolvableError`, as `optimum` would.
-        played_optimum: What `OptimalPolicy` plays at each decision, where holding the solution's rates will not do.
+        played_optimum: The best policy as the env is stepped, which `OptimalPolicy` plays. Where it gives None,
+            that policy holds the solution's rates if the env reacts to shocks, and is refused if not.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
     best_fixed_rate: Callable[[Any], FixedRates]
     exact_score: Callable[..., Outcome] | None
     references: Mapping[str, PolicyFactory]
-    tolerance: float = 1e-3
+    tolerance: Any = 1e-3
     bound: Callable[[Any], Bound] | None = None
     exact_obstacle: Callable[[Any], str | None] | None = None
     fixed_rate_score: Callable[[Any, Array], Outcome] | None = None
@@ -81,43 +82,28 @@ class Theory:
     inspected_values: Callable[[Any, float, Array], Array] | None = None
     periodic_optimum: Callable[[Any], StateRule | None] | None = None
     is_slow: Callable[[Any, float], bool] | None = None
-    played_optimum: Callable[[Any], StateRule] | None = None
+    played_optimum: Callable[[Any], StateRule | None] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:
-            object.__setattr__(self, "plan", _taking_inspect_every(self.plan))
+            object.__setattr__(self, "plan", taking_inspect_every(self.plan))
+        object.__setattr__(self, "played_optimum", with_older_forms(self))
 
 
-def _taking_inspect_every(plan: Callable[..., Plan]) -> Callable[..., Plan]:
-    """`plan`, as a function that takes `inspect_every`."""
-    try:
-        inspect.signature(plan).bind("problem", "start", "inspect_every")
-    except TypeError:
-        pass
-    else:
-        return plan
-
-    def plan_for_own_monitoring(problem: Problem, start: Start, inspect_every: float | None = None) -> Plan:
-        is_own = inspect_every is None or (inspect_every == 0 and problem.react_to_shocks)
-        if not is_own:
-            raise InputError(
-                f"The plan in the Theory of {type(problem).__name__} takes no inspect_every. Leave it out, or give "
-                "the plan that third argument."
-            )
-        return plan(problem, start)
-
-    return plan_for_own_monitoring
+def if_periodic(solver: Callable[[Any], T]) -> Callable[[Any], T | None]:
+    """`solver`, as a field of a `Theory` that gives None for an env that reacts to shocks."""
+    return lambda problem: None if problem.react_to_shocks else solver(problem)
 
 
-_THEORIES: dict[type[Problem], Theory | str] = {}
-_CAPPED_THEORIES: dict[type[Problem], Theory | str | None] = {}
+_THEORIES: dict[type, Theory | str] = {}
+_CAPPED_THEORIES: dict[type, Theory | str | None] = {}
 
 
-def register_theory(variant: type[Problem], theory: Theory | str, with_risk_cap: Theory | str | None = None) -> None:
+def register_theory(variant: type, theory: Theory | str, with_risk_cap: Theory | str | None = None) -> None:
     """Give a variant its theory, in place of any that it has.
 
     Args:
-        variant: The subclass of `Problem`.
+        variant: The subclass of `Problem`, or of `System`. A system has the engine's theory until then.
         theory: The theory, or its name as `module:name`, which is imported on first use.
         with_risk_cap: The same for its problems that have a `max_failure_probability`. With None, those are refused.
     """
@@ -126,7 +112,7 @@ def register_theory(variant: type[Problem], theory: Theory | str, with_risk_cap:
 
 
 def has_theory(variant: type[Problem]) -> bool:
-    return variant in _THEORIES
+    return any(key in _THEORIES for key in variant.theory_keys())
 
 
 def theory_of(problem: Problem) -> Theory:
@@ -137,9 +123,10 @@ def theory_of(problem: Problem) -> Theory:
             f"The variant {variant.__name__} has no Theory, so its optimum is not known and nothing can be scored "
             "against it. Give it one with cbp_baselines.theory.register_theory."
         )
+    key = next(key for key in variant.theory_keys() if key in _THEORIES)
     if problem.max_failure_probability is None:
-        return _loaded(_THEORIES[variant])
-    capped = _CAPPED_THEORIES[variant]
+        return _loaded(_THEORIES[key])
+    capped = _CAPPED_THEORIES[key]
     if capped is None:
         raise InputError(
             f"The Theory of {variant.__name__} cannot honour max_failure_probability. Leave the cap out, or pass "
@@ -168,3 +155,4 @@ register_theory(UnknownRate, "cbp_baselines.theories.unknown_rate:THEORY")
 register_theory(Fleet, "cbp_baselines.theories.fleet:THEORY")
 register_theory(Contextual, "cbp_baselines.theories.context:THEORY")
 register_theory(HiddenLevel, "cbp_baselines.theories.memory:THEORY")
+register_theory(DeclaredProblem, "cbp_baselines.theories.declared:THEORY")

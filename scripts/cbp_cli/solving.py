@@ -73,7 +73,7 @@ def solve(
     from cbp_gym import InputError, files
 
     out = out_folder(out, "solve", env)
-    grid = policy_grid(problem, solution.rates)
+    grid = policy_grid(problem, solution.rates, switches=getattr(solution, "switches", None))
     files.write_file(out / "policy.png", plots.to_png(plots.policy_figure({"optimal": grid})))
     lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
     if solution.multiplier is not None:
@@ -109,9 +109,10 @@ def _rates_by_level(grid: "PolicyGrid") -> Table:
     """A sample of the grid that fits a terminal."""
     lines = _evenly_spread(grid.levels.size, most=12)
     columns = _evenly_spread(grid.time_left.size, most=6)
-    table = [["rate at level \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]]
+    heading = "rate at level" if grid.problem.has_levels else "rate in state"
+    table = [[f"{heading} \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]]
     for line in lines:
-        table.append([str(grid.levels[line]), *(f"{rate:.3f}" for rate in grid.rates[line, columns])])
+        table.append([grid.labels[line], *(f"{rate:.3f}" for rate in grid.rates[line, columns])])
     return table
 
 

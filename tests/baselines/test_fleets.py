@@ -8,7 +8,8 @@ from scipy.integrate import solve_ivp
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, PricePolicy, evaluate, solve, upper_bound
 from cbp_baselines.fleets import exact
 from cbp_baselines.fleets.bound import fleet_bound
-from cbp_baselines.fleets.sharing import build_market, shared_rates
+from cbp_baselines.fleets.sharing import shared_rates
+from cbp_baselines.solvers.rates.market import build_market
 from cbp_gym import InputError, make
 
 ID = "CBP-Fleet-v0"

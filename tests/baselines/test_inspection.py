@@ -13,7 +13,7 @@ from cbp_baselines.optimum import attainable_optimum
 from cbp_baselines.policies.optimal import has_optimal_policy
 from cbp_baselines.solvers.bayes.periodic import PeriodicBayes
 from cbp_baselines.solvers.inspections import Inspections
-from cbp_baselines.solvers.known.periodic_plan import PeriodicKnownRate
+from cbp_baselines.solvers.known.periodic import PeriodicKnownRate
 from cbp_baselines.solvers.rates.shock_law import count_probabilities, failure_risk, uptime_share
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_baselines.theory import theory_of

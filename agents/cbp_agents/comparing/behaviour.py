@@ -12,7 +12,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.spaces import action_range, action_shape
+from cbp_gym.model.spaces import action_counts, action_range, action_shape
 
 RANDOM = "random"
 _LEAST_NOISE = 1e-4  # Below it, float32 actions are too coarse for a density.
@@ -38,7 +38,7 @@ class SamplingPolicy(ABC):
     def draw(
         self, observations: Array, memory: Any, starting: bool, deterministic: bool = False
     ) -> tuple[Array, Array, Any]:
-        """The actions before clipping (rows, machines), their log-probabilities (rows,), and the next memory."""
+        """The actions before clipping (rows, entries), their log-probabilities (rows,), and the next memory."""
 
     @abstractmethod
     def cbp_distribution(self, observations: Array) -> Distribution:
@@ -52,20 +52,26 @@ class RandomPolicy(SamplingPolicy):
         self, observations: Array, memory: Any, starting: bool, deterministic: bool = False
     ) -> tuple[Array, Array, Any]:
         problem = self._problem
-        shape = (len(observations), problem.machines)
+        shape = (len(observations), problem.action_width)
         low, high = action_range(problem)
+        sizes = action_counts(problem) if problem.n_rates else np.full(problem.action_width, high - low)
         if deterministic:
             actions = np.full(shape, (low + high) // 2)
+            actions[:, problem.machines :] = 0
         elif problem.n_rates:
-            actions = self._random.integers(problem.n_rates, size=shape)
+            actions = self._random.integers(sizes if problem.n_switches else problem.n_rates, size=shape)
         else:
             actions = self._random.uniform(low, high, shape).astype(np.float32)
-        log_probability = -problem.machines * math.log(problem.n_rates or high - low)
+        log_probability = -np.log(sizes).sum()
         return actions, np.full(len(observations), log_probability), None
 
     def cbp_distribution(self, observations: Array) -> Distribution:
-        shape = (len(observations), self._problem.machines)
-        return Categorical(np.ones((*shape, self._problem.n_rates))) if self._problem.n_rates else Uniform(shape)
+        problem = self._problem
+        shape = (len(observations), problem.action_width)
+        if not problem.n_rates:
+            return Uniform(shape)
+        is_allowed = np.arange(problem.n_rates) < action_counts(problem)[:, None]
+        return Categorical(np.broadcast_to(is_allowed, (*shape, problem.n_rates)).astype(float))
 
 
 class NoisyPolicy(SamplingPolicy):

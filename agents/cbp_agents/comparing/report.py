@@ -92,10 +92,11 @@ def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     for each in shown:
         if not each.is_memoryless:
             continue
-        grid = _attempt(each.entry, partial(policy_grid, each.adapted.problem, each.adapted.rates))
+        adapted = each.adapted
+        grid = _attempt(each.entry, partial(policy_grid, adapted.problem, adapted.rates, switches=adapted.switches))
         if grid:
             figures[f"The rates of {each.entry.label}"] = plots.policy_figure({_short(each.entry): grid})
-    text = "The rate at each wear level and time. Policies may differ at no cost where an episode seldom comes."
+    text = "The rate in each state and at each time. Policies may differ at no cost where an episode seldom comes."
     if figures:
         yield Section("Policies", [f"{text} {theory_of(benchmark.scenario.problem).map_caption}"], figures=figures)
 
@@ -136,7 +137,7 @@ def _training(benchmark: Benchmark) -> Iterator[Section]:
 def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     """A fleet's lines fill a figure, so each policy gets its own. For one machine, the policies share each figure."""
     problem = benchmark.scenario.problem
-    count = 1 if problem.machine_shape else _SAMPLED
+    count = 1 if plots.has_many_lines(problem) else _SAMPLED
     samples = {}
     for each in shown:
         sample = _attempt(each.entry, partial(sample_episodes, each.adapted, count, seed=0))
@@ -144,7 +145,7 @@ def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
             samples[_short(each.entry)] = sample
     if not samples:
         return
-    if problem.machine_shape:
+    if plots.has_many_lines(problem):
         figures = {
             f"An episode of {name}": plots.paths_figure(problem, {name: episodes[0]}, name)
             for name, (episodes, _) in samples.items()

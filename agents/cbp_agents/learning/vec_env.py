@@ -47,6 +47,7 @@ class ProductionVecEnv(WithContexts, VecEnv):
     def _pose(self, problem: Problem, n_envs: int) -> None:
         """Take on a problem, and drop the running episodes."""
         self._problem = problem
+        add_argument_attributes(type(self), [type(problem)])
         self.observation_names = problem.observation_names
         self._batch = Batch(problem, n_envs, direct=True, is_env=True)
         self._recorder = Recorder.for_mode(self.render_mode, problem, self._batch.rows)

@@ -1,182 +1,195 @@
-"""What a memoryless policy earns from each node of its grid onwards. It is `occupancy`'s recursion, run backwards."""
-
-from typing import NamedTuple
+"""The policy evaluator, backwards: what a memoryless policy earns from each state and time onwards."""
 
 import numpy as np
 
-from cbp_baselines.engine.actions import ActionDistribution, combine
-from cbp_baselines.engine.occupancy import (
-    Occupancy,
-    interval_blocks,
-    joint_levels,
+from cbp_baselines.engine.actions import ActionDistribution, ActionRows, pick_rates, setting_probability
+from cbp_baselines.engine.grid import StepStarts, all_starts, interval_blocks, seconds_a_step
+from cbp_baselines.engine.model import Model, hold, model_of
+from cbp_baselines.engine.periodic_step import Reached, follow_step, reached_for
+from cbp_baselines.engine.reacting_step import (
+    Scratch,
+    couple,
+    coupled_value,
     mean_duration,
-    shock_shares,
-    shock_strides,
-    step_discounts,
+    scratch_for,
+    settle_values,
+    total_of,
+    value_ahead,
 )
+from cbp_baselines.progress import track_progress
+from cbp_baselines.solvers.limits import blocks
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined, without_refcounts
 from cbp_gym.model.problem import Problem
 
-_OPTIONS_AT_ONCE = 500_000
 
+def policy_values(
+    problem: Problem, policy: ActionDistribution, gamma: float = 1.0, rewards: Array | None = None
+) -> Array:
+    """The values at node 0 and in each column, shape (intervals, states, 1 + columns).
 
-class StepStarts(NamedTuple):
-    """Where steps begin. Each array has shape (rows,).
-
-    Attributes:
-        intervals: Counted from the first.
-        states: The joint levels' numbers.
-        positions: The time to the interval's end, in cells: above 0, and whole at a node.
+    Args:
+        problem: What is played.
+        policy: With leading shape (intervals, states, columns).
+        gamma: A step's discount.
+        rewards: What each step is paid in place of all revenue and costs, in the policy's leading shape.
     """
-
-    intervals: Array
-    states: Array
-    positions: Array
-
-
-def final_values(problem: Problem) -> Array:
-    """What each state pays at the maintenance, shape (states,)."""
-    return np.asarray(-np.array(problem.costs)[joint_levels(problem)].sum(axis=1))
-
-
-def node_values(problem: Problem, occupancy: Occupancy) -> Array:
-    """For a policy that reacts to shocks. Shape (intervals, states, cells + 1).
-
-    Node 0 is the moment before the interval's end, where one more step begins.
-    """
-    return sums_ahead(problem, occupancy, occupancy.revenue, final_values(problem))
-
-
-def sums_ahead(problem: Problem, occupancy: Occupancy, rewards: Array, final: Array) -> Array:
-    """The same for any `rewards` of a step, shape (intervals, states, cells), and `final` ones, shape (states,)."""
-    intervals, states, cells = rewards.shape
-    discounts = step_discounts(problem, occupancy.gamma)
-    sums = np.empty((intervals, states, cells + 1))
-    sums[-1, :, 0] = final
-    for block in reversed(interval_blocks(occupancy.choices)):
-        if block.stop < intervals:
-            sums[block.stop - 1, :, 0] = discounts * sums[block.stop, :, cells]
-        intensities, _, probabilities = combine(problem, occupancy.choices[block])
-        spacing = (shock_strides(problem), discounts, problem.interval / cells)
-        _recurse(sums[block], np.ascontiguousarray(rewards[block]), intensities, probabilities, *spacing)
-    return sums
+    intervals, states, columns = policy.shape
+    model = model_of(problem, columns - 1, gamma)
+    workspace = (scratch_for(model), None if problem.react_to_shocks else reached_for(model))
+    earns = rewards is None
+    values = np.zeros((intervals, states, 1 + columns))
+    if rewards is not None:
+        values[..., 1:] = rewards
+    at_end = -problem.tables.final_costs if earns else np.zeros(states)
+    with track_progress("Valuing the policy", intervals) as show:
+        for block in reversed(interval_blocks(problem, policy)):
+            _recurse(model, *workspace, policy[block].rows(), earns, at_end, values[block])
+            show(intervals - block.start)
+    return values
 
 
 def action_values(
     problem: Problem,
     values: Array,
-    places: StepStarts,
-    choices: ActionDistribution,
+    starts: StepStarts,
+    actions: ActionDistribution,
     gamma: float = 1.0,
     earns: bool = True,
 ) -> Array:
-    """What it earns to make other choices for one step, and then to follow the policy. Shape (rows,).
+    """What it earns to take other actions for one step, and then to follow the policy. Shape (rows,).
 
     Args:
         problem: What is played.
-        values: From `node_values` or `sums_ahead`.
-        places: Where each step begins.
-        choices: With leading shape (rows,), and rate 0 for a failed machine.
+        values: From `policy_values`.
+        starts: Where each step begins.
+        actions: With leading shape (rows,).
         gamma: A step's discount, as in `values`.
-        earns: Whether the step's own revenue counts.
+        earns: Whether the step's own revenue and the cost of its switches count.
     """
-    spacing = (shock_strides(problem), step_discounts(problem, gamma), problem.interval / (values.shape[2] - 1))
-    found = np.empty(places.states.size)
-    rows_at_once = max(_OPTIONS_AT_ONCE // choices.joint_options, 1)
-    for first in range(0, found.size, rows_at_once):
-        rows = slice(first, first + rows_at_once)
-        intensities, revenues, probabilities = combine(problem, choices[rows])
-        if not earns:
-            revenues[:] = 0
-        begun = (places.intervals[rows], places.states[rows], places.positions[rows])
-        _step_values(found[rows], values, *begun, intensities, revenues, probabilities, *spacing)
+    model = model_of(problem, values.shape[2] - 2, gamma)
+    workspace = (scratch_for(model), None if problem.react_to_shocks else reached_for(model))
+    found = np.empty(starts.states.size)
+    for rows in blocks(found.size, found.size * actions.joint_options * seconds_a_step(problem)):
+        begun = StepStarts(*(np.ascontiguousarray(part[rows]) for part in starts))
+        _step_values(model, *workspace, actions[rows].rows(), earns, values, begun, found[rows])
     return found
 
 
-@inlined
-def value_ahead(
-    values: Array, state: int, position: float, intensities: Array, strides: Array, discounts: Array, cell_length: float
-) -> float:
-    """The discounted value where a step ends, from one interval's `values` (states, cells + 1).
+def action_values_everywhere(
+    problem: Problem,
+    values: Array,
+    shares_left: Array,
+    at_decision: Array | bool,
+    actions: ActionDistribution,
+    gamma: float = 1.0,
+    earns: bool = True,
+) -> Array:
+    """`action_values` in every interval and state. `shares_left` and `at_decision` broadcast to the actions' shape."""
+    starts = all_starts(actions.shape, shares_left, at_decision)
+    return action_values(problem, values, starts, actions.reshape(-1), gamma, earns).reshape(actions.shape)
 
-    Values are straight between nodes, and the wait for a shock is integrated over exactly.
-    """
-    total_intensity = intensities.sum()
-    unshocked = values[state, 0]
-    cell_hazard = total_intensity * cell_length
-    if cell_hazard <= 0:
-        return float(unshocked)
-    whole_cells = int(position)
-    part = position - whole_cells
-    hit, to_lower = shock_shares(cell_hazard)
-    part_hit, part_to_lower = shock_shares(cell_hazard * part) if part > 0 else (0.0, 0.0)
-    ahead = 0.0
-    for machine in range(intensities.size):
-        if intensities[machine] > 0:
-            target = state + strides[machine]
-            # As if every shock were this machine's, from the interval's end back to the step's start
-            after = values[target]
-            lower_weight = discounts[target] * to_lower
-            upper_weight = discounts[target] * (hit - to_lower)
-            value = unshocked
-            for node in range(whole_cells):
-                value = (1 - hit) * value + (lower_weight * after[node] + upper_weight * after[node + 1])
-            if part > 0:
-                lower = after[whole_cells]
-                upper = lower + part * (after[whole_cells + 1] - lower)
-                if_shocked = part_to_lower * lower + (part_hit - part_to_lower) * upper
-                value = (1 - part_hit) * value + discounts[target] * if_shocked
-            ahead += intensities[machine] / total_intensity * value
-    return float(ahead)
+
+@inlined
+def _periodic_value(model: Model, reached: Reached, values: Array, earns: bool) -> float:
+    total = 0.0
+    for place in range(reached.size[0]):
+        total += reached.at_end[place] * values[reached.states[place], 0]
+        total += earns * reached.time_spent[place] * reached.revenues[place]
+    return total
 
 
 @without_refcounts
 def _recurse(
-    sums: Array,
-    rewards: Array,
-    intensities: Array,
-    probabilities: Array,
-    strides: Array,
-    discounts: Array,
-    cell_length: float,
+    model: Model,
+    scratch: Scratch,
+    reached: Reached | None,
+    actions: ActionRows,
+    earns: bool,
+    at_end: Array,
+    values: Array,
 ) -> None:
-    """Fill `sums`, which holds node 0 of its last interval."""
-    intervals, states, cells, options = probabilities.shape
+    """Add to the rewards that `values` holds. `at_end` holds node 0 of its last interval, and is carried back."""
+    tables = model.tables
+    intervals, states, entries = values.shape
+    columns = entries - 1
     for interval in range(intervals - 1, -1, -1):
-        within = sums[interval]
-        for state in range(states - 1, -1, -1):
-            if interval < intervals - 1:
-                within[state, 0] = discounts[state] * sums[interval + 1, state, cells]
-            for node in range(1, cells + 1):
-                total = rewards[interval, state, node - 1]
-                for option in range(options):
-                    held = intensities[interval, state, node - 1, option]
-                    ahead = value_ahead(within, state, node, held, strides, discounts, cell_length)
-                    total += probabilities[interval, state, node - 1, option] * ahead
-                within[state, node] = total
+        within = values[interval]
+        for state in range(states):
+            within[state, 0] = at_end[state]
+
+        for column in range(columns):
+            at_decision = column == columns - 1
+            position = float(max(min(column + 1, model.cells), 1))
+            has_cycles = not (at_decision or model.is_ordered)
+            for state in range(states - 1, -1, -1):
+                row = (interval * states + state) * columns + column
+                value = within[state, column + 1]
+                value += _step_value(model, scratch, reached, actions, earns, within, row, state, position, at_decision)
+                if has_cycles:
+                    couple(model, scratch, actions, row, state)
+                    scratch.by_state[state] = value - coupled_value(model, scratch, within, state, column + 1)
+                within[state, column + 1] = value
+            if has_cycles:
+                settle_values(model, scratch, within, column + 1)
+
+        for state in range(states):
+            at_end[state] = model.discounts[state] * within[tables.tick_targets[state], columns]
+            at_end[state] -= earns * tables.tick_costs[state]
 
 
 @without_refcounts
 def _step_values(
-    found: Array,
+    model: Model,
+    scratch: Scratch,
+    reached: Reached | None,
+    actions: ActionRows,
+    earns: bool,
     values: Array,
-    intervals: Array,
-    states: Array,
-    positions: Array,
-    intensities: Array,
-    revenues: Array,
-    probabilities: Array,
-    strides: Array,
-    discounts: Array,
-    cell_length: float,
+    starts: StepStarts,
+    found: Array,
 ) -> None:
     for row in range(found.size):
-        found[row] = 0.0
-        for option in range(probabilities.shape[1]):
-            held = intensities[row, option]
-            earned = revenues[row, option] * mean_duration(held.sum(), positions[row] * cell_length)
-            ahead = value_ahead(
-                values[intervals[row]], states[row], positions[row], held, strides, discounts, cell_length
-            )
-            found[row] += probabilities[row, option] * (earned + ahead)
+        within = values[starts.intervals[row]]
+        state = starts.states[row]
+        position = starts.shares_left[row] * max(model.cells, 1)
+        at_decision = starts.at_decision[row]
+        found[row] = _step_value(model, scratch, reached, actions, earns, within, row, state, position, at_decision)
+
+
+@inlined
+def _step_value(
+    model: Model,
+    scratch: Scratch,
+    reached: Reached | None,
+    actions: ActionRows,
+    earns: bool,
+    values: Array,
+    row: int,
+    state: int,
+    position: float,
+    at_decision: bool,
+) -> float:
+    """Of the policy's answer in `row`, `position` cells before the end of the interval whose `values` these are."""
+    tables = model.tables
+    length = position * model.cell_length
+    total = 0.0
+    for setting in range(tables.switch_costs.shape[1] if at_decision else 1):
+        held = state
+        weight = 1.0
+        if at_decision:
+            held = tables.switch_targets[state, setting]
+            weight = setting_probability(actions, row, setting)
+            total -= earns * weight * tables.switch_costs[state, setting]
+
+        for option in range(actions.joint_options if weight > 0 else 0):
+            probability = weight * pick_rates(actions, row, option, scratch.rates)
+            if reached is None:
+                revenue = earns * hold(model, held, scratch.rates, scratch.intensities)
+                value = revenue * mean_duration(total_of(scratch.intensities), length)
+                value += value_ahead(model, values, held, position, scratch.intensities)
+            else:
+                follow_step(model, reached, held, scratch.rates, length)
+                value = _periodic_value(model, reached, values, earns)
+            total += probability * value
+    return total

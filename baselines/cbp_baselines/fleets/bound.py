@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
-from cbp_baselines.fleets.sharing import output_frontier
 from cbp_baselines.solvers.known.hjb import solve_machine
+from cbp_baselines.solvers.rates.market import output_frontier
 from cbp_baselines.solvers.rates.price_table import look_up_prices, tabulate
 from cbp_baselines.solvers.rates.wear_price import best_revenue_and_wear, implicit_value
 from cbp_baselines.solvers.solution import Bound, scaled_tolerance

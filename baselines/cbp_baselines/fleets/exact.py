@@ -14,11 +14,13 @@ from cbp_baselines.fleets.concave import ConcaveSharing
 from cbp_baselines.fleets.joint_levels import JointLevels
 from cbp_baselines.fleets.lines import layout_bytes
 from cbp_baselines.fleets.rhs import ProfitRule, RightHandSide, profit_rule
-from cbp_baselines.fleets.sharing import ALL_BRANCHES, build_market, shared_rates
+from cbp_baselines.fleets.sharing import shared_rates
 from cbp_baselines.fleets.snapshots import Snapshots, SnapshotSolver
 from cbp_baselines.fleets.time_grid import TimeGrid
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.numerics.integrator import TakeSteps, Trajectory, integrate, integrate_within
+from cbp_baselines.solvers.rates.branching import ALL_BRANCHES
+from cbp_baselines.solvers.rates.market import build_market
 from cbp_baselines.solvers.solution import Solution, UnsolvableError
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import uncompiled

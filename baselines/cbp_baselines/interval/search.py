@@ -130,6 +130,11 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
         True
     """
     unwrapped = unwrap(env)
+    if not unwrapped.problem.has_levels:
+        raise InputError(
+            f"best_interval needs wear levels, and {unwrapped.scenario.id} is a declared system. Compare solve at a "
+            "few horizons."
+        )
     if unwrapped.problem.contexts:
         raise InputError("Each context has its own best interval. Ask on CBP-v0, with one of env.unwrapped.contexts.")
     if unwrapped.problem.max_failure_probability is not None:

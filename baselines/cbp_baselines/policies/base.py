@@ -43,8 +43,9 @@ class ReferencePolicy(ABC):
         """
         observations = np.asarray(observation, dtype=float)
         self._check(observations)
-        rates, memory = self._act(np.atleast_2d(observations), state, episode_start)
-        actions = to_actions(self.problem, rates)
+        controls, memory = self._act(np.atleast_2d(observations), state, episode_start)
+        machines = self.problem.machines
+        actions = to_actions(self.problem, controls[:, :machines], controls[:, machines:] > 0)
         is_batch = observations.ndim == 2
         return (actions if is_batch else actions[0]), memory
 
@@ -70,7 +71,7 @@ class ReferencePolicy(ABC):
             raise InputError(f"{type(self).__name__} takes the env's raw observations, which lie in [-1, 1].")
 
     def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        """The rates, and the memory for the next call. Where the levels are hidden, that is their count."""
+        """As `_decide`, from observations. Where the levels are hidden, the memory is their count."""
         sensor = self.problem.sensor
         if not isinstance(sensor, Tracker):
             return self._decide(self._read(observations), memory, episode_start)
@@ -81,8 +82,13 @@ class ReferencePolicy(ABC):
         return self.problem.decode(observations)
 
     def _decide(self, state: State, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        """The rates, and the memory for the next call."""
-        return self.rates(state), None
+        """The rates and then any switches, shape (rows, action_width), and the memory for the next call."""
+        rates = self.rates(state)
+        return (np.hstack([rates, self._switches(state)]) if self.problem.n_switches else rates), None
+
+    def _switches(self, state: State) -> Array:
+        """Which are on, shape (rows, switches)."""
+        return np.zeros((state.time_left.size, self.problem.n_switches), bool)
 
     def _midpoint(self, state: State) -> Array:
         """The time left halfway to the next decision time. The best rate there suits the whole step."""

@@ -17,7 +17,7 @@ from cbp_gym.model.state import State
 
 
 class FixedRatePolicy(ReferencePolicy):
-    """Hold one rate a machine throughout.
+    """Hold one rate a machine throughout, with any switches off.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
@@ -46,7 +46,8 @@ class FixedRatePolicy(ReferencePolicy):
         return self._rates.copy() if self.problem.machine_shape else float(self._rates[0])
 
     def rates(self, state: State) -> Array:
-        return np.broadcast_to(self._rates[state.context] if self._by_context else self._rates, state.level.shape)
+        rates = self._rates[state.context] if self._by_context else self._rates
+        return np.broadcast_to(rates, (state.time_left.size, self.problem.machines))
 
     def outcome(self, problem: Problem | None = None) -> Outcome:
         """What these rates earn, in closed form.
@@ -75,8 +76,7 @@ class FixedRatePolicy(ReferencePolicy):
         if self._by_context:
             return super()._act(observations, memory, episode_start)
         # These rates need no state, so they can be held where the observation hides it.
-        rows = len(observations)
-        unknown = State(np.zeros((rows, self.problem.machines), np.int64), np.full(rows, self.problem.horizon))
+        unknown = self.problem.first_state(np.full(len(observations), self.problem.horizon))
         return self._decide(self.problem.sensor.decode(observations) or unknown, memory, episode_start)
 
     def _held_rates(self, problem: Problem) -> Array | None:

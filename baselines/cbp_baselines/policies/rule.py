@@ -32,6 +32,11 @@ class RulePolicy(ReferencePolicy):
 
     def __init__(self, env: EnvLike, rule: Callable[[Array, Array], Any]) -> None:
         super().__init__(env)
+        if not self.problem.has_levels:
+            raise InputError(
+                f"RulePolicy needs wear levels, and {type(self.problem).__name__} is a declared system. Use a "
+                "function of its observations."
+            )
         if not callable(rule):
             raise InputError(f"rule must be a function of level and time_left, not {rule!r:.60}.")
         self.rule = rule

@@ -3,8 +3,9 @@
 import numpy as np
 
 from cbp_baselines.fleets.bound import FleetBound
-from cbp_baselines.fleets.sharing import build_market, shared_rates
+from cbp_baselines.fleets.sharing import shared_rates
 from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.solvers.rates.market import build_market
 from cbp_gym.arrays import Array
 from cbp_gym.model.state import State
 from cbp_gym.variants.fleet import Fleet

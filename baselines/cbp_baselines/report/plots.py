@@ -16,7 +16,7 @@ from cbp_baselines.report.policy_grid import PolicyGrid
 from cbp_baselines.report.risk_front import RiskFront
 from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
-from cbp_gym.envs.rendering import Episode, draw_episode, episode_panels
+from cbp_gym.envs.rendering import SWITCH_MARKERS, Episode, draw_episode, episode_panels
 from cbp_gym.model.problem import Problem
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -24,7 +24,10 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _PANEL_WIDTH = 4.2  # inches
 _PANEL_HEIGHT = 3.2
+_STATE_MAP_WIDTH = 6.0
+_STATE_HEIGHT = 0.13  # Of a line of such a map
 _LONGEST_LABEL = 22
+_LONGEST_STATE = 44
 _SMALLEST_GAP = 1e-3  # per cent, where a logarithmic axis stops
 
 
@@ -66,9 +69,30 @@ def policy_figure(grids: Mapping[str, PolicyGrid]) -> Figure:
     figure, axes = panels(1, len(grids))
     for axis, (name, grid) in zip(axes, grids.items(), strict=True):
         problem = grid.problem
-        _draw_map(axis, grid.rates, problem.horizon, "rate", problem.failure_level, vmin=0, vmax=problem.max_rate)
+        lines = problem.failure_level if problem.has_levels else grid.levels.size
+        _draw_map(axis, grid.rates, problem.horizon, "rate", lines, vmin=0, vmax=problem.max_rate)
         axis.set_title(literal(name))
+        if not problem.has_levels:
+            figure.set_size_inches(_STATE_MAP_WIDTH * len(grids), max(_PANEL_HEIGHT, 1.4 + _STATE_HEIGHT * lines))
+            _name_states_and_mark_switches(axis, grid)
     return figure
+
+
+def _name_states_and_mark_switches(axis: Axes, grid: PolicyGrid) -> None:
+    assert grid.switches is not None
+    problem = grid.problem
+    labels = [label if len(label) <= _LONGEST_STATE else f"{label[: _LONGEST_STATE - 1]}…" for label in grid.labels]
+    axis.set_yticks(range(len(labels)), labels, fontsize="x-small", parse_math=False)
+    axis.set_ylabel("")
+    for switch in range(problem.n_switches):
+        lines, intervals = np.nonzero(grid.switches[..., switch] > 0.5)
+        # Each switch has a place of its own within the interval that begins at its decision time.
+        time_left = problem.horizon - (intervals + (switch + 0.5) / problem.n_switches) * problem.interval
+        marker = SWITCH_MARKERS[switch % len(SWITCH_MARKERS)]
+        style = {"color": "white", "markeredgecolor": "black", "markeredgewidth": 0.4, "markersize": 4}
+        axis.plot(time_left, lines, marker, label=f"switch {switch} on", **style)  # type: ignore[arg-type]
+    if problem.n_switches:
+        axis.legend(fontsize="x-small", loc="upper right", bbox_to_anchor=(1, -0.06), ncols=2, frameon=False)
 
 
 def regret_figure(name: str, found: RegretMap) -> Figure:
@@ -132,14 +156,19 @@ def learning_curves_figure(curves: Mapping[str, Sequence[Array]], title: str) ->
     return figure
 
 
+def has_many_lines(problem: Problem) -> bool:
+    """Whether one episode's lines fill a figure, as those of a fleet or of a declared system's entries do."""
+    return bool(problem.machine_shape) or not problem.has_levels
+
+
 def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str = "") -> Figure:
     """Episodes on shared axes, with a colour a policy. One episode of a fleet has a colour a machine."""
     figure, axes = panels(episode_panels(problem), height=1.7, sharex=True)
-    if problem.machine_shape and len(episodes) == 1:
+    if has_many_lines(problem) and len(episodes) == 1:
         for axis in axes:
             axis.set_prop_cycle(color=COLOURS)
         draw_episode(axes, *episodes.values())
-        if problem.machines <= 4:
+        if problem.has_levels and problem.machines <= 4:
             names = [f"machine {i} (base rate {rate:g})" for i, rate in enumerate(problem.base_rates)]
             axes[0].legend(axes[0].lines[: problem.machines], names, fontsize="x-small", loc="best")
     else:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cbp_baselines.engine.occupancy import Occupancy, periodic_moves
+from cbp_baselines.engine.backward import action_values_everywhere
+from cbp_baselines.engine.grid import column_shares, times_left
+from cbp_baselines.engine.occupancy import Occupancy
 from cbp_baselines.optimum import optimum_or_bound, solve
-from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.methods import choose_method
 from cbp_baselines.scoring.policy.randomness import seeded_globals
@@ -115,6 +116,8 @@ def _check_problem(problem: Problem) -> None:
 
 def why_no_regret_map(problem: Problem) -> str | None:
     """What a map needs and this problem lacks, if anything."""
+    if not problem.has_levels:
+        return f"wear levels, and {type(problem).__name__} is a declared system. Use true_values."
     if problem.machine_shape:
         return "a single machine: a fleet's state has a level for each. Use evaluate."
     if problem.contexts:
@@ -134,27 +137,14 @@ def _of_occupancy(solution: Solution, problem: Problem, occupancy: Occupancy) ->
     A step's regret is the optimal value where it begins, less its revenue and the value where it ends.
     """
     levels = np.arange(problem.failure_level + 1)[:, None]
-    interval_ends = problem.next_decision(occupancy.time_left[:, -1:])
-    # Shape (intervals, levels, cells + 1). Node 0 is the interval's end.
-    values = solution.value_at(levels, np.hstack([interval_ends, occupancy.time_left])[:, None])
-    regret = (occupancy.mass * (values[..., 1:] - occupancy.revenue)).sum(axis=2)
-    if problem.react_to_shocks:
-        # A shock that lands on the interval's end is counted with the shocks, not again with the survivors.
-        survivors = occupancy.levels[1:].copy()
-        survivors[:, 1:] -= occupancy.shocked[:, :-1, 0]
-        regret -= survivors * values[..., 0]
-        regret[:, :-1] -= (occupancy.shocked[:, :-1] * values[:, 1:]).sum(axis=2)
-    else:
-        with track_progress("Mapping the regret", problem.n_intervals) as show:
-            for interval in range(problem.n_intervals):
-                choices = occupancy.choices[interval, :, 0]
-                next_levels, probabilities = periodic_moves(problem, levels[:, 0], choices, problem.interval)
-                value_ahead = (probabilities * values[interval, next_levels, 0]).sum(axis=1)
-                regret[interval] -= occupancy.levels[interval] * value_ahead
-                show(interval + 1)
-    time_spent = occupancy.mass * occupancy.duration
-    midpoints = (occupancy.time_left + interval_ends) / 2
-    excess_rate = occupancy.rates[..., 0] - solution.rate(levels, midpoints[:, None])
+    shares_left = column_shares(occupancy.policy.shape[2] - 1)
+    values = solution.value_at(levels, times_left(problem, np.append(0, shares_left))[:, None])
+    step_values = action_values_everywhere(problem, values, shares_left, False, occupancy.policy)
+    regret = (occupancy.visits[..., 1:] * (values[..., 1:] - step_values)).sum(axis=2)
+
+    time_spent = occupancy.time_spent
+    best_rates = solution.rate(levels, times_left(problem, shares_left / 2)[:, None])
+    excess_rate = occupancy.policy.mean_rates[..., 0] - best_rates
     totals = np.array([regret, time_spent.sum(axis=2), (time_spent * excess_rate).sum(axis=2)])
     return totals[..., :-1].transpose(0, 2, 1)
 

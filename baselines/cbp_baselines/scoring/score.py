@@ -36,9 +36,9 @@ class Score:
         regret: `optimum − value`, plus any charge for risk.
         gap: The regret, in per cent of `abs(optimum)`.
         skill: 0 for the best fixed rate, and 1 for the optimum.
-        failure_probability: The probability of a failure before the maintenance. In a fleet, the machines' mean.
+        failure_probability: The probability of at least one failure before the horizon. In a fleet, the machines' mean.
         revenue: The expected revenue.
-        cost: The expected maintenance cost.
+        cost: The expected maintenance cost. For a declared system, all that its switches, ticks and horizon cost.
         episodes: How many were played, or None for an exact score.
         oracle: For an unknown base rate, the optimum of a policy that is told the rate.
         oracle_gap: The gap to that, which is the paper's regret.
@@ -134,7 +134,7 @@ def _solve_references(problem: Problem) -> None:
 
 def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> None:
     """Importance sampling reaches rare wear, but not a rare draw of the policy's own."""
-    failure_cost = problem.costs[-1] - problem.costs[0]
+    failure_cost = problem.largest_cost - problem.least_cost
     top_revenue = abs(float(problem.revenue(problem.machines * problem.max_rate))) * problem.horizon / problem.machines
     unseen_loss = failure_cost / episodes
     if failure_cost > _RUINOUS * top_revenue and unseen_loss > outcome.error:

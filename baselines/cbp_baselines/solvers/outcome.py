@@ -1,6 +1,6 @@
 """What a policy earns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cbp_gym.arrays import Array
 
@@ -89,3 +89,26 @@ class Schedule:
     rates: Array
     value: float
     warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Attainable:
+    """The most that any policy can earn in an env as it is stepped.
+
+    For an unknown base rate the tables are at each level's usual exposure, and `error` is for `value` alone.
+    From the engine they have a line a state, and only the decision times and the first machine's rates.
+
+    Attributes:
+        value: The expected profit over the whole horizon.
+        error: The true optimum lies within this of `value`, and of each of `values`.
+        time_left: The rising time nodes from 0 to the horizon, shape (nodes,). They include the decision times. With
+            `react_to_shocks`, straight lines between them are within `error` too. Without, there are no others.
+        values: The optimal expected profit from each level and node, shape (levels, nodes).
+        rates: The best rate to hold from there, shape (levels, nodes). It is 0 at failure and with no time left.
+    """
+
+    value: float
+    error: float
+    time_left: Array = field(repr=False)
+    values: Array = field(repr=False)
+    rates: Array = field(repr=False)

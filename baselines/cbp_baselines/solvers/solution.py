@@ -1,12 +1,15 @@
 """What every solver returns."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cbp_baselines.solvers.numerics.control_variate import total_shock_correction
 from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
@@ -32,7 +35,7 @@ class StateRule(Protocol):
 
 
 class ValueFunction(ABC):
-    """What a policy is scored against, and what takes the luck out of its episodes: a `Solution` or a `Bound`."""
+    """What a policy is scored against, and the source of its control variate: a `Solution` or a `Bound`."""
 
     problem: Problem
     value: float
@@ -51,8 +54,35 @@ class ValueFunction(ABC):
             The cost for each machine, shape (rows, machines).
         """
 
+    def control_variate(self, batch: Batch, before: State, after: State) -> Array:
+        """The value that the last step's shocks took away, less what they were expected to take. Its mean is 0.
+
+        Args:
+            batch: Episodes that stop at each shock.
+            before: Their states before that step.
+            after: Their states now.
+
+        Returns:
+            Shape (rows,).
+        """
+        problem = batch.problem
+        wear = np.ascontiguousarray(batch.wear)
+        decision = problem.next_decision(before.time_left)
+        planned_duration = before.time_left - decision
+        unshocked = replace(before, time_left=decision)
+        if before.exposure is not None:
+            unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned_duration)
+        terms = (
+            self.shock_costs(before),
+            self.shock_costs(unshocked),
+            problem.hazard(before, wear, planned_duration),
+            problem.hazard(before, wear, batch.duration),
+            after.level > before.level,
+        )
+        return total_shock_correction(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.
+
     def start_advantages(self, state: State) -> Array:
-        """How much better than `value` the first state of an episode is, by the luck of its draw.
+        """How much better than `value` the first state of an episode is, as it was drawn.
 
         Args:
             state: A batch of first states.
@@ -110,7 +140,8 @@ class Solution(ValueFunction):
         left. `advise` gives the profit for a cap that begins in another state.
 
         Args:
-            level: The wear level. In a fleet, its last axis runs over the machines.
+            level: The wear level. In a fleet, its last axis runs over the machines. For a declared system, one of its
+                states or a list of them.
             time_left: The time to the maintenance.
             exposure: For an unknown base rate, the integral of the wear curve so far. By default 0.
             base_rate: For the Oracle's solution, the true rate. Without it, the value is the posterior's mean.
@@ -119,7 +150,7 @@ class Solution(ValueFunction):
         Returns:
             A number, or an array of the arguments' common shape.
         """
-        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate, context)
+        state, shape = self._checked_state(level, time_left, exposure, base_rate, context)
         return self.values(state).reshape(shape)[()]
 
     def rate(
@@ -142,7 +173,7 @@ class Solution(ValueFunction):
         Returns:
             A number, or an array of the arguments' common shape. A fleet adds a last axis over the machines.
         """
-        state, shape = _checked_state(self.problem, level, time_left, exposure, base_rate, context)
+        state, shape = self._checked_state(level, time_left, exposure, base_rate, context)
         return self.rates(state).reshape(shape + self.problem.machine_shape)[()]
 
     @abstractmethod
@@ -167,6 +198,9 @@ class Solution(ValueFunction):
             Shape (rows, machines).
         """
 
+    def _checked_state(self, level: Any, time_left: Any, *others: Any) -> tuple[State, tuple[int, ...]]:
+        return _checked_state(self.problem, level, time_left, *others)
+
     def __repr__(self) -> str:
         return f"Solution(value={self.value:.9g}, error={self.error:.2g})"
 
@@ -176,15 +210,15 @@ def _checked_state(
 ) -> tuple[State, tuple[int, ...]]:
     """A user's arguments as a flat batch of states, and the shape that they broadcast to."""
     levels = _checked_levels(problem, level)
-    others = {"time_left": _within("time_left", time_left, problem.horizon)}
+    others = {"time_left": within("time_left", time_left, problem.horizon)}
     if problem.prior:
-        others["exposure"] = _within("exposure", 0 if exposure is None else exposure, problem.prior.max_exposure)
+        others["exposure"] = within("exposure", 0 if exposure is None else exposure, problem.prior.max_exposure)
     elif exposure is not None:
         raise InputError("exposure applies only to an unknown base rate. Leave it out.")
     if base_rate is not None:
         if not problem.shows_drawn_rate:
             raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
-        others["base_rate"] = _within("base_rate", base_rate, checks.LARGEST)
+        others["base_rate"] = within("base_rate", base_rate, checks.LARGEST)
     if (context is None) == bool(problem.contexts):
         raise InputError("context must be given for a list of contexts, such as CBP-Context-v0's, and for no other.")
     if context is not None:
@@ -210,13 +244,13 @@ def _checked_levels(problem: Problem, level: Any) -> Array:
 
 
 def _whole(name: str, given: Any, high: int) -> Array:
-    values = _within(name, given, high)
+    values = within(name, given, high)
     if (values != np.rint(values)).any():
         raise InputError(f"{name} must hold whole numbers.")
     return values.astype(np.int64)
 
 
-def _within(name: str, given: Any, high: float) -> Array:
+def within(name: str, given: Any, high: float) -> Array:
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

@@ -79,6 +79,8 @@ def _describe_env(env: Any) -> Any:
         return str(env)
     arguments = unwrapped.problem.to_arguments()
     wrapper_names = [type(wrapper).__name__ for wrapper in unwrapped.wrappers]
+    if not unwrapped.problem.has_levels:  # Its arguments say nothing of its methods.
+        return [arguments, wrapper_names, vars(unwrapped.problem)["graph_digest"]]
     return [arguments, wrapper_names]
 
 

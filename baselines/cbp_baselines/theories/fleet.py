@@ -16,7 +16,8 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.sampled.simulation import default_episodes, simulate
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
 from cbp_baselines.solvers.solution import Solution
-from cbp_baselines.theory import Theory
+from cbp_baselines.theories.stepped import stepped_attainable, stepped_rule
+from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.starts import Start
@@ -74,5 +75,7 @@ THEORY = Theory(
     is_slow=is_slow,
     fixed_rate_score=_fixed_rate_score,
     plan=_plan,
+    attainable=if_periodic(stepped_attainable),
+    played_optimum=if_periodic(stepped_rule),
     map_caption="The first machine's rate, with every other machine at half the failure level.",
 )

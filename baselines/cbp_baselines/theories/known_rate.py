@@ -11,13 +11,12 @@ from cbp_baselines.scoring.exact import extrapolation, grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.known.attainable import solve_attainable
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
-from cbp_baselines.solvers.known.periodic import periodic_rates
-from cbp_baselines.solvers.known.periodic_plan import PeriodicKnownRate
+from cbp_baselines.solvers.known.periodic import PeriodicKnownRate, periodic_rule
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.solution import Solution
 from cbp_baselines.theories.planning import Planner
-from cbp_baselines.theory import Theory
+from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 
@@ -68,7 +67,7 @@ THEORY = Theory(
     references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
     tolerance=1e-6,
     fixed_rate_score=machine_outcome,
-    periodic_rates=periodic_rates,
+    played_optimum=if_periodic(periodic_rule),
     sequential_interval=age_based_interval,
     plan=_PLANNER.plan,
     attainable=solve_attainable,

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from cbp_baselines.engine.occupancy import Occupancy, reacting_occupancy
+from cbp_baselines.engine.grid import coarser
+from cbp_baselines.engine.occupancy import Occupancy, failure_probability, occupancy_of
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
@@ -29,7 +30,7 @@ _NOTABLE_LOSS = 5e-4  # Of the optimum. A table that loses more is tried with fi
 _FINE_CUTS = 8
 _MOST_CUT_INTERVALS = 64
 _ROUNDING = 1e-15  # What an interval's arithmetic can add to a probability
-_TABLE_ERROR = 1e-6  # Of the profit's scale: what it may matter that observed times are float32
+_TABLE_ERROR = 1e-6  # Of the profit's scale: an allowance for rounding observed times to float32
 
 
 def _best_fixed_rate(machine: Problem) -> FixedRates:
@@ -70,8 +71,8 @@ def _exact_score(adapted: AdaptedPolicy) -> Outcome:
 
 def _grid_risk_error(machine: Problem, fine: Occupancy, middle: Occupancy) -> float:
     """How far three nested grids are from second order, at which the extrapolated risk would be exact."""
-    coarse = reacting_occupancy(machine, middle.time_left[:, 1::2], middle.choices[:, :, 1::2])
-    fine_risk, middle_risk, coarse_risk = (float(occupancy.levels[-1, -1]) for occupancy in (fine, middle, coarse))
+    coarse = occupancy_of(machine, coarser(middle.policy, 2))
+    fine_risk, middle_risk, coarse_risk = (failure_probability(machine, each) for each in (fine, middle, coarse))
     return abs((middle_risk - coarse_risk) - 4 * (fine_risk - middle_risk))
 
 

@@ -16,7 +16,7 @@ from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_baselines.theories.known_rate import best_fixed_rate, finely_stepped, remaining_problem
 from cbp_baselines.theories.planning import Planner
-from cbp_baselines.theory import Theory
+from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.model.starts import Start
 from cbp_gym.variants.unknown_rate import UnknownRate
 
@@ -84,5 +84,5 @@ THEORY = Theory(
     attainable=solve_attainable_bayes,
     schedule=_PLANNER.schedule,
     inspected_values=_PLANNER.inspected_values,
-    periodic_optimum=periodic_bayes,
+    played_optimum=if_periodic(periodic_bayes),
 )

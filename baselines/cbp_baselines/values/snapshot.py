@@ -19,15 +19,15 @@ class Snapshot:
     def __init__(self, adapted: AdaptedPolicy) -> None:
         self._adapted = replace(adapted, policy=_with_own_weights(adapted.policy))
         self._probes = random_states(adapted.problem)
-        self._answers = self._adapted.choices(self._probes)
+        self._answers = self._adapted.actions_in(self._probes)
 
-    def choices(self, state: State) -> ActionDistribution:
-        if not are_alike(self._adapted.choices(self._probes), self._answers, self._adapted.problem.max_rate):
+    def actions_in(self, state: State) -> ActionDistribution:
+        if not are_alike(self._adapted.actions_in(self._probes), self._answers, self._adapted.problem.max_rate):
             raise InputError(
                 "The policy has changed since true_values was called, and v needs its actions. Call true_values "
                 "again, or pass it a copy of the policy."
             )
-        return self._adapted.choices(state)
+        return self._adapted.actions_in(state)
 
 
 def _with_own_weights(policy: Any) -> Any:

@@ -16,7 +16,7 @@ from cbp_baselines.scoring.methods import policy_on_grid, why_no_exact_score, wh
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_baselines.solvers.known.by_context import for_each_context, rows_by_context
-from cbp_baselines.values.periodic import PeriodicTable
+from cbp_baselines.values.periodic import periodic_table
 from cbp_baselines.values.reacting import reacting_table
 from cbp_baselines.values.snapshot import Snapshot
 from cbp_baselines.values.table import ValueTable
@@ -81,7 +81,7 @@ class TrueValues:
         def find(table: ValueTable, state: State, rows: Array) -> Array:
             if self._policy is None:
                 return table.best_values(state)
-            return table.action_values(state, self._policy.choices(state))
+            return table.action_values(state, self._policy.actions_in(state))
 
         return self._where_running(self._decoded(observations), find)
 
@@ -97,11 +97,9 @@ class TrueValues:
         """
         problem = self._problem
         states = self._decoded(observations)
-        rates = to_rates(problem, check_actions(problem, actions, (states.time_left.size,)))
-        rates[problem.has_failed(states)] = 0.0
-        return self._where_running(
-            states, lambda table, state, rows: table.action_values(state, ActionDistribution.certain(rates[rows]))
-        )
+        checked = check_actions(problem, actions, (states.time_left.size,))
+        taken = ActionDistribution.certain(to_rates(problem, checked), checked[:, problem.machines :] > 0)
+        return self._where_running(states, lambda table, state, rows: table.action_values(state, taken[rows]))
 
     def visits(self) -> tuple[Array, Array]:
         """Find where the policy takes its steps, from new machines.
@@ -227,7 +225,7 @@ def _tables(problem: Problem, adapted: AdaptedPolicy | None, gamma: float) -> li
     def solve(system: Problem, policy: AdaptedPolicy | None, seconds: float) -> ValueTable:
         if system.react_to_shocks:
             return reacting_table(system, policy, gamma, seconds)
-        return PeriodicTable(system, policy, gamma)
+        return periodic_table(system, policy, gamma, seconds)
 
     if not problem.contexts:
         return [solve(problem, adapted, _SECONDS_FOR_A_MACHINE if problem.machines == 1 else _SECONDS_FOR_A_FLEET)]

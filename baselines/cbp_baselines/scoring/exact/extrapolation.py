@@ -2,19 +2,22 @@
 
 import numpy as np
 
-from cbp_baselines.engine.backward import node_values
-from cbp_baselines.engine.occupancy import Occupancy, joint_levels, periodic_occupancy, reacting_occupancy
+from cbp_baselines.engine.backward import policy_values
+from cbp_baselines.engine.grid import coarser
+from cbp_baselines.engine.occupancy import Occupancy, failure_probability, occupancy_of
 from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.exact.roughness import ask_between_nodes, roughness
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.outcome import Outcome
-from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 
 _MOST_CELLS = 512
 _TARGET_ERROR = 5e-6  # of the profit's scale
+
+# Occupancies, each with its weight in a sum that is more accurate than any of them
+Weighted = list[tuple[float, Occupancy]]
 
 
 def grid_score(adapted: AdaptedPolicy) -> Outcome:
@@ -22,54 +25,53 @@ def grid_score(adapted: AdaptedPolicy) -> Outcome:
         return follow(adapted)[0]
 
 
-def follow(
-    adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR
-) -> tuple[Outcome, list[tuple[float, Occupancy]]]:
-    """The policy's outcome, and the weights and flows whose sum gave it.
+def follow(adapted: AdaptedPolicy, target_error: float = _TARGET_ERROR) -> tuple[Outcome, Weighted]:
+    """The policy's outcome, and the occupancies that gave it.
 
     The grid is refined towards `target_error`, a share of the profit's scale.
     """
     problem = adapted.problem
-    if grid.why_no_grid(problem):
-        raise InputError(f'There is no exact score here: {grid.why_no_grid(problem)}. Use method="simulation".')
-    if not problem.react_to_shocks:
-        return _follow_periodic(adapted)
+    if reason := grid.why_no_grid(problem):
+        raise InputError(f'There is no exact score here: {reason}. Use method="simulation".')
+    weighted, error = _on_cells(adapted, target_error) if problem.react_to_shocks else _at_inspections(adapted)
+
+    totals = [(each.revenue, each.cost, failure_probability(problem, each)) for _, each in weighted]
+    revenue, cost, failure = (np.array([weight for weight, _ in weighted]) @ totals).tolist()
+    return Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + grid.rounding(problem, cost)), weighted
+
+
+def _on_cells(adapted: AdaptedPolicy, target_error: float) -> tuple[Weighted, float]:
+    problem = adapted.problem
     options = grid.joint_options(adapted)
     cells = _first_cells(problem, options, target_error)
     spots = None
     while True:
-        time_left = grid.node_times(problem, cells)
-        choices = grid.ask_at(adapted, time_left)
-        occupancies = [
-            reacting_occupancy(problem, time_left[:, n - 1 :: n], choices[:, :, n - 1 :: n]) for n in (1, 2, 4)
-        ]
-        fine, middle, coarse = (_totals(problem, occupancy) for occupancy in occupancies)
-        error = _error(latest=_profit(fine - middle), earlier=_profit(middle - coarse))
-        spots = spots or ask_between_nodes(adapted, occupancies[0])
-        values = node_values(problem, occupancies[0])
-        error += roughness(problem, occupancies[0], values, spots)
+        policy = grid.ask_on_grid(adapted, cells)
+        fine, middle, coarse = (
+            occupancy_of(problem, each) for each in (policy, coarser(policy, 2), coarser(policy, 4))
+        )
+        error = _error(latest=_profit(fine) - _profit(middle), earlier=_profit(middle) - _profit(coarse))
+        spots = spots or ask_between_nodes(adapted, fine)
+        values = policy_values(problem, policy)
+        error += roughness(problem, fine, values, spots)
         if error <= target_error * problem.profit_scale or not _can_refine(problem, options, cells):
             break
         cells *= 2
-    error += float((occupancies[0].mass * grid.quadrature_errors(adapted, occupancies[0], values)).sum())
-    revenue, cost, failure = ((4 * fine - middle) / 3).tolist()
-    outcome = Outcome(revenue, cost, min(max(failure, 0.0), 1.0), error + grid.rounding(problem, cost))
-    return outcome, [(4 / 3, occupancies[0]), (-1 / 3, occupancies[1])]
+
+    error += float((fine.visits[..., 1:] * grid.quadrature_errors(adapted, values)).sum())
+    return [(4 / 3, fine), (-1 / 3, middle)], error
 
 
-def _follow_periodic(adapted: AdaptedPolicy) -> tuple[Outcome, list[tuple[float, Occupancy]]]:
+def _at_inspections(adapted: AdaptedPolicy) -> tuple[Weighted, float]:
+    """Only the quadrature of a policy that samples has an error."""
     problem = adapted.problem
-    time_left = grid.node_times(problem, 1)
-    occupancy = periodic_occupancy(problem, time_left, grid.ask_at(adapted, time_left))
-    totals = _totals(problem, occupancy)
-    revenue, cost, failure = totals.tolist()
+    grid.check_followable(problem, grid.joint_options(adapted))
+    occupancy = occupancy_of(problem, grid.ask_on_grid(adapted, 0))
     changes = [0.0]
     for finer in grid.finer_quadratures(adapted):
-        finer_totals = _totals(problem, periodic_occupancy(problem, time_left, grid.ask_at(finer, time_left)))
-        revenue_change, cost_change, _ = np.abs(finer_totals - totals).tolist()
-        changes.append(revenue_change + cost_change)
-    error = grid.DIFFERENCE_MARGIN * max(changes) + grid.rounding(problem, cost)
-    return Outcome(revenue, cost, failure, error), [(1.0, occupancy)]
+        other = occupancy_of(problem, grid.ask_on_grid(finer, 0))
+        changes.append(abs(other.revenue - occupancy.revenue) + abs(other.cost - occupancy.cost))
+    return [(1.0, occupancy)], grid.DIFFERENCE_MARGIN * max(changes)
 
 
 def _first_cells(problem: Problem, options: int, target_error: float) -> int:
@@ -86,18 +88,8 @@ def _can_refine(problem: Problem, options: int, cells: int) -> bool:
     return cells < _MOST_CELLS and nodes * cells <= 10 * grid.MAX_GRID and nodes * options <= grid.MAX_OPTIONS / 4
 
 
-def _totals(problem: Problem, occupancy: Occupancy) -> Array:
-    """The revenue, the cost and the failure probability."""
-    levels = joint_levels(problem)
-    costs = np.array(problem.costs)[levels].sum(axis=1)
-    share_failed = (levels == problem.failure_level).mean(axis=1)
-    final = occupancy.levels[-1]
-    return np.array([(occupancy.mass * occupancy.revenue).sum(), final @ costs, final @ share_failed])
-
-
-def _profit(totals: Array) -> float:
-    revenue, cost, _ = totals
-    return float(revenue - cost)
+def _profit(occupancy: Occupancy) -> float:
+    return occupancy.revenue - occupancy.cost
 
 
 def _error(latest: float, earlier: float) -> float:

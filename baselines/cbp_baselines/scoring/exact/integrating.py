@@ -20,7 +20,7 @@ _PROBED_ACTIONS = 4096
 _FARTHEST = 1e6
 _FEWEST_INSIDE = 16
 _PAST_LIMIT = 2e-7
-_ROUNDING = 1e-5  # Of a chance, or of a rate as a share of the largest
+_ROUNDING = 1e-5  # Of a probability, or of a rate as a share of the largest
 
 
 def integrated(adapted: AdaptedPolicy) -> AdaptedPolicy | str:
@@ -34,18 +34,18 @@ def integrated(adapted: AdaptedPolicy) -> AdaptedPolicy | str:
     if distribution is None:
         return "the policy has noise, and no Gaussian, squashed or categorical distribution that can be read"
     points = _POINTS_OF_ONE_MACHINE if problem.machines == 1 else _POINTS_IN_A_FLEET
-    if distribution.nodes(points, -1, 1)[0].shape[1] != problem.machines:
-        return "the policy does not draw one number for each machine"
+    if distribution.nodes(points, -1, 1)[0].shape[1] != problem.action_width:
+        return "the policy does not draw one number for each machine and switch"
     on_grid = replace(adapted, points=points)
-    is_one_choice = isinstance(distribution, Categorical) and problem.machines == 1  # Any map of it is summed over.
+    is_one_choice = isinstance(distribution, Categorical) and problem.action_width == 1  # Any map of it is summed over.
     if adapted.action_maps and not is_one_choice:
         limits = _limits_through_maps(adapted, distribution)
         if limits is None:
             return "the policy samples, and the wrappers do more to its actions than rescale and clip them"
         on_grid = replace(on_grid, limits=limits)
-    if grid.grid_size(problem, grid.fewest_cells(problem)) * grid.joint_options(on_grid) > grid.MAX_OPTIONS:
-        return f"the policy samples, and its grid would pass {grid.MAX_OPTIONS:,} states and actions"
-    is_steady = are_alike(on_grid.choices(states), on_grid.choices(states), problem.max_rate)
+    if reason := grid.why_no_grid(problem, grid.joint_options(on_grid)):
+        return reason
+    is_steady = are_alike(on_grid.actions_in(states), on_grid.actions_in(states), problem.max_rate)
     if not is_steady or _mode_has_memory_or_noise(adapted):
         return "the distribution that the policy samples from has memory or noise of its own"
     return on_grid
@@ -65,7 +65,7 @@ def _limits_through_maps(adapted: AdaptedPolicy, distribution: Distribution) -> 
         return None
     # As far as the policy's draws go, which may be outside its space
     extremes = distribution.nodes(2, -_FARTHEST, _FARTHEST)[0]
-    draws = np.random.default_rng(0).standard_cauchy((_PROBED_ACTIONS, adapted.problem.machines))
+    draws = np.random.default_rng(0).standard_cauchy((_PROBED_ACTIONS, adapted.problem.action_width))
     if space.is_bounded():
         draws = ((space.high + space.low).ravel() + (space.high - space.low).ravel() * draws) / 2
     actions = draws.clip(extremes.min(axis=(0, 2)), extremes.max(axis=(0, 2))).astype(space.dtype)
@@ -87,6 +87,10 @@ def _limits_through_maps(adapted: AdaptedPolicy, distribution: Distribution) -> 
     return low - _PAST_LIMIT * (high - low), high + _PAST_LIMIT * (high - low)
 
 
-def are_alike(choices: ActionDistribution, others: ActionDistribution, max_rate: float) -> bool:
-    same_rates = np.allclose(choices.rates, others.rates, rtol=0, atol=_ROUNDING * max_rate)
-    return same_rates and np.allclose(choices.probabilities, others.probabilities, rtol=0, atol=_ROUNDING)
+def are_alike(actions: ActionDistribution, others: ActionDistribution, max_rate: float) -> bool:
+    pairs = (
+        (actions.rates / max_rate, others.rates / max_rate),
+        (actions.probabilities, others.probabilities),
+        (actions.switches, others.switches),
+    )
+    return all(np.allclose(ours, theirs, rtol=0, atol=_ROUNDING) for ours, theirs in pairs)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbp_baselines.engine.actions import ActionDistribution
-from cbp_baselines.engine.backward import StepStarts, action_values
-from cbp_baselines.engine.occupancy import Occupancy, joint_levels
+from cbp_baselines.engine.backward import action_values
+from cbp_baselines.engine.grid import StepStarts
+from cbp_baselines.engine.occupancy import Occupancy
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.state import State
 
 _MOST_SPOTS = 32_768
 _NETWORK_SPOTS = 4096  # A network is costly to ask, and has no narrow features.
@@ -24,13 +24,13 @@ _MARGIN = 3  # For a feature that only a few spots hit
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """A policy's answers off the grid, one in each of many equal stretches of the horizon.
+    """A policy's answers off the grid, one in each of many equal parts of the horizon.
 
     Attributes:
         intervals: Counted from the first, shape (spots,).
         shares_left: How much of its interval is left, shape (spots,).
-        states: The joint levels' numbers, shape (spots,).
-        probabilities: The chance with which that state was drawn, shape (spots,).
+        states: Their numbers, shape (spots,).
+        probabilities: The probability with which that state was drawn, shape (spots,).
         rates: Shape (spots, machines).
     """
 
@@ -49,32 +49,31 @@ def ask_between_nodes(adapted: AdaptedPolicy, occupancy: Occupancy) -> Spots:
     elapsed = (np.arange(count) + random.random(count)) * (problem.n_intervals / count)
     intervals = np.minimum(elapsed.astype(np.int64), problem.n_intervals - 1)
     shares_left = intervals + 1 - elapsed
-    # The last joint level has no working machine.
-    arrivals = _arrivals(occupancy)[:, :-1].sum(axis=2) + 1e-300
+    arrivals = _arrivals(occupancy)[:, : problem.n_running_states].sum(axis=2) + 1e-300
     probabilities = (arrivals / arrivals.sum(axis=1, keepdims=True) + 1 / arrivals.shape[1]) / 2
-    # Each interval's chances sum to 1, so one cumulative sum serves them all.
+    # Each interval's probabilities sum to 1, so one cumulative sum serves them all.
     drawn = (
         np.searchsorted(probabilities.cumsum(), intervals + random.random(count)) - intervals * probabilities.shape[1]
     )
     states = drawn.clip(0, probabilities.shape[1] - 1)
     time_left = (problem.n_intervals - elapsed) * problem.interval
-    rates = adapted.rates(State(joint_levels(problem)[states], time_left))
+    rates = adapted.actions_in(problem.numbered_states(states, time_left, np.zeros(count, bool))).mean_rates
     return Spots(intervals, shares_left, states, probabilities[intervals, states], rates)
 
 
 def roughness(problem: Problem, occupancy: Occupancy, values: Array, spots: Spots) -> float:
     """A bound on the error that the policy's roughness gives the extrapolation from `occupancy` and its coarser half.
 
-    `values` are the flow's `node_values`.
+    `values` are the policy's `policy_values`.
     """
     arrivals = _arrivals(occupancy)
-    return _on_grid(values, arrivals) + _MARGIN * _off_grid(problem, occupancy, values, arrivals, spots)
+    return _on_grid(values[..., :-1], arrivals) + _MARGIN * _off_grid(problem, occupancy, values, arrivals, spots)
 
 
 def _arrivals(occupancy: Occupancy) -> Array:
-    """The mass that shocks bring to each node above an interval's end. That of decision times needs no grid."""
-    arrivals = occupancy.mass.copy()
-    arrivals[..., -1] = 2 * (arrivals[..., -1] - occupancy.levels[:-1]).clip(0)  # The top node has only half a cell.
+    """The steps that jumps begin at each node above an interval's end. Those of decision times need no grid."""
+    arrivals = occupancy.visits[..., 1:-1].copy()
+    arrivals[..., -1] *= 2  # The top node has only half a cell.
     return arrivals
 
 
@@ -93,13 +92,13 @@ def _on_grid(values: Array, arrivals: Array) -> float:
 
 def _off_grid(problem: Problem, occupancy: Occupancy, values: Array, arrivals: Array, spots: Spots) -> float:
     """The value of the spots' rates, against that of the rates which the grid implies there."""
-    cells = occupancy.time_left.shape[1]
+    cells = arrivals.shape[2]
     positions = spots.shares_left * cells
     nodes = np.ceil(positions).astype(np.int64).clip(1, cells)
-    implied = _cubic(occupancy.rates, spots, positions).clip(0, problem.max_rate)
-    places = StepStarts(spots.intervals, spots.states, nodes.astype(float))
-    as_asked = action_values(problem, values, places, ActionDistribution.certain(spots.rates))
-    as_implied = action_values(problem, values, places, ActionDistribution.certain(implied))
+    implied = _cubic(occupancy.policy.mean_rates[:, :, :-1], spots, positions).clip(0, problem.max_rate)
+    starts = StepStarts(spots.intervals, spots.states, nodes / cells, np.zeros(nodes.size, bool))
+    as_asked = action_values(problem, values, starts, ActionDistribution.certain(spots.rates))
+    as_implied = action_values(problem, values, starts, ActionDistribution.certain(implied))
     gaps = np.abs(as_asked - as_implied)
     masses = arrivals[spots.intervals, spots.states, nodes - 1] / spots.probabilities
     return float((masses * gaps).mean() * cells * problem.n_intervals)

@@ -69,7 +69,7 @@ class AdaptedPolicy:
         return replace(self, problem=problem.in_context(number), observation_maps=maps)
 
     def act(self, observations: Array, memory: Any = None, starting: bool = True) -> tuple[Array, Any]:
-        """The actions (rows, machines) for raw observations (rows, width), and the memory for the next call."""
+        """The actions (rows, entries) for raw observations (rows, width), and the memory for the next call."""
         actions, memory = self._caller(self._shown(observations), memory, starting)
         return self.played(actions, len(observations)), memory
 
@@ -84,43 +84,55 @@ class AdaptedPolicy:
         return shown
 
     def played(self, actions: Any, rows: int) -> Array:
-        """What the env takes for a batch of the policy's actions, shape (rows, machines)."""
+        """What the env takes for a batch of the policy's actions, shape (rows, entries)."""
         for action_map in self.action_maps:
             actions = action_map(actions)
         return check_actions(self.problem, actions, (rows,))
 
     def rates(self, state: State) -> Array:
-        """A memoryless policy's mean rates in these states, shape (rows, machines). A failed machine is off."""
-        return self.choices(state).mean_rates
+        """A memoryless policy's mean rates in these states, within their limits. Shape (rows, machines)."""
+        actions = self.actions_in(state)
+        limited = np.minimum(actions.rates, self.problem.rate_limits(state)[..., None])
+        return np.asarray((limited * actions.probabilities).sum(axis=-1))
 
-    def choices(self, state: State) -> ActionDistribution:
-        """All that a memoryless policy may do in these states, with leading shape (rows,). A failed machine is off."""
+    def switches(self, state: State) -> Array:
+        """The probability that it turns each switch on, shape (rows, switches)."""
+        return self.actions_in(state).switches
+
+    def actions_in(self, state: State) -> ActionDistribution:
+        """All that a memoryless policy may do in these states, with leading shape (rows,)."""
         observations = encode(self.problem, state)
         answers = []
         with track_progress("Asking the policy", len(observations)) as show:
             for first in range(0, len(observations), _ASKED_AT_ONCE):
                 answers.append(self._options(observations[first : first + _ASKED_AT_ONCE]))
                 show(first + _ASKED_AT_ONCE)
-        actions, probabilities = map(np.concatenate, zip(*answers, strict=True))
-        has_failed = self.problem.has_failed(state)[..., None]
-        return ActionDistribution(np.where(has_failed, 0.0, to_rates(self.problem, actions)), probabilities)
+        actions, probabilities, switches = map(np.concatenate, zip(*answers, strict=True))
+        return ActionDistribution(to_rates(self.problem, actions), probabilities, switches)
 
-    def _options(self, observations: Array) -> tuple[Array, Array]:
-        """The env's actions and their chances, shape (rows, machines, options)."""
+    def _options(self, observations: Array) -> tuple[Array, Array, Array]:
+        """The env's actions (rows, entries, options), each machine's probabilities, and each switch's."""
+        machines = self.problem.machines
+        rows = len(observations)
         if self.points is None:
-            actions = self.act(observations)[0][..., None]
-            return actions, np.ones(actions.shape)
+            actions = self.act(observations)[0]
+            return actions[..., None], np.ones((rows, machines, 1)), (actions[:, machines:] > 0).astype(float)
         distribution = self.distribution(observations)
         if distribution is None:
             raise InputError("The policy gives a distribution for some observations only. Give one for all.")
+
         low, high = self.limits or action_range(self.problem)
         drawn, probabilities = distribution.nodes(self.points, low, high)
+        switches = np.zeros((rows, 0))
+        if self.problem.n_switches:
+            switches = distribution.above(0.5 if self.problem.n_rates else (low + high) / 2)[:, machines:]
+            drawn = np.concatenate([drawn[:, :machines], np.zeros_like(drawn[:, machines:])], axis=1)
         space = self._action_space
-        rows = len(observations)
         batches = (
             option.reshape(rows, *(space.shape or ())).astype(space.dtype) for option in np.moveaxis(drawn, -1, 0)
         )
-        return np.stack([self.played(batch, rows) for batch in batches], axis=-1), probabilities
+        actions = np.stack([self.played(batch, rows) for batch in batches], axis=-1)
+        return actions, probabilities[:, :machines], switches
 
 
 def _append(entries: Array, observations: Array) -> Array:

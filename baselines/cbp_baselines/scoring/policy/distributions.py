@@ -1,7 +1,7 @@
 """Distributions of actions, and the quadrature that integrates over them.
 
-Each describes a batch, with independent entries. `nodes(points, low, high)` gives actions and their chances, both of
-shape (rows, entries, options), for an env that clips actions to `low` and `high`.
+Each describes a batch, with independent entries. `nodes(points, low, high)` gives actions and their probabilities,
+both of shape (rows, entries, options), for an env that clips actions to `low` and `high`.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ _SMALLEST_STD = 1e-12
 
 class Distribution(Protocol):
     def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        """The actions and their chances. A continuous distribution takes `points` between its ends."""
+        """The actions and their probabilities. A continuous distribution takes `points` between its ends."""
+
+    def above(self, threshold: Array | float) -> Array:
+        """The probability that each entry exceeds a threshold between the env's ends, shape (rows, entries)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,10 @@ class Gaussian:
     def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
         return _clipped_normal(self.mean, self.std, np.maximum(low, self.low), np.minimum(high, self.high), points)
 
+    def above(self, threshold: Array | float) -> Array:
+        unclipped = _normal_above(self.mean, self.std, threshold)
+        return np.where(threshold < np.asarray(self.low), 1.0, unclipped * (threshold < np.asarray(self.high)))
+
 
 @dataclass(frozen=True, eq=False)
 class SquashedGaussian:
@@ -59,6 +66,9 @@ class SquashedGaussian:
         squashed = np.where(np.abs(normal) < _SATURATION, np.tanh(normal), np.sign(normal))
         return np.asarray(self.centre)[..., None] + np.asarray(self.half_width)[..., None] * squashed, probabilities
 
+    def above(self, threshold: Array | float) -> Array:
+        return _normal_above(self.mean, self.std, self._unsquashed(threshold))
+
     def _unsquashed(self, action: Array | float) -> Array:
         with np.errstate(divide="ignore"):
             normal = np.arctanh(np.clip((action - self.centre) / self.half_width, -1, 1))
@@ -75,6 +85,10 @@ class Categorical:
         numbers = np.broadcast_to(np.arange(self.probabilities.shape[-1]), self.probabilities.shape)
         return numbers, self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
 
+    def above(self, threshold: Array | float) -> Array:
+        numbers, probabilities = self.nodes(0, 0, 0)
+        return np.asarray(probabilities.sum(axis=-1, where=numbers > threshold))
+
 
 @dataclass(frozen=True, eq=False)
 class Uniform:
@@ -86,6 +100,13 @@ class Uniform:
         shares, weights = _crowded_nodes(points)
         actions = np.asarray(low)[..., None] + np.asarray(high - low)[..., None] * shares
         return np.broadcast_to(actions, (*self.shape, points)), np.broadcast_to(weights, (*self.shape, points))
+
+    def above(self, threshold: Array | float) -> Array:
+        return np.full(self.shape, (1 - threshold) / 2)
+
+
+def _normal_above(mean: Array, std: Array | float, threshold: Array | float) -> Array:
+    return np.asarray(scipy.special.ndtr((mean - threshold) / np.maximum(std, _SMALLEST_STD)))
 
 
 @cache

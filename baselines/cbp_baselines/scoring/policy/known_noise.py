@@ -54,8 +54,11 @@ def _of_network(network: Any, observations: Any) -> Distribution | None:
         return SquashedGaussian(*_mean_and_std(sampler.distribution), centre, space.high - centre)
     if kind == "CategoricalDistribution" and space.start == 0:
         return of_torch(sampler.distribution)
-    if kind == "MultiCategoricalDistribution" and len(set(space.nvec)) == 1:
-        return Categorical(np.stack([_array(each.probs) for each in sampler.distribution], axis=1))
+    if kind == "MultiCategoricalDistribution":
+        probabilities = np.zeros((len(sampler.distribution[0].probs), len(space.nvec), max(space.nvec)))
+        for entry, each in enumerate(sampler.distribution):  # A switch has fewer values than a rate.
+            probabilities[:, entry, : space.nvec[entry]] = _array(each.probs)
+        return Categorical(probabilities)
     return None
 
 

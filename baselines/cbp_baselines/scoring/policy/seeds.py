@@ -19,7 +19,7 @@ PLAYING_LABEL = "Playing episodes"
 
 @dataclass(frozen=True, eq=False)
 class EpisodeSeeds:
-    """Episodes `first` to `first + rows` of a seed. Each has the same luck for every policy.
+    """Episodes `first` to `first + rows` of a seed. Each has the same random draws for every policy.
 
     Attributes:
         speed_ups: Multiplies each machine's shock intensity, unseen by the policy. Shape (rows, machines), or None.
@@ -58,8 +58,8 @@ def share_played(batch: Batch) -> float:
 def probe_seeds(problem: Problem, rows: int) -> EpisodeSeeds:
     """Episodes that visit many states. Half are true to the problem, and the rest wear ever faster."""
     # Enough to fail early at a tenth of the top intensity.
-    fastest = max(80 * problem.failure_level / max(problem.top_intensity * problem.horizon, 1e-6), 4)
-    speed_ups = fastest ** np.linspace(-1, 1, rows).clip(0) ** 2
+    fastest = max(80 * problem.shocks_to_failure / max(problem.top_intensity * problem.horizon, 1e-6), 4)
+    speed_ups = min(fastest, problem.largest_speed_up) ** np.linspace(-1, 1, rows).clip(0) ** 2
     return EpisodeSeeds(0, _FIRST_PROBE, rows, np.repeat(speed_ups[:, None], problem.machines, axis=1))
 
 

@@ -1,4 +1,4 @@
-"""The profit of running episodes, with the luck of the shocks taken out.
+"""The profit of running episodes, with a control variate.
 
 To each return it adds the value that shocks took away, and subtracts what they were expected to take, both by
 the optimal value function. That correction has mean 0 for any value function, so the estimate is unbiased.
@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cbp_baselines.scoring.policy.seeds import EpisodeSeeds
-from cbp_baselines.scoring.sampled.control_variate import total_shock_correction
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -27,7 +26,7 @@ class Step:
         before: The states where it began.
         after: The states where it ended.
         rates: The rates that were held, shape (rows, machines).
-        profit: The reward with the luck taken out, shape (rows,).
+        profit: The reward plus the control variate, shape (rows,).
         running: The rows that moved, shape (rows,).
         ended: Those of them whose episode ended.
     """
@@ -45,17 +44,21 @@ class Played:
     """Finished episodes.
 
     Attributes:
-        profits: With the luck taken out, shape (rows,).
-        final: The states at the end.
+        profits: With the control variate, shape (rows,).
+        costs: All that each has paid, shape (rows,).
+        failures: Which machines have failed, shape (rows, machines).
+        shocks: How many each machine has taken, if it began new, shape (rows, machines).
         hazards: Each machine's true shock intensity, summed over the episode, shape (rows, machines).
         base_rates: The first machine's, shape (rows,).
         failure_hazards: The part of `hazards` at the last working level, shape (rows,). It is kept under a cap on
-            risk, since its mean is the probability of failure, without the luck of the last shock.
+            risk, since its mean is the probability of failure, without the noise of the last shock.
         steps: Those of the batch, if they were kept.
     """
 
     profits: Array
-    final: State
+    costs: Array
+    failures: Array
+    shocks: Array
     hazards: Array
     base_rates: Array
     failure_hazards: Array
@@ -67,7 +70,9 @@ class Played:
         steps = [replace(step, running=step.running & is_kept) for step in self.steps]
         return Played(
             profits=self.profits[:rows],
-            final=self.final.select(slice(rows)),
+            costs=self.costs[:rows],
+            failures=self.failures[:rows],
+            shocks=self.shocks[:rows],
             hazards=self.hazards[:rows],
             base_rates=self.base_rates[:rows],
             failure_hazards=self.failure_hazards[:rows],
@@ -79,7 +84,7 @@ class Accounts:
     """Begins episodes, steps them, and keeps each one's account.
 
     A shock is priced where it falls, so the accounts are kept on a batch that stops at each one. Under periodic
-    inspection that is a second batch with the same luck, which replays the actions.
+    inspection that is a second batch with the same random draws, which replays the actions.
 
     Args:
         problem: What is played.
@@ -118,7 +123,13 @@ class Accounts:
     def played(self) -> Played:
         batch = self._reacting
         return Played(
-            self.profits, batch.state(), self.hazards, batch.base_rate.copy(), self._failure_hazards, self._steps
+            self.profits,
+            *batch.costs_and_failures(),
+            shocks=batch.level.copy(),
+            hazards=self.hazards,
+            base_rates=batch.base_rate.copy(),
+            failure_hazards=self._failure_hazards,
+            steps=self._steps,
         )
 
     def advance(self, actions: Array) -> Array:
@@ -141,7 +152,7 @@ class Accounts:
         running = ~batch.ended
         observations = batch.advance(actions)
         after = batch.state()
-        profit = batch.reward + self._shock_correction(before, after)
+        profit = batch.reward + self._value_function.control_variate(batch, before, after)
         step = Step(before, after, batch.rate.copy(), profit, running, batch.ended & running)
         self.profits += profit
         hazards = batch.base_rates * batch.wear * batch.duration[:, None]
@@ -151,21 +162,3 @@ class Accounts:
         if self._keep_steps:
             self._steps.append(step)
         return observations, step
-
-    def _shock_correction(self, before: State, after: State) -> Array:
-        batch = self._reacting
-        problem = batch.problem
-        wear = np.ascontiguousarray(batch.wear)
-        decision = problem.next_decision(before.time_left)
-        planned_duration = before.time_left - decision
-        unshocked = replace(before, time_left=decision)
-        if before.exposure is not None:
-            unshocked = replace(unshocked, exposure=before.exposure + wear[:, 0] * planned_duration)
-        terms = (
-            self._value_function.shock_costs(before),
-            self._value_function.shock_costs(unshocked),
-            problem.hazard(before, wear, planned_duration),
-            problem.hazard(before, wear, batch.duration),
-            after.level > before.level,
-        )
-        return total_shock_correction(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.

@@ -1,9 +1,9 @@
-"""Reach the worn levels on purpose, and weigh the episodes back to their true chances.
+"""Importance sampling: reach the worn levels on purpose, and weigh the episodes back to their true probabilities.
 
-A tilted episode speeds one machine up by a factor θ from a ladder. Against the truth, a path on which that machine
+An importance episode speeds one machine up by a factor θ from a ladder. Against the truth, a path on which that machine
 takes N shocks under a total intensity H is then θ^N·exp(−(θ − 1)·H) times as likely. Under a prior, the base rate is
-also drawn from the posterior that the rung's shocks would leave. Each episode, plain or tilted, is weighed by its true
-chance over its chance in the whole mixture (the balance heuristic), so no weight is above 1/(the plain share).
+also drawn from the posterior that the rung's shocks would leave. Each episode, plain or not, is weighed by its true
+probability over that in the whole mixture (the balance heuristic), so no weight is above 1/(the plain share).
 """
 
 import math
@@ -23,23 +23,23 @@ _LARGEST_EXPONENT = 600.0
 
 
 class ImportanceSampler:
-    """The tilts for one policy.
+    """The proposals for one policy.
 
     Args:
         problem: What it plays.
         pilot: Plain episodes, which show how fast it wears each machine.
-        importance_share: The share of all episodes that are tilted.
+        importance_share: The share of all episodes that are sped up.
     """
 
     def __init__(self, problem: Problem, pilot: Played, importance_share: float) -> None:
         self._problem = problem
         self._importance_share = importance_share
-        usual_shocks = pilot.hazards.mean(axis=0).clip(1e-12, problem.failure_level)[:, None]
-        aimed_shocks = _ladder(usual_shocks, _TOP_SHOCKS * problem.failure_level)
-        self._speed_ups = aimed_shocks / usual_shocks  # Shape (machines, rungs)
+        usual_shocks = pilot.hazards.mean(axis=0).clip(1e-12, problem.shocks_to_failure)[:, None]
+        aimed_shocks = _ladder(usual_shocks, _TOP_SHOCKS * problem.shocks_to_failure)
+        self._speed_ups = np.minimum(aimed_shocks / usual_shocks, problem.largest_speed_up)  # Shape (machines, rungs)
         self._prior = problem.prior if problem.prior and problem.prior.shape < _NARROWEST_PRIOR else None
         if self._prior:
-            self._draw_shapes = self._prior.shape + aimed_shocks[0].clip(max=problem.failure_level)
+            self._draw_shapes = self._prior.shape + aimed_shocks[0].clip(max=problem.shocks_to_failure)
             self._draw_rate = self._prior.rate + usual_shocks.item() / self._prior.mean
             # The larger draw does part of the speeding up.
             self._speed_ups *= self._prior.mean * self._draw_rate / self._draw_shapes
@@ -55,7 +55,7 @@ class ImportanceSampler:
 
     def weights(self, played: Played) -> Array:
         """Shape (rows,), for episodes from new machines. Over the whole mixture their mean is 1."""
-        shocks = played.final.level[..., None]
+        shocks = played.shocks[..., None]
         log_ratios = shocks * np.log(self._speed_ups) - (self._speed_ups - 1) * played.hazards[..., None]
         if self._prior:
             drawn = played.base_rates[:, None, None]

@@ -71,8 +71,8 @@ class Sample:
         self.episodes = episodes
         self._player = player
         self._measure = measure
-        self._plain = Tally(player.problem)
-        self._weighted = WeightedTally(player.problem)
+        self._plain = Tally()
+        self._weighted = WeightedTally()
         self._risk = RiskTally()
         self._plain_measure: Any = 0.0
         self._weighted_measure: Any = 0.0

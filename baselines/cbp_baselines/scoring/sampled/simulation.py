@@ -40,7 +40,7 @@ def simulate(
 ) -> Outcome:
     """The plain mean outcome of a reference policy's episodes. The arguments are as for `play`."""
     rows = batch_rows(adapted.problem)
-    tally = Tally(adapted.problem)
+    tally = Tally()
     with track_progress(PLAYING_LABEL, episodes, step=min(rows, episodes)) as show:
         for first in range(0, episodes, rows):
             tally.add(

@@ -11,9 +11,9 @@ import numpy as np
 
 from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy.seeds import PLAYING_LABEL, share_played
-from cbp_baselines.scoring.sampled.control_variate import shock_correction
 from cbp_baselines.solvers.bayes.oracle import RateTable, rate_position, table_price
 from cbp_baselines.solvers.limits import SECONDS_A_CALL
+from cbp_baselines.solvers.numerics.control_variate import shock_correction
 from cbp_baselines.solvers.rates.price_table import time_cell
 from cbp_baselines.solvers.rates.wear_price import best_rate
 from cbp_gym.arrays import Array

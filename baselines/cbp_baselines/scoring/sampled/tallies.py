@@ -7,16 +7,14 @@ import numpy as np
 from cbp_baselines.scoring.sampled.accounts import Played
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_gym.arrays import Array
-from cbp_gym.model.problem import Problem
 
 
 class Tally:
     """Episodes that all count alike."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self) -> None:
         self.episodes = 0
         self.batch_means: list[float] = []
-        self._problem = problem
         self._mean_profit = 0.0
         self._squared_deviations = 0.0
         self._total_cost = 0.0
@@ -32,8 +30,8 @@ class Tally:
         between = shift**2 * self.episodes * profits.size / episodes
         self._squared_deviations += within + between
         self._mean_profit += shift * profits.size / episodes
-        self._total_cost += float(_costs(self._problem, played).sum())
-        self._failures += float(_failures(self._problem, played).sum())
+        self._total_cost += float(played.costs.sum())
+        self._failures += float(played.failures.mean(axis=1).sum())
         self.episodes = episodes
 
     def outcome(self) -> Outcome:
@@ -46,10 +44,9 @@ class Tally:
 class WeightedTally:
     """Episodes with importance weights. Means are divided by the total weight, which takes out most of its noise."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self) -> None:
         self.episodes = 0
         self.total_weight = 0.0
-        self._problem = problem
         self._centre = 0.0  # Profits are summed as deviations from the first batch's median, to keep their digits.
         self._moments = np.zeros(3)  # Σ weight·deviation^k, for k = 0, 1, 2
         self._squared_weight_moments = np.zeros(3)  # The same with the weight squared
@@ -62,8 +59,8 @@ class WeightedTally:
         powers = (played.profits - self._centre)[:, None] ** np.arange(3)
         self._moments += weights @ powers
         self._squared_weight_moments += weights**2 @ powers
-        self._total_cost += float(weights @ _costs(self._problem, played))
-        self._failures += float(weights @ _failures(self._problem, played))
+        self._total_cost += float(weights @ played.costs)
+        self._failures += float(weights @ played.failures.mean(axis=1))
         self.total_weight += float(weights.sum())
         self.episodes += weights.size
 
@@ -104,11 +101,3 @@ class RiskTally:
         mean = total_hazard / total_weight
         squared_deviations = max(float(self._squared_weight_moments @ [mean**2, -2 * mean, 1]), 0.0)
         return min(mean, 1.0), math.sqrt(squared_deviations) / total_weight
-
-
-def _costs(problem: Problem, played: Played) -> Array:
-    return np.asarray(problem.maintenance_costs(played.final).sum(axis=1))
-
-
-def _failures(problem: Problem, played: Played) -> Array:
-    return np.asarray(problem.has_failed(played.final).mean(axis=1))

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from cbp_baselines.solvers.bayes.periodic import MAX_LEVELS, PeriodicBayes
-from cbp_baselines.solvers.known.attainable import Attainable
+from cbp_baselines.solvers.outcome import Attainable
 from cbp_baselines.solvers.solution import UnsolvableError, scaled_tolerance
 from cbp_gym.variants.unknown_rate import UnknownRate
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from cbp_baselines.engine.bellman import PeriodicStep, induct
 from cbp_baselines.solvers.capped.table_search import playable, table_within_cap
-from cbp_baselines.solvers.known.periodic_plan import Period, PeriodicKnownRate
+from cbp_baselines.solvers.known.periodic import OutcomeAhead, PeriodicKnownRate
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.periodic_solution import IMPATIENCE, PeriodicSolution
 from cbp_baselines.solvers.rates.held_rate import spread_rates
-from cbp_baselines.solvers.rates.shock_law import count_probabilities, failure_risk, uptime_share
+from cbp_baselines.solvers.rates.shock_law import failure_risk
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
@@ -20,46 +21,39 @@ _LENGTH_DIGITS = 12  # Stretches whose shares of the horizon agree this well hav
 
 
 class _PeriodicTables:
-    """`RateTables` whose periods are the stretches between readings. Values are relative to a failed machine's."""
+    """`RateTables` for the periods between inspections."""
 
     def __init__(self, problem: Problem, lengths: Array) -> None:
         self.problem = problem
-        self._rates = np.unique(playable(problem, spread_rates(problem, _RATES)))
-        self._levels = np.arange(problem.failure_level)
-        self._levels_left = problem.failure_level - self._levels
-        self._savings = problem.costs[-1] - np.array(problem.costs)
+        rates = np.unique(playable(problem, spread_rates(problem, _RATES)))
         shares = np.round(lengths / problem.horizon, _LENGTH_DIGITS)
         _, firsts, self._kinds = np.unique(shares, return_index=True, return_inverse=True)
-        self._periods = [Period(problem, self._rates, length) for length in lengths[firsts]]
-        self._risks = [failure_risk(None, self._levels_left[:, None], each.shocks) for each in self._periods]
+        self._steps = [PeriodicStep(problem, rates[:, None], length) for length in lengths[firsts]]
+        self._risks = [_risks_of(problem, step) for step in self._steps]
 
     def best(self, failure_charge: float) -> Array:
-        values = self._savings.copy()
-        table = np.zeros((self._kinds.size, values.size))
-        for number, kind in reversed(list(enumerate(self._kinds))):
-            period = self._periods[kind]
-            action_values = period.action_values(values) - failure_charge * self._risks[kind]
-            best = (action_values + IMPATIENCE * period.revenues).argmax(axis=1)
-            values[:-1] = action_values[self._levels, best]
-            table[number, :-1] = self._rates[best]
+        steps = [step.charged(failure_charge * risks) for step, risks in zip(self._steps, self._risks, strict=True)]
+        table = np.zeros((self._kinds.size, self.problem.n_states))
+        for stage in induct(
+            self.problem, len(table), lambda period, _: steps[self._kinds[period]], impatience=IMPATIENCE
+        ):
+            table[stage.period, :-1] = stage.step.rates[stage.chosen[:-1], 0]
         return table
 
     def outcome(self, table: Array) -> Outcome:
-        problem = self.problem
-        rates = table[:, :-1]
-        lengths = np.array([each.length for each in self._periods])[self._kinds, None]
-        shocks = problem.base_rates[0] * problem.wear[0](rates) * lengths
-        mass = np.zeros((len(table) + 1, problem.failure_level))  # Of the working levels, at each reading
-        mass[0, 0] = 1.0
-        for number, kind in enumerate(self._kinds):
-            next_levels = self._periods[kind].next_levels
-            moved = mass[number, :, None] * count_probabilities(None, next_levels.shape[1], shocks[number])
-            mass[number + 1] = np.bincount(next_levels.ravel(), moved.ravel())[: problem.failure_level]
-        uptimes = lengths * uptime_share(None, self._levels_left, shocks)
-        above_idle = float((mass[:-1] * uptimes * (problem.revenue(rates) - problem.idle_revenue)).sum())
-        risk = float((mass[:-1] * failure_risk(None, self._levels_left, shocks)).sum())
-        cost = float(mass[-1] @ problem.costs[:-1]) + risk * problem.costs[-1]
-        return Outcome(above_idle + problem.idle_revenue * problem.horizon, cost, min(risk, 1.0), 0.0)
+        rates, chosen = np.unique(table, return_inverse=True)
+        steps = [PeriodicStep(self.problem, rates[:, None], step.length) for step in self._steps]
+        ahead = OutcomeAhead(self.problem)
+        for kind, by_level in zip(self._kinds[::-1], chosen.reshape(table.shape)[::-1], strict=True):
+            ahead.prepend(steps[kind], by_level)
+        return ahead.from_new()
+
+
+def _risks_of(problem: Problem, step: PeriodicStep) -> Array:
+    """The probability of failing within the step, however small. Shape (levels, rates)."""
+    shocks = problem.base_rates[0] * problem.wear[0](step.rates[:, 0]) * step.length
+    levels_left = np.arange(problem.failure_level, 0, -1)[:, None]
+    return np.vstack([failure_risk(None, levels_left, shocks), np.zeros(shocks.size)])
 
 
 class PeriodicCapped(PeriodicSolution):

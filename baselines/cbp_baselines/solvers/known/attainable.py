@@ -1,18 +1,19 @@
 """The optimum of one machine with a known base rate, as its env is stepped.
 
 A rate is held until the next decision time or, with `react_to_shocks`, the next shock. The recursion runs back from
-the maintenance, an interval at a time, on values relative to a failed machine's. It is monotone, so its errors add
-up along an episode and never grow.
+the maintenance, an interval at a time. It is monotone, so its errors add up
+along an episode and never grow.
 """
-
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from cbp_baselines.solvers.known import periodic
+from cbp_baselines.engine.bellman import PeriodicStep, induct
+from cbp_baselines.solvers.known.curvature import CurvatureBound
 from cbp_baselines.solvers.known.rate_grid import RateGrid, rate_grid
 from cbp_baselines.solvers.known.rate_search import candidates_of, search_interval
 from cbp_baselines.solvers.numerics import time_cells
+from cbp_baselines.solvers.outcome import Attainable
+from cbp_baselines.solvers.rates.shock_law import counts_that_matter
 from cbp_baselines.solvers.solution import scaled_tolerance
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -31,28 +32,6 @@ _LEAST_WORK_A_LEVEL = 200  # In one interval
 _WORK_AN_ACTION_VALUE = 4
 _COUNTS_A_WORK = 16  # Terms of a matrix product
 _SETUP_INTERVALS = 25  # The closed forms cost as much as this many periodic intervals.
-
-
-@dataclass(frozen=True, eq=False)
-class Attainable:
-    """The most that any policy can earn in an env as it is stepped.
-
-    For an unknown base rate the tables are at each level's usual exposure, and `error` is for `value` alone.
-
-    Attributes:
-        value: The expected profit from a new machine over the whole horizon.
-        error: The true optimum lies within this of `value`, and of each of `values`.
-        time_left: The rising time nodes from 0 to the horizon, shape (nodes,). They include the decision times. With
-            `react_to_shocks`, straight lines between them are within `error` too. Without, there are no others.
-        values: The optimal expected profit from each level and node, shape (levels, nodes).
-        rates: The best rate to hold from there, shape (levels, nodes). It is 0 at failure and with no time left.
-    """
-
-    value: float
-    error: float
-    time_left: Array = field(repr=False)
-    values: Array = field(repr=False)
-    rates: Array = field(repr=False)
 
 
 def solve_attainable(problem: Problem) -> Attainable | None:
@@ -84,7 +63,7 @@ def _reacting(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable 
     first_widths = time_cells.first_widths(problem.interval, problem.top_intensity)
 
     time_left = [np.zeros(1)]
-    values = [_final_values(problem)[:, None]]
+    values = [problem.costs[-1] - np.array(problem.costs)[:, None]]  # Relative to a failed machine's
     rates = [np.zeros_like(values[0])]
     time_errors = np.zeros(problem.failure_level + 1)  # By level
     search_error = 0.0
@@ -113,43 +92,41 @@ def _reacting(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable 
         time_errors = np.maximum(time_errors, cell_errors.max(axis=1))
         search_error = max(search_error, shortfall)
     error = float(time_errors.sum()) + steps * search_error
-    return _result(problem, grid, np.concatenate(time_left), np.hstack(values), np.hstack(rates), error)
+    times = np.concatenate(time_left)
+    failed_values = problem.idle_revenue * times - problem.costs[-1]
+    return _result(problem, grid, times, np.hstack(values) + failed_values, np.hstack(rates), error)
 
 
 def _periodic(problem: Problem, grid: RateGrid, tolerance: float) -> Attainable | None:
     """The only error is in the rates between the grid's, so `tolerance` is already spent."""
     action_values_in_all = grid.rates.size * problem.failure_level * (problem.n_intervals + _SETUP_INTERVALS)
-    work_of_each = _WORK_AN_ACTION_VALUE + periodic.shock_counts(problem).size / _COUNTS_A_WORK
+    work_of_each = _WORK_AN_ACTION_VALUE + counts_that_matter(problem, problem.interval) / _COUNTS_A_WORK
     if action_values_in_all * work_of_each > _MAX_WORK:
         return None
-    curvature = None if grid.is_complete else periodic.CurvatureBound(problem, grid)
+    curvature = None if grid.is_complete else CurvatureBound(problem, grid)
     values = np.zeros((problem.failure_level + 1, problem.n_intervals + 1))
-    values[:, 0] = _final_values(problem)
+    values[:, 0] = -problem.tables.final_costs
     rates = np.zeros_like(values)
     error = 0.0
-    for node, action_values in enumerate(periodic.induct(problem, grid.rates), start=1):
-        choices = action_values.argmax(axis=0)
-        best = action_values[choices, np.arange(choices.size)]
-        values[:-1, node] = best
-        rates[:-1, node] = grid.rates[choices]
-        error += _CLOSED_FORM_ERROR * problem.failure_level * float(best.max())
+    step = PeriodicStep(problem, grid.rates[:, None], problem.interval)
+    for node, stage in enumerate(induct(problem, problem.n_intervals, lambda period, at_end: step), start=1):
+        values[:, node] = stage.values
+        rates[:-1, node] = grid.rates[stage.chosen[:-1]]
+        error += _CLOSED_FORM_ERROR * problem.failure_level * float(np.abs(stage.values).max())
         if curvature:
-            ceilings = np.maximum(action_values[:-1], action_values[1:]) + curvature.before(values[:, node - 1])
-            error += float((ceilings - best).max())
+            working = stage.action_values[:-1]
+            ceilings = np.maximum(working[:, :-1], working[:, 1:]) + curvature.before(stage.at_end)
+            error += float((ceilings.max(axis=1) - stage.values[:-1]).max())
+
     time_left = problem.interval * np.arange(problem.n_intervals + 1)
     return _result(problem, grid, time_left, values, rates, error)
 
 
-def _final_values(problem: Problem) -> Array:
-    return np.asarray(problem.costs[-1] - np.array(problem.costs))
-
-
 def _result(
-    problem: Problem, grid: RateGrid, time_left: Array, relative_values: Array, rates: Array, error: float
+    problem: Problem, grid: RateGrid, time_left: Array, values: Array, rates: Array, error: float
 ) -> Attainable:
-    """Add a failed machine's value, and the errors that both recursions have."""
-    values = relative_values + (problem.idle_revenue * time_left - problem.costs[-1])
-    largest_value = float(max(relative_values.max(), np.abs(values).max()))
+    """Add the errors that both recursions have."""
+    largest_value = float(max(np.ptp(values), np.abs(values).max()))
     error += grid.chord_error * problem.horizon + _ROUNDING * time_left.size * largest_value
     for shared in (time_left, values, rates):
         shared.flags.writeable = False  # The result is cached.

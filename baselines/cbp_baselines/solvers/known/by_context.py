@@ -7,14 +7,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from cbp_baselines.engine.grid import GridRule
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
-from cbp_baselines.solvers.known.periodic import periodic_rates
+from cbp_baselines.solvers.known.periodic import periodic_rule
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.rates.price_table import TIME_NODES, look_up_prices, tabulate
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
 from cbp_gym.arrays import Array
-from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
 
 T = TypeVar("T")
@@ -103,17 +104,16 @@ class PeriodicContextRates:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._tables: dict[int, Array] = {}
+        self._rules: dict[int, GridRule] = {}
 
     def rates(self, state: State) -> Array:
         rates = np.empty(state.level.shape)
         with track_progress("Solving the contexts", len(rates)) as show:
             done = 0
             for number, rows, part in _by_context(state):
-                if number not in self._tables:
-                    self._tables[number] = periodic_rates(self._problem.in_context(number))
-                later = later_intervals(part.time_left, self._problem.interval).astype(np.int64)
-                rates[rows] = self._tables[number][later[:, None], part.level]
+                if number not in self._rules:
+                    self._rules[number] = periodic_rule(self._problem.in_context(number))
+                rates[rows] = self._rules[number].rates(part)
                 done += rows.size
                 show(done)
         return rates

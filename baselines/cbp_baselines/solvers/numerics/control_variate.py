@@ -1,4 +1,4 @@
-"""The luck in a step's shocks, in money. It has mean 0, so adding it to a return removes noise and nothing else."""
+"""The control variate of a step's shocks. It has mean 0, so adding it to a return removes noise and nothing else."""
 
 import numpy as np
 

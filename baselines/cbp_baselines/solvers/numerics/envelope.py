@@ -11,7 +11,7 @@ _MAX_SAMPLES = 2_000_000
 
 def sample_rates(revenue: Curve, wear: Curve, max_rate: float, accuracy: float) -> tuple[Array, float]:
     """Rising rates whose chords miss the curve `(f, r)` by less than `accuracy`, and the largest miss."""
-    rates = np.unique(np.concatenate([revenue.knots, wear.knots, [max_rate]]))
+    rates = np.unique(np.concatenate([revenue.knots, wear.knots, [max_rate]]).clip(max=max_rate))
     if not (isinstance(revenue, Power) or isinstance(wear, Power)):
         return rates, 0.0
     while True:

@@ -111,20 +111,21 @@ def integrate_within(
         rhs_seconds: About what one evaluation of the right-hand side takes. It sets how often progress is shown.
         label: For the progress bar.
     """
-    steps_a_call = max(int(SECONDS_A_CALL / (EVALUATIONS_A_STEP * rhs_seconds)), 1)
+    first_step = first_step_size(problem.horizon, problem.top_intensity)
     allowance = tolerance / _EXPECTED_STEPS
     memory_needed = ""
     for _ in range(_MAX_RUNS):
-        times, table, defect = _run(take_steps, problem, start, allowance, steps_a_call, label)
+        times, table, defect, _ = run_steps(
+            take_steps, problem.horizon, start, first_step, allowance, rhs_seconds, label
+        )
         if times[-1] < problem.horizon:
             share_done = times[-1] / problem.horizon
             memory_needed = f" It would take about {table.nbytes / share_done / 1e9:.2g} GB." if share_done else ""
             break
-        largest_value = max(map(abs, table[-1, START].tolist()))
-        error = defect + _ROUNDING * times.size * largest_value
+        error = defect + rounding_error(table)
         if error <= tolerance:
             return Trajectory(times, table, error)
-        allowance *= (_AIM * tolerance / error) ** _ALLOWANCE_POWER
+        allowance = tighter_allowance(allowance, error, tolerance)
         del table  # Or the next run would hold two.
     raise UnsolvableError(
         f"The solver cannot reach a tolerance of {tolerance:.2g} within {MAX_TABLE_BYTES / 1e9:g} GB and "
@@ -132,23 +133,48 @@ def integrate_within(
     )
 
 
-def _run(
-    take_steps: TakeSteps, problem: Problem, start: Array, allowance: float, steps_a_call: int, label: str
-) -> tuple[Array, Array, float]:
-    """A `Trajectory`'s times and table, and the total defect. The times stop short if the steps ran out."""
+def first_step_size(length: float, top_intensity: float) -> float:
+    """A tenth of the length at most, and about a thirtieth of the shortest mean time between shocks."""
+    return length / (10 + 30 * length * top_intensity)
+
+
+def rounding_error(table: Array) -> float:
+    """What the arithmetic of a `Trajectory`'s steps can add."""
+    return _ROUNDING * len(table) * float(np.abs(table[-1, START]).max())
+
+
+def tighter_allowance(allowance: float, error: float, tolerance: float) -> float:
+    """For the next run, after one whose `error` missed the tolerance."""
+    return float(allowance * (_AIM * tolerance / error) ** _ALLOWANCE_POWER)
+
+
+def run_steps(
+    take_steps: TakeSteps,
+    length: float,
+    start: Array,
+    first_step: float,
+    allowance: float,
+    rhs_seconds: float,
+    label: str,
+) -> tuple[Array, Array, float, float]:
+    """Integrate once over `length`. The other arguments are as for `integrate_within` and `integrate`.
+
+    Returns:
+        A `Trajectory`'s times and table, the total defect and the size of the next try. The times stop short if the
+        steps ran out.
+    """
+    steps_a_call = max(int(SECONDS_A_CALL / (EVALUATIONS_A_STEP * rhs_seconds)), 1)
     steps_left = min(MAX_TABLE_BYTES // (_BYTES_PER_STATE * start.size), _MAX_STEPS)
     times = np.zeros(_FIRST_CAPACITY)
     table = np.empty((_FIRST_CAPACITY, TERMS, start.size))
     table[0, START] = start
-    # A tenth of the horizon at most, and about a thirtieth of the shortest mean time between shocks.
-    first_step = problem.horizon / (10 + 30 * problem.horizon * problem.top_intensity)
     call_steps = min(steps_a_call, steps_left, _FIRST_CAPACITY - 1)
     node, defect, next_step = take_steps(times, table, 0, call_steps, first_step, allowance)
-    if times[node] == problem.horizon:  # The usual case, which is spared the cost of tracking progress.
-        return times[: node + 1], table[: node + 1], defect
+    if times[node] == length:  # The usual case, which is spared the cost of tracking progress.
+        return times[: node + 1], table[: node + 1], defect, next_step
 
-    with track_progress(label, problem.horizon) as show:
-        while times[node] < problem.horizon and steps_left > call_steps:
+    with track_progress(label, length) as show:
+        while times[node] < length and steps_left > call_steps:
             steps_left -= call_steps
             call_steps = min(steps_a_call, steps_left, max(node, _FIRST_CAPACITY))
             capacity = node + call_steps + 1
@@ -158,7 +184,7 @@ def _run(
             node, call_defect, next_step = take_steps(times, table, node, node + call_steps, next_step, allowance)
             defect += call_defect
             show(times[node])
-    return times[: node + 1], table[: node + 1], defect
+    return times[: node + 1], table[: node + 1], defect, next_step
 
 
 @inlined

@@ -11,6 +11,8 @@ from cbp_baselines.solvers.rates.market import CONCAVE, Market, Workspace, copy_
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
+ALL_BRANCHES = 1_000_000
+
 _NO_MACHINE = -1
 
 
@@ -24,8 +26,8 @@ def _round_mix(market: Market, work: Workspace) -> None:
 
 
 @inlined
-def _profit(market: Market, wear_prices: Array, rates: Array) -> float:
-    surplus = -market.demand
+def _profit(market: Market, demand: float, wear_prices: Array, rates: Array) -> float:
+    surplus = -demand
     cost = 0.0
     for machine in range(wear_prices.size):
         surplus += rates[machine]
@@ -60,24 +62,24 @@ def _push(scratch: Array, pending: int, machine: int, low: float, high: float) -
 
 
 @inlined
-def _has_interior_concave_machine(market: Market, work: Workspace) -> bool:
+def _has_interior_concave_machine(market: Market, work: Workspace, limits: Array) -> bool:
     """Whether an earlier split left a machine with concave wear a part of its range, and more than a point."""
     for machine in range(work.low.size):
-        if market.wear_shapes[machine] == CONCAVE and 0 < work.high[machine] - work.low[machine] < market.max_rate:
+        if market.wear_shapes[machine] == CONCAVE and 0 < work.high[machine] - work.low[machine] < limits[machine]:
             return True
     return False
 
 
 @inlined
-def _branch(market: Market, work: Workspace, scratch: Array, pending: int, machine: int) -> int:
+def _branch(market: Market, work: Workspace, limits: Array, scratch: Array, pending: int, machine: int) -> int:
     """Split a machine's range at its trial rate. Returns the new count of pending nodes."""
     low, high = work.low[machine], work.high[machine]
     cut = work.trial[machine]
-    if market.wear_shapes[machine] == CONCAVE and high - low == market.max_rate:
-        # Of the machines with concave wear, at most one runs strictly between 0 and the maximum.
+    if market.wear_shapes[machine] == CONCAVE and high - low == limits[machine]:
+        # Of the machines with concave wear, at most one runs strictly between 0 and its limit.
         pending = _push(scratch, pending, machine, low, low)
         pending = _push(scratch, pending, machine, high, high)
-        if _has_interior_concave_machine(market, work):
+        if _has_interior_concave_machine(market, work, limits):
             return pending
     if low < cut < high:
         pending = _push(scratch, pending, machine, low, cut)
@@ -86,11 +88,13 @@ def _branch(market: Market, work: Workspace, scratch: Array, pending: int, machi
 
 
 @without_refcounts
-def share_demand(market: Market, wear_prices: Array, working: Array, scratch: Array, max_branches: int) -> float:
+def share_demand(
+    market: Market, demand: float, wear_prices: Array, limits: Array, scratch: Array, max_branches: int
+) -> float:
     """Leave the best rates in the workspace's `best`, and return their profit.
 
-    It is within `market.accuracy` of the optimum unless `max_branches` runs out first. `wear_prices` and `working`
-    have shape (machines,).
+    It is within `market.accuracy` of the optimum unless `max_branches` runs out first. `demand` stands in for the
+    market's. `wear_prices` and the rates' `limits` have shape (machines,), and each limit is an allowed rate.
     """
     work = view_workspace(scratch)
     step = market.rate_step
@@ -99,11 +103,11 @@ def share_demand(market: Market, wear_prices: Array, working: Array, scratch: Ar
     # and then the one just over, keeps every mix on the allowed rates.
     targets = 2 if step > 0 else 1
     for steps_up in range(targets):
-        target = (np.floor(market.demand / step) + steps_up) * step if step > 0 else market.demand
-        revenue_at_target = (market.bonus if steps_up else market.penalty) * (target - market.demand)
+        target = (np.floor(demand / step) + steps_up) * step if step > 0 else demand
+        revenue_at_target = (market.bonus if steps_up else market.penalty) * (target - demand)
         for machine in range(wear_prices.size):
             work.pending_low[0, machine] = 0.0
-            work.pending_high[0, machine] = market.max_rate if working[machine] else 0.0
+            work.pending_high[0, machine] = limits[machine]
         pending = 1
         branches = 0
         while pending:
@@ -116,7 +120,7 @@ def share_demand(market: Market, wear_prices: Array, working: Array, scratch: Ar
 
             mix_supplies(market, work, target)
             _round_mix(market, work)
-            profit = _profit(market, wear_prices, work.trial)
+            profit = _profit(market, demand, wear_prices, work.trial)
             if profit > best_profit:
                 best_profit = profit
                 copy_rates(work.trial, work.best)
@@ -124,6 +128,6 @@ def share_demand(market: Market, wear_prices: Array, working: Array, scratch: Ar
             if bound > best_profit + market.accuracy and branches < max_branches:
                 machine = _machine_to_split(market, work, wear_prices)
                 if machine != _NO_MACHINE:
-                    pending = _branch(market, work, scratch, pending, machine)
+                    pending = _branch(market, work, limits, scratch, pending, machine)
                     branches += 1
     return best_profit

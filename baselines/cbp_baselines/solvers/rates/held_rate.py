@@ -114,7 +114,9 @@ def spread_rates(problem: Problem, points: int) -> Array:
     rates = candidate_rates(problem, _DENSE_POINTS)
     if rates.size <= points:
         return rates
-    measures = [problem.revenue(rates) - problem.idle_revenue, np.log1p(expected_shocks(problem, rates) / _FEW_SHOCKS)]
+    wears = problem.wear[0](rates)
+    shocks = problem.top_intensity * problem.horizon * (wears / wears[-1])
+    measures = [problem.revenue(rates) - problem.idle_revenue, np.log1p(shocks / _FEW_SHOCKS)]
     distance = np.sum([measure / max(measure[-1], 1e-300) for measure in measures], axis=0)
     chosen = np.searchsorted(distance, np.linspace(0, distance[-1], points)).clip(max=rates.size - 1)
     return np.union1d(rates[chosen], rates[np.isin(rates, [problem.max_rate, *_kinks(problem)])])

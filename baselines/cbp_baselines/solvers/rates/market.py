@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbp_baselines.solvers.rates.wear_price import Frontier, build_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
-from cbp_gym.dynamics.packed_curves import curve_at, power_and_scale, view_curve
+from cbp_gym.dynamics.packed_curves import curve_at, pack_curve, pack_each, power_and_scale, view_curve
+from cbp_gym.model.curves import Curve, Power
+from cbp_gym.model.problem import Problem
 
 # The shapes of a wear curve. A straight line counts as convex.
 CONVEX, CONCAVE, NEITHER = range(3)
@@ -49,6 +52,36 @@ class Workspace(NamedTuple):
     best: Array
     pending_low: Array  # (capacity, machines), a stack of the nodes still to study
     pending_high: Array  # (capacity, machines)
+
+
+def output_frontier(problem: Problem, wear: Curve) -> Frontier:
+    """A machine's best rates by the price of wear over the price of output. Linear revenue needs no sampling."""
+    return build_frontier(Power(1), wear, problem.max_rate, problem.n_rates, np.inf)
+
+
+def _shape(wear: Curve) -> int:
+    if wear.is_convex:
+        return CONVEX
+    return CONCAVE if wear.is_concave else NEITHER
+
+
+def build_market(problem: Problem, accuracy: float) -> Market:
+    demand = problem.demand_terms
+    assert demand is not None
+    frontiers, frontier_starts = pack_each(problem.wear, lambda wear: output_frontier(problem, wear).packed)
+    curves, curve_starts = pack_each(problem.wear, pack_curve)
+    return Market(
+        packed=np.concatenate([frontiers, curves]),
+        frontier_starts=frontier_starts,
+        wear_starts=frontiers.size + curve_starts,
+        wear_shapes=np.array([_shape(wear) for wear in problem.wear]),
+        demand=demand.demand,
+        penalty=demand.penalty,
+        bonus=demand.bonus,
+        max_rate=problem.max_rate,
+        rate_step=problem.max_rate / (problem.n_rates - 1) if problem.n_rates else 0.0,
+        accuracy=accuracy,
+    )
 
 
 @compiled

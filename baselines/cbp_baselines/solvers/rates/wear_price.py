@@ -80,15 +80,21 @@ def machine_frontier(problem: Problem, tolerance: float) -> Frontier:
 
 
 @lru_cache(maxsize=64)
-def build_frontier(revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float) -> Frontier:
-    """The frontier over `n_rates` even rates, or over all rates. Where it must be sampled, to within `accuracy`."""
+def build_frontier(
+    revenue: Curve, wear: Curve, max_rate: float, n_rates: int | None, accuracy: float, limit: float = math.inf
+) -> Frontier:
+    """The frontier over `n_rates` even rates, or over all rates. Where it must be sampled, to within `accuracy`.
+
+    A rate above `limit` is lowered to it.
+    """
+    top_rate = min(max_rate, limit)
     if n_rates is not None:
-        rates = np.linspace(0, max_rate, n_rates)
+        rates = np.unique(np.linspace(0, max_rate, n_rates).clip(max=top_rate))
         error = 0.0
     elif isinstance(revenue, Power) and isinstance(wear, Power):
-        return _power_frontier(revenue, wear, max_rate)
+        return _power_frontier(revenue, wear, top_rate)
     else:
-        rates, error = sample_rates(revenue, wear, max_rate, accuracy)
+        rates, error = sample_rates(revenue, wear, top_rate, accuracy)
     rates = rates[upper_envelope(wear(rates), revenue(rates))]
     revenues = revenue(rates)
     wears = wear(rates)

@@ -1,0 +1,53 @@
+"""A `Theory`'s `played_optimum` and `attainable`, from the engine's optimum of the env as it is stepped."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from cbp_baselines.engine.grid import GridRule
+from cbp_baselines.engine.stepped import SteppedOptimum, periodic_optimum, periodic_seconds, reacting_optimum
+from cbp_baselines.scoring.exact.grid import MAX_GRID, rounding
+from cbp_baselines.solvers.outcome import Attainable
+from cbp_gym.model.problem import Problem
+
+_MOST_MACHINES = 2  # For `attainable`. With more, the rates that can be tried lie too far apart.
+_SECONDS_A_MACHINE = 0.5  # What the search may spend, if it has a choice
+_REACTING_PATIENCE = 6  # How many times as long the fewest grids may take
+_LONGEST_FOR_A_SCORE = 5.0
+_LONGEST_FOR_A_POLICY = 60.0
+
+
+@lru_cache(maxsize=4)
+def _stepped_optimum(problem: Problem) -> SteppedOptimum | None:
+    seconds = _SECONDS_A_MACHINE * problem.machines
+    if problem.n_states * problem.n_intervals > MAX_GRID:
+        return None
+    if not problem.react_to_shocks:
+        return periodic_optimum(problem, seconds) if periodic_seconds(problem) <= _LONGEST_FOR_A_POLICY else None
+    if problem.machines > _MOST_MACHINES:
+        return None
+    return reacting_optimum(problem, seconds) or reacting_optimum(problem, _REACTING_PATIENCE * seconds)
+
+
+def stepped_rule(problem: Problem) -> GridRule | None:
+    """None if the problem is too large."""
+    found = _stepped_optimum(problem)
+    return GridRule(problem, found.policy) if found else None
+
+
+def stepped_attainable(problem: Problem) -> Attainable | None:
+    """Its tables have a line a state, and a column for each decision time."""
+    if problem.machines > _MOST_MACHINES or problem.n_states * problem.n_intervals > MAX_GRID:
+        return None
+    if not problem.react_to_shocks and periodic_seconds(problem) > _LONGEST_FOR_A_SCORE:
+        return None
+    found = _stepped_optimum(problem)
+    if found is None:
+        return None
+
+    tables = problem.tables
+    time_left = problem.interval * np.arange(problem.n_intervals + 1)
+    values = np.column_stack([-tables.final_costs, found.values[::-1].T])
+    rates = np.column_stack([np.zeros(problem.n_states), found.policy.rates[::-1, :, -1, 0, 0].T])
+    error = found.error + rounding(problem, problem.least_cost)
+    return Attainable(float(tables.start_probabilities @ found.values[0]), error, time_left, values, rates)
