@@ -6,6 +6,6 @@ from cbp_gym.registry import register, register_all
 from cbp_gym.system import System
 
 __all__ = ["InputError", "System", "make", "parallel_env", "register"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 register_all()
