@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
+from functools import cache
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
@@ -121,6 +122,19 @@ _MOVED = {
     "values.greedy": "engine.greedy",
     "values.inspected": "values.periodic",
 }
+# The released names of the classes that pickles hold, by their module today
+_RENAMED_CLASSES = {
+    "engine.actions": {"Choices": "ActionDistribution"},
+    "solvers.bayes.periodic": {"InspectedBayes": "PeriodicBayes"},
+    "solvers.capped.periodic": {"InspectedCapped": "PeriodicCapped"},
+    "values.periodic": {"InspectedTable": "PeriodicTable"},
+}
+# The released names of their attributes, by the class's name today
+_RENAMED_ATTRIBUTES = {
+    "ActionDistribution": {"chances": "probabilities"},
+    "PeriodicBayes": {"_seconds_a_stretch": "_seconds_a_period"},
+    "Switch": {"bold": "infeasible", "careful": "feasible"},
+}
 
 
 def names_from(module: str) -> Callable[[str], Any]:
@@ -130,9 +144,23 @@ def names_from(module: str) -> Callable[[str], Any]:
         folder = _PACKAGE + module.rpartition(".")[0]
         if name.startswith("__") or find_spec(f"{folder}.{name}"):  # `from package import submodule` asks here first.
             raise AttributeError(name)
-        return getattr(importlib.import_module(_PACKAGE + module), name)
+        name = _RENAMED_CLASSES.get(module, {}).get(name, name)
+        found = getattr(importlib.import_module(_PACKAGE + module), name)
+        return _renaming_attributes(found) if name in _RENAMED_ATTRIBUTES else found
 
     return find
+
+
+@cache
+def _renaming_attributes(kind: type) -> type:
+    """A subclass for pickles to name. An instance takes today's attributes as it is loaded, and becomes a `kind`."""
+    renamed = _RENAMED_ATTRIBUTES[kind.__name__]
+
+    def set_state(instance: Any, state: dict[str, Any]) -> None:
+        vars(instance).update({renamed.get(name, name): value for name, value in state.items()})
+        object.__setattr__(instance, "__class__", kind)  # It may be frozen.
+
+    return type(kind.__name__, (kind,), {"__setstate__": set_state})
 
 
 class _MovedModules(MetaPathFinder, Loader):
