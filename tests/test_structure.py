@@ -11,7 +11,7 @@ from cbp_gym.dynamics.compiler import _NO_REFERENCE_COUNTS
 ROOT = Path(__file__).parents[1]
 # Each package may import only those before it. So may each of its folders and top-level modules.
 LAYERS = {
-    "cbp_gym": "arrays errors files system registry model declared dynamics variants envs making",
+    "cbp_gym": "arrays errors files system registry model declared dynamics variants released envs making",
     "baselines/cbp_baselines": (
         "released progress solvers engine fleets stored_optima theory optimum policies scoring values price_policy "
         "interval theories report sweeps studies plant"

@@ -158,6 +158,8 @@ class Batch:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        if "_shown" in state:  # Only release 0.1 had it. `cbp_gym.released` replaces such a batch.
+            return
         for name in ("reals", "counts", "ended"):
             # joblib and Dask hand large arrays to a worker read-only.
             setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))

@@ -9,9 +9,10 @@ from typing import Any
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import arguments_beyond_id
+from cbp_gym.released import Upgradable
 
 
-class Adjustable:
+class Adjustable(Upgradable):
     """Gives an env `set_arguments`, and makes assigning to `problem` do the same."""
 
     _problem: Problem
