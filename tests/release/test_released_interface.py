@@ -1,7 +1,9 @@
-"""What a program written against release 0.1 may use. A later release may add to these lists, and never take away."""
+"""What a program written against a release may use. A later release may add to these lists, and never take away."""
 
+import importlib
 import inspect
 import pkgutil
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
@@ -15,8 +17,11 @@ from cbp_baselines.plant.made_up_log import simulate_log
 
 UNKNOWN = "CBP-Unknown-v0"
 FLEET = "CBP-Fleet-v0"
+CONTEXT = "CBP-Context-v0"
 
-CALLS = {
+# Each release lists only what it added or extended. `...` stands for any default.
+CALLS = {}
+CALLS["0.1"] = {
     "cbp_gym:make": "id_or_path, **arguments",
     "cbp_gym:parallel_env": "id='CBP-Fleet-v0', **arguments",
     "cbp_baselines:Advice": (
@@ -63,9 +68,51 @@ CALLS = {
     ),
     "cbp_cli:main": "",
 }
+CALLS["0.2"] = {
+    "cbp_baselines:Advice": (
+        "rate, level, expected_profit, failure_probability, fixed_rate, fixed_profit, gain, posterior_mean, "
+        "extrapolated, defaults, units, warnings, trusted=True, monitoring='continuous', inspect_every=0.0, "
+        "reading=None, has_failed=False, next_reading=None, risk_before_next_reading=None, risk_at_max_rate=None, "
+        "remaining_life=None, gain_over_alarm=None, alarm_rate=None, alarm_reading=None, guesses=..., "
+        "max_failure_probability=None"
+    ),
+    "cbp_baselines:Fit": (
+        "wear_power, wear_power_interval, base_rate, base_rate_interval, shock_size, shock_size_interval, prior_cv, "
+        "prior_cv_interval, reading_noise, reading_noise_interval, failure_level, failure_at, rates_seen, trend_z, "
+        "units, rows_read, time_unit, left_out, kept, defaults, warnings, scenario, rows, new_at=0.0, wear_scale=(), "
+        "usual_rate=1.0, life_quantiles=(), lives_seen=(), failures_predicted=0.0, failures_seen=0, "
+        "backtest_readings=0, backtest_inside=0, inspect_every=None, trusted=True, guesses=..."
+    ),
+    "cbp_baselines:Interval": (
+        "horizon, profit_rate, sequential_horizon, sequential_profit_rate, note, horizons, profit_rates, "
+        "first_rate=None, monitoring='continuous', inspect_every=0.0, trusted=True, warnings=..., defaults=..."
+    ),
+    "cbp_baselines:Score": (
+        "value, error, method, optimum, optimum_is_bound, regret, gap, skill, failure_probability, revenue, cost, "
+        "episodes=None, oracle=None, oracle_gap=None, attainable=None, attainable_gap=None, feasible=None"
+    ),
+    "cbp_baselines:TrueValues": "problem, tables, policy, gamma",
+    "cbp_baselines:UnitAdvice": "unit, advice, error=None",
+    "cbp_baselines:advise": "env, *, wear=None, time_left, log=None, unit_name=None, inspect_every=None, **log_format",
+    "cbp_baselines:advise_all": "env, *, log, time_left, inspect_every=None, progress=None, **log_format",
+    "cbp_baselines:best_interval": "env, *, inspect_every=None",
+    "cbp_baselines:evaluate": "policy, env, *, method='auto', episodes=None, seed=0, deterministic=True",
+    "cbp_baselines:fit": (
+        "log, *, time='time', rate='rate', wear='wear', unit='unit', failure_at, arguments=None, dates=None, "
+        "decimal=None, time_unit=None, sheet=None, new_at=None, starts_new=False, wide=False, rate_means=None, "
+        "replacements='guess', where=None"
+    ),
+    "cbp_baselines:operator_card": "env, *, time_left=None, inspect_every=None, title=''",
+    "cbp_baselines:regret_map": "policy, env, *, method='auto', episodes=None, seed=0, deterministic=True",
+    "cbp_baselines:true_values": "env, policy=None, *, gamma=1.0, deterministic=True",
+    "cbp_agents:Comparison": "runs, curves",
+    "cbp_agents:Task": "env_id='CBP-v0', seed=0, steps=1000000, *, scenario=None",
+    "cbp_agents:compare": "learners, envs='CBP-v0', *, seeds=5, steps=1000000, out=None, jobs=1, scheduler=None",
+}
 # Not public, but named by stored specs, rl-zoo3's configs and the pickles in Stable-Baselines3's own files.
 VECTOR_ENV = "num_envs=1, autoreset_mode=gym.vector.AutoresetMode.NEXT_STEP, render_mode=None, **arguments"
-STORED_PATHS = {
+STORED_PATHS = {}
+STORED_PATHS["0.1"] = {
     "cbp_gym.envs.single:KnownRateEnv": "render_mode=None, **arguments",
     "cbp_gym.envs.single:UnknownRateEnv": "render_mode=None, **arguments",
     "cbp_gym.envs.single:FleetEnv": "render_mode=None, **arguments",
@@ -78,6 +125,38 @@ STORED_PATHS = {
     "cbp_agents.learning.networks:FleetPPOPolicy": "observation_space, action_space, lr_schedule",
     "cbp_agents.learning.networks:FleetSACPolicy": "observation_space, action_space, lr_schedule",
 }
+STORED_PATHS["0.2"] = {
+    "cbp_gym.envs.single:ContextEnv": "render_mode=None, **arguments",
+    "cbp_gym.envs.single:MemoryEnv": "render_mode=None, **arguments",
+    "cbp_gym.envs.vector:ContextVectorEnv": VECTOR_ENV,
+    "cbp_gym.envs.vector:MemoryVectorEnv": VECTOR_ENV,
+    "cbp_agents.learning.aids:TrainingAids": "reward_scale, random_start=0.0",
+    "cbp_agents.learning.lagrange:LagrangeMultiplier": "value=None",
+    "cbp_agents.learning.vec_env:LearnerView": "venv, reward_scale=None, reach=1.0",
+    "cbp_agents.learning.widened_box:WidenedBox": "of_env, stretch",
+    # What a user's own variant calls
+    "cbp_gym.registry:register_id": "env_id, entry_point, vector_entry_point, **arguments",
+    "cbp_baselines.theory:register_theory": "variant, theory, with_risk_cap=None",
+    "cbp_baselines.theory:Theory": (
+        "optimum, best_fixed_rate, exact_score, references, tolerance=0.001, bound=None, exact_obstacle=None, "
+        "fixed_rate_score=None, periodic_rates=None, sequential_interval=None, plan=None, optimum_name=..., "
+        "map_caption='', attainable=None, schedule=None, inspected_values=None, periodic_optimum=None, is_slow=None, "
+        "played_optimum=None"
+    ),
+}
+# What release 0.2's recipe for a new variant imports besides
+RECIPE = {
+    "cbp_baselines.scoring.exact": "grid_score",
+    "cbp_baselines.solvers.known": "KnownRateSolution",
+    "cbp_baselines.theories.known_rate": "best_fixed_rate",
+    "cbp_gym.envs.single": "ProductionEnv",
+    "cbp_gym.envs.vector": "ProductionVectorEnv",
+    "cbp_gym.model.arguments": "Argument",
+    "cbp_gym.model.sensor": "Layout",
+    "cbp_gym.variants.entries": "shared_scales",
+    "cbp_gym.variants.known_rate": "MACHINE_ENTRIES KnownRate decode_machine write_machine",
+}
+MODULES = Path(__file__).parents[1] / "data" / "release_0.2" / "modules.txt"
 
 # Each member without an underscore: a method with its parameters, or an attribute.
 ENV = "action_space metadata observation_names observation_space problem render() render_mode "
@@ -93,7 +172,8 @@ PROBLEM = (
     "n_rates next_decision(time_left) observation_names own_defaults parse(arguments) random_start react_to_shocks "
     "revenue to_arguments() top_intensity wear wear_at(rates) "
 )
-MEMBERS = {
+MEMBERS = {}
+MEMBERS["0.1"] = {
     "env": (lambda: gym.make("CBP-v0").unwrapped, GYMNASIUM_ENV + "pose(problem) step(action)"),
     "vector env": (
         lambda: gym.make_vec("CBP-v0", 2),
@@ -150,10 +230,74 @@ MEMBERS = {
         PROBLEM + "bonus demand kinds penalty subfleet(machines)",
     ),
 }
+ADJUSTABLE = (
+    "corrective_cost failure_level horizon maintenance_cost max_rate n_intervals n_rates preventive_cost random_start "
+    "react_to_shocks set_arguments(**arguments) wear "
+)
+ADJUSTABLE_MACHINE = ADJUSTABLE + "base_rate max_failure_probability revenue "
+WITH_CONTEXT = (
+    "multiplier rate(level,time_left,exposure=None,base_rate=None,context=None) "
+    "value_at(level,time_left,exposure=None,base_rate=None,context=None) "
+)
+CHOICES = (
+    "all_arguments() base_rates_in(state) contexts ends_at_failure failure_levels(state) has_failed(state) "
+    "held_out_arguments in_context(number) last_running_level layout machine_shape maintenance_costs(state) "
+    "max_failure_probability most_steps observation_meanings own_arguments prior profit_scale sampling_arguments "
+    "sensor shared_demand shows_drawn_rate usual_state(level,time_left) with_arguments(arguments) "
+    "with_defaults(arguments) with_drawn_rate_shown() "
+)
+ADDED_MEMBERS = {
+    "env": ADJUSTABLE_MACHINE,
+    "vector env": ADJUSTABLE_MACHINE + "call(name,*args,**kwargs) get_attr(name) set_attr(name,values)",
+    "SB3 adapter": ADJUSTABLE_MACHINE + "contexts",
+    "parallel env": ADJUSTABLE + "base_rates bonus demand np_random np_random_seed penalty",
+    "known-rate solution": WITH_CONTEXT,
+    "Bayes solution": WITH_CONTEXT + "failure_probability()",
+    "Oracle's solution": WITH_CONTEXT,
+    "fleet's solution": WITH_CONTEXT,
+    "outcome": "risk_error",
+    "fit": "scale",
+    "scenario": "inspect_every",
+    "known-rate problem": CHOICES,
+    "unknown-rate problem": CHOICES,
+    "fleet's problem": CHOICES,
+}
+MEMBERS["0.2"] = {kind: (MEMBERS["0.1"][kind][0], members) for kind, members in ADDED_MEMBERS.items()} | {
+    "env of contexts": (lambda: gym.make(CONTEXT).unwrapped, ADJUSTABLE + "base_rate contexts n_contexts revenue vary"),
+    "problem of contexts": (
+        lambda: gym.make(CONTEXT).unwrapped.problem,
+        PROBLEM + CHOICES + "all_machines context_entries failure_levels_by_context list_name list_text n_contexts "
+        "ranges values varied",
+    ),
+    "hidden level's problem": (lambda: gym.make("CBP-Memory-v0").unwrapped.problem, PROBLEM + CHOICES),
+    "capped solution": (
+        lambda: cbp_baselines.solve("CBP-Safe-v0"),
+        SOLUTION + WITH_CONTEXT + "failure_probability slows_down_at",
+    ),
+    "contexts' solution": (
+        lambda: cbp_baselines.solve(gym.make(CONTEXT, n_contexts=2)),
+        SOLUTION + WITH_CONTEXT + "solutions",
+    ),
+    "true values": (
+        lambda: cbp_baselines.true_values(gym.make("CBP-v0", react_to_shocks=False)),
+        "error gamma q(observations,actions) v(observations) visits()",
+    ),
+    "unit's advice": (lambda: cbp_baselines.UnitAdvice, "to_dict(self)"),
+    "task": (
+        cbp_agents.Task,
+        "env_id make(*,random_start=None) make_vec(num_envs,*,random_start=None,autoreset_mode='NextStep') "
+        "report(policy) seed steps steps_taken",
+    ),
+    "comparison": (
+        lambda: cbp_agents.Comparison,
+        "counted_runs ids learners summary(self) to_latex(self) to_rliable(self)",
+    ),
+}
 
 # A name without dashes is an argument. `!` marks what is required, and `=` a default.
 LOG_FLAGS = "--time --rate --unit --dates --decimal --sheet --set --out --json"
-COMMANDS = {
+COMMANDS = {}
+COMMANDS["0.1"] = {
     "benchmark": "env=CBP-v0 --algo --seed=0 --seeds=1 --steps --pretrained --policy --set --out --json",
     "list": "--json",
     "solve": "env! --set --tolerance --out --json",
@@ -167,6 +311,23 @@ COMMANDS = {
     "fit": f"log! --failure-at! --wear --time-unit --overwrite {LOG_FLAGS}",
     "advise": f"env! --time-left! --wear --log --unit-name --wear-column {LOG_FLAGS}",
 }
+LAYOUT_FLAGS = "--starts-new --wide --rate-means --replacements --where"
+ADDED_FLAGS = {
+    "benchmark": "--vec-normalize",
+    "evaluate": "--stochastic --vec-normalize",
+    "interval": "--inspect-every",
+    "leaderboard": "--extend",
+    "dataset": "--noise --npz --vec-normalize",
+    "fit": f"--new-at {LAYOUT_FLAGS}",
+    "advise": f"--inspect-every --all {LAYOUT_FLAGS}",
+}
+COMMANDS["0.2"] = {name: f"{COMMANDS['0.1'][name]} {flags}" for name, flags in ADDED_FLAGS.items()} | {
+    "compare": "envs --learner --seeds=5 --steps=1000000 --alone --jobs=1 --scheduler --out --json",
+}
+
+
+def of_each_release(table):
+    return [(release, key) for release in table for key in table[release]]
 
 
 def assert_takes(function, written):
@@ -175,7 +336,10 @@ def assert_takes(function, written):
     today = inspect.signature(function).parameters
     for place, old in enumerate(released.values()):
         new = today[old.name]
-        assert old.default is old.empty or new.default == old.default, old.name
+        if old.default is ...:
+            assert new.default is not new.empty, old.name
+        elif old.default is not old.empty:
+            assert new.default == old.default, old.name
         if old.kind is not old.KEYWORD_ONLY:
             assert new.kind is old.kind, old.name
         if old.kind is old.POSITIONAL_OR_KEYWORD:
@@ -184,11 +348,11 @@ def assert_takes(function, written):
     assert all(new.default is not new.empty or new.kind in (new.VAR_POSITIONAL, new.VAR_KEYWORD) for new in added)
 
 
-@pytest.mark.parametrize("path", CALLS)
-def test_a_public_name_is_exported_and_takes_its_parameters(path):
+@pytest.mark.parametrize(("release", "path"), of_each_release(CALLS))
+def test_a_public_name_is_exported_and_takes_its_parameters(release, path):
     package, name = path.split(":")
     assert name in pkgutil.resolve_name(package).__all__
-    assert_takes(pkgutil.resolve_name(path), CALLS[path])
+    assert_takes(pkgutil.resolve_name(path), CALLS[release][path])
 
 
 def test_the_input_error_is_a_value_error():
@@ -196,19 +360,30 @@ def test_the_input_error_is_a_value_error():
     assert issubclass(cbp_gym.InputError, ValueError)
 
 
-@pytest.mark.parametrize("path", STORED_PATHS)
-def test_a_path_that_stored_files_name_still_leads_there(path):
-    assert_takes(pkgutil.resolve_name(path), STORED_PATHS[path])
+@pytest.mark.parametrize(("release", "path"), of_each_release(STORED_PATHS))
+def test_a_path_that_stored_files_name_still_leads_there(release, path):
+    assert_takes(pkgutil.resolve_name(path), STORED_PATHS[release][path])
 
 
-@pytest.mark.parametrize("learner", ["ppo", "sac"])
+def test_every_module_of_release_0_2_still_imports():
+    for name in MODULES.read_text("utf-8").split():
+        importlib.import_module(name)
+
+
+@pytest.mark.parametrize("module", RECIPE)
+def test_a_variant_written_by_the_released_recipe_finds_its_imports(module):
+    for name in RECIPE[module].split():
+        assert hasattr(importlib.import_module(module), name), name
+
+
+@pytest.mark.parametrize("learner", ["ppo", "sac", "recurrent_ppo"])
 def test_the_zoo_configs_stay_where_they_were(learner):
     assert "CBP-v0" in pkgutil.resolve_name(f"cbp_agents.zoo.{learner}:hyperparams")
 
 
-@pytest.mark.parametrize("kind", MEMBERS)
-def test_an_object_keeps_its_members(kind):
-    build, members = MEMBERS[kind]
+@pytest.mark.parametrize(("release", "kind"), of_each_release(MEMBERS))
+def test_an_object_keeps_its_members(release, kind):
+    build, members = MEMBERS[release][kind]
     instance = build()
     for member in members.split():
         name, is_method, parameters = member.partition("(")
@@ -225,9 +400,9 @@ def spelled(parameter):
     return f"{parameter.opts[0]}={parameter.default}"
 
 
-@pytest.mark.parametrize("name", COMMANDS)
-def test_a_command_keeps_its_arguments_and_flags(name):
-    released = COMMANDS[name].split()
+@pytest.mark.parametrize(("release", "name"), of_each_release(COMMANDS))
+def test_a_command_keeps_its_arguments_and_flags(release, name):
+    released = COMMANDS[release][name].split()
     today = [spelled(parameter) for parameter in typer.main.get_command(cbp_cli.app).commands[name].params]
     arguments = [each for each in released if not each.startswith("--")]
     assert today[: len(arguments)] == arguments
