@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, cast
 
 import numba
@@ -253,21 +252,14 @@ class Batch:
 
     def row_infos(self, shared: dict[str, Any]) -> list[dict[str, Any]]:
         """`row_info` of every row, each with the items of `shared` added."""
-        columns = [column.tolist() if column.ndim == 1 else column.copy() for _, column in self.info_columns]
-        columns += [[value] * self.rows for value in shared.values()]
-        return _dict_builder((*self.problem.layout.info, *shared))(columns)
-
-
-@cache
-def _dict_builder(keys: tuple[str, ...]) -> Callable[[list[Any]], list[dict[str, Any]]]:
-    """A function from a column a key to a dict a row.
-
-    These dicts are most of what a step of the Stable-Baselines3 adapter costs, and a literal builds them fastest. So
-    one is written out for the keys, as `dataclasses` writes out an `__init__`.
-    """
-    names = [f"value_{place}" for place in range(len(keys))]
-    items = ", ".join(f"{key!r}: {name}" for key, name in zip(keys, names, strict=True))
-    return eval(f"lambda columns: [{{{items}}} for [{', '.join(names)}] in zip(*columns)]")  # type: ignore[no-any-return]
+        # These dicts are most of the cost of a step in Stable-Baselines3. Copies fill twice as fast as new ones grow.
+        template = dict(self.info_columns, **shared)
+        infos = list(map(dict.copy, [template] * self.rows))
+        for key, column in self.info_columns:
+            values = column.tolist() if column.ndim == 1 else column.copy()
+            for info, value in zip(infos, values):  # noqa: B905 (equally long, and `strict` slows a small batch)
+                info[key] = value
+        return infos
 
 
 def _wrap(seed: Any) -> np.uint64:
