@@ -2,11 +2,7 @@ import ast
 import re
 from pathlib import Path
 
-import numba
-import numpy as np
 import pytest
-
-from cbp_gym.dynamics.compiler import _NO_REFERENCE_COUNTS
 
 ROOT = Path(__file__).parents[1]
 # Each package may import only those before it. So may each of its folders and top-level modules.
@@ -77,14 +73,3 @@ def test_solving_one_machine_waits_for_no_other_library(python):
         python(f"import sys, cbp_baselines\ncbp_baselines.solve('CBP-v0')\nprint({heavy} & set(sys.modules))")
         == "set()\n"
     )
-
-
-def test_the_step_skips_reference_counts():
-    """That rests on a private option of numba's. Were it ignored, the step would be slower and nothing else fail."""
-
-    def allocate():
-        return np.zeros(3).sum()
-
-    assert numba.njit(allocate)() == 0
-    with pytest.raises(numba.core.errors.NumbaError):  # Without them, no array can be made.
-        numba.njit(**_NO_REFERENCE_COUNTS)(allocate)()

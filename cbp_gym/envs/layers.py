@@ -1,9 +1,12 @@
 """The layers of a user's env, and what kind each is. Wrappers go by name, so that no library need be imported."""
 
+import copy
 from collections.abc import Iterator, Set
+from types import SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import VectorRewardWrapper, VectorWrapper
 
 # `gym.make` adds these by itself.
@@ -89,8 +92,14 @@ def only_rewards(wrapper: Any) -> bool:
 def never_binds(layer: Any) -> bool:
     if not is_library_class(layer, {"TimeLimit"}):
         return False
-    # The public `spec` is None for an env that `gym.make` did not make.
-    return bool(layer._max_episode_steps >= layer.unwrapped.problem.most_steps)
+    return bool(_step_limit(layer) >= layer.unwrapped.problem.most_steps)
+
+
+def _step_limit(time_limit: Any) -> int:
+    """A `TimeLimit` tells it only by its spec, and has that only around an env with a spec. So a copy is given one."""
+    twin = copy.copy(time_limit)
+    twin.env = SimpleNamespace(spec=EnvSpec("Any-v0"))
+    return int(twin.spec.max_episode_steps)
 
 
 def shapes_episodes(layer: Any) -> bool:

@@ -344,6 +344,7 @@ def test_a_time_limit_in_workers_is_refused():
 
 def test_a_time_limit_that_never_binds_changes_nothing():
     assert evaluate(slow_down, gym.make(ID, max_episode_steps=39)) == evaluate(slow_down, ID)
+    assert evaluate(slow_down, wrappers.TimeLimit(KnownRateEnv(), 39)) == evaluate(slow_down, ID)  # It has no spec.
     assert evaluate(FixedRatePolicy(ID, 0), gym.make(ID, max_episode_steps=30)).value == -1
 
 

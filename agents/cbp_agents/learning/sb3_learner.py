@@ -245,7 +245,7 @@ def _env_can_be_rebuilt(training: dict[str, Any] | None) -> bool:
 def _lean_torch() -> Iterator[None]:
     """Networks this small run fastest on one thread and unchecked. The env itself refuses a NaN."""
     threads = torch.get_num_threads()
-    validates = torch.distributions.Distribution._validate_args  # torch has a public setter, and no getter.
+    validates = _torch_validates()
     torch.set_num_threads(1)
     torch.distributions.Distribution.set_default_validate_args(False)
     try:
@@ -253,3 +253,12 @@ def _lean_torch() -> Iterator[None]:
     finally:
         torch.set_num_threads(threads)
         torch.distributions.Distribution.set_default_validate_args(validates)
+
+
+def _torch_validates() -> bool:
+    """Whether distributions check their arguments. torch has a setter for that, and no getter."""
+    try:
+        torch.distributions.Normal(0.0, scale=-1.0)
+    except ValueError:
+        return True
+    return False
