@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 from cbp_baselines import stored_optima
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.outcome import Attainable, FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
@@ -176,7 +177,8 @@ def _cached_fixed_rates(solver: Callable[..., FixedRates], problem: Problem) -> 
 
 @lru_cache(maxsize=8)
 def _cached_attainable(solver: Callable[..., Attainable | None], problem: Problem) -> Attainable | None:
-    return solver(problem)
+    with track_progress("Solving the attainable optimum"):
+        return solver(problem)
 
 
 @lru_cache(maxsize=4)

@@ -42,6 +42,7 @@ def track_progress(label: str, total: float = 1.0, *, step: float = 0.0) -> Abst
 
     Of nested work, only the outermost that has made any progress is shown. So a tracker that is never updated, around
     a search of unknown length, shows each piece of the search in turn. Worker threads and processes show nothing.
+    Ctrl-C leaves the work as a `KeyboardInterrupt`, also from compiled code.
 
     Args:
         label: What is being done.
@@ -52,6 +53,15 @@ def track_progress(label: str, total: float = 1.0, *, step: float = 0.0) -> Abst
         A context that gives a function, to be called with the amount done so far.
     """
     return _Tracker(label, total, step)
+
+
+def raise_if_interrupt(error: BaseException) -> None:
+    """Ctrl-C in a kernel that returns several arrays comes out as the cause of a `SystemError`. Raise it as itself."""
+    cause: BaseException | None = error
+    while isinstance(cause, SystemError):
+        cause = cause.__cause__ or cause.__context__
+    if cause is not error and isinstance(cause, KeyboardInterrupt):
+        raise KeyboardInterrupt from None
 
 
 class _Tracker:
@@ -72,10 +82,12 @@ class _Tracker:
         self._token = _innermost.set(self)
         return self._show
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         _innermost.reset(self._token)
         if self._outer is None:
             self._display.close()
+        if error is not None:
+            raise_if_interrupt(error)
 
     def _show(self, done: float) -> None:
         self._done = done

@@ -13,8 +13,8 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.core.registry import CPUDispatcher
-from numba.extending import register_jitable
+from numba.core.compiler import Compiler
+from numba.extending import is_jitted, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -31,14 +31,16 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            with _interrupts_kept():
+                return super().load_overload(signature, context)
         except Exception:
             self._forget()
             return None
 
     def save_overload(self, signature: Any, compiled_code: Any) -> None:
         try:
-            super().save_overload(signature, compiled_code)
+            with _interrupts_kept():
+                super().save_overload(signature, compiled_code)
         except Exception:
             self._forget()  # The index is written first, and may now name a file with other code.
 
@@ -47,25 +49,12 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             self.flush()
 
 
-class _Kernel(CPUDispatcher):  # type: ignore[misc]
-    """A compiled function that passes Ctrl-C on while it is compiled or loaded."""
+class _InterruptibleCompiler(Compiler):  # type: ignore[misc]
+    """numba's own pipeline, which left alone loses one Ctrl-C in five."""
 
-    def compile(self, signature: Any) -> Any:
+    def compile_extra(self, function: Any) -> Any:
         with _interrupts_kept():
-            return super().compile(signature)
-
-
-class _ArrayKernel(_Kernel):
-    """One that may return arrays. To hand them over numba runs Python code, where Ctrl-C becomes another error."""
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        handled = sys.exception()
-        try:
-            return super().__call__(*arguments, **named)
-        except Exception as error:
-            if _comes_of_interrupt(error, handled):
-                raise KeyboardInterrupt from None
-            raise
+            return super().compile_extra(function)
 
 
 class _LostInterrupts(event.Listener):  # type: ignore[misc]
@@ -94,67 +83,48 @@ class _LostInterrupts(event.Listener):  # type: ignore[misc]
 
 @contextmanager
 def _interrupts_kept() -> Iterator[None]:
-    """Let no Ctrl-C be lost, or hidden by an error in the clearing up."""
+    """Let no Ctrl-C be lost while numba compiles, loads or stores a kernel."""
     if threading.current_thread() is not threading.main_thread():  # No other gets signals.
         yield
         return
-    handled = sys.exception()
     lost = _LostInterrupts()
     sys.unraisablehook = lost.hook
     try:
         with event.install_listener("numba:run_pass", lost):
             yield
-    except Exception as error:
-        if _comes_of_interrupt(error, handled):
-            raise KeyboardInterrupt from None
-        raise
     finally:
         sys.unraisablehook = lost.usual_hook
         lost.raise_pending()
 
 
-def _comes_of_interrupt(error: BaseException | None, handled: BaseException | None) -> bool:
-    """Whether Ctrl-C led to `error`. One that the caller was already handling, as `handled`, does not count."""
-    while error is not None and error is not handled:
-        if isinstance(error, KeyboardInterrupt):
-            return True
-        error = error.__cause__ or error.__context__
-    return False
-
-
 def compiled(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk where a folder is writable."""
-    return _cached(_ArrayKernel, function, options)
-
-
-def _cached(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
     # numba keys its cache on the function's name and its own file alone. With the callees' files in the
     # name, a change to one of them cannot leave stale code behind.
     function.__qualname__ += f"_{_checksum_of_sources(function):x}"
-    kernel: Any = _kernel(kind, function, options)
+    kernel: Any = _uncached(function, **options)
     with suppress(RuntimeError):  # No folder is writable.
         # What `cache=True` sets. numba has no public way to choose the cache's class.
         kernel._cache = _ForgivingCache(function)
     return cast(F, kernel)
 
 
-def _kernel(kind: type[_Kernel], function: F, options: dict[str, Any]) -> F:
-    kernel = numba.njit(**_OPTIONS, **options)(function)
-    if not isinstance(kernel, CPUDispatcher):  # With NUMBA_DISABLE_JIT it is the function itself.
+def _uncached(function: F, **options: Any) -> F:
+    kernel = numba.njit(pipeline_class=_InterruptibleCompiler, **_OPTIONS, **options)(function)
+    if not is_jitted(kernel):  # With NUMBA_DISABLE_JIT it is the function itself.
         return np.errstate(all="ignore")(function)  # Compiled code wraps integers and divides by 0 in silence.
-    kernel.__class__ = kind  # numba has no public way to choose it.
     return cast(F, kernel)
 
 
 def without_refcounts(function: F) -> F:
     """`compiled`, for a kernel that makes and returns no array. It skips numba's reference counts."""
-    return _cached(_Kernel, function, _NO_REFERENCE_COUNTS)
+    return compiled(function, **_NO_REFERENCE_COUNTS)
 
 
 def inlined(function: F) -> F:
     """Compile into each caller, which saves a call and the reference counts of its arrays."""
     _sources(function)
-    return _kernel(_ArrayKernel, function, {"inline": "always"})
+    return _uncached(function, inline="always")
 
 
 def uncompiled(kernel: F) -> F:
@@ -169,7 +139,7 @@ def without_refcounts_around(callee: Callable[..., Any], closure: F) -> F:
     """
     _inline_when_called(callee)
     if not callee.__module__.startswith("cbp_gym."):
-        return _kernel(_Kernel, closure, _NO_REFERENCE_COUNTS)
+        return _uncached(closure, **_NO_REFERENCE_COUNTS)
     closure.__qualname__ = f"{closure.__name__}_{callee.__qualname__}_{_checksum_of_sources(callee):x}"
     return without_refcounts(closure)
 

@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
+from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.known.hjb import solve_machine
 from cbp_baselines.solvers.rates.market import output_frontier
 from cbp_baselines.solvers.rates.price_table import look_up_prices, tabulate
@@ -95,14 +96,15 @@ def best_output_prices(fleet: Fleet) -> Array:
         return bound / unit, surplus_by_piece * fleet.penalty / unit
 
     lowest_share = lowest_price / fleet.penalty
-    found = optimize.minimize(
-        bound_and_gradient,
-        np.full(_PIECES, (lowest_share + 1) / 2),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=[(lowest_share, 1)] * _PIECES,
-        options={"maxfun": 80, "ftol": 1e-9, "gtol": 1e-5},
-    )
+    with track_progress("Pricing the output"):
+        found = optimize.minimize(
+            bound_and_gradient,
+            np.full(_PIECES, (lowest_share + 1) / 2),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(lowest_share, 1)] * _PIECES,
+            options={"maxfun": 80, "ftol": 1e-9, "gtol": 1e-5},
+        )
     return np.asarray((found.x * fleet.penalty).clip(lowest_price, fleet.penalty))
 
 

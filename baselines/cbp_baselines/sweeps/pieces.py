@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cbp_baselines.progress import raise_if_interrupt
 from cbp_baselines.sweeps.store import Row
 
 # A piece is cut short after this long, so that an interruption loses no more finished work than that.
@@ -47,20 +48,12 @@ def _run_instance(function: Callable[..., Any], arguments: Row) -> Row | Deliver
     try:
         return _as_outcome(function(**arguments))
     except Exception as error:
-        if _comes_of_interrupt(error):
-            raise KeyboardInterrupt from None
+        raise_if_interrupt(error)
         return reason_of(error)
 
 
 def reason_of(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
-
-
-def _comes_of_interrupt(error: BaseException | None) -> bool:
-    """Ctrl-C inside compiled code comes out as the cause of a `SystemError`."""
-    while isinstance(error, SystemError):
-        error = error.__cause__ or error.__context__
-    return isinstance(error, KeyboardInterrupt)
 
 
 def _as_outcome(result: Any) -> Row | Delivery:
