@@ -10,7 +10,7 @@ from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.outcome import Attainable, FixedRates
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule, UnsolvableError, ValueFunction, scaled_tolerance
 from cbp_baselines.theory import theory_of
-from cbp_gym.envs.unwrapping import EnvLike, problem_of
+from cbp_gym.envs.unwrapping import EnvLike, problem_to_solve
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 
@@ -43,7 +43,7 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
         >>> round(solve("CBP-v0").value, 6)
         11.526349
     """
-    problem = problem_of(env)
+    problem = problem_to_solve(env)
     found = _optimum(problem, tolerance)
     if not isinstance(found, Solution):
         raise UnsolvableError(f"Only a bound on the optimum of {type(problem).__name__} is known. Use upper_bound.")
@@ -63,7 +63,7 @@ def upper_bound(env: EnvLike) -> float:
         >>> round(upper_bound("CBP-Fleet100-v0"), 1)
         -95.3
     """
-    problem = problem_of(env)
+    problem = problem_to_solve(env)
     bound = theory_of(problem).bound
     found = bound(problem.in_continuous_time) if bound else _optimum(problem)
     return found.value if found.is_bound else found.value + found.error
@@ -102,6 +102,7 @@ def attainable_optimum(problem: Problem) -> Attainable | None:
         too large to solve in about a second.
 
     Example:
+        >>> from cbp_gym.envs.unwrapping import problem_of
         >>> round(attainable_optimum(problem_of("CBP-v0")).value, 4)
         11.5247
     """

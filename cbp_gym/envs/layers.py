@@ -117,9 +117,18 @@ def is_passive(layer: Any, is_read: bool) -> bool:
 
 
 def has_own_step(layer: Any) -> bool:
-    """Whether it is an env, or a vector of envs, whose `step` or `reset` a user has replaced."""
+    """Whether it is an env, a vector of envs or the class of one, whose `step` or `reset` a user has replaced."""
     if wrapped_env(layer) is not None:
         return False
     methods = [getattr(layer, name, None) for name in _STEPPING]
-    modules = [getattr(method, "__module__", None) or "" for method in methods if method is not None]
-    return not all(module.startswith(("cbp_gym.", "cbp_agents.", *LIBRARIES)) for module in modules)
+    return not all(_is_ours_or_a_librarys(method) for method in methods if method is not None)
+
+
+def _is_ours_or_a_librarys(method: Any) -> bool:
+    # Not by `__module__`, which a decorator copies from the method that it wraps.
+    module: str = getattr(method, "__globals__", {}).get("__name__", "")
+    return module.startswith(("cbp_gym.", "cbp_agents.", *LIBRARIES))
+
+
+def layers_with_own_step(env: Any) -> list[Any]:
+    return [layer for layer in layers(env) if has_own_step(layer)]

@@ -1,15 +1,21 @@
 """Find the problem, and the wrappers around it, in whatever a user passes as `env`."""
 
 import os
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import load_env_creator
 
 from cbp_gym.envs.layers import (
     CHECKING,
     LIBRARIES,
     RECORDING,
+    has_own_step,
     has_workers,
     is_transparent,
+    layers_with_own_step,
     only_records,
     only_rewards,
     wrapped_env,
@@ -57,6 +63,44 @@ def problem_of(env: EnvLike) -> Problem:
     return env if isinstance(env, Problem) else unwrap(env).problem
 
 
+def problem_to_solve(env: EnvLike) -> Problem:
+    """`problem_of`, with `warn_of_own_step`."""
+    if isinstance(env, Problem):
+        return env
+    unwrapped = unwrap(env)
+    warn_of_own_step(unwrapped)
+    return unwrapped.problem
+
+
+def warn_of_own_step(env: Unwrapped) -> None:
+    """For a result that is computed from the problem alone."""
+    if stepping := layers_with_own_step(env.outermost):
+        warnings.warn(
+            f"{type(stepping[0]).__name__} has a step or a reset of its own, which no solver follows. This result is "
+            "for the plain env with the same arguments. If that is meant, pass the env's problem.",
+            stacklevel=4,
+        )
+
+
+def open_plain_scenario(id_or_path: str | os.PathLike[str] | Scenario) -> Scenario:
+    """`open_scenario`, for work that is done on the scenario's problem and never makes its env."""
+    scenario = open_scenario(id_or_path)
+    _check_plain(gym.registry.get(scenario.id))
+    return scenario
+
+
+def _check_plain(spec: Any) -> None:
+    """Refuse an id whose env or vector env may do other than its problem says."""
+    for kind in ("entry_point", "vector_entry_point"):
+        entry_point = getattr(spec, kind, None)
+        env_class: Any = load_env_creator(entry_point) if isinstance(entry_point, str) else entry_point
+        if has_own_step(env_class):
+            raise InputError(
+                f"{spec.id} names {env_class.__name__}, whose own step or reset would be left out here. Pass the env "
+                "itself to evaluate, train or make_vec_env, or use an id whose envs keep the usual step and reset."
+            )
+
+
 def shaping_wrappers(env: Unwrapped) -> list[Any]:
     """The wrappers that do more than record, or change rewards. A saved agent keeps their names."""
     return [wrapper for wrapper in env.wrappers if not (only_records(wrapper) or only_rewards(wrapper))]
@@ -64,7 +108,7 @@ def shaping_wrappers(env: Unwrapped) -> list[Any]:
 
 def unwrap(env: EnvLike) -> Unwrapped:
     if isinstance(env, str | os.PathLike | Scenario):
-        scenario = open_scenario(env)
+        scenario = open_plain_scenario(env)
         return Unwrapped(scenario.problem, scenario)
     if isinstance(env, Problem):
         return Unwrapped(env, _scenario_of(env, None))
@@ -116,6 +160,7 @@ def _from_workers(env: Any) -> Unwrapped:
     for spec in specs:
         if getattr(spec, "id", None) not in IDS:
             raise InputError(f"The workers of this {type(env).__name__} hold no env of cbp-gym. Pass such an env.")
+        _check_plain(spec)
         for wrapper in spec.additional_wrappers:
             if not (wrapper.entry_point.startswith(LIBRARIES) and wrapper.name in CHECKING | RECORDING):
                 raise InputError(

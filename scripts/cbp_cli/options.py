@@ -57,11 +57,11 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
 
 def open_env(env: str, settings: list[str] | None) -> "Scenario":
     """The scenario of an id or a file, with the `--set` flags applied."""
-    from cbp_gym.model.scenario import open_scenario
+    from cbp_gym.envs.unwrapping import open_plain_scenario
 
     if ":" in env and str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))  # For the module of module:id.
-    scenario = open_scenario(env).with_arguments(parse_settings(settings))
+    scenario = open_plain_scenario(env).with_arguments(parse_settings(settings))
     scenario.problem  # noqa: B018 (refuses a bad argument before any work)
     return scenario
 

@@ -20,7 +20,7 @@ from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps.store import Row
 from cbp_baselines.theory import theory_of
 from cbp_gym import files
-from cbp_gym.envs.unwrapping import unwrap
+from cbp_gym.envs.unwrapping import open_plain_scenario, unwrap
 from cbp_gym.errors import InputError, require_extra
 from cbp_gym.model import checks
 from cbp_gym.model.scenario import Scenario, open_scenario
@@ -121,7 +121,7 @@ def _scenarios(envs: Any) -> dict[str, Scenario]:
     for env in envs if is_list else [envs]:
         if not isinstance(env, str | os.PathLike):
             raise InputError(f"compare takes ids or scenario files, not {type(env).__name__}. Try ['CBP-v0'].")
-        scenario = open_scenario(env)
+        scenario = open_plain_scenario(env)
         if any(scenario.problem == earlier.problem for earlier in scenarios.values()):
             raise InputError(f"The problem of {env} is given twice, so it would weigh double. Give each once.")
         scenarios[os.fspath(env)] = scenario

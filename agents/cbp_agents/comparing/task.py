@@ -19,8 +19,9 @@ from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_baselines.scoring.sampled.simulation import default_episodes
 from cbp_gym.dynamics.batch import derive_seed
 from cbp_gym.dynamics.meter import StepMeter, counting, counting_all
+from cbp_gym.envs.unwrapping import open_plain_scenario
 from cbp_gym.errors import InputError
-from cbp_gym.model.scenario import Scenario, open_scenario
+from cbp_gym.model.scenario import Scenario
 
 CURVE_FIELDS = ("value", "error", "regret", "gap", "skill")
 _CURVE_SHARE = 10  # A point of the curve that must be simulated plays this many times fewer episodes.
@@ -63,7 +64,7 @@ class Task:
         self.env_id = env_id
         self.seed = seed
         self.steps = steps
-        self._scenario = scenario or open_scenario(env_id)
+        self._scenario = open_plain_scenario(scenario or env_id)
         self._process = os.getpid()
         self._meter = StepMeter()
         self._envs_made = 0

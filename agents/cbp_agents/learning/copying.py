@@ -9,7 +9,15 @@ from typing import Any
 import gymnasium as gym
 from stable_baselines3.common.monitor import Monitor
 
-from cbp_gym.envs.layers import has_own_step, is_passive, layers, never_binds, only_records, shapes_episodes
+from cbp_gym.envs.layers import (
+    inner_envs,
+    is_passive,
+    layers,
+    layers_with_own_step,
+    never_binds,
+    only_records,
+    shapes_episodes,
+)
 from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -17,10 +25,17 @@ from cbp_gym.model.problem import Problem
 
 def own_layers(env: Unwrapped) -> list[Any]:
     """What the native vector env lacks, innermost first: a subclass with a step of its own, and the wrappers."""
-    innermost = next(layers(env.outermost), None)
-    if isinstance(innermost, gym.Env) and has_own_step(innermost):
-        return [innermost, *env.wrappers]
-    return list(env.wrappers)
+    stepping = layers_with_own_step(env.outermost)
+    if not stepping:
+        return list(env.wrappers)
+    innermost = [layer for layer in layers(env.outermost) if not inner_envs(layer)]
+    is_one_class = len({type(layer) for layer in (*innermost, *stepping)}) == 1
+    if not (is_one_class and isinstance(stepping[0], gym.Env)):
+        raise InputError(
+            f"{type(stepping[-1]).__name__} has a step or a reset of its own, and cannot be copied onto a new batch. "
+            "Pass a single env that makes the same change, as a subclass or under a wrapper."
+        )
+    return [stepping[0], *env.wrappers]
 
 
 def without_recorders(env: Unwrapped) -> Unwrapped:

@@ -78,7 +78,7 @@ def load(folder: files.PathLike) -> BaseAlgorithm:
 
     Returns:
         A Stable-Baselines3 model that acts as the saved one did. It has no optimiser state. If it was trained
-        by `train` under no wrappers, `get_env()` is one row of that env, and otherwise None.
+        by `train` on a plain env with no wrappers, `get_env()` is one row of that env, and otherwise None.
 
     Raises:
         InputError: The folder holds no agent, a damaged one, or one from a later release.

@@ -25,7 +25,7 @@ from cbp_agents.learning.two_envs import EnvPair, WithTwoEnvs, listed
 from cbp_agents.learning.vec_env import LearnerView, build_vec_env
 from cbp_gym import files
 from cbp_gym.arrays import Array
-from cbp_gym.envs.layers import only_rewards
+from cbp_gym.envs.layers import layers_with_own_step, only_rewards
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, shaping_wrappers, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
@@ -195,7 +195,7 @@ class SB3Learner(ABC):
 
 def _new_record(env: Unwrapped, problem: Problem, surrogate: Problem, seed: int) -> dict[str, Any]:
     """The `cbp_training` of a model for `problem`, which has yet to learn on `surrogate`."""
-    return {
+    record = {
         "id": env.scenario.id,
         "arguments": problem.to_arguments(),
         "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
@@ -204,6 +204,9 @@ def _new_record(env: Unwrapped, problem: Problem, surrogate: Problem, seed: int)
         "cpu_seconds": 0.0,
         "machines_in_training": surrogate.machines,
     }
+    if subclasses := layers_with_own_step(env.outermost):
+        record["env_class"] = type(subclasses[0]).__name__
+    return record
 
 
 def _check_wrappers(env: Unwrapped) -> None:
@@ -237,8 +240,10 @@ def _env_pair(env: Unwrapped, problem: Problem, settings: Settings, multiplier: 
 
 
 def _env_can_be_rebuilt(training: dict[str, Any] | None) -> bool:
-    """Whether a saved agent's record describes an env with no wrappers, whose id is registered here."""
-    return training is not None and not training["wrappers"] and training.get("id") in IDS
+    """Whether a saved agent's record describes a plain env with no wrappers, whose id is registered here."""
+    if training is None or training["wrappers"] or "env_class" in training:
+        return False
+    return training.get("id") in IDS
 
 
 @contextmanager

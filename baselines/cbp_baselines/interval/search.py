@@ -23,7 +23,7 @@ from cbp_baselines.solvers.limits import optional_work
 from cbp_baselines.solvers.solution import Solution, UnsolvableError, scaled_tolerance
 from cbp_baselines.theory import theory_of
 from cbp_gym.arrays import Array
-from cbp_gym.envs.unwrapping import EnvLike, unwrap
+from cbp_gym.envs.unwrapping import EnvLike, unwrap, warn_of_own_step
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.sensor import Tracker
@@ -135,6 +135,7 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
             f"best_interval needs wear levels, and {unwrapped.scenario.id} is a declared system. Compare solve at a "
             "few horizons."
         )
+    warn_of_own_step(unwrapped)
     if unwrapped.problem.contexts:
         raise InputError("Each context has its own best interval. Ask on CBP-v0, with one of env.unwrapped.contexts.")
     if unwrapped.problem.max_failure_probability is not None:

@@ -23,7 +23,7 @@ from cbp_baselines.scoring.wrapped.rollout import Rollout, check_whole_episodes
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
 from cbp_gym.dynamics.encoding import shows_only_state
-from cbp_gym.envs.layers import has_own_step, layers, shapes_episodes
+from cbp_gym.envs.layers import has_own_step, layers, layers_with_own_step, shapes_episodes
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.making import make
@@ -68,6 +68,9 @@ def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, s
     check_workers(unwrapped)
     if isinstance(policy, ReferencePolicy):
         adapted = match(policy, unwrapped)
+        if layers_with_own_step(unwrapped.outermost):
+            _check_can_act_outside(adapted, unwrapped)
+            return _warned(_for_users_policy(unwrapped, method, deterministic, seed, policy))
         _check_endings(adapted, unwrapped)
         return _warned(_without_wrappers(adapted, unwrapped, method))
     unwrapped = _as_played_by(policy, unwrapped)
@@ -153,6 +156,15 @@ def _acts_for_whole_fleet(policy: Any, env: Unwrapped) -> bool:
     except Exception:  # Whatever else is wrong with it comes up again in the rollout.
         return False
     return True
+
+
+def _check_can_act_outside(adapted: AdaptedPolicy, env: Unwrapped) -> None:
+    """A reference policy is played through a subclass's own step, on what the env shows."""
+    reason = f"{type(layers_with_own_step(env.outermost)[0]).__name__} has a step or a reset of its own"
+    if adapted.problem.shows_drawn_rate != env.problem.shows_drawn_rate:
+        raise InputError(f"{reason}, so the Oracle sees only what it shows. Make it with observe_base_rate=True.")
+    if env.is_parallel or any(map(shapes_episodes, env.wrappers)):
+        raise InputError(f"{reason}, so a reference policy is played through it. Pass the Gymnasium env, unwrapped.")
 
 
 def _check_endings(adapted: AdaptedPolicy, env: Unwrapped) -> None:

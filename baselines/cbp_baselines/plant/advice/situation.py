@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from cbp_baselines.interval.assumptions import Monitoring, is_trusted
 from cbp_baselines.theory import theory_of
-from cbp_gym.envs.unwrapping import EnvLike, unwrap
+from cbp_gym.envs.unwrapping import EnvLike, unwrap, warn_of_own_step
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
@@ -23,7 +23,9 @@ class Situation:
 
     @classmethod
     def of(cls, env: EnvLike, time_left: float, inspect_every: float | None) -> "Situation":
-        scenario = unwrap(env).scenario
+        unwrapped = unwrap(env)
+        warn_of_own_step(unwrapped)
+        scenario = unwrapped.scenario
         problem = scenario.problem
         if theory_of(problem).plan is None:
             raise InputError(_why_no_advice(scenario))
