@@ -28,9 +28,11 @@ def wrapped_env(layer: Any) -> Any:
     """What a wrapper of Gymnasium, Stable-Baselines3 or PettingZoo holds. None if this is no wrapper."""
     # Wrappers pass unknown attributes inwards, so only an object's own tell what it is.
     attributes = getattr(layer, "__dict__", {})
-    is_pettingzoo = any(base.__module__.startswith("pettingzoo.") for base in type(layer).__mro__)
-    if isinstance(layer, gym.Wrapper | VectorWrapper) or is_pettingzoo:
-        return attributes.get("env", attributes.get("aec_env"))
+    if isinstance(layer, gym.Wrapper | VectorWrapper):
+        return attributes.get("env")
+    inner = attributes.get("env", attributes.get("aec_env"))
+    if inner is not None and any(base.__module__.startswith("pettingzoo.") for base in type(layer).__mro__):
+        return inner
     return attributes.get("venv")
 
 

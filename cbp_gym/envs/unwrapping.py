@@ -3,10 +3,11 @@
 import os
 import warnings
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.envs.registration import load_env_creator
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from cbp_gym.envs.layers import (
     CHECKING,
@@ -23,7 +24,7 @@ from cbp_gym.envs.layers import (
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario, arguments_beyond_id, open_scenario
-from cbp_gym.registry import IDS, first_id_of
+from cbp_gym.registry import IDS, Registration, first_id_of
 
 # An id, the path of a scenario file, an env or a vector env of Gymnasium or Stable-Baselines3, or a PettingZoo env.
 EnvLike = Any
@@ -85,20 +86,27 @@ def warn_of_own_step(env: Unwrapped) -> None:
 def open_plain_scenario(id_or_path: str | os.PathLike[str] | Scenario) -> Scenario:
     """`open_scenario`, for work that is done on the scenario's problem and never makes its env."""
     scenario = open_scenario(id_or_path)
-    _check_plain(gym.registry.get(scenario.id))
+    if spec := gym.registry.get(scenario.id):
+        _check_plain(spec)
     return scenario
 
 
-def _check_plain(spec: Any) -> None:
+def _check_plain(spec: EnvSpec) -> None:
     """Refuse an id whose env or vector env may do other than its problem says."""
-    for kind in ("entry_point", "vector_entry_point"):
-        entry_point = getattr(spec, kind, None)
-        env_class: Any = load_env_creator(entry_point) if isinstance(entry_point, str) else entry_point
-        if has_own_step(env_class):
-            raise InputError(
-                f"{spec.id} names {env_class.__name__}, whose own step or reset would be left out here. Pass the env "
-                "itself to evaluate, train or make_vec_env, or use an id whose envs keep the usual step and reset."
-            )
+    entry_points: list[Any] = [spec.entry_point, spec.vector_entry_point]
+    name = _class_with_own_step(IDS[spec.id], *entry_points)
+    if name:
+        raise InputError(
+            f"{spec.id} names {name}, whose own step or reset would be left out here. Pass the env itself to "
+            "evaluate, train or make_vec_env, or use an id whose envs keep the usual step and reset."
+        )
+
+
+@cache
+def _class_with_own_step(registration: Registration, *entry_points: Any) -> str | None:
+    """Its name. Cached by the registration too, since an id can be registered anew."""
+    classes: list[Any] = [load_env_creator(each) if isinstance(each, str) else each for each in entry_points]
+    return next((each.__name__ for each in classes if has_own_step(each)), None)
 
 
 def shaping_wrappers(env: Unwrapped) -> list[Any]:
