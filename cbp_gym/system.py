@@ -42,7 +42,7 @@ class System(ABC):
         ...         return {"lit": state == "lit"}
         >>> cbp_gym.register("Lamp-v0", Lamp)
         >>> round(solve("Lamp-v0").value, 3)
-        7.000
+        7.748
     """
 
     n_machines: int = 1

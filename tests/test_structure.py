@@ -5,12 +5,13 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# Each package may import only those before it. So may each of its folders and top-level modules.
+# Each package may import only those before it. So may each of its parts. A file is in the longest that names it.
 LAYERS = {
     "cbp_gym": "arrays errors files system registry model declared dynamics variants released envs making",
     "baselines/cbp_baselines": (
-        "released progress solvers engine fleets stored_optima theory optimum policies scoring values price_policy "
-        "interval theories report sweeps studies plant"
+        "released.paths progress solvers.numerics.control_variate solvers.solution solvers.outcome solvers.limits "
+        "solvers.numerics solvers.rates engine solvers fleets stored_optima released.theories theory optimum policies "
+        "scoring values released.pickles price_policy interval theories report sweeps studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": (
@@ -42,11 +43,16 @@ def test_imports_point_one_way_between_packages(place):
 @pytest.mark.parametrize("folder", LAYERS)
 def test_imports_point_one_way_inside_a_package(folder):
     package, layers = ROOT / folder, LAYERS[folder].split()
-    parts = {path.stem: path for path in package.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()}
-    assert set(parts) == {"__init__", *layers}
-    for place, layer in enumerate(layers):
-        used = {name.split(".")[1] for name in imports(parts[layer]) if name.startswith(f"{package.name}.")}
-        assert used.isdisjoint(layers[place + 1 :]), layer
+
+    def place_of(name):
+        holding = [layer for layer in layers if f"{name}.".startswith(f"{layer}.")]
+        return layers.index(max(holding, key=len)) if holding else None
+
+    for path in package.rglob("*.py"):
+        own = place_of(".".join(path.relative_to(package).with_suffix("").parts))
+        assert own is not None or path.name == "__init__.py", path
+        used = [name.partition(".")[2] for name in imports(path) if name.startswith(f"{package.name}.")]
+        assert own is None or [name for name in used if (place_of(name) or 0) > own] == [], path
 
 
 def test_no_solver_enters_training():

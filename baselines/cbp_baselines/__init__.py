@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cbp_baselines import released
+from cbp_baselines.released.paths import install_released_paths
 
 if TYPE_CHECKING:
     from cbp_baselines.interval.search import Interval, best_interval
@@ -85,4 +85,4 @@ def __dir__() -> list[str]:
     return __all__
 
 
-released.install()
+install_released_paths()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from cbp_baselines.older_theories import taking_inspect_every, with_older_forms
+from cbp_baselines.released.theories import taking_inspect_every, with_older_forms
 from cbp_baselines.solvers.outcome import Attainable, FixedRates, Outcome, Plan, Schedule
 from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array

@@ -277,7 +277,7 @@ def _graph(system_class: type[System], field_values: str, max_rate: float) -> St
 
 def _parse_curves(system: type[System], given: Mapping[str, Any], machines: int, max_rate: float) -> dict[str, Any]:
     """The fields `revenue`, `wear` and `demand_argument`."""
-    wear = parse_wear_curves(given["wear"], machines, max_rate)
+    wear = parse_wear_curves(given["wear"], machines, max_rate, "n_machines")
     revenue = parse_revenue(given["revenue"], machines * max_rate)
     if machines == 1:
         return {"revenue": revenue, "wear": wear, "demand_argument": None}

@@ -142,11 +142,11 @@ def parse_wear(name: str, value: Any, max_rate: float) -> Curve:
     return curve
 
 
-def parse_wear_curves(given: Any, machines: int, max_rate: float) -> tuple[Curve, ...]:
-    """One curve for all machines, or a list with one a machine."""
+def parse_wear_curves(given: Any, machines: int, max_rate: float, counted_by: str) -> tuple[Curve, ...]:
+    """One curve for all machines, or a list with one a machine. `counted_by` names what sets their number."""
     if not checks.is_list(given):
         return (parse_wear("wear", given, max_rate),) * machines
-    curves = checks.listed("wear", given, machines, machines, "curves, one for each machine")
+    curves = checks.listed("wear", given, machines, machines, f"curves, one for each of {counted_by}")
     return tuple(parse_wear(f"wear[{machine}]", curve, max_rate) for machine, curve in enumerate(curves))
 
 

@@ -59,9 +59,8 @@ def action_of_rate(rate: Any, low: float, high: float, max_rate: float) -> Any:
 
 def to_rates(problem: Problem, checked: Array) -> Array:
     """The rates that checked actions give, shape (rows, machines, ...). Their switches are left out."""
-    return np.asarray(
-        rate_of_action(checked[:, : problem.machines].astype(float), *action_range(problem), problem.max_rate)
-    )
+    of_machines = checked[:, : problem.machines] if problem.n_switches else checked
+    return np.asarray(rate_of_action(of_machines.astype(float), *action_range(problem), problem.max_rate))
 
 
 def to_actions(problem: Problem, rates: Array, switches: Array | None = None) -> Array:

@@ -96,7 +96,7 @@ class Fleet(Problem):
                 "in the total rate, and neither the fleet's solver nor its bound holds."
             )
         return {
-            "wear": parse_wear_curves(given["wear"], machines, max_rate),
+            "wear": parse_wear_curves(given["wear"], machines, max_rate, "base_rates"),
             "base_rates": tuple(checks.positive(f"base_rates[{i}]", rate) for i, rate in enumerate(base_rates)),
             "revenue": demand_curve(demand, penalty, bonus, machines * max_rate),
             "demand": demand,

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from cbp_agents import pretrained
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, OraclePolicy, RulePolicy, evaluate, regret_map
-from cbp_baselines.engine.backward import node_values
+from cbp_baselines.engine.backward import policy_values
 from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_gym import InputError, make
@@ -175,7 +175,9 @@ def test_the_error_holds_for_a_pulse_between_two_nodes():
 def test_the_backward_recursion_meets_the_forward_one(name):
     policy = RulePolicy(name, lambda level, time_left: (1 - level / 11) / (1 + time_left / 30))
     outcome, occupancies = extrapolation.follow(AdaptedPolicy(policy, policy.problem))
-    start_value = sum(weight * node_values(policy.problem, occupancy)[0, 0, -1] for weight, occupancy in occupancies)
+    start_value = sum(
+        weight * policy_values(policy.problem, occupancy.policy)[0, 0, -1] for weight, occupancy in occupancies
+    )
     assert start_value == pytest.approx(outcome.value, abs=1e-10)
 
 

@@ -162,7 +162,9 @@ JOBS = {
     "Solving the Oracle's optimum": lambda: solve(make(UNKNOWN, horizon=3.1, observe_base_rate=True)),
     "Tabulating the known-rate optima": lambda: OraclePolicy(make(UNKNOWN, horizon=3.1)),
     "Solving periodic inspection": lambda: OptimalPolicy(make(KNOWN, react_to_shocks=False)),
-    "Following the policy": lambda: evaluate(slow_down, make(KNOWN, react_to_shocks=False)),
+    "Following the policy": lambda: evaluate(
+        slow_down, make(KNOWN, react_to_shocks=False, failure_level=5000, n_intervals=150)
+    ),
     "Probing the policy": lambda: evaluate(slow_down, KNOWN),
     "Playing episodes": lambda: evaluate(slow_down, KNOWN, method="rollout", episodes=100),
     "Solving the periods": lambda: advise(UNKNOWN, wear=0, time_left=9, inspect_every=1),
@@ -212,7 +214,7 @@ def test_a_search_gives_up_sooner_than_a_solve_and_the_limit_can_be_raised(monke
 
 def test_work_that_is_cut_into_short_calls_gives_the_same_numbers(monkeypatch):
     def figures():
-        optimum._cached_periodic.cache_clear()
+        optimum._cached_played.cache_clear()
         shown = make(UNKNOWN, observe_base_rate=True)
         inspected = [make(name, react_to_shocks=False, n_intervals=4) for name in (KNOWN, UNKNOWN)]
         cases = [(CertaintyEquivalentPolicy(shown), shown), *((OptimalPolicy(env), env) for env in inspected)]

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbp_baselines.optimum import optimum_or_bound, played_optimum, solve
 from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.released.theories import optimal_policy_state
 from cbp_baselines.solvers.solution import Solution, StateRule
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
@@ -51,6 +52,9 @@ class OptimalPolicy(ReferencePolicy):
                 "react_to_shocks=True, or use another reference policy."
             )
         self._solution = solve(self.problem)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(optimal_policy_state(state))
 
     def _switches(self, state: State) -> Array:
         rule: Any = self._played_optimum or self._solution

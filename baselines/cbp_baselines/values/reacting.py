@@ -6,6 +6,7 @@ from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.engine.backward import action_values_everywhere, policy_values
 from cbp_baselines.engine.grid import column_shares
 from cbp_baselines.engine.reacting_optimum import ReactingSearch
+from cbp_baselines.released.paths import names_from
 from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.limits import check_affordable
@@ -13,6 +14,8 @@ from cbp_baselines.solvers.numerics.time_cells import chord_errors
 from cbp_baselines.values.table import LATE, ValueTable
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
+
+__getattr__ = names_from("values.table")
 
 _FIRST_CELLS = 128
 _MOST_CELLS = 512

@@ -1,6 +1,7 @@
 """Keep the module paths of earlier releases working, for programs that import them and pickles that name them."""
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Callable
 from functools import cache
@@ -49,7 +50,7 @@ _MOVED = {
     "scoring.backward": "engine.backward",
     "scoring.calling": "scoring.policy.calling",
     "scoring.choices": "engine.actions",
-    "scoring.control_variate": "scoring.sampled.control_variate",
+    "scoring.control_variate": "solvers.numerics.control_variate",
     "scoring.distributions": "scoring.policy.distributions",
     "scoring.episodes": "scoring.policy.episodes",
     "scoring.exploration": "scoring.policy.exploration",
@@ -94,7 +95,7 @@ _MOVED = {
     "solvers.inspected_bayes": "solvers.bayes.periodic",
     "solvers.inspected_cap": "solvers.capped.periodic",
     "solvers.inspected_interval": "interval.periodic",
-    "solvers.inspected_known": "solvers.known.periodic_plan",
+    "solvers.inspected_known": "solvers.known.periodic",
     "solvers.inspected_scheme": "solvers.bayes.periodic_scheme",
     "solvers.integrator": "solvers.numerics.integrator",
     "solvers.long_run": "interval.long_run",
@@ -119,19 +120,18 @@ _MOVED = {
     "studies.store": "sweeps.store",
     "studies.sweep": "sweeps.runner",
     "studies.workers": "sweeps.workers",
-    "values.greedy": "engine.greedy",
+    "values.greedy": "engine.reacting_optimum",
     "values.inspected": "values.periodic",
 }
 # The released names of the classes that pickles hold, by their module today
 _RENAMED_CLASSES = {
-    "engine.actions": {"Choices": "ActionDistribution"},
     "solvers.bayes.periodic": {"InspectedBayes": "PeriodicBayes"},
     "solvers.capped.periodic": {"InspectedCapped": "PeriodicCapped"},
-    "values.periodic": {"InspectedTable": "PeriodicTable"},
 }
+# Those whose contents have changed, and for which `released.pickles` has stand-ins
+_MIGRATED_CLASSES = ("Choices", "InspectedTable", "PeriodicContextRates", "ReactingTable")
 # The released names of their attributes, by the class's name today
 _RENAMED_ATTRIBUTES = {
-    "ActionDistribution": {"chances": "probabilities"},
     "PeriodicBayes": {"_seconds_a_stretch": "_seconds_a_period"},
     "Switch": {"bold": "infeasible", "careful": "feasible"},
 }
@@ -144,6 +144,8 @@ def names_from(module: str) -> Callable[[str], Any]:
         folder = _PACKAGE + module.rpartition(".")[0]
         if name.startswith("__") or find_spec(f"{folder}.{name}"):  # `from package import submodule` asks here first.
             raise AttributeError(name)
+        if name in _MIGRATED_CLASSES:
+            return pkgutil.resolve_name(f"{_PACKAGE}released.pickles:{name}")
         name = _RENAMED_CLASSES.get(module, {}).get(name, name)
         found = getattr(importlib.import_module(_PACKAGE + module), name)
         return _renaming_attributes(found) if name in _RENAMED_ATTRIBUTES else found
@@ -175,5 +177,5 @@ class _MovedModules(MetaPathFinder, Loader):
         vars(module)["__getattr__"] = names_from(_MOVED[module.__name__.removeprefix(_PACKAGE)])
 
 
-def install() -> None:
+def install_released_paths() -> None:
     sys.meta_path.append(_MovedModules())
