@@ -30,7 +30,7 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     Args:
         env: An id, a scenario file, an env or a vector env.
         tolerance: The largest error allowed in the optimum. The default is 1e-6 for one known machine, 1e-4 for a
-            declared system with several machines or over 2,000 states, and 1e-3 otherwise or beyond 20,000
+            declared system with several machines or over 2,000 states, and 1e-3 otherwise or beyond 5,000
             states. It is in proportion where a machine's profit is above 50 or below 1.
 
     Returns:

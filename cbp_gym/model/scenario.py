@@ -149,6 +149,9 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
 
 def arguments_beyond_id(env_id: str, problem: Problem) -> dict[str, Any]:
     """Those in which `problem` differs from an id of its variant."""
+    if IDS[env_id].system:  # To parse the id's own arguments would enumerate another system.
+        given = files.plain(problem.defaults() | dict(IDS[env_id].arguments))
+        return {name: value for name, value in problem.to_arguments().items() if given[name] != value}
     usual = open_scenario(env_id).problem.to_arguments()
     # An argument that is left out is at the variant's default, which need not be the id's.
     left_out = {name: default for name, default in problem.defaults().items() if name in IDS[env_id].arguments}

@@ -11,6 +11,7 @@ from functools import cached_property
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import cbp_gym
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, evaluate, solve, true_values
@@ -121,13 +122,12 @@ def curve(given, rates):
 
 
 class Recursion:
-    """Dense matrices, a grid of rates and classical Runge–Kutta steps. `fineness` refines the last two."""
+    """Dense matrices, SciPy's integrator, and a grid of rates that `fineness` refines."""
 
     def __init__(self, arguments, fineness):
         self.system = system = Drawn(arguments["seed"])
         self.arguments = arguments
         self.states = range(system.drawn["size"])
-        self.steps = 24 * fineness
         machines = system.n_machines
         self.limits = (system.drawn["limits"] * ~system.drawn["failed"])[:, :machines].clip(max=arguments["max_rate"])
         self.settings = list(itertools.product([False, True], repeat=system.n_switches))
@@ -161,13 +161,12 @@ class Recursion:
         return self.system.drawn["starts"] @ values
 
     def integrate(self, slope, values):
-        step = self.arguments["horizon"] / self.arguments["n_intervals"] / self.steps
-        for _ in range(self.steps):
-            first = slope(values)
-            second = slope(values + step / 2 * first)
-            third = slope(values + step / 2 * second)
-            values = values + step / 6 * (first + 2 * second + 2 * third + slope(values + step * third))
-        return values
+        def flat_slope(time, flat):
+            return slope(flat.reshape(values.shape)).ravel()
+
+        length = self.arguments["horizon"] / self.arguments["n_intervals"]
+        solved = solve_ivp(flat_slope, (0, length), values.ravel(), t_eval=[length], rtol=1e-9, atol=1e-9)
+        return solved.y.reshape(values.shape)
 
     def best_switches(self, values):
         moves = [[self.system.switch(state, on) for on in self.settings] for state in self.states]
@@ -217,8 +216,7 @@ class Recursion:
 def assert_agrees(found, ask, arguments):
     """Within the engine's own error, and what refining the recursion shows of that one's."""
     coarse, fine = (ask(Recursion(arguments, fineness)) for fineness in (1, 2))
-    own_error = 2e-5 if Drawn(arguments["seed"]).n_machines == 1 or arguments["n_rates"] else 5e-4
-    assert found.value == pytest.approx(fine, abs=found.error + abs(fine - coarse) + own_error / 10)
+    assert found.value == pytest.approx(fine, abs=found.error + abs(fine - coarse) + 2e-6)
 
 
 class TablePolicy:

@@ -231,7 +231,7 @@ def test_a_data_sets_true_value_is_its_mean_return(pump, cbp, flags):
         "n_intervals=8",
         "--episodes",
         2000,
-        "--out",
+        "--npz",
         "data.npz",
     )
     with np.load("data.npz") as arrays:

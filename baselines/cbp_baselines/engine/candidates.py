@@ -11,6 +11,9 @@ from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
 _MOST_LISTED = 1000  # Up to this many combinations of discrete rates are always all tried.
+_LENGTHS = 4
+_LEAST_RATE = 3e-8  # Of the maximum
+_POINTS_A_TINY_RATE = 64
 
 
 class Candidates(NamedTuple):
@@ -34,6 +37,12 @@ def candidates_of(problem: Problem, count: int) -> Candidates:
 
     points = max(int(count ** (1 / machines) + 1e-9), 2)
     axis = spread_rates(problem, points)
+    if (
+        not problem.n_rates
+    ):  # Where revenue is steep at 0, even the least rates that a float32 can ask for earn something.
+        axis = np.union1d(
+            axis, np.geomspace(_LEAST_RATE * problem.max_rate, axis[1], points // _POINTS_A_TINY_RATE, endpoint=False)
+        )
     limits = np.unique(problem.tables.rate_limits)
     if limits.size <= points:
         axis = np.union1d(axis, allowed(problem, limits))
@@ -93,8 +102,11 @@ def maximise(problem: Problem, profit: Callable[[Array], Array], size: int, coun
     smallest_steps = np.maximum(steps / 2**halvings, rate_step(problem) / 2)
 
     directions = search_directions(problem.machines)[:, None]
+    # A call costs much the same for a few more trials, so each direction is tried at several lengths.
+    scales = np.repeat(2.0 ** -np.arange(_LENGTHS), len(directions))
+    scaled_directions = scales[:, None, None] * np.tile(directions, (_LENGTHS, 1, 1))
     while (steps > smallest_steps).any():
-        moves = steps[:, None] * directions
+        moves = steps[:, None] * scaled_directions
         if problem.shared_demand is not None:
             shortfalls = problem.shared_demand - best.sum(axis=1, keepdims=True)
             moves = np.concatenate([moves, shortfalls * directions[: problem.machines]])
@@ -103,5 +115,6 @@ def maximise(problem: Problem, profit: Callable[[Array], Array], size: int, coun
         has_improved = profits.max(axis=0) > best_profits + 1e-13 * np.abs(best_profits)
         best = np.where(has_improved[:, None], trials[profits.argmax(axis=0), columns], best)
         best_profits = np.where(has_improved, profits.max(axis=0), best_profits)
-        steps = np.where(has_improved, steps, steps / 2)
+        best_scales = np.append(scales, np.ones(problem.machines))[profits.argmax(axis=0)]
+        steps *= np.where(has_improved, best_scales, 2.0**-_LENGTHS)
     return np.asarray(best)

@@ -8,7 +8,8 @@ where `qᵢ` are the intensities of machine i's shocks, and `p₀` is the same s
 best setting of the switches can enlarge an error, so the intervals' errors add up.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,13 +37,15 @@ from cbp_gym.dynamics.compiler import compiled, without_refcounts
 from cbp_gym.model.problem import Problem
 
 # Beyond this, some state's best rate jumps in almost every step, and the bound on the error is far too wide.
-MAX_PROVEN_STATES = 20_000
+MAX_PROVEN_STATES = 5000
 
-_KEPT_BYTES = 300_000_000  # For the values between decision times
+_KEPT_BYTES = 200_000_000  # For the values between decision times
 _CHOOSER_SHARE = 0.02  # Of the tolerance
 _MAX_RUNS = 8
 _EXPECTED_STEPS = 100
-_ESTIMATE_RATIO = 6  # Between the allowances of two runs whose difference is the error
+_REFINEMENT = 1.5  # From one run's number of steps to the next
+_MARGIN = 2  # On their difference, which at second order is a little over the finer one's error
+_FEWEST_STEPS = 30  # Over the horizon
 _SECONDS_A_JUMP = 2e-9
 _JUMPS_A_STABLE_STEP = 1.6  # At the top jump rate
 _LABEL = "Solving"
@@ -56,37 +59,55 @@ class OptimalValues:
         trajectory: The intervals end to end, from the last. Values jump between two intervals, so each is followed by
             a gap: `τ` before the end of the one with `k` later intervals is at `2·k·interval + τ`.
         at_decisions: Before the switches are read, by the number of later intervals, shape (intervals, states).
-        error: Of those.
-        error_between: Of the `trajectory`. It is larger if memory allowed only some of the steps to be kept.
+        error: Of the optimum from the start.
+        worst_error: Of any value. It is larger for a large system, or if memory allowed only some steps to be kept.
         chooser: The best rates at given prices of wear.
     """
 
     trajectory: Trajectory
     at_decisions: Array
     error: float
-    error_between: float
+    worst_error: float
     chooser: RateChooser
 
 
 def solve_hjb(problem: Problem, tolerance: float) -> OptimalValues:
-    """Integrate with an ever smaller allowance a step, until the error is within `tolerance`."""
     chooser = rate_chooser(problem, _CHOOSER_SHARE * tolerance / problem.horizon)
-    _check_affordable(problem, chooser)
-    is_large = problem.n_states > MAX_PROVEN_STATES
-    allowance = tolerance if is_large else tolerance / _EXPECTED_STEPS
-    earlier = None
+    _check_affordable(problem, chooser, _stable_steps(problem))
+    if problem.n_states > MAX_PROVEN_STATES:
+        return _with_estimated_error(problem, chooser, tolerance)
+
+    allowance = tolerance / _EXPECTED_STEPS
     for _ in range(_MAX_RUNS):
         found = _run(problem, chooser, allowance)
-        error = found.error
-        if is_large and earlier is not None:
-            error = min(error, 2 * float(np.abs(found.at_decisions - earlier).max()) + allowance)
-        if error <= tolerance:
-            error_between = error + found.error_between - found.error
-            return OptimalValues(found.trajectory, found.at_decisions, error, error_between, chooser)
-        allowance = allowance / _ESTIMATE_RATIO if is_large else tighter_allowance(allowance, error, tolerance)
-        earlier = found.at_decisions
+        if found.error <= tolerance:
+            return found
+        allowance = tighter_allowance(allowance, found.error, tolerance)
         del found  # Or the next run would hold two.
     raise _out_of_reach()
+
+
+def _with_estimated_error(problem: Problem, chooser: RateChooser, tolerance: float) -> OptimalValues:
+    """Shorten even steps until two runs agree on the starting states, at every decision time."""
+    steps = _stable_steps(problem)
+    earlier = _run(problem, chooser, np.inf, steps, keeps_steps=False).at_decisions
+    while True:
+        steps = math.ceil(_REFINEMENT * steps)
+        _check_affordable(problem, chooser, steps)
+        found = _run(problem, chooser, np.inf, steps)
+        changes = _MARGIN * np.abs(found.at_decisions - earlier)
+        error = found.error + float((changes @ problem.tables.start_probabilities).max())
+        if error <= tolerance:
+            return replace(found, error=error, worst_error=found.worst_error + float(changes.max()))
+        earlier = found.at_decisions
+        del found
+
+
+def _stable_steps(problem: Problem) -> int:
+    """The fewest in an interval. A short horizon still gets enough to compare."""
+    return math.ceil(
+        max(top_jump_rate(problem) * problem.interval / _JUMPS_A_STABLE_STEP, _FEWEST_STEPS / problem.n_intervals)
+    )
 
 
 def _out_of_reach() -> UnsolvableError:
@@ -97,21 +118,23 @@ def _rhs_seconds(problem: Problem, chooser: RateChooser) -> float:
     return float(problem.n_states * chooser.seconds + problem.tables.jump_targets.size * _SECONDS_A_JUMP)
 
 
-def _check_affordable(problem: Problem, chooser: RateChooser) -> None:
-    fewest_steps = max(problem.n_intervals, top_jump_rate(problem) * problem.horizon / _JUMPS_A_STABLE_STEP)
+def _check_affordable(problem: Problem, chooser: RateChooser, steps_an_interval: int) -> None:
     check_affordable(
         f"Solving {problem.n_states:,} states over {problem.n_intervals:,} intervals",
-        seconds=2 * fewest_steps * EVALUATIONS_A_STEP * _rhs_seconds(problem, chooser),
+        seconds=2 * steps_an_interval * problem.n_intervals * EVALUATIONS_A_STEP * _rhs_seconds(problem, chooser),
         memory=8 * (2 * TERMS + 2) * problem.n_intervals * problem.n_states,
-        remedy="Use fewer states or intervals, or lower intensities.",
+        remedy="Use fewer states or intervals, lower intensities or a larger tolerance.",
     )
 
 
-def _run(problem: Problem, chooser: RateChooser, allowance: float) -> OptimalValues:
+def _run(
+    problem: Problem, chooser: RateChooser, allowance: float, pieces: int = 1, keeps_steps: bool = True
+) -> OptimalValues:
+    """Each interval is cut into even `pieces`. With an infinite `allowance`, each of those is one step."""
     tables = problem.tables
     jumps = (tables.intensities, tables.first_jump, tables.jump_targets, tables.jump_probabilities)
     equation = (chooser.one, chooser.several, problem.machines, jumps, np.empty(tables.intensities.shape))
-    take_steps = partial(_take_steps, *equation, np.array([problem.interval]))
+    take_steps = partial(_take_steps, *equation, problem.interval * (np.arange(1, pieces + 1) / pieces))
     most_kept = max(_KEPT_BYTES // (8 * TERMS * problem.n_states * problem.n_intervals) - 1, 1)
 
     # With no steps to take it only compiles, which must not pass for the pace.
@@ -120,9 +143,8 @@ def _run(problem: Problem, chooser: RateChooser, allowance: float) -> OptimalVal
     parts = []
     at_decisions = np.empty((problem.n_intervals, problem.n_states))
     values = -tables.final_costs
-    next_step = first_step_size(problem.interval, problem.top_intensity)
+    next_step = problem.interval if allowance == np.inf else first_step_size(problem.interval, problem.top_intensity)
     error = chooser.error * problem.horizon
-    thinning_error = 0.0
     with track_progress(_LABEL, problem.n_intervals, step=1) as show:
         for later in range(problem.n_intervals):
             times, table, defect, next_step = run_steps(
@@ -133,16 +155,16 @@ def _run(problem: Problem, chooser: RateChooser, allowance: float) -> OptimalVal
             error += defect + rounding_error(table)
             at_decisions[later], _ = best_settings(problem, table[-1, START])
             values = before_tick(problem, at_decisions[later])
-            part = thinned(Trajectory(times, table, 0.0), most_kept)
-            thinning_error = max(thinning_error, part.error)
-            parts.append(part)
+            if keeps_steps:
+                parts.append(thinned(Trajectory(times, table, 0.0), most_kept))
             show(later + 1)
-    return OptimalValues(_end_to_end(problem, parts), at_decisions, error, error + thinning_error, chooser)
+    worst_error = error + max((part.error for part in parts), default=0.0)
+    return OptimalValues(_end_to_end(problem, parts), at_decisions, error, worst_error, chooser)
 
 
 def _end_to_end(problem: Problem, parts: list[Trajectory]) -> Trajectory:
     """It empties `parts` as it goes, so that no table is held twice."""
-    times = np.concatenate([2 * later * problem.interval + part.times for later, part in enumerate(parts)])
+    times = np.concatenate([[], *(2 * later * problem.interval + part.times for later, part in enumerate(parts))])
     table = np.empty((times.size, TERMS, problem.n_states))
     end = times.size
     while parts:

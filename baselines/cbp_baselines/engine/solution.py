@@ -25,16 +25,16 @@ class SystemSolution(Solution):
         self.problem = problem
         self._optimum = solve_hjb(problem, tolerance)
         self.value = float(problem.tables.start_probabilities @ self._optimum.at_decisions[-1])
-        holds_at_any_time = self._optimum.error_between <= tolerance
-        self.error = self._optimum.error_between if holds_at_any_time else self._optimum.error
+        holds_everywhere = self._optimum.worst_error <= tolerance
+        self.error = self._optimum.worst_error if holds_everywhere else self._optimum.error
 
     def values(self, state: State) -> Array:
         numbers, later, to_decision = self._placed(state)
-        is_between = ~np.asarray(state.at_decision) & (state.time_left > 0)
-        if self._optimum.error_between > self.error and is_between.any():
+        is_start = (state.time_left == self.problem.horizon) & (self.problem.tables.start_probabilities[numbers] == 1)
+        if self._optimum.worst_error > self.error and not is_start.all():
             warnings.warn(
-                "Memory allowed only some of this system's times to be kept. Between decision times, a value may be "
-                f"off by {self._optimum.error_between:.2g}.",
+                "This system is large, so its error holds for the optimum from the start. In the worst state and time, "
+                f"a value may be off by {self._optimum.worst_error:.2g}.",
                 stacklevel=3,
             )
         inside = self._at(numbers[:, None], later, to_decision)[:, 0]

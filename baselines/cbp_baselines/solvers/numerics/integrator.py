@@ -210,7 +210,7 @@ def integrate(
         node: Where they hold the time and the values to start from.
         last_node: Where to stop, unless the last piece or the tries end sooner.
         next_step: The size of the first try.
-        allowance: The defect allowed a step.
+        allowance: The defect allowed a step. With infinity none is measured, and steps grow until they meet a break.
 
     Returns:
         The node reached, these steps' total defect, and the size of the next try.
@@ -246,6 +246,8 @@ def integrate(
         # Measure its defect.
         defect = 0.0
         for share in _PROBES:
+            if allowance == np.inf:
+                break
             interpolate_all(interpolant, ends, share, probe)
             rhs(parameters, piece, probe, probe_slopes)
             defect = max(defect, largest_defect(interpolant, ends, probe_slopes, step, share))
