@@ -48,6 +48,7 @@ nav:
   - tutorial.md
   - Environments:
       - environments.md
+      - declaring.md
       - harder.md
       - risk.md
       - model.md

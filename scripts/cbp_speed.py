@@ -22,7 +22,10 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from contextlib import chdir
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -347,6 +350,68 @@ def advice() -> Iterator[Line]:
             yield under(f"advise, 200 levels, {name}, {monitoring}", seconds(job, rounds=1)[0], 5, " s")
 
 
+@dataclass(frozen=True)
+class Plant(cbp_gym.System):
+    """Wear, heat and a market, with a switch that takes back some wear. It has `levels` × 100 states."""
+
+    levels: int = 1000
+    n_switches = 1
+
+    def starts(self) -> Iterator[tuple[float, Any]]:
+        yield 1.0, (0, 0, 0)
+
+    def shocks(self, state: Any, machine: int) -> Iterator[tuple[float, Any]]:
+        level, heat, market = state
+        if not self.has_failed(state, machine):
+            yield 2 + 0.3 * heat, (level + 1, heat, market)
+        if heat < 9:
+            yield 0.6, (level, heat + 1, market)
+
+    def events(self, state: Any) -> Iterator[tuple[float, Any]]:
+        level, heat, market = state
+        if heat:
+            yield 0.5, (level, heat - 1, market)
+        yield 0.4, (level, heat, (market + 1) % 10)
+
+    def switch(self, state: Any, on: tuple[bool, ...]) -> tuple[float, Any]:
+        level, heat, market = state
+        return (0.9, (max(level - 2, 0), heat, market)) if on[0] else (0.0, state)
+
+    def price(self, state: Any) -> float:
+        return float(1 + state[2] / 10)
+
+    def has_failed(self, state: Any, machine: int) -> bool:
+        return bool(state[0] == self.levels - 1)
+
+    def final_cost(self, state: Any) -> float:
+        return float(1 + 0.2 * state[0])
+
+    def observe(self, state: Any) -> dict[str, float]:
+        return {"level": state[0] / self.levels, "heat": state[1] / 10, "market": state[2] / 10}
+
+
+cbp_gym.register("Plant-v0", Plant)
+
+
+def declared() -> Iterator[Line]:
+    sys.path.append(os.fspath(Path(__file__).parents[1] / "examples"))
+    pump = "pump:Pump-v0"
+    yield under("solve, the pump", seconds(partial(uncached, solve, pump))[0], 0.1, " s")
+    if installed("stable_baselines3"):
+        from cbp_agents import train
+
+        scoring_ppo = partial(uncached, evaluate, train("ppo", pump, steps=500_000), pump)
+        yield under("Exact evaluate, PPO on the pump", seconds(scoring_ppo, rounds=3)[0], 1, " s")
+    ours, peer = (stepping(gym.make_vec(name, 256)) for name in ("Pump-v0", "CBP-v0"))
+    yield versus("The pump's vector env / CBP-v0's, 256 rows", ours, peer, 1 / 3)
+
+    solve(cbp_gym.make("Plant-v0", levels=2))  # Which compiles
+    with chdir(Path(__file__).parent):  # The command finds this module in its folder.
+        cpu_seconds, memory = solve_in_a_process("cbp_speed:Plant-v0", "--tolerance", "1e-3")
+    yield under("Declare and solve 100,000 states", cpu_seconds, 15, " CPU-s")
+    yield under("Memory of that", memory / 1e9, 1, " GB")
+
+
 def start_up() -> Iterator[Line]:
     def python(*arguments: str, **variables: str) -> Job:
         return partial(
@@ -411,7 +476,10 @@ def scaling() -> Iterator[Line]:
     yield under("Memory of that fit", peak / 1e9, 2, " GB")
 
 
-PARTS = {part.__name__: part for part in (environments, episodes, solvers, fleets, scoring, advice, start_up, scaling)}
+PARTS = {
+    part.__name__: part
+    for part in (environments, episodes, solvers, fleets, scoring, declared, advice, start_up, scaling)
+}
 
 if __name__ == "__main__":
     if unknown_parts := set(sys.argv[1:]) - set(PARTS):

@@ -16,7 +16,7 @@ from cbp_gym.dynamics.fresh import FreshArrays
 from cbp_gym.dynamics.handover import Handover
 from cbp_gym.dynamics.meter import counted, current_meter, enrol
 from cbp_gym.dynamics.stepping import stepper_of
-from cbp_gym.errors import InputError
+from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import check_actions, not_finite
@@ -88,8 +88,11 @@ class Batch:
         self._seeds = episodes.seed[rows]
         self._episode_numbers = episodes.episode[rows]
         self.info_columns: list[tuple[str, Array]] = []
+        lines = episodes._asdict() | self.stepper.own_info(self.reals, self.counts, self.rows)
         for key in self.problem.layout.info:
-            column = self.stepper.info_line(self.reals, self.counts, self.rows, key).T[rows]
+            if key not in lines:
+                raise unknown_name("key of the layout's info:", key, lines)
+            column = lines[key].T[rows]
             if column.ndim == 2:
                 column = column[:, machines if self.problem.machine_shape else 0]
             self.info_columns.append((key, column))

@@ -120,7 +120,7 @@ def _slow_curve_at(packed: Array, start: int, rate: float) -> float:
 
 @inlined
 def packed_curve_at(packed: Array, start: int, rate: float) -> float:
-    """The curve that begins at `packed[start]`. Only the usual powers are compiled into the caller's loop."""
+    """The curve that begins at `packed[start]`. Only powers are compiled into the caller's loop."""
     power, scale = power_and_scale(packed, start)
     if power == 2:
         return scale * (rate * rate)
@@ -128,6 +128,8 @@ def packed_curve_at(packed: Array, start: int, rate: float) -> float:
         return scale * rate
     if power == 0.5:
         return scale * math.sqrt(rate)
+    if power > 0 and power != 1.5:
+        return float(scale * rate**power)
     return _slow_curve_at(packed, start, rate)
 
 

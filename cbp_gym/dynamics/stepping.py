@@ -14,7 +14,6 @@ from cbp_gym.dynamics.packed_curves import pack_curve, pack_each
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
 from cbp_gym.dynamics.table_episodes import TableEpisodes, allocate_table_episodes, view_table_episodes
-from cbp_gym.errors import unknown_name
 from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.spaces import action_range
 from cbp_gym.model.starts import Start
@@ -40,8 +39,8 @@ class Stepper(Protocol):
     def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
         """Named views of them."""
 
-    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
-        """The view that holds one key of the info, with the rows along its last axis."""
+    def own_info(self, reals: Array, counts: Array, rows: int) -> dict[str, Array]:
+        """A view for each key of the info that is no field of `Episodes`."""
 
     def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
         """Begin the next episode of the rows in `mask`."""
@@ -73,10 +72,8 @@ class LevelStepper:
     def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
         return uncompiled(view_episodes)(reals, counts, rows)
 
-    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
-        if key not in Episodes._fields:
-            raise unknown_name("key of the layout's info:", key, Episodes._fields)
-        return np.asarray(getattr(self.episodes(reals, counts, rows), key))
+    def own_info(self, reals: Array, counts: Array, rows: int) -> dict[str, Array]:
+        return {}
 
     def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
         if start is None:
@@ -161,12 +158,10 @@ class TableStepper:
     def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
         return self.table_episodes(reals, counts, rows).common
 
-    def info_line(self, reals: Array, counts: Array, rows: int, key: str) -> Array:
+    def own_info(self, reals: Array, counts: Array, rows: int) -> dict[str, Array]:
         episodes = self.table_episodes(reals, counts, rows)
-        if key not in self._info_types:
-            return np.asarray(getattr(episodes.common, key))
-        lines = episodes.whole_infos if self._info_types[key] is int else episodes.real_infos
-        return np.asarray(lines[list(self._info_types).index(key)])
+        lines = {int: episodes.whole_infos, float: episodes.real_infos}
+        return {key: lines[kind][place] for place, (key, kind) in enumerate(self._info_types.items())}
 
     def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
         state = table_kernel.DRAWN_STATE if start is None or start.number is None else start.number

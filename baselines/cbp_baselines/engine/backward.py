@@ -10,11 +10,9 @@ from cbp_baselines.engine.reacting_step import (
     Scratch,
     couple,
     coupled_value,
-    mean_duration,
     scratch_for,
     settle_values,
-    total_of,
-    value_ahead,
+    step_value,
 )
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import blocks
@@ -125,7 +123,9 @@ def _recurse(
             for state in range(states - 1, -1, -1):
                 row = (interval * states + state) * columns + column
                 value = within[state, column + 1]
-                value += _step_value(model, scratch, reached, actions, earns, within, row, state, position, at_decision)
+                value += _answer_value(
+                    model, scratch, reached, actions, earns, within, row, state, position, at_decision
+                )
                 if has_cycles:
                     couple(model, scratch, actions, row, state)
                     scratch.by_state[state] = value - coupled_value(model, scratch, within, state, column + 1)
@@ -154,11 +154,11 @@ def _step_values(
         state = starts.states[row]
         position = starts.shares_left[row] * max(model.cells, 1)
         at_decision = starts.at_decision[row]
-        found[row] = _step_value(model, scratch, reached, actions, earns, within, row, state, position, at_decision)
+        found[row] = _answer_value(model, scratch, reached, actions, earns, within, row, state, position, at_decision)
 
 
 @inlined
-def _step_value(
+def _answer_value(
     model: Model,
     scratch: Scratch,
     reached: Reached | None,
@@ -172,7 +172,6 @@ def _step_value(
 ) -> float:
     """Of the policy's answer in `row`, `position` cells before the end of the interval whose `values` these are."""
     tables = model.tables
-    length = position * model.cell_length
     total = 0.0
     for setting in range(tables.switch_costs.shape[1] if at_decision else 1):
         held = state
@@ -186,10 +185,9 @@ def _step_value(
             probability = weight * pick_rates(actions, row, option, scratch.rates)
             if reached is None:
                 revenue = earns * hold(model, held, scratch.rates, scratch.intensities)
-                value = revenue * mean_duration(total_of(scratch.intensities), length)
-                value += value_ahead(model, values, held, position, scratch.intensities)
+                value = step_value(model, values, held, position, revenue, scratch.intensities)
             else:
-                follow_step(model, reached, held, scratch.rates, length)
+                follow_step(model, reached, held, scratch.rates, position * model.cell_length)
                 value = _periodic_value(model, reached, values, earns)
             total += probability * value
     return total

@@ -1,7 +1,7 @@
 """The Bellman step of periodic inspection, for all states and a shared list of rates at once, and its recursion."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -76,12 +76,11 @@ class PeriodicStep:
             np.matmul(powers[block], self._end_weights, out=expected[block])
         return expected
 
-    def expected_under(self, all_values: Sequence[Array], chosen: Array) -> list[Array]:
-        """`expected` for each of `all_values`, at only the rate with the number `chosen` (states,) for each state."""
+    def expected_under(self, all_values: Array, chosen: Array) -> Array:
+        """`expected` for each line of `all_values`, at only each state's rate with the number `chosen`."""
         if not self._shares_jumps:
-            return [self.expected(values)[np.arange(chosen.size), chosen] for values in all_values]
-        weights = self._end_weights[:, chosen]
-        return [np.einsum("sk,ks->s", self._powers(values), weights) for values in all_values]
+            return np.array([self.expected(values)[np.arange(chosen.size), chosen] for values in all_values])
+        return _expected_under(*self._shared_jumps, all_values, self._end_weights, chosen)
 
     def expected_by_rate(self, values: Array) -> Array:
         """`expected`, for `values` (states, rates) that differ by rate."""
@@ -107,16 +106,15 @@ class PeriodicStep:
         return np.asarray(revenues)
 
     @cached_property
-    def _jump_shares(self) -> Array:
-        """Where the rate only sets the pace, the share of uniform jumps that leave each state."""
+    def _shared_jumps(self) -> tuple[Array, Array, Array, Array]:
+        """`P` where the rate only sets the pace: the jumps, and the share of uniform jumps that leave each state."""
         tables = self._tables
-        return np.asarray(tables.intensities[:, 0] * (tables.rate_limits[:, 0] > 0) / (self._jump_rate or 1.0))
+        shares = tables.intensities[:, 0] * (tables.rate_limits[:, 0] > 0) / (self._jump_rate or 1.0)
+        return tables.first_jump, tables.jump_targets, tables.jump_probabilities, shares
 
     def _powers(self, values: Array) -> Array:
         """`Pᵏ·values` for each weight, shape (states, weights), where `P` is the same at all rates."""
-        tables = self._tables
-        jumps = (tables.first_jump, tables.jump_targets, tables.jump_probabilities)
-        return _powers(*jumps, self._jump_shares, values, len(self._end_weights)).T
+        return _powers(*self._shared_jumps, values, len(self._end_weights)).T
 
     def _weighted_powers(self, values: Array, weights: Array) -> Array:
         """`Σ weights[k]·Pᵏ·values`, with each rate's own `P` on its column of `values` (states, rates)."""
@@ -247,7 +245,8 @@ def _general_weights(problem: Problem, length: float) -> tuple[Array, Array]:
 @compiled
 def _powers(first_jump: Array, targets: Array, probabilities: Array, shares: Array, values: Array, count: int) -> Array:
     powers = np.empty((count, values.size))
-    powers[0] = values
+    for state in range(values.size):
+        powers[0, state] = values[state]
     for power in range(1, count):
         last = powers[power - 1]
         for state in range(values.size):
@@ -256,6 +255,25 @@ def _powers(first_jump: Array, targets: Array, probabilities: Array, shares: Arr
                 after_jump += probabilities[jump] * last[targets[jump]]
             powers[power, state] = (1 - shares[state]) * last[state] + shares[state] * after_jump
     return powers
+
+
+@compiled
+def _expected_under(
+    first_jump: Array,
+    targets: Array,
+    probabilities: Array,
+    shares: Array,
+    all_values: Array,
+    weights: Array,
+    chosen: Array,
+) -> Array:
+    expected = np.zeros(all_values.shape)
+    for line in range(len(all_values)):
+        powers = _powers(first_jump, targets, probabilities, shares, all_values[line], len(weights))
+        for power in range(len(weights)):
+            for state in range(chosen.size):
+                expected[line, state] += weights[power, chosen[state]] * powers[power, state]
+    return expected
 
 
 @compiled

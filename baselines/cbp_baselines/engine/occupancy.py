@@ -12,11 +12,9 @@ from cbp_baselines.engine.periodic_step import Reached, follow_step, reached_for
 from cbp_baselines.engine.reacting_step import (
     Scratch,
     couple,
-    mean_duration,
     scratch_for,
     settle_occupancy,
     spread,
-    total_of,
 )
 from cbp_baselines.progress import track_progress
 from cbp_gym.arrays import Array
@@ -135,10 +133,10 @@ def _propagate(
                             continue
                         if reached is None:
                             revenue_rate = hold(model, held, scratch.rates, scratch.intensities)
-                            time = mass * mean_duration(total_of(scratch.intensities), node * model.cell_length)
+                            without_jump, time = spread(model, scratch, visits, held, node, last_node, mass)
                             revenue += time * revenue_rate
                             totals.time_spent[interval, state, column] += time
-                            at_end[held] += spread(model, scratch, visits, held, node, last_node, mass)
+                            at_end[held] += without_jump
                         else:
                             follow_step(model, reached, held, scratch.rates, model.cell_length)
                             for place in range(reached.size[0]):

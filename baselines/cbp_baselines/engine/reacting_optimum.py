@@ -16,11 +16,10 @@ from cbp_baselines.engine.reacting_step import (
     Scratch,
     add_couplings,
     coupled_value,
-    mean_duration,
     scratch_for,
     settle_values,
+    step_value,
     total_of,
-    value_ahead,
 )
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import blocks
@@ -123,8 +122,7 @@ class ReactingSearch:
 @inlined
 def _trial_value(model: Model, scratch: Scratch, values: Array, state: int, node: int) -> float:
     revenue = hold(model, state, scratch.rates, scratch.intensities)
-    earned = revenue * mean_duration(total_of(scratch.intensities), node * model.cell_length)
-    return earned + value_ahead(model, values, state, float(node), scratch.intensities)
+    return step_value(model, values, state, float(node), revenue, scratch.intensities)
 
 
 @inlined

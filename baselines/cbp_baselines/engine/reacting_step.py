@@ -14,6 +14,7 @@ from cbp_baselines.engine.model import Model, hold
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.compiler import inlined, without_refcounts
 
+_NEGLIGIBLE_HAZARD = 1e-100
 _SETTLED = 1e-14  # A sweep that changes no more than this share ends the iteration.
 _MOST_SWEEPS = 1_000_000
 
@@ -50,29 +51,24 @@ def total_of(intensities: Array) -> float:
 
 
 @inlined
-def mean_duration(total_intensity: float, longest: float) -> float:
-    """Of a step that a jump may end early."""
-    hazard = total_intensity * longest
-    return -math.expm1(-hazard) / total_intensity if hazard > 0 else longest
+def step_value(model: Model, values: Array, state: int, position: float, revenue: float, intensities: Array) -> float:
+    """A step's revenue plus the discounted value where it ends, from one interval's `values` by state and node.
 
-
-@inlined
-def value_ahead(model: Model, values: Array, state: int, position: float, intensities: Array) -> float:
-    """The discounted value where a step ends, from one interval's `values` by state and node.
-
-    The step begins `position` cells before the interval's end.
+    It begins `position` cells before the interval's end, and earns `revenue` per unit of time.
     """
     tables = model.tables
     total_intensity = total_of(intensities)
     without_jump = values[state, 0]
     cell_hazard = total_intensity * model.cell_length
-    if cell_hazard <= 0:
-        return float(without_jump)
+    if cell_hazard < _NEGLIGIBLE_HAZARD:
+        return float(without_jump + revenue * position * model.cell_length)
 
     whole_cells = int(position)
     part = position - whole_cells
     hit, to_lower = jump_shares(cell_hazard)
     part_hit, part_to_lower = jump_shares(cell_hazard * part) if part > 0 else (0.0, 0.0)
+    mean_wait = 1 / total_intensity
+    earned = revenue * mean_wait * hit  # In one cell
     ahead = 0.0
     for source in range(intensities.size):
         if intensities[source] <= 0:
@@ -86,47 +82,50 @@ def value_ahead(model: Model, values: Array, state: int, position: float, intens
             upper_weight = model.discounts[target] * (hit - to_lower)
             value = without_jump
             for node in range(whole_cells):
-                value = (1 - hit) * value + (lower_weight * after[node] + upper_weight * after[node + 1])
+                value = (1 - hit) * value + (earned + lower_weight * after[node] + upper_weight * after[node + 1])
             if part > 0:
                 lower = after[whole_cells]
                 upper = lower + part * (after[whole_cells + 1] - lower)
                 after_jump = part_to_lower * lower + (part_hit - part_to_lower) * upper
-                value = (1 - part_hit) * value + model.discounts[target] * after_jump
-            ahead += intensities[source] / total_intensity * tables.jump_probabilities[jump] * value
+                value = (1 - part_hit) * value + revenue * mean_wait * part_hit + model.discounts[target] * after_jump
+            ahead += intensities[source] * mean_wait * tables.jump_probabilities[jump] * value
     return float(ahead)
 
 
 @inlined
 def spread(
     model: Model, scratch: Scratch, occupancy: Array, state: int, node: int, last_node: int, mass: float
-) -> float:
-    """The adjoint of `value_ahead`: add where `mass` lands to one interval's `occupancy`, up to `last_node`.
+) -> tuple[float, float]:
+    """The adjoint of `step_value`: add where `mass` lands to one interval's `occupancy`, up to `last_node`.
 
-    Returns the part that reaches the interval's end with no jump.
+    Returns the part that reaches the interval's end with no jump, and `mass` times the step's mean length.
     """
     tables = model.tables
     intensities = scratch.intensities
     arriving = scratch.arriving
     total_intensity = total_of(intensities)
-    if total_intensity <= 0:
-        return mass
+    if total_intensity * model.cell_length < _NEGLIGIBLE_HAZARD:
+        return mass, mass * node * model.cell_length
 
     hit, to_lower = jump_shares(total_intensity * model.cell_length)
+    mean_wait = 1 / total_intensity
     remaining = mass
+    jumped = 0.0
     arriving[node] = 0.0
     for upper in range(node, 0, -1):
         arriving[upper] += remaining * (hit - to_lower)
         arriving[upper - 1] = remaining * to_lower
+        jumped += remaining * hit
         remaining *= 1 - hit
     for source in range(intensities.size):
         group = state * intensities.size + source
         for jump in range(tables.first_jump[group], tables.first_jump[group + 1]):
             target = tables.jump_targets[jump]
-            share = intensities[source] / total_intensity * tables.jump_probabilities[jump] * model.discounts[target]
+            share = intensities[source] * mean_wait * tables.jump_probabilities[jump] * model.discounts[target]
             landed = occupancy[target]
             for later in range(last_node + 1):
                 landed[later] += share * arriving[later]
-    return remaining
+    return remaining, jumped * mean_wait
 
 
 # Where jumps can cycle, the states at one node are solved together, by Gauss–Seidel sweeps.

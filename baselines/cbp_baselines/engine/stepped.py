@@ -16,7 +16,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
 # Work is counted and not timed, so that every computer gives one answer.
-_MOST_RATES = 8192
+_MOST_RATES = 16_384
 _FEWEST_RATES_A_MACHINE = 9
 _FEWEST_CELLS = 2
 _MOST_CELLS = 256

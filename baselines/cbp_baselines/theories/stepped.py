@@ -11,22 +11,21 @@ from cbp_baselines.solvers.outcome import Attainable
 from cbp_gym.model.problem import Problem
 
 _MOST_MACHINES = 2  # For `attainable`. With more, the rates that can be tried lie too far apart.
-_SECONDS_A_MACHINE = 0.5  # What the search may spend, if it has a choice
-_REACTING_PATIENCE = 6  # How many times as long the fewest grids may take
-_LONGEST_FOR_A_SCORE = 5.0
+_SECONDS = (0.3, 1.0, 8.0)  # What the search may spend if it has a choice: on one machine, on two and on more
+_LONGEST_FOR_A_SCORE = 6.0
 _LONGEST_FOR_A_POLICY = 60.0
 
 
 @lru_cache(maxsize=4)
 def _stepped_optimum(problem: Problem) -> SteppedOptimum | None:
-    seconds = _SECONDS_A_MACHINE * problem.machines
+    seconds = _SECONDS[min(problem.machines, len(_SECONDS)) - 1]
     if problem.n_states * problem.n_intervals > MAX_GRID:
         return None
     if not problem.react_to_shocks:
         return periodic_optimum(problem, seconds) if periodic_seconds(problem) <= _LONGEST_FOR_A_POLICY else None
     if problem.machines > _MOST_MACHINES:
         return None
-    return reacting_optimum(problem, seconds) or reacting_optimum(problem, _REACTING_PATIENCE * seconds)
+    return reacting_optimum(problem, seconds) or reacting_optimum(problem, _LONGEST_FOR_A_SCORE)
 
 
 def stepped_rule(problem: Problem) -> GridRule | None:

@@ -13,7 +13,6 @@ from cbp_baselines.engine.backward import action_values
 from cbp_baselines.engine.grid import StepStarts
 from cbp_baselines.engine.occupancy import Occupancy
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
-from cbp_baselines.solvers.bayes.growth_table import STENCIL, cubic_stencil
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
 
@@ -105,7 +104,12 @@ def _off_grid(problem: Problem, occupancy: Occupancy, values: Array, arrivals: A
 
 
 def _cubic(rates: Array, spots: Spots, positions: Array) -> Array:
-    """Through the four nearest nodes. Line `n` of `rates` belongs to node `n + 1`."""
-    stencil = cubic_stencil(np.arange(1, rates.shape[2] + 1), positions)
-    nearest = rates[spots.intervals[:, None], spots.states[:, None], stencil.first[:, None] + np.arange(STENCIL)]
-    return np.asarray((stencil.weights[..., None] * nearest).sum(axis=1))
+    """Lagrange's, through the four nearest nodes. Line `n` of `rates` belongs to node `n + 1`."""
+    _, states, cells, machines = rates.shape
+    first = (positions.astype(np.int64) - 2).clip(0, cells - 4)
+    x = (positions - 1 - first)[:, None]  # In cells from the first of the four
+    lines = (spots.intervals * states + spots.states) * cells + first
+    at_0, at_1, at_2, at_3 = (rates.reshape(-1, machines).take(lines + node, axis=0) for node in range(4))
+    outer = (x - 1) * (x - 2) * (x * at_3 - (x - 3) * at_0) / 6
+    inner = x * (x - 3) * ((x - 2) * at_1 - (x - 1) * at_2) / 2
+    return np.asarray(outer + inner)

@@ -38,17 +38,17 @@ class OutcomeAhead:
 
     def __init__(self, problem: Problem) -> None:
         self._levels = np.arange(problem.n_states)
-        self._revenues = np.zeros(problem.n_states)
-        self._costs = problem.tables.final_costs
-        self._risks = problem.tables.has_failed[:, 0].astype(float)
+        tables = problem.tables
+        self._ahead = np.array([np.zeros(problem.n_states), tables.final_costs, tables.has_failed[:, 0]])
 
     def prepend(self, step: PeriodicStep, chosen: Array) -> None:
         """Begin one period earlier, in which each level holds the step's rate with the number `chosen`."""
-        revenues, self._costs, self._risks = step.expected_under((self._revenues, self._costs, self._risks), chosen)
-        self._revenues = revenues + step.revenues[self._levels, chosen]
+        self._ahead = step.expected_under(self._ahead, chosen)
+        self._ahead[0] += step.revenues[self._levels, chosen]
 
     def from_new(self) -> Outcome:
-        return Outcome(float(self._revenues[0]), float(self._costs[0]), min(float(self._risks[0]), 1.0), 0.0)
+        revenue, cost, risk = self._ahead[:, 0].tolist()
+        return Outcome(revenue, cost, min(risk, 1.0), 0.0)
 
 
 class PeriodicKnownRate(PeriodicSolution):

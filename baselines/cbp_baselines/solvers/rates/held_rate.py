@@ -111,7 +111,7 @@ def candidate_rates(problem: Problem, points: int) -> Array:
 
 def spread_rates(problem: Problem, points: int) -> Array:
     """About `points` rates that step evenly through the revenue and the logarithm of the wear, and the few kinks."""
-    rates = candidate_rates(problem, _DENSE_POINTS)
+    rates = candidate_rates(problem, max(_DENSE_POINTS, 4 * points))
     if rates.size <= points:
         return rates
     wears = problem.wear[0](rates)
