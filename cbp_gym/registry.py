@@ -68,7 +68,8 @@ def register(id: str, system: type[System], **arguments: Any) -> None:
             `n_intervals`, `react_to_shocks`, `n_rates` and `random_start`. The others keep `CBP-v0`'s.
 
     Raises:
-        InputError: The id is malformed or one of this package's, or the class is no complete `System`.
+        InputError: The id is malformed or one of this package's, the class is no complete `System`, or an
+            argument is unknown.
 
     Example:
         >>> import cbp_gym
@@ -96,8 +97,10 @@ def register(id: str, system: type[System], **arguments: Any) -> None:
     if declared := sys.modules.get("cbp_gym.declared.problem"):
         declared.forget_graphs()  # The class may read something that has changed.
     caller = inspect.currentframe().f_back.f_globals.get("__name__", "__main__")  # type: ignore[union-attr]
+    registration = Registration(_SYSTEM_ENV, arguments, system, caller)
+    registration.variant.with_defaults(arguments)  # Refuses a bad name now.
     _adopted.discard(id)
-    _add_system(id, Registration(_SYSTEM_ENV, arguments, system, caller))
+    _add_system(id, registration)
 
 
 def adopt_system(env_id: str, registration: Registration) -> None:

@@ -11,8 +11,10 @@ from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 NO_JUMP = -1
 
 # The added lines of `reals` and of `counts`. Both go on with a line for each name of the info.
-_COSTS_PAID, _REAL_LINES = range(2)
-_STATE, _AT_DECISION, _SETTING, _HELD_STATE, _JUMP_TARGET, _COUNT_LINES = range(6)
+_COSTS_PAID, _WAIT, _REAL_LINES = range(3)
+_STATE, _AT_DECISION, _SETTING, _HELD_STATE, _JUMP_TARGET, _IS_MOVING, _HAS_ARRIVED, _JUMP_SOURCE, _COUNT_LINES = range(
+    9
+)
 
 
 class TableEpisodes(NamedTuple):
@@ -36,6 +38,12 @@ class TableEpisodes(NamedTuple):
     setting: Array  # Of the switches, or 0 if they were not read
     held_state: Array  # Where the rates last held
     jump_target: Array  # Where its last jump led, before any tick; or NO_JUMP
+
+    # Within a step, which under periodic inspection takes a round for each jump
+    is_moving: Array  # Whether the row takes part in this round
+    has_arrived: Array  # At its decision time
+    wait: Array  # The round's length
+    jump_source: Array  # What ends it
 
 
 def allocate_table_episodes(rows: int, machines: int, names: int) -> tuple[Array, Array]:
@@ -63,4 +71,8 @@ def view_table_episodes(reals: Array, counts: Array, rows: int, machines: int, n
         setting=counts[first_count + _SETTING],
         held_state=counts[first_count + _HELD_STATE],
         jump_target=counts[first_count + _JUMP_TARGET],
+        is_moving=counts[first_count + _IS_MOVING],
+        has_arrived=counts[first_count + _HAS_ARRIVED],
+        wait=reals[first_real + _WAIT],
+        jump_source=counts[first_count + _JUMP_SOURCE],
     )

@@ -2,6 +2,7 @@
 
 Each source of jumps, a machine or the events, fires when its accumulated intensity passes an exponential draw. The
 draws are keyed by the source's count of jumps, so a renewed machine gets new ones, and actions never shift them.
+As in `kernel`, the step is a series of passes along the rows, and only the rows with a jump take a scalar path.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from cbp_gym.dynamics.draws import (
     episode_key,
 )
 from cbp_gym.dynamics.kernel import NOT_FINITE, actions_are_finite
-from cbp_gym.dynamics.packed_curves import packed_curve_at
+from cbp_gym.dynamics.packed_curves import apply_curve, view_curve
 from cbp_gym.dynamics.table_episodes import NO_JUMP, TableEpisodes, view_table_episodes
 from cbp_gym.model.problem import later_intervals
 from cbp_gym.model.spaces import rate_of_action
@@ -64,10 +65,11 @@ def _stream(episodes: TableEpisodes, source: int) -> int:
 
 
 @inlined
-def _enter(model: TableModel, episodes: TableEpisodes, row: int, state: int) -> None:
-    episodes.state[row] = state
+def _note_failures(model: TableModel, episodes: TableEpisodes, rows: int) -> None:
+    """Call this after every change of state, since the next may be a repair."""
     for machine in range(episodes.machines):
-        episodes.has_ever_failed[machine, row] |= model.tables.has_failed[state, machine]
+        for row in range(rows):
+            episodes.has_ever_failed[machine, row] |= model.tables.has_failed[np.uint64(episodes.state[row]), machine]
 
 
 @without_refcounts
@@ -101,8 +103,8 @@ def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, state: in
         common.base_rate[source, row] = 1.0
         common.hazard_left[source, row] = draw_exponential(key, _stream(episodes, source), 0)
     for machine in range(episodes.machines):
-        episodes.has_ever_failed[machine, row] = 0
-    _enter(model, episodes, row, state)
+        episodes.has_ever_failed[machine, row] = model.tables.has_failed[state, machine]
+    episodes.state[row] = state
 
 
 @without_refcounts
@@ -114,65 +116,82 @@ def reset(packed: Any, reals: Array, counts: Array, mask: Array, state: int, tim
 
 
 @inlined
-def _pay(episodes: TableEpisodes, row: int, cost: float) -> None:
-    episodes.common.reward[row] -= cost
-    episodes.costs_paid[row] += cost
-
-
-@inlined
-def _read_switches(model: TableModel, episodes: TableEpisodes, row: int, actions: Array) -> None:
-    setting = 0
+def _read_switches(model: TableModel, episodes: TableEpisodes, ended: Array, actions: Array) -> None:
+    """Begin each row's step. It pays for the switches if they are read now."""
+    tables = model.tables
+    rows = ended.size
+    for row in range(rows):
+        episodes.setting[row] = 0
     for switch in range(actions.shape[1] - episodes.machines):
-        setting += (actions[row, episodes.machines + switch] > 0) << switch
-    state = episodes.state[row]
-    episodes.setting[row] = setting
-    _pay(episodes, row, model.tables.switch_costs[state, setting])
-    _enter(model, episodes, row, model.tables.switch_targets[state, setting])
+        for row in range(rows):
+            episodes.setting[row] += (actions[row, episodes.machines + switch] > 0) << switch
+    for row in range(rows):
+        is_read = (episodes.at_decision[row] != 0) & ~ended[row]
+        state = np.uint64(episodes.state[row])  # Unsigned indices spare numba its check for negative ones.
+        setting = np.uint64(episodes.setting[row] * is_read)
+        cost = tables.switch_costs[state, setting] * is_read
+        episodes.setting[row] = setting
+        episodes.common.reward[row] = 0.0 - cost
+        episodes.costs_paid[row] += cost
+        episodes.state[row] = tables.switch_targets[state, setting] if is_read else episodes.state[row]
+    _note_failures(model, episodes, rows)
 
 
 @inlined
-def _hold_rates(model: TableModel, episodes: TableEpisodes, row: int, actions: Array, is_first: bool) -> float:
-    """Set each source's intensity in the current state, and return the revenue per unit of time."""
+def _hold_rates(model: TableModel, episodes: TableEpisodes, actions: Array, is_first: bool) -> None:
+    """Set each source's intensity in the current states, and the revenue per unit of time in `output`."""
     common = episodes.common
     tables = model.tables
-    numbers = model.numbers
-    state = episodes.state[row]
-    output = 0.0
+    rows = len(actions)
+    low, high, max_rate = model.numbers[ACTION_LOW], model.numbers[ACTION_HIGH], model.numbers[MAX_RATE]
+    for row in range(rows):
+        common.output[row] = 0.0
+        episodes.held_state[row] = episodes.state[row]
+    for machine in range(episodes.machines):
+        rates = common.rate[machine] if is_first else episodes.wait  # The info shows only the first round's.
+        for row in range(rows):
+            limit = tables.rate_limits[np.uint64(episodes.state[row]), machine] * episodes.is_moving[row]
+            rate = _rate_of_action(np.float64(actions[row, machine]), low, high, max_rate)
+            rates[row] = rate if rate < limit else limit  # An ended row's action may be NaN.
+            common.output[row] += rates[row]
+        apply_curve(view_curve(model.curves, model.curve_starts[1 + machine]), rates, common.wear[machine], rows)
     for source in range(tables.intensities.shape[1]):
-        intensity = tables.intensities[state, source]
-        if source < episodes.machines:
-            action = np.float64(actions[row, source])
-            asked = _rate_of_action(action, numbers[ACTION_LOW], numbers[ACTION_HIGH], numbers[MAX_RATE])
-            rate = min(asked, tables.rate_limits[state, source])
-            output += rate
-            intensity *= packed_curve_at(model.curves, model.curve_starts[1 + source], rate)
-            if is_first:
-                common.rate[source, row] = rate
-        common.wear[source, row] = intensity
-    episodes.held_state[row] = state
-    return float(tables.prices[state] * packed_curve_at(model.curves, 0, output))
+        for row in range(rows):
+            wear = common.wear[source, row] if source < episodes.machines else float(episodes.is_moving[row])
+            common.wear[source, row] = wear * tables.intensities[np.uint64(episodes.state[row]), source]
+    apply_curve(view_curve(model.curves, 0), common.output, common.output, rows)
 
 
 @inlined
-def _wait(model: TableModel, episodes: TableEpisodes, row: int, longest: float) -> tuple[float, int]:
-    """Spend the hazards up to the first jump, or for the `longest` time. Returns the time, and the jump's source."""
+def _wait(model: TableModel, episodes: TableEpisodes, rows: int) -> None:
+    """Pass the time to each moving row's first jump or next decision time, and earn the revenue."""
     common = episodes.common
     sources = model.tables.intensities.shape[1]
-    duration = longest
-    first_source = _NO_SOURCE
+    interval = model.numbers[INTERVAL]
+    for row in range(rows):
+        to_decision = common.time_left[row] - common.later_intervals[row] * interval
+        episodes.wait[row] = to_decision * episodes.is_moving[row]
+        episodes.jump_source[row] = _NO_SOURCE
     for source in range(sources):
-        intensity = common.base_rate[source, row] * common.wear[source, row]
-        if common.hazard_left[source, row] < intensity * duration:
-            duration = max(common.hazard_left[source, row], 0.0) / intensity
-            first_source = source
+        for row in range(rows):
+            wait = common.hazard_left[source, row] / (common.base_rate[source, row] * common.wear[source, row])
+            is_first = wait < episodes.wait[row]
+            episodes.jump_source[row] = source if is_first else episodes.jump_source[row]
+            episodes.wait[row] = wait if is_first else episodes.wait[row]
     for source in range(sources):
-        spent = common.base_rate[source, row] * common.wear[source, row] * duration
-        common.hazard_left[source, row] = max(common.hazard_left[source, row] - spent, 0.0)
-    return duration, first_source
+        for row in range(rows):
+            spent = common.base_rate[source, row] * common.wear[source, row] * episodes.wait[row]
+            common.hazard_left[source, row] = max(common.hazard_left[source, row] - spent, 0.0)
+    for row in range(rows):
+        price = model.tables.prices[np.uint64(episodes.state[row])]
+        common.reward[row] += price * common.output[row] * episodes.wait[row]
+    for row in range(rows):
+        common.duration[row] += episodes.wait[row]
+        common.time_left[row] -= episodes.wait[row]
 
 
 @inlined
-def _jump(model: TableModel, episodes: TableEpisodes, row: int, source: int) -> None:
+def _jump(model: TableModel, episodes: TableEpisodes, row: np.uint64, source: int) -> None:
     common = episodes.common
     tables = model.tables
     stream = _stream(episodes, source)
@@ -189,43 +208,57 @@ def _jump(model: TableModel, episodes: TableEpisodes, row: int, source: int) -> 
             draw -= tables.jump_probabilities[jump]
             jump += 1
     episodes.jump_target[row] = tables.jump_targets[jump]
-    _enter(model, episodes, row, tables.jump_targets[jump])
+    episodes.state[row] = tables.jump_targets[jump]
 
 
 @inlined
-def _step_row(model: TableModel, episodes: TableEpisodes, row: int, actions: Array) -> bool:
-    """Returns whether the episode has ended."""
+def _take_jumps(model: TableModel, episodes: TableEpisodes, rows: int) -> int:
+    """Note which rows have reached their decision time. Returns how many go on within this step."""
+    common = episodes.common
+    queued = np.uint64(0)
+    for row in range(rows):
+        common.queue[queued] = row
+        queued += np.uint64(episodes.jump_source[row] != _NO_SOURCE)
+    for place in range(int(queued)):
+        queued_row = np.uint64(common.queue[place])
+        _jump(model, episodes, queued_row, episodes.jump_source[queued_row])
+    _note_failures(model, episodes, rows)
+
+    interval = model.numbers[INTERVAL]
+    is_periodic = model.numbers[REACTS] == 0
+    going_on = 0
+    for row in range(rows):
+        decision = common.later_intervals[row] * interval
+        is_between = (episodes.jump_source[row] != _NO_SOURCE) & (common.time_left[row] > decision)
+        episodes.has_arrived[row] |= episodes.is_moving[row] & (not is_between)
+        episodes.is_moving[row] = is_between & is_periodic
+        going_on += is_between & is_periodic
+    return going_on
+
+
+@inlined
+def _arrive(model: TableModel, episodes: TableEpisodes, ended: Array) -> int:
+    """Tick, or end the episode, in the rows that have reached a decision time. Returns how many episodes end."""
     common = episodes.common
     tables = model.tables
-    if episodes.at_decision[row]:
-        _read_switches(model, episodes, row, actions)
-
-    decision = common.later_intervals[row] * model.numbers[INTERVAL]
-    has_arrived = False
-    is_first = True
-    while not has_arrived and (is_first or not model.numbers[REACTS]):
-        revenue = _hold_rates(model, episodes, row, actions, is_first)
-        duration, source = _wait(model, episodes, row, common.time_left[row] - decision)
-        common.reward[row] += revenue * duration
-        common.duration[row] += duration
-        common.time_left[row] -= duration
-        if source != _NO_SOURCE:
-            _jump(model, episodes, row, source)
-        has_arrived = source == _NO_SOURCE or common.time_left[row] <= decision
-        is_first = False
-
-    episodes.at_decision[row] = has_arrived and decision > 0
-    if not has_arrived:
-        return False
-    common.time_left[row] = decision
-    state = episodes.state[row]
-    if decision == 0:
-        _pay(episodes, row, tables.final_costs[state])
-        return True
-    common.later_intervals[row] -= 1
-    _pay(episodes, row, tables.tick_costs[state])
-    _enter(model, episodes, row, tables.tick_targets[state])
-    return False
+    interval = model.numbers[INTERVAL]
+    endings = 0
+    for row in range(ended.size):
+        has_arrived = episodes.has_arrived[row] != 0
+        ends = has_arrived & (common.later_intervals[row] == 0)
+        ticks = has_arrived & (not ends)
+        state = np.uint64(episodes.state[row])
+        cost = tables.tick_costs[state] * ticks + tables.final_costs[state] * ends
+        common.reward[row] -= cost
+        episodes.costs_paid[row] += cost
+        episodes.state[row] += ticks * (tables.tick_targets[state] - episodes.state[row])
+        common.time_left[row] = common.later_intervals[row] * interval if has_arrived else common.time_left[row]
+        common.later_intervals[row] -= ticks
+        episodes.at_decision[row] = ticks | (ended[row] & episodes.at_decision[row])  # An ended row stands still.
+        ended[row] |= ends
+        endings += ends
+    _note_failures(model, episodes, ended.size)
+    return endings
 
 
 @without_refcounts
@@ -236,16 +269,17 @@ def observe(packed: Any, reals: Array, counts: Array, out: Array) -> None:
     entries = model.observations.shape[1]
     per_horizon = 2 / model.numbers[HORIZON]
     per_interval = 2 / model.numbers[INTERVAL]
+    for entry in range(entries):
+        for row in range(len(out)):
+            out[row, entry] = model.observations[np.uint64(episodes.state[row]), entry]
     for row in range(len(out)):
-        state = episodes.state[row]
-        for entry in range(entries):
-            out[row, entry] = model.observations[state, entry]
         to_decision = common.time_left[row] * per_interval - 2 * common.later_intervals[row] - 1
         out[row, entries] = common.time_left[row] * per_horizon - 1
         out[row, entries + 1] = 1.0 if episodes.at_decision[row] else min(max(to_decision, -1.0), _LATEST_ENTRY)
-        for name in range(model.infos.shape[1]):
-            episodes.real_infos[name, row] = model.infos[state, name]
-            episodes.whole_infos[name, row] = int(model.infos[state, name])
+    for name in range(model.infos.shape[1]):
+        for row in range(len(out)):
+            episodes.real_infos[name, row] = model.infos[np.uint64(episodes.state[row]), name]
+            episodes.whole_infos[name, row] = int(episodes.real_infos[name, row])
 
 
 @without_refcounts
@@ -255,20 +289,26 @@ def step(packed: Any, reals: Array, counts: Array, ended: Array, actions: Array,
         return NOT_FINITE
     model, episodes = _view(packed, reals, counts, ended.size)
     common = episodes.common
-    endings = 0
-    for row in range(ended.size):
-        common.reward[row] = 0.0
+    rows = ended.size
+    _read_switches(model, episodes, ended, actions)
+    for row in range(rows):
         common.duration[row] = 0.0
-        episodes.setting[row] = 0
         episodes.jump_target[row] = NO_JUMP
-        if not ended[row]:
-            ended[row] = _step_row(model, episodes, row, actions)
-            endings += ended[row]
-        elif restart:
+        episodes.is_moving[row] = not ended[row]
+        episodes.has_arrived[row] = 0
+
+    going_on = rows
+    is_first = True
+    while going_on:
+        _hold_rates(model, episodes, actions, is_first)
+        _wait(model, episodes, rows)
+        going_on = _take_jumps(model, episodes, rows)
+        is_first = False
+    endings = _arrive(model, episodes, ended)
+
+    for row in range(rows):
+        if restart and ended[row] and not episodes.has_arrived[row]:
             ended[row] = False
             _begin_episode(packed, reals, counts, row, DRAWN_STATE, 0.0)
-        else:
-            for machine in range(episodes.machines):
-                common.rate[machine, row] = 0.0
     observe(packed, reals, counts, out)
     return endings

@@ -138,7 +138,7 @@ def _draw_entries(axis: "Axes", episode: Episode) -> None:
         axis.step(episode.time, entries, where="post", linewidth=1.6, alpha=0.85, label=name)
     axis.set(ylabel="observation", ylim=(-1.1, 1.1))
     if names:
-        for text in axis.legend(fontsize="x-small", loc="upper left", ncols=min(len(names), 5)).get_texts():
+        for text in axis.legend(fontsize="x-small", loc="best", ncols=min(len(names), 5)).get_texts():
             text.set_parse_math(False)
 
 
@@ -151,4 +151,4 @@ def _draw_switches(axis: "Axes", episode: Episode) -> None:
         marker = SWITCH_MARKERS[switch % len(SWITCH_MARKERS)]
         axis.plot(times, height, marker, color="0.15", markersize=4, label=f"switch {switch} on")
     if episode.problem.n_switches:
-        axis.legend(fontsize="x-small", loc="center left")
+        axis.legend(fontsize="x-small", loc="best")

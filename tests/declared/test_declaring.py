@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, make_dataclass
 
 import gymnasium as gym
 import numpy as np
@@ -244,6 +244,7 @@ def test_a_jump_of_intensity_0_reaches_nothing(make):
         (("CBP-v0", Ring), "CBP-v0 is taken"),
         (("a:b", Ring), "An id has letters"),
         (("Ring-v0", Ring()), "Pass the class itself"),
+        (("Ring-v0", make_dataclass("Named", [("id", int, 0)], bases=(Ring,), frozen=True)), "has the field id"),
         (("Ring-v0", cbp_gym.System), "must define observe, shocks, starts"),
     ],
 )

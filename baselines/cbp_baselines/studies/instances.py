@@ -56,7 +56,7 @@ def learning_instance(reoptimizations: int, **arguments: Any) -> dict[str, float
     problem = UnknownRate.parse(with_powers(**arguments, **shown))
     oracle = solve(problem)
     adapted = AdaptedPolicy(CertaintyEquivalentPolicy(problem, reoptimizations), problem)
-    # Each instance has its own luck, so that their errors average out in the tables.
+    # Each instance has its own random draws, so that their errors average out in the tables.
     seed = zlib.crc32(repr([reoptimizations, *sorted(arguments.items())]).encode())
     episodes = 2000
     while True:
