@@ -1,14 +1,12 @@
-"""The Bellman step of periodic inspection, for all states and a shared list of rates at once, and its recursion."""
+"""The Bellman step of periodic inspection, for all states and a shared list of rates at once."""
 
 import copy
-from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import scipy  # Its submodules load on first use, which spares a plain `solve` their start-up time.
 
-from cbp_baselines.engine.decisions import before_tick, best_settings
 from cbp_baselines.engine.model import top_jump_rate
 from cbp_baselines.engine.periodic_step import NEGLIGIBLE, jumps_that_matter, rate_only_sets_the_pace
 from cbp_baselines.solvers.limits import blocks
@@ -77,9 +75,11 @@ class PeriodicStep:
         return expected
 
     def expected_under(self, all_values: Array, chosen: Array) -> Array:
-        """`expected` for each line of `all_values`, at only each state's rate with the number `chosen`."""
-        if not self._shares_jumps:
-            return np.array([self.expected(values)[np.arange(chosen.size), chosen] for values in all_values])
+        """`expected` for each line of `all_values`, at only each state's rate with the number `chosen`.
+
+        It is for a system whose rate only sets the pace.
+        """
+        assert self._shares_jumps
         return _expected_under(*self._shared_jumps, all_values, self._end_weights, chosen)
 
     def expected_by_rate(self, values: Array) -> Array:
@@ -137,58 +137,8 @@ class PeriodicStep:
         return found
 
 
-class Stage(NamedTuple):
-    """One period of the recursion. Each array has a line a state.
-
-    Attributes:
-        period: Its number, from the first.
-        step: What was tried in it.
-        at_end: The values at its end, before any tick.
-        action_values: Of each of the step's rates, once the switches are set.
-        chosen: The number of the best of those.
-        settings: The best setting of the switches.
-        values: At its start, before the switches are read.
-    """
-
-    period: int
-    step: PeriodicStep
-    at_end: Array
-    action_values: Array
-    chosen: Array
-    settings: Array
-    values: Array
-
-
-def induct(
-    problem: Problem,
-    periods: int,
-    step_of: Callable[[int, Array], PeriodicStep],
-    gamma: float = 1.0,
-    impatience: float = 0.0,
-) -> Iterator[Stage]:
-    """Backward induction, from the last period to the first. Exact ties go to the earlier of a step's rates.
-
-    Args:
-        problem: It gives the tables.
-        periods: How many there are.
-        step_of: From a period's number and the values at its end to its step.
-        gamma: A step's discount.
-        impatience: In choosing, the period's own revenue counts for this share more.
-    """
-    states = np.arange(problem.n_states)
-    at_end = -problem.tables.final_costs
-    for period in reversed(range(periods)):
-        step = step_of(period, at_end)
-        action_values = step.expected(at_end)
-        action_values += step.rewards
-        chosen = (action_values + impatience * step.revenues if impatience else action_values).argmax(axis=1)
-        values, settings = best_settings(problem, action_values[states, chosen])
-        yield Stage(period, step, at_end, action_values, chosen, settings, values)
-        at_end = before_tick(problem, values, gamma)
-
-
 def seconds_a_rate(problem: Problem, periods: int) -> float:
-    """About what `induct` takes for each rate of a step of one interval, its set-up included."""
+    """About what backward induction takes for each rate of a step of one interval, its set-up included."""
     if not rate_only_sets_the_pace(problem):
         return (periods + 1) * _sparse_seconds(problem, problem.interval)
     weights = jumps_that_matter(problem, problem.interval) + 1

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbp_baselines.engine.actions import ActionDistribution
-from cbp_baselines.engine.bellman import PeriodicStep, bytes_a_rate, induct, seconds_a_rate
+from cbp_baselines.engine.bellman import PeriodicStep, bytes_a_rate, seconds_a_rate
 from cbp_baselines.engine.candidates import candidates_of
 from cbp_baselines.engine.decisions import with_decision_column
+from cbp_baselines.engine.induction import induct
 from cbp_baselines.engine.model import top_jump_rate
 from cbp_baselines.engine.reacting_optimum import ReactingSearch
 from cbp_baselines.progress import track_progress

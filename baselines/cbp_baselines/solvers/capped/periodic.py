@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cbp_baselines.engine.bellman import PeriodicStep, induct
+from cbp_baselines.engine.bellman import PeriodicStep
+from cbp_baselines.engine.induction import induct
 from cbp_baselines.solvers.capped.table_search import playable, table_within_cap
 from cbp_baselines.solvers.known.periodic import OutcomeAhead, PeriodicKnownRate
 from cbp_baselines.solvers.limits import check_affordable

@@ -7,7 +7,8 @@ along an episode and never grow.
 
 import numpy as np
 
-from cbp_baselines.engine.bellman import PeriodicStep, induct
+from cbp_baselines.engine.bellman import PeriodicStep
+from cbp_baselines.engine.induction import induct
 from cbp_baselines.solvers.known.curvature import CurvatureBound
 from cbp_baselines.solvers.known.rate_grid import RateGrid, rate_grid
 from cbp_baselines.solvers.known.rate_search import candidates_of, search_interval

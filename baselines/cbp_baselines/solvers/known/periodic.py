@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from cbp_baselines.engine.bellman import PeriodicStep, induct
+from cbp_baselines.engine.bellman import PeriodicStep
 from cbp_baselines.engine.grid import GridRule
+from cbp_baselines.engine.induction import induct
 from cbp_baselines.engine.stepped import periodic_optimum_among
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.outcome import Outcome
