@@ -26,6 +26,7 @@ _OWN_KEYS = ("format_version", "id", "inspect_every", "units", "fit")
 _OTHER_WEAR_CURVE = (
     "Do not trust this scenario: its base rate was fitted with another wear curve. Fit again, with the curve in --set."
 )
+_NONE = "none"  # TOML has no such value. This stands for it, unless the argument takes text.
 _UNITS = ("time", "wear", "money")
 
 
@@ -95,7 +96,13 @@ class Scenario:
 
     def to_toml(self) -> str:
         """The text of this scenario's file."""
-        arguments = {name: value for name, value in self.plain_arguments.items() if value is not None}
+        defaults = _defaults_of(self.id)
+        arguments = {}
+        for name, value in self.plain_arguments.items():
+            if value is None and isinstance(defaults[name], str):
+                raise InputError(f"A scenario file cannot set {name} to None, since it takes text.")
+            if value is not None or defaults[name] is not None:
+                arguments[name] = _NONE if value is None else value
         if self.inspect_every is not None:
             arguments["inspect_every"] = self.inspect_every
         # The oldest version that has all its keys, so that earlier releases read it if they can.
@@ -106,6 +113,11 @@ class Scenario:
         if self.fit:
             text += "\n[fit]\n" + _lines(self.fit)
         return text
+
+
+def _defaults_of(env_id: str) -> dict[str, Any]:
+    registration = IDS[env_id]
+    return {**registration.variant.defaults(), **registration.arguments}
 
 
 def _lines(table: Mapping[str, Any]) -> str:
@@ -204,6 +216,10 @@ def _from_document(document: dict[str, Any]) -> Scenario:
         raise InputError('The key id is missing. Add a line such as id = "CBP-v0".')
     if not isinstance(document["id"], str) or document["id"] not in IDS:
         raise unknown_name("id", document["id"], IDS)
+    defaults = _defaults_of(document["id"])
+    for name, value in arguments.items():
+        if isinstance(value, str) and value.lower() == _NONE and not isinstance(defaults.get(name), str):
+            arguments[name] = None
     units = _table(document, "units", _UNITS, any_variant)
     fit = _table(document, "fit", fit_table.KEYS, any_variant)
     for key, unit in units.items():

@@ -6,6 +6,7 @@ import pytest
 import cbp_gym
 from cbp_baselines import FixedRatePolicy, advise, evaluate
 from cbp_gym import InputError, files
+from cbp_gym.model.scenario import Scenario
 
 STORED = Path(__file__).parents[1] / "data" / "scenario_format_1.toml"
 ARGUMENTS = {
@@ -68,3 +69,10 @@ def test_an_interrupted_write_leaves_the_earlier_file():
         scratch.write_text("half")
         raise KeyboardInterrupt
     assert {path.name: path.read_text() for path in Path().iterdir()} == {"result.json": "earlier"}
+
+
+def test_a_scenario_file_can_lift_what_its_id_sets():
+    Path("uncapped.toml").write_text(Scenario("CBP-Safe-v0", {"max_failure_probability": None}).to_toml())
+    assert 'max_failure_probability = "none"' in Path("uncapped.toml").read_text()
+    assert cbp_gym.make("uncapped.toml").unwrapped.problem.max_failure_probability is None
+    assert "none" not in Scenario("CBP-v0", {"n_rates": None}).to_toml()  # So that earlier releases read it
