@@ -187,6 +187,8 @@ OBJECTS = {
     "true values": lambda: true_values(small("CBP-v0")),
     "true values, periodic": lambda: true_values(periodic("CBP-v0")),
 }
+# Those of `OBJECTS` that release 0.1 pickled into policies.zip
+FIRST_POLICIES = ["optimal", "optimal, periodic", "fixed rate", "solution"]
 # Each is an env, its policy or None for the optimum, and a discount.
 TRUTHS = {
     "the optimum": ("CBP-v0", {}, None, 0.99),
@@ -252,6 +254,15 @@ def test_a_pickled_result_or_policy_gives_its_released_figures(name):
     released = stored_json("0.2", "figures.json")["objects"][name]
     assert_holds(figures_of(thing), released, frozenset())
     assert_holds(figures_of(pickle.loads(pickle.dumps(thing))), released, frozenset())
+
+
+@pytest.mark.parametrize("name", FIRST_POLICIES)
+def test_a_known_machines_policy_from_the_first_release_acts_as_a_new_one(name):
+    with zipfile.ZipFile(STORED["0.1"] / "policies.zip") as archive:
+        old = figures_of(pickle.loads(archive.read(name)))
+    new = figures_of(OBJECTS[name]())
+    key = "rates" if name == "solution" else "actions"
+    np.testing.assert_allclose(old[key], new[key], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["optimal", "optimal, periodic", "optimal, capped", "fixed rate"])

@@ -36,7 +36,10 @@ class FixedRatePolicy(ReferencePolicy):
     def __init__(self, env: EnvLike, rate: Any = None) -> None:
         super().__init__(env)
         self._rates = best_fixed_rates(self.problem).rates if rate is None else _checked_rates(self.problem, rate)
-        self._by_context = self._rates.ndim == 2
+
+    @property
+    def _by_context(self) -> bool:
+        return self._rates.ndim == 2
 
     @property
     def rate(self) -> Any:

@@ -70,11 +70,9 @@ def with_older_forms(theory: Any) -> PlayedOptimum | None:
 
 def optimal_policy_state(state: dict[str, Any]) -> dict[str, Any]:
     """A pickled `OptimalPolicy`'s attributes, which had one for each of those forms."""
-    if "_periodic_rates" in state:
-        return {
-            "problem": state["problem"],
-            "_played_optimum": RateTableRule(state["problem"], state["_periodic_rates"]),
-        }
+    for name in ("_periodic", "_periodic_rates"):
+        if name in state:
+            return {"problem": state["problem"], "_played_optimum": RateTableRule(state["problem"], state[name])}
     if "_periodic_optimum" in state:
         return {"problem": state["problem"], "_played_optimum": state["_periodic_optimum"]}
     return state

@@ -93,6 +93,8 @@ class KnownRateSolution(Solution):
         trajectory: The value of each level at any time left.
     """
 
+    _failure_charge = 0.0  # For a solution that release 0.1 pickled
+
     def __init__(self, problem: Problem, tolerance: float, failure_charge: float = 0.0) -> None:
         self.problem = problem
         self._failure_charge = failure_charge
