@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 import re
 import sys
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -99,6 +100,8 @@ def register(id: str, system: type[System], **arguments: Any) -> None:
     caller = inspect.currentframe().f_back.f_globals.get("__name__", "__main__")  # type: ignore[union-attr]
     registration = Registration(_SYSTEM_ENV, arguments, system, caller)
     registration.variant.with_defaults(arguments)  # Refuses a bad name now.
+    for slip in pkgutil.resolve_name("cbp_gym.declared.slips:likely_slips")(system, arguments):
+        warnings.warn(slip, stacklevel=2)
     _adopted.discard(id)
     _add_system(id, registration)
 

@@ -65,8 +65,17 @@ def checked_field(system: type, name: str, value: Any) -> Any:
     return value
 
 
-def with_tuples(value: Any) -> Any:
-    """Plain data as the system receives it. A state may hold a tuple, and cannot hold a list."""
+def as_received(system: type, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Plain data as the system's fields receive it. A list is an array where the field's default is one."""
+    fields = field_arguments(system)
+    return {
+        name: np.array(value) if isinstance(fields[name].default, np.ndarray) and value is not None else _frozen(value)
+        for name, value in values.items()
+    }
+
+
+def _frozen(value: Any) -> Any:
+    """A state may hold a tuple, and cannot hold a list."""
     if isinstance(value, dict):
-        return {key: with_tuples(each) for key, each in value.items()}
-    return tuple(map(with_tuples, value)) if isinstance(value, list) else value
+        return {key: _frozen(each) for key, each in value.items()}
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

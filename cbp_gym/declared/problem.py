@@ -11,7 +11,8 @@ import numpy as np
 
 from cbp_gym import files
 from cbp_gym.arrays import Array
-from cbp_gym.declared.fields import REQUIRED, checked_field, field_arguments, is_plain, with_tuples
+from cbp_gym.declared.answers import shown
+from cbp_gym.declared.fields import REQUIRED, as_received, checked_field, field_arguments, is_plain
 from cbp_gym.declared.graph import StateGraph, enumerate_system
 from cbp_gym.declared.sensor import GraphSensor
 from cbp_gym.errors import InputError
@@ -133,8 +134,8 @@ class DeclaredProblem(Problem):
 
     def decode(self, observations: Array) -> State:
         state = super().decode(observations)
-        shown = self.graph.observations[state.number]
-        if (np.abs(observations[:, : shown.shape[1]] - shown) > _OBSERVATION_ROUNDING).any():
+        entries = self.graph.observations[state.number]
+        if (np.abs(observations[:, : entries.shape[1]] - entries) > _OBSERVATION_ROUNDING).any():
             raise InputError(
                 f"Some of these observations show no state of {type(self).__name__} with these arguments. Use the raw "
                 "observations of the env that this was built on."
@@ -206,6 +207,12 @@ class DeclaredProblem(Problem):
     def top_intensity(self) -> float:
         return float(self._top_intensities.max())
 
+    @property
+    def top_intensity_in_words(self) -> str:
+        number, source = np.unravel_index(self._top_intensities.argmax(), self._top_intensities.shape)
+        method = "shocks" if source < self.machines else "events"
+        return f"The intensity of {method}({shown(self.graph.states[number])}) × wear(max_rate)"
+
     @cached_property
     def most_steps(self) -> int:
         """Jumps may cycle, so no episode is the longest. One in 1e20 is longer than this."""
@@ -228,11 +235,17 @@ class DeclaredProblem(Problem):
         top_revenue = float(np.abs(self.revenue([0.0, self.machines * self.max_rate])).max())
         earned = top_revenue * float(np.abs(self.tables.prices).max()) * self.horizon
         least_cost = float(np.abs(self.tables.final_costs).min())
-        return max(earned, least_cost, 1e-3 * self.machines * self.largest_cost) / self.machines or 1.0
+        return max(earned, least_cost, 1e-3 * self.machines * self.cost_scale) / self.machines or 1.0
 
     @cached_property
     def largest_cost(self) -> float:
         costs = (self.tables.final_costs, self.tables.switch_costs, self.tables.tick_costs)
+        return max(float(np.abs(each).max()) for each in costs) / self.machines
+
+    @cached_property
+    def cost_scale(self) -> float:
+        """Only the cheapest setting of the switches counts, since a huge cost is the usual way to forbid another."""
+        costs = (self.tables.final_costs, self.tables.switch_costs.min(axis=1), self.tables.tick_costs)
         return max(float(np.abs(each).max()) for each in costs) / self.machines
 
     @property
@@ -265,7 +278,7 @@ def _rebuilt(system: type[System], arguments: dict[str, Any]) -> DeclaredProblem
 def _graph(system_class: type[System], field_values: str, max_rate: float) -> StateGraph:
     name = system_class.__name__
     try:
-        system = system_class(**with_tuples(json.loads(field_values)))
+        system = system_class(**as_received(system_class, json.loads(field_values)))
     except InputError:
         raise
     except Exception as error:

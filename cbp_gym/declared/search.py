@@ -19,7 +19,7 @@ MAX_STATES = 1_000_000
 MAX_TRANSITIONS = 10_000_000  # Jumps, ticks and settings of the switches, over all states
 _MAX_STATE_BYTES = 1_000_000_000  # Of all states together
 _SIZED_EVERY = 256  # The size of one state in this many stands for theirs.
-_PROBABILITY_ROUNDING = 1e-9
+_PROBABILITY_ROUNDING = 2e-7  # They may be float32.
 
 
 def is_declared(system: System, method: str) -> bool:

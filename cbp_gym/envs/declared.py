@@ -12,18 +12,17 @@ from cbp_gym.envs.single import ProductionEnv
 from cbp_gym.envs.vector import ProductionVectorEnv
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
-from cbp_gym.registry import IDS
+from cbp_gym.registry import IDS, Registration
 
 
-def _variant_named(system: str) -> type[Problem]:
+def _registration_of(system: str) -> Registration:
     """`system` is a `module:id`. A new process has yet to import the module that registers the id."""
     module, _, env_id = system.partition(":")
     if env_id not in IDS and module != "__main__":
         importlib.import_module(module)
     if env_id not in IDS:
         raise InputError(f"The system {env_id} is not registered in this process. Call cbp_gym.register first.")
-    variant: type[Problem] = IDS[env_id].variant
-    return variant
+    return IDS[env_id]
 
 
 class SystemEnv(ProductionEnv, gym.Env[Array, Any]):
@@ -66,6 +65,7 @@ class SystemVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
 
 
 def _parse_for(env: Any, system: str, arguments: dict[str, Any]) -> Problem:
-    variant = _variant_named(system)
+    registration = _registration_of(system)
+    variant: type[Problem] = registration.variant
     add_argument_attributes(type(env), [variant])
-    return variant.parse(arguments)
+    return variant.parse({**registration.arguments, **arguments})

@@ -117,7 +117,7 @@ class Problem(ABC):
         shocks = problem.top_intensity * problem.horizon
         if shocks > checks.MAX_SHOCKS:
             raise InputError(
-                f"base rate × wear(max_rate) × horizon is {shocks:.3g} shocks, over the limit of "
+                f"{problem.top_intensity_in_words} × horizon is {shocks:.3g} shocks, over the limit of "
                 f"{checks.MAX_SHOCKS:g}. Check the units, or lower one of the three."
             )
         return problem
@@ -375,6 +375,11 @@ class Problem(ABC):
         return self.costs[-1]
 
     @property
+    def cost_scale(self) -> float:
+        """The most that the state can make a machine pay at once."""
+        return self.largest_cost
+
+    @property
     def shocks_to_failure(self) -> int:
         """About how many shocks take a machine to its worst state."""
         return self.failure_level
@@ -399,6 +404,10 @@ class Problem(ABC):
         """The largest shock intensity of any machine, at its (mean) base rate."""
         top_wear = self.wear_at(np.full(self.machines, self.max_rate))
         return float((top_wear * self.base_rates).max())
+
+    @property
+    def top_intensity_in_words(self) -> str:
+        return "base rate × wear(max_rate)"
 
     @cached_property
     def profit_scale(self) -> float:

@@ -15,6 +15,7 @@ from cbp_agents import make_vec_env
 from cbp_baselines import RulePolicy, advise, best_interval, regret_map, solve
 from cbp_gym import InputError
 from cbp_gym.declared import search
+from cbp_gym.envs.declared import SystemEnv
 
 MODES = [{}, {"react_to_shocks": False}, {"n_rates": 3}, {"random_start": 0.5}]
 
@@ -267,3 +268,38 @@ def test_a_bad_registration_is_refused(arguments, message):
 def test_what_needs_wear_levels_is_refused_by_name(pump, ask):
     with pytest.raises(InputError, match="declared system"):
         ask()
+
+
+def test_a_field_whose_default_is_an_array_receives_arrays(make):
+    @dataclass(frozen=True)
+    class Priced(Ring):
+        weights: np.ndarray = field(default_factory=lambda: np.array([1, 0.5, 0]))
+
+        def price(self, state):
+            return (2 * self.weights)[state]
+
+    assert make(Priced).unwrapped.problem.tables.prices.tolist() == [2, 1, 0]
+    assert make(Priced, weights=[1, 2, 3]).unwrapped.problem.tables.prices.tolist() == [2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ({"final_costs": lambda self, state: 1}, "never calls Odd.final_costs. Did you mean final_cost"),
+        ({"event": lambda self, state: ()}, "Did you mean events"),
+        ({"switch": lambda self, state, on: (0, state)}, "Add n_switches = 1"),
+        ({"horizon": 3}, "does not read Odd.horizon"),
+    ],
+)
+def test_a_member_that_the_env_would_ignore_earns_a_warning(make, members, message):
+    with pytest.warns(UserWarning, match=message):
+        make(ring_with(**members))
+
+
+def test_too_high_an_intensity_is_refused_with_the_method_and_the_state(make):
+    with pytest.raises(InputError, match=r"events\(2\)"):
+        make(ring_with(events=lambda self, state: [(1e11 * (state == 2), 0)]))
+
+
+def test_the_envs_class_keeps_the_arguments_of_its_id(pump):
+    assert SystemEnv("pump:Pump-v0").problem == gym.make("Pump-v0").unwrapped.problem

@@ -53,7 +53,7 @@ class Settings:
     def reward_scale(self, problem: Problem) -> float:
         if not self.reward_size:
             return 1.0
-        corrective_costs = [context.corrective_cost for context in problem.contexts] or [problem.largest_cost]
+        corrective_costs = [context.corrective_cost for context in problem.contexts] or [problem.cost_scale]
         return self.reward_size / (max(problem.profit_scale, fmean(corrective_costs)) * problem.machines)
 
     def digest(self) -> str:

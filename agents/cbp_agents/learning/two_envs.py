@@ -1,6 +1,5 @@
 """Models that learn on one env, with training's aids, and show another, without them."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -135,9 +134,10 @@ class WithTwoEnvs(WithSurrogate, WithRecord, WithAnyRows):
         return bool({**self.cbp_training["arguments"], "random_start": arguments["random_start"]} == arguments)
 
     def _warn_if_fleet_grew(self) -> None:
-        machines = math.prod(self.action_space.shape or ())
-        trained_on = (self.cbp_training or {}).get("machines_in_training", machines)
-        if 1 < trained_on < machines:  # A wrapper may give one machine's action more entries.
+        training = self.cbp_training or {}
+        machines = len(training.get("arguments", {}).get("base_rates", ()))
+        trained_on = training.get("machines_in_training", machines)
+        if 1 < trained_on < machines:
             warnings.warn(
                 f"This model learned on a like fleet of {trained_on} machines. On all {machines}, one machine's part "
                 "in the reward drowns in noise, so learning on can undo it. Call train with more steps instead.",
