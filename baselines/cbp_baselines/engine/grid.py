@@ -93,10 +93,14 @@ def interval_blocks(problem: Problem, policy: ActionDistribution) -> list[slice]
 
 @dataclass(frozen=True, eq=False)
 class GridRule:
-    """A `StateRule` that plays the nearest column of a policy that does not sample."""
+    """A `StateRule` that plays the nearest column of a policy that does not sample.
+
+    `notable_loss` is about the most that it earns below the optimum that it stands for, if that is worth a warning.
+    """
 
     problem: Problem
     policy: ActionDistribution
+    notable_loss: float = 0.0
 
     def rates(self, state: State) -> Array:
         return self._actions(state).rates[..., 0]

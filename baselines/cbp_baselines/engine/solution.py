@@ -45,16 +45,25 @@ class SystemSolution(Solution):
         return np.asarray(switch_settings(self.problem.n_switches)[self._settings(state)])
 
     def rates(self, state: State) -> Array:
-        return self.rates_after(state, share_of_step=0.0)
+        return self._best_rates(*self._held(state))
 
-    def rates_after(self, state: State, share_of_step: float) -> Array:
-        """The best rates once this share of the time to the next decision has passed with no jump."""
+    def rates_to_hold(self, state: State) -> Array:
+        """The best rates at the mean time of a step, which the next jump may end long before the next decision."""
+        held, later, to_decision = self._held(state)
+        intensities = self.problem.tables.intensities[held]
+        intensities[:, : self.problem.machines] *= self.problem.wear_at(self._best_rates(held, later, to_decision))
+        mean_jumps = (intensities.sum(axis=1) * to_decision).clip(1e-4, 500)
+        share_passed = 1 / mean_jumps - 1 / np.expm1(mean_jumps)
+        return self._best_rates(held, later, (1 - share_passed) * to_decision)
+
+    def _held(self, state: State) -> tuple[Array, Array, Array]:
+        """`_placed`, once any switches are set."""
         numbers, later, to_decision = self._placed(state)
         switched = self.problem.tables.switch_targets[numbers, self._settings(state)]
-        held = np.where(np.asarray(state.at_decision), switched, numbers)
-        wear_prices = (
-            self._losses(held, later, (1 - share_of_step) * to_decision) * self.problem.tables.intensities[held]
-        )
+        return np.where(np.asarray(state.at_decision), switched, numbers), later, to_decision
+
+    def _best_rates(self, held: Array, later: Array, to_decision: Array) -> Array:
+        wear_prices = self._losses(held, later, to_decision) * self.problem.tables.intensities[held]
         chooser = self._optimum.chooser
         return best_rates(chooser.one, chooser.several, held, wear_prices[:, : self.problem.machines].copy())
 

@@ -1,5 +1,6 @@
 """The optimal policy."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -43,6 +44,12 @@ class OptimalPolicy(ReferencePolicy):
     def __init__(self, env: EnvLike) -> None:
         super().__init__(env)
         self._played_optimum = played_optimum(self.problem)
+        if loss := getattr(self._played_optimum, "notable_loss", 0):
+            warnings.warn(
+                f"This problem is large, so OptimalPolicy chooses among few rates, and may lose up to about {loss:.2g} "
+                "to the best policy. With n_rates it tries all that the env allows.",
+                stacklevel=2,
+            )
         if self._played_optimum:
             return
         if not self.problem.react_to_shocks:

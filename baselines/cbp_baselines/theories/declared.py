@@ -27,12 +27,12 @@ def _tolerance(problem: Problem) -> float:
 
 @dataclass(frozen=True)
 class _MidpointRule:
-    """The continuous-time optimum's switches, and its rates halfway to the next decision time."""
+    """The continuous-time optimum's switches, and its rates in the middle of each step."""
 
     solution: SystemSolution
 
     def rates(self, state: State) -> Array:
-        return self.solution.rates_after(state, share_of_step=0.5)
+        return self.solution.rates_to_hold(state)
 
     def switches(self, state: State) -> Array:
         return self.solution.switches(state)
