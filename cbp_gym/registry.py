@@ -31,7 +31,7 @@ class Registration:
     def variant(self) -> Any:
         """The subclass of `Problem`. It is imported only now, which keeps `import cbp_gym` quick."""
         if self.system:
-            return pkgutil.resolve_name("cbp_gym.declared.problem:variant_of_system")(self.system)
+            return pkgutil.resolve_name("cbp_gym.declared.registered:variant_of_system")(self.system)
         return pkgutil.resolve_name(self.entry_point).variant
 
 
@@ -90,12 +90,12 @@ def register(id: str, system: type[System], **arguments: Any) -> None:
     if not (isinstance(id, str) and re.fullmatch(r"\w[\w-]*", id)):
         raise InputError(f'An id has letters, digits and hyphens, as in "Pump-v0", and is not {id!r:.60}.')
     if id in IDS and IDS[id].system is None:
-        raise InputError(f"The id {id} is taken by a variant with wear levels. Choose another.")
+        raise InputError(f"The id {id} is taken by an env that is no registered system. Choose another.")
     if not (isinstance(system, type) and issubclass(system, System)):
         raise InputError(f"register takes a subclass of cbp_gym.System, not {system!r:.60}. Pass the class itself.")
     if inspect.isabstract(system):
         raise InputError(f"{system.__name__} must define {', '.join(sorted(system.__abstractmethods__))}.")
-    if declared := sys.modules.get("cbp_gym.declared.problem"):
+    if declared := sys.modules.get("cbp_gym.declared.registered"):
         declared.forget_graphs()  # The class may read something that has changed.
     caller = inspect.currentframe().f_back.f_globals.get("__name__", "__main__")  # type: ignore[union-attr]
     registration = Registration(_SYSTEM_ENV, arguments, system, caller)
@@ -166,4 +166,52 @@ def register_all() -> None:
         wear={"power": 1.5},
         corrective_cost=1,
         max_failure_probability=0.02,
+    )
+    _register_maintenance_ids()
+
+
+def _register_maintenance_ids() -> None:
+    machine = ("cbp_gym.envs.maintenance:MaintenanceEnv", "cbp_gym.envs.maintenance:MaintenanceVectorEnv")
+    fleet = ("cbp_gym.envs.maintenance:FleetMaintenanceEnv", "cbp_gym.envs.maintenance:FleetMaintenanceVectorEnv")
+
+    register_id(
+        "CBP-Maintenance-v0",
+        *machine,
+        lead_time=6,
+        horizon=30,
+        base_rate=2,
+        revenue={"power": 1},
+        preventive_cost=3,
+        corrective_cost=15,
+    )
+    register_id(
+        "CBP-FleetMaintenance-v0",
+        *fleet,
+        lead_time=1,
+        repair_time=1,
+        setup_cost=1,
+        horizon=30,
+        failure_level=5,
+        demand=1,
+        penalty=3,
+        preventive_cost=0.5,
+    )
+    register_id(
+        "CBP-Market-v0",
+        *machine,
+        prices=[0.5, 1, 2, 4],
+        rate_limits=[1, 1, 0.8, 0.5],
+        market_intensities=[[0, 0.3, 0, 0], [0.3, 0, 0.3, 0], [0, 0.3, 0, 0.3], [0, 0, 0.3, 0]],
+        base_rate=3,
+        revenue={"power": 1},
+        wear={"power": 1},
+    )
+    register_id(
+        "CBP-Shocks-v0",
+        *machine,
+        shock_sizes=[0.8, 0, 0.15, 0, 0, 0, 0, 0.05],
+        failure_level=20,
+        base_rate=2,
+        revenue={"power": 1},
+        corrective_cost=20,
     )

@@ -20,11 +20,14 @@ from cbp_gym.model.checks import LARGEST
 from cbp_gym.model.tables import Tables
 from cbp_gym.system import System
 
+MAX_MACHINES = 12
+MAX_SWITCHES = 12
+MAX_ENTRIES = 100_000_000  # Of all states' observations, or infos
+
 TIME_ENTRIES = ("time_left", "time_to_decision")
 OWN_INFO = ("time_left", "rate")
 
 _LIBRARIES_INFO = ("episode", "final_info", "final_obs", "terminal_observation")
-_MAX_ENTRIES = 100_000_000  # Of all states' observations, or infos
 _ENTRY_ROUNDING = 1e-9  # An entry may pass ±1 by this much.
 
 
@@ -132,10 +135,10 @@ def _names(system: System, states: list[Any], method: str, reserved: tuple[str, 
 
     def keep_names(answer: Any) -> list[float]:
         names.extend(answers.names_of(answer, reserved))
-        if len(names) * len(states) > _MAX_ENTRIES:
+        if len(names) * len(states) > MAX_ENTRIES:
             raise AnswerError(
                 f"gives {len(names):,} numbers for each of {len(states):,} states, over the limit of "
-                f"{_MAX_ENTRIES:,} in all. Give fewer."
+                f"{MAX_ENTRIES:,} in all. Give fewer."
             )
         return []
 

@@ -1,49 +1,38 @@
-"""A declared system with its arguments, as a `Problem`."""
+"""A `Problem` whose dynamics are those of an enumerated system."""
 
-import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property, lru_cache
+from functools import cached_property
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
 
-from cbp_gym import files
 from cbp_gym.arrays import Array
 from cbp_gym.declared.answers import shown
-from cbp_gym.declared.fields import REQUIRED, as_received, checked_field, field_arguments, is_plain
-from cbp_gym.declared.graph import StateGraph, enumerate_system
+from cbp_gym.declared.graph import OWN_INFO, TIME_ENTRIES, StateGraph
+from cbp_gym.declared.pictures import StateMap, StatePanel, map_of_all_states, panel_of_observations, sorted_numbers
 from cbp_gym.declared.sensor import GraphSensor
 from cbp_gym.errors import InputError
-from cbp_gym.model import checks
-from cbp_gym.model.arguments import REVENUE, SHARED_ARGUMENTS, Argument
-from cbp_gym.model.curves import Demand, parse_demand, parse_revenue, parse_wear_curves
+from cbp_gym.model.curves import Curve, Demand
 from cbp_gym.model.problem import STEP_ARGUMENTS, Problem
-from cbp_gym.model.sensor import Sensor
+from cbp_gym.model.sensor import Layout, Sensor
 from cbp_gym.model.state import State
 from cbp_gym.model.tables import Tables
-from cbp_gym.system import System
-
-MAX_MACHINES = 12
-MAX_SWITCHES = 12
-
-COMMON_ARGUMENTS = {
-    "revenue": REVENUE,
-    **{name: SHARED_ARGUMENTS[name] for name in ("wear", *STEP_ARGUMENTS)},
-}
 
 _OBSERVATION_ROUNDING = 1e-4
 _SPED_UP_SHOCKS = 200  # What importance sampling may raise an episode's shocks to
 
 
 class _NoLevels:
-    """Stands in for a field that only machines with wear levels have, so that code which reads it is refused."""
+    """Stands in for a field of the paper's machines, so that code which reads it is refused."""
 
     def __get__(self, problem: Any, variant: type) -> Any:
         if problem is None:
             return self
-        raise NoLevelsError(f"This needs machines with wear levels, and {variant.__name__} is a declared system.")
+        raise NoLevelsError(
+            f"This needs the model of CBP-v0 or CBP-Fleet-v0, and {variant.__name__} is a declared system."
+        )
 
 
 class NoLevelsError(InputError, AttributeError):
@@ -52,21 +41,18 @@ class NoLevelsError(InputError, AttributeError):
 
 @dataclass(frozen=True, kw_only=True)
 class DeclaredProblem(Problem):
-    """Each `System` has a subclass of its own, from `variant_of_system`.
+    """A subclass turns its arguments into a `System`, and that into `graph`.
 
     Attributes:
-        own_values: The JSON of the arguments that are the system's own.
         demand_argument: What several machines share, or None for one machine.
         graph: The states and their tables.
         graph_digest: Its hash, by which problems are compared.
     """
 
-    own_values: str
     demand_argument: Demand | None
     graph: StateGraph = field(compare=False, repr=False)
     graph_digest: str
 
-    system: ClassVar[type[System]]
     base_rates: ClassVar[Any] = _NoLevels()  # type: ignore[misc]
     costs: ClassVar[Any] = _NoLevels()  # type: ignore[misc]
     failure_level: ClassVar[Any] = _NoLevels()  # type: ignore[misc]
@@ -76,39 +62,9 @@ class DeclaredProblem(Problem):
     }
     ends_at_failure: ClassVar[bool] = False
     has_levels: ClassVar[bool] = False
+    start_options: ClassVar[tuple[str, ...]] = ("state", "time_left")
 
     # From arguments to a problem, and back.
-
-    @classmethod
-    def all_arguments(cls) -> dict[str, Argument]:
-        return {**cls.own_arguments, **COMMON_ARGUMENTS}
-
-    @classmethod
-    def theory_keys(cls) -> tuple[type, ...]:
-        return cls.system, DeclaredProblem
-
-    @classmethod
-    def _parse_fields(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        fields = cls._parse_steps(given)
-        own = {
-            name: checked_field(cls.system, name, given[name])
-            for name, argument in cls.own_arguments.items()
-            if given[name] is not argument.default or argument.default is REQUIRED or is_plain(argument.default)
-        }
-        common = {name: given[name] for name in COMMON_ARGUMENTS} | fields
-        shared = {
-            name: checked_field(cls.system, name, common[name])
-            for name in field_arguments(cls.system)
-            if name in common
-        }
-        graph = _graph(cls.system, json.dumps(files.plain(own | shared)), fields["max_rate"])
-        return {
-            **fields,
-            **_parse_curves(cls.system, given, graph.tables.rate_limits.shape[1], fields["max_rate"]),
-            "own_values": json.dumps(files.plain(own)),
-            "graph": graph,
-            "graph_digest": graph.digest,
-        }
 
     @classmethod
     def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> NoReturn:
@@ -117,12 +73,8 @@ class DeclaredProblem(Problem):
     def to_arguments(self) -> dict[str, Any]:
         return {**self._own_to_arguments(), **{name: getattr(self, name) for name in STEP_ARGUMENTS}}
 
-    def _own_to_arguments(self) -> dict[str, Any]:
-        revenue = self.revenue.to_argument() if self.demand_argument is None else self.demand_argument._asdict()
-        return {**json.loads(self.own_values), "revenue": revenue, "wear": self.wear_argument}
-
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self.system, self.to_arguments())
+        return self.parse, (self.to_arguments(),)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # Nothing in it changes.
@@ -130,7 +82,37 @@ class DeclaredProblem(Problem):
     # What is shown.
 
     def _make_sensor(self) -> Sensor:
-        return GraphSensor(self, self.graph)
+        return GraphSensor(self, self.graph, self._make_layout())
+
+    def _make_layout(self) -> Layout:
+        return Layout(
+            entries=(*self.graph.entry_names, *TIME_ENTRIES),
+            scales={"horizon": self.horizon, "n_intervals": self.n_intervals, "n_switches": self.n_switches},
+            info=(*self.info_lines, *OWN_INFO),
+        )
+
+    @property
+    def info_lines(self) -> dict[str, tuple[type, int | slice]]:
+        """Each key that the system adds to the info, with its type and its columns of `graph.infos`."""
+        return {key: (kind, place) for place, (key, kind) in enumerate(self.graph.info_types.items())}
+
+    @property
+    def switch_names(self) -> list[str]:
+        """What tables and pictures call them."""
+        return [f"switch_{switch}" for switch in range(self.n_switches)]
+
+    def state_table(self) -> tuple[Array, dict[str, Array]]:
+        """The states' numbers in the order of a table, and the columns that describe them."""
+        numbers = sorted_numbers(self.graph)
+        return numbers, {"state": np.array([repr(self.graph.states[number]) for number in numbers], object)}
+
+    def state_maps(self) -> list[StateMap]:
+        """The states that pictures of a policy show."""
+        return [map_of_all_states(self.graph, self.n_intervals)]
+
+    def state_panels(self) -> list[StatePanel]:
+        """What pictures of an episode show of its states."""
+        return [panel_of_observations(self.graph)]
 
     def decode(self, observations: Array) -> State:
         state = super().decode(observations)
@@ -160,8 +142,25 @@ class DeclaredProblem(Problem):
         no_levels = np.zeros((numbers.size, 0), np.int64)
         return State(no_levels, time_left, number=numbers, at_decision=at_decision)
 
-    def number_of(self, given: Any) -> int:
-        return self.graph.number_of(given)
+    def numbers_of(self, given: Any, time_left: Array) -> Array:
+        """The numbers of a user's state or list of states. The result broadcasts with `time_left`."""
+        is_list = isinstance(given, list | range | np.ndarray)
+        number_of = self.graph.number_of
+        return np.array([number_of(each) for each in given] if is_list else number_of(given), np.int64)
+
+    def start_numbers(self, options: Mapping[str, Any], time_left: float) -> Array:
+        starts = np.flatnonzero(self.tables.start_probabilities)
+        return np.full(starts.size, self.graph.number_of(options["state"])) if "state" in options else starts
+
+    @property
+    def phases(self) -> Array:
+        """Where each state is in a schedule that repeats, shape (states,). Interval `k` has the phase `k` modulo
+        their number, and begins in no state of another."""
+        return np.zeros(self.n_states, np.int64)
+
+    def is_in_phase(self, numbers: Array, intervals: Array) -> Array:
+        """Whether these intervals can begin in these states."""
+        return np.asarray(self.phases[numbers] == intervals % (self.phases.max() + 1))
 
     def first_state(self, time_left: Array) -> State:
         return self.numbered_states(np.zeros(time_left.size, np.int64), time_left, np.ones(time_left.size, bool))
@@ -258,51 +257,7 @@ class DeclaredProblem(Problem):
         return replace(self, react_to_shocks=True, random_start=0.0)
 
 
-@cache
-def variant_of_system(system: type[System]) -> type[DeclaredProblem]:
-    """The subclass whose arguments are this system's fields. It bears the system's name, for messages."""
-    own = {name: argument for name, argument in field_arguments(system).items() if name not in COMMON_ARGUMENTS}
-    return type(system.__name__, (DeclaredProblem,), {"system": system, "own_arguments": own})
-
-
-def forget_graphs() -> None:
-    """Have each system asked anew when its next env is made."""
-    _graph.cache_clear()
-
-
-def _rebuilt(system: type[System], arguments: dict[str, Any]) -> DeclaredProblem:
-    return variant_of_system(system).parse(arguments)
-
-
-@lru_cache(maxsize=8)
-def _graph(system_class: type[System], field_values: str, max_rate: float) -> StateGraph:
-    name = system_class.__name__
-    try:
-        system = system_class(**as_received(system_class, json.loads(field_values)))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"Cannot make {name} from {field_values:.200}: {type(error).__name__}: {error}") from error
-    machines = checks.whole(f"{name}.n_machines", system.n_machines, 1, MAX_MACHINES)
-    switches = checks.whole(f"{name}.n_switches", system.n_switches, 0, MAX_SWITCHES)
-    return enumerate_system(system, machines, switches, max_rate)
-
-
-def _parse_curves(system: type[System], given: Mapping[str, Any], machines: int, max_rate: float) -> dict[str, Any]:
-    """The fields `revenue`, `wear` and `demand_argument`."""
-    wear = parse_wear_curves(given["wear"], machines, max_rate, "n_machines")
-    revenue = parse_revenue(given["revenue"], machines * max_rate)
-    if machines == 1:
-        return {"revenue": revenue, "wear": wear, "demand_argument": None}
-
-    subject = f"{system.__name__} has {machines} machines, so"
-    if not (isinstance(given["revenue"], Mapping) and "demand" in given["revenue"]):
-        raise InputError(
-            f'{subject} its revenue must be a demand, such as {{"demand": 1.5, "penalty": 1, "bonus": 0}}.'
-        )
-    demand = parse_demand("revenue", given["revenue"])
-    if demand.bonus > demand.penalty:
-        raise InputError(f"{subject} the bonus ({demand.bonus:g}) must be at most the penalty ({demand.penalty:g}).")
+def check_shareable(subject: str, wear: Sequence[Curve]) -> None:
+    """Refuse wear for which several machines' best rates are not solved. `subject` ends in "so"."""
     if not all(curve.is_convex or curve.is_concave for curve in wear):
         raise InputError(f"{subject} each wear curve must be convex or concave.")
-    return {"revenue": revenue, "wear": wear, "demand_argument": demand}

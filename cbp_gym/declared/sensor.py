@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.declared.graph import OWN_INFO, TIME_ENTRIES, StateGraph
+from cbp_gym.declared.graph import TIME_ENTRIES, StateGraph
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.sensor import Layout
 from cbp_gym.model.state import State
@@ -17,14 +17,10 @@ _LEAST_SHARE = 1e-8  # Of an interval, for a jump so late that float32 shows no 
 class GraphSensor:
     """Shows `observe`'s entries, the time left and the time to the next decision."""
 
-    def __init__(self, problem: Problem, graph: StateGraph) -> None:
+    def __init__(self, problem: Problem, graph: StateGraph, layout: Layout) -> None:
         self._problem = problem
         self._graph = graph
-        self.layout = Layout(
-            entries=(*graph.entry_names, *TIME_ENTRIES),
-            scales={"horizon": problem.horizon, "n_intervals": problem.n_intervals, "n_switches": problem.n_switches},
-            info=(*graph.info_types, *OWN_INFO),
-        )
+        self.layout = layout
 
     @staticmethod
     def write(model: Any, episodes: Any, out: Array) -> None:

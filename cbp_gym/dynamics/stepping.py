@@ -126,7 +126,9 @@ class TableStepper:
 
     def __init__(self, problem: Any) -> None:
         self._problem: Problem = problem
-        self._info_types: dict[str, type] = problem.graph.info_types
+        self._info_lines: dict[str, tuple[type, int | slice]] = problem.info_lines
+        self._info_size: int = problem.graph.infos.shape[1]
+        self._first_states = np.flatnonzero(problem.tables.start_probabilities)
         self.observe: Callable[..., None] = table_kernel.observe
         self.step: Callable[..., int] = table_kernel.step
 
@@ -134,26 +136,29 @@ class TableStepper:
         numbers[table_kernel.HORIZON] = problem.horizon
         numbers[table_kernel.INTERVAL] = problem.interval
         numbers[table_kernel.INTERVALS] = problem.n_intervals
+        numbers[table_kernel.PHASES] = problem.phases.max() + 1
         numbers[table_kernel.REACTS] = problem.react_to_shocks
         numbers[table_kernel.RANDOM_START] = problem.random_start
         numbers[table_kernel.MAX_RATE] = problem.max_rate
         numbers[[table_kernel.ACTION_LOW, table_kernel.ACTION_HIGH]] = action_range(problem)
-        thresholds = problem.tables.start_probabilities.cumsum()
+        thresholds = problem.tables.start_probabilities[self._first_states].cumsum()
         model = table_kernel.TableModel(
             numbers,
             *pack_each([problem.revenue, *problem.wear], pack_curve),
             observations=problem.graph.observations,
             infos=problem.graph.infos,
+            first_states=self._first_states,
             start_thresholds=thresholds / thresholds[-1],
+            phases=problem.phases,
             tables=tuple(problem.tables),
         )
         self.packed = tuple(model)
 
     def allocate(self, rows: int) -> tuple[Array, Array]:
-        return allocate_table_episodes(rows, self._problem.machines, len(self._info_types))
+        return allocate_table_episodes(rows, self._problem.machines, self._info_size)
 
     def table_episodes(self, reals: Array, counts: Array, rows: int) -> TableEpisodes:
-        return uncompiled(view_table_episodes)(reals, counts, rows, self._problem.machines, len(self._info_types))
+        return uncompiled(view_table_episodes)(reals, counts, rows, self._problem.machines, self._info_size)
 
     def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
         return self.table_episodes(reals, counts, rows).common
@@ -161,11 +166,11 @@ class TableStepper:
     def own_info(self, reals: Array, counts: Array, rows: int) -> dict[str, Array]:
         episodes = self.table_episodes(reals, counts, rows)
         lines = {int: episodes.whole_infos, float: episodes.real_infos}
-        return {key: lines[kind][place] for place, (key, kind) in enumerate(self._info_types.items())}
+        return {key: lines[kind][place] for key, (kind, place) in self._info_lines.items()}
 
     def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
-        state = table_kernel.DRAWN_STATE if start is None or start.number is None else start.number
-        table_kernel.reset(self.packed, reals, counts, mask, state, start.time_left if start else 0.0)
+        first_states = np.array(start.numbers, np.int64) if start else self._first_states
+        table_kernel.reset(self.packed, reals, counts, mask, first_states, start.time_left if start else 0.0)
 
     def read(self, reals: Array, counts: Array, rows: int) -> State:
         episodes = self.table_episodes(reals, counts, rows)

@@ -27,11 +27,10 @@ from cbp_gym.model.spaces import rate_of_action
 from cbp_gym.model.tables import Tables
 
 # The entries of `TableModel.numbers`
-HORIZON, INTERVAL, INTERVALS, REACTS, RANDOM_START, MAX_RATE, ACTION_LOW, ACTION_HIGH, NUMBERS = range(9)
+HORIZON, INTERVAL, INTERVALS, PHASES, REACTS, RANDOM_START, MAX_RATE, ACTION_LOW, ACTION_HIGH, NUMBERS = range(10)
 
-# The counters of the start stream
+# The counters of the start stream. A state that is drawn again takes the next ones.
 _IS_RANDOM_DRAW, _TIME_DRAW, _STATE_DRAW = range(3)
-DRAWN_STATE = -1
 
 _LATEST_ENTRY = 1 - 2e-5  # Of `time_to_decision` after a jump, which a policy must be able to tell from 1
 _NO_SOURCE = -1
@@ -48,13 +47,15 @@ class TableModel(NamedTuple):
     curve_starts: Array  # (1 + machines,)
     observations: Array  # (states, entries)
     infos: Array  # (states, names)
-    start_thresholds: Array  # (states,), the cumulative probabilities of the first state
+    first_states: Array  # (starts,)
+    start_thresholds: Array  # (starts,), their cumulative probabilities
+    phases: Array  # (states,)
     tables: Any  # `Tables`
 
 
 @inlined
 def _view(packed: Any, reals: Array, counts: Array, rows: int) -> tuple[TableModel, TableEpisodes]:
-    model = TableModel(packed[0], packed[1], packed[2], packed[3], packed[4], packed[5], Tables(*packed[6]))
+    model = TableModel(*packed[:-1], Tables(*packed[-1]))  # type: ignore[call-arg]
     machines = model.tables.rate_limits.shape[1]
     return model, view_table_episodes(reals, counts, rows, machines, model.infos.shape[1])
 
@@ -72,9 +73,20 @@ def _note_failures(model: TableModel, episodes: TableEpisodes, rows: int) -> Non
             episodes.has_ever_failed[machine, row] |= model.tables.has_failed[np.uint64(episodes.state[row]), machine]
 
 
+@inlined
+def _random_state(model: TableModel, key: int, interval: int) -> int:
+    """A uniform one of those that have this interval's phase."""
+    counter = _STATE_DRAW
+    while True:
+        state = int(draw_uniform(key, START_STREAM, counter) * len(model.phases))
+        if model.phases[state] == interval % model.numbers[PHASES]:
+            return state
+        counter += 1
+
+
 @without_refcounts
-def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, state: int, time_left: float) -> None:
-    """In this state, or in a `DRAWN_STATE`. With no `time_left`, a `random_start` share of episodes begin anywhere."""
+def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, first_states: Array, time_left: float) -> None:
+    """As for `reset`."""
     model, episodes = _view(packed, reals, counts, 0)
     common = episodes.common
     numbers = model.numbers
@@ -82,13 +94,13 @@ def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, state: in
     key = episode_key(common.seed[row], common.episode[row])
     common.key[row] = key
 
+    state = first_states[np.searchsorted(model.start_thresholds, draw_uniform(key, START_STREAM, _STATE_DRAW))]
     if time_left == 0:
         time_left = numbers[HORIZON]
         if draw_uniform(key, START_STREAM, _IS_RANDOM_DRAW) < numbers[RANDOM_START]:
-            state = int(draw_uniform(key, START_STREAM, _STATE_DRAW) * len(model.observations))
-            time_left -= int(draw_uniform(key, START_STREAM, _TIME_DRAW) * numbers[INTERVALS]) * numbers[INTERVAL]
-    if state == DRAWN_STATE:
-        state = np.searchsorted(model.start_thresholds, draw_uniform(key, START_STREAM, _STATE_DRAW))  # type: ignore[assignment]
+            interval = int(draw_uniform(key, START_STREAM, _TIME_DRAW) * numbers[INTERVALS])
+            state = _random_state(model, key, interval)
+            time_left -= interval * numbers[INTERVAL]
 
     later = _later_intervals(time_left, numbers[INTERVAL])
     common.time_left[row] = time_left
@@ -108,11 +120,14 @@ def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, state: in
 
 
 @without_refcounts
-def reset(packed: Any, reals: Array, counts: Array, mask: Array, state: int, time_left: float) -> None:
-    """Begin the next episode of the rows in `mask` (rows,). `state` and `time_left` are as for `_begin_episode`."""
+def reset(packed: Any, reals: Array, counts: Array, mask: Array, first_states: Array, time_left: float) -> None:
+    """Begin the next episode of the rows in `mask` (rows,), in one of `first_states` (starts,).
+
+    With a `time_left` of 0 they begin with the whole horizon left, and a `random_start` share of them anywhere.
+    """
     for row in range(mask.size):
         if mask[row]:
-            _begin_episode(packed, reals, counts, row, state, time_left)
+            _begin_episode(packed, reals, counts, row, first_states, time_left)
 
 
 @inlined
@@ -309,6 +324,6 @@ def step(packed: Any, reals: Array, counts: Array, ended: Array, actions: Array,
     for row in range(rows):
         if restart and ended[row] and not episodes.has_arrived[row]:
             ended[row] = False
-            _begin_episode(packed, reals, counts, row, DRAWN_STATE, 0.0)
+            _begin_episode(packed, reals, counts, row, model.first_states, 0.0)
     observe(packed, reals, counts, out)
     return endings

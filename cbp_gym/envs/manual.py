@@ -18,7 +18,16 @@ Step: The rates hold until the next decision time or, with `react_to_shocks`, th
 Reward: The step's revenue, less the maintenance cost on the last step. The undiscounted return is the profit.
 Start: New machines and the whole horizon, unless `reset` has the options `level` or `time_left`.
 End: `terminated` at the maintenance, or when a machine on its own fails. Never `truncated`.
-Curves: {"power": p, "scale": a}, {"points": [[rate, value], ...]}, or a function of the rate."""
+"""
+_HOW_ORDERS_PLAY = """\
+Action: A number in [-1, 1] a machine, mapped onto [0, max_rate]. With a `lead_time`, then one more a machine, which
+    orders its maintenance if above 0 at a decision time. With `n_rates`, the indices of rates, and then 0 or 1.
+Step: The rates hold until the next decision time or, with `react_to_shocks`, the next shock or jump of the market.
+Reward: The step's revenue, less the cost of any renewal, and on the last step of each machine's level.
+Start: New machines and the whole horizon, unless `reset` has the options `level`, `wait`, `market` or `time_left`.
+End: `terminated` at the horizon, and not at a failure. Never `truncated`.
+"""
+_CURVES = 'Curves: {"power": p, "scale": a}, {"points": [[rate, value], ...]}, or a function of the rate.'
 
 
 def add_manual(env_class: type, interface_arguments: Mapping[str, Argument]) -> None:
@@ -32,7 +41,8 @@ def add_manual(env_class: type, interface_arguments: Mapping[str, Argument]) -> 
         width = max(_WIDTH, len(head) + _LEAST_ROOM)  # A default is never broken, so that it can be copied.
         lines.append(textwrap.fill(argument.meaning, width, initial_indent=head, subsequent_indent=" " * 8))
     own = inspect.cleandoc(env_class.__doc__ or "")
-    env_class.__doc__ = "\n\n".join([own, _HOW_IT_PLAYS, "\n".join(lines)])
+    rules = _HOW_IT_PLAYS if variant.has_levels else _HOW_ORDERS_PLAY
+    env_class.__doc__ = "\n\n".join([own, rules + _CURVES, "\n".join(lines)])
 
 
 def variant_of(env: object) -> type[Problem]:

@@ -8,11 +8,13 @@ from gymnasium import spaces
 from pettingzoo import ParallelEnv
 
 from cbp_gym.arrays import Array
+from cbp_gym.declared.registered import RegisteredProblem
 from cbp_gym.envs.curriculum import Adjustable, add_argument_attributes
 from cbp_gym.envs.rendering import RENDER_METADATA
 from cbp_gym.errors import EpisodeOverError, InputError
+from cbp_gym.maintenance.problem import MaintainedFleet
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.spaces import action_space_of
+from cbp_gym.model.spaces import machine_action_space
 from cbp_gym.variants.fleet import Fleet
 
 ByAgent = dict[str, Any]
@@ -23,7 +25,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
 
     Each agent sees the whole fleet, turned so that its own machine comes first: one network can then serve
     every agent. A failed machine's agent stays until the maintenance, where the shared costs fall, and its action
-    is ignored.
+    is ignored. Where maintenance can be ordered, an agent's action is its own rate and then its own switch.
 
     Args:
         env: The fleet's Gymnasium env, with no wrappers. `cbp_gym.parallel_env` makes it from an id and arguments.
@@ -37,10 +39,9 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
     """
 
     def __init__(self, env: Any) -> None:
-        if not env.problem.has_levels:
-            raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env is a declared system.")
         if not env.problem.layout.per_machine:
-            raise InputError("parallel_env needs a fleet, such as CBP-Fleet-v0. This env has one machine.")
+            cause = "is a declared system" if isinstance(env.problem, RegisteredProblem) else "has one machine"
+            raise InputError(f"parallel_env needs a fleet, such as CBP-Fleet-v0. This env {cause}.")
         self._env = env
         self._state: Array | None = None
         self.problem = env.problem
@@ -50,7 +51,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
         self.possible_agents = [f"machine_{machine}" for machine in range(env.problem.machines)]
         self.agents: list[str] = []
         self.state_space = env.observation_space
-        action = action_space_of(env.problem.n_rates, machine_shape=())
+        action = machine_action_space(env.problem)
         observation: spaces.Space[Any] = env.observation_space
         self.observation_spaces = {agent: copy.copy(observation) for agent in self.possible_agents}
         self.action_spaces = {agent: copy.copy(action) for agent in self.possible_agents}
@@ -129,7 +130,7 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
             shape = self.action_spaces[agent].shape
             if np.shape(action) != shape:
                 raise InputError(f"The action of {agent} has shape {np.shape(action)}, and must have shape {shape}.")
-        return np.hstack([actions[agent] for agent in self.agents])
+        return np.column_stack([actions[agent] for agent in self.agents]).ravel()  # The rates, and then any switches
 
     def _observations(self) -> ByAgent:
         state = self.state()
@@ -161,4 +162,4 @@ class ParallelFleetEnv(Adjustable, ParallelEnv):  # type: ignore[misc]
         self._env.close()
 
 
-add_argument_attributes(ParallelFleetEnv, [Fleet])
+add_argument_attributes(ParallelFleetEnv, [Fleet, MaintainedFleet])

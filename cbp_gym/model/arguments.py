@@ -33,6 +33,13 @@ SHARED_ARGUMENTS = {
     "random_start": Argument(0, "The share of episodes that begin in a random state. It never affects a score."),
 }
 
+# Where to go for an argument that only the ids with maintenance take
+IDS_BY_ARGUMENT = {
+    **dict.fromkeys(("lead_time", "repair_time", "setup_cost"), "CBP-Maintenance-v0 or CBP-FleetMaintenance-v0"),
+    **dict.fromkeys(("prices", "rate_limits", "market_intensities"), "CBP-Market-v0 or CBP-FleetMaintenance-v0"),
+    "shock_sizes": "CBP-Shocks-v0 or CBP-FleetMaintenance-v0",
+}
+
 
 def parse_costs(given: Mapping[str, Any], failure_level: int) -> tuple[float, ...]:
     """The maintenance cost at each level from 0 to failure."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 
 MAX_LEVELS = 5_000
@@ -65,3 +66,22 @@ def listed(name: str, value: Any, shortest: int, longest: int, holding: str) -> 
         count = f"{shortest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
         raise InputError(f"{name} has {len(value):,} entries, and must have {count}: {holding}.")
     return list(value)
+
+
+def whole_array(name: str, given: Any, high: int) -> Array:
+    values = within(name, given, high)
+    if (values != np.rint(values)).any():
+        raise InputError(f"{name} must hold whole numbers.")
+    return values.astype(np.int64)
+
+
+def within(name: str, given: Any, high: float) -> Array:
+    """A number, or an array of them, from 0 to `high`."""
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must hold numbers, not {given!r:.60}.") from None
+    outside = ~((values >= 0) & (values <= high * (1 + 1e-9)))
+    if outside.any():
+        raise InputError(f"{name} must lie from 0 to {high:g}, not at {values[outside][0]:g}.")
+    return np.asarray(np.minimum(values, high))

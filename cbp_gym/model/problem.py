@@ -12,7 +12,14 @@ import numpy as np
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError, KeywordError, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.arguments import SHARED_ARGUMENTS, Argument, costs_to_arguments, merged_arguments, parse_costs
+from cbp_gym.model.arguments import (
+    IDS_BY_ARGUMENT,
+    SHARED_ARGUMENTS,
+    Argument,
+    costs_to_arguments,
+    merged_arguments,
+    parse_costs,
+)
 from cbp_gym.model.contexts import Context
 from cbp_gym.model.curves import Curve, Demand
 from cbp_gym.model.prior import GammaPrior
@@ -75,6 +82,8 @@ class Problem(ABC):
     ends_at_failure: ClassVar[bool] = True
     # Whether the state is a wear level a machine. If not, `base_rates`, `costs` and `failure_level` are refused.
     has_levels: ClassVar[bool] = True
+    # The options of `reset` that choose a start, beside those of a prior or of contexts.
+    start_options: ClassVar[tuple[str, ...]] = ("level", "time_left")
 
     # From arguments to a problem, and back.
 
@@ -106,6 +115,8 @@ class Problem(ABC):
                 raise KeywordError(
                     "Got an unexpected keyword argument 'frameskip'. For longer steps, lower n_intervals."
                 )
+            if name not in given and name in IDS_BY_ARGUMENT:
+                raise InputError(f"{name} is not an argument of this env. Use {IDS_BY_ARGUMENT[name]}.")
             if name not in given:
                 raise unknown_name("argument", name, given)
         return given | dict(arguments)
@@ -276,8 +287,8 @@ class Problem(ABC):
         """The inverse of `state_numbers`. Each argument has shape (rows,), and the last is as in `State`."""
         return State(joint_levels(self.failure_level, self.machines).take(numbers, axis=0), time_left)
 
-    def number_of(self, given: Any) -> int:
-        """The number of one of a declared system's own states."""
+    def start_numbers(self, options: Mapping[str, Any], time_left: float) -> Array:
+        """For a declared system: the state that `reset`'s options put in place of each of its usual first states."""
         raise InputError(f"{type(self).__name__} is no declared system. Its states are levels.")
 
     def first_state(self, time_left: Array) -> State:

@@ -22,6 +22,13 @@ def action_space(problem: Problem) -> spaces.Space[Any]:
     return spaces.MultiDiscrete(action_counts(problem))
 
 
+def machine_action_space(problem: Problem) -> spaces.Space[Any]:
+    """One machine's part of a fleet's action: its rate, and its switch if each has one."""
+    if not problem.n_switches:
+        return action_space_of(problem.n_rates, machine_shape=())
+    return spaces.MultiDiscrete([problem.n_rates, 2]) if problem.n_rates else spaces.Box(-1, 1, (2,), np.float32)
+
+
 def action_counts(problem: Problem) -> Array:
     """How many values each entry of a discrete action has, shape (action_width,)."""
     return np.array([problem.n_rates] * problem.machines + [2] * problem.n_switches)

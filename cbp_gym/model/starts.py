@@ -12,8 +12,6 @@ from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 
-_KEYS = ("level", "time_left")
-_DECLARED_KEYS = ("state", "time_left")
 _PRIOR_KEYS = ("exposure", "base_rate")
 
 
@@ -26,7 +24,7 @@ class Start:
     exposure: float = 0.0
     base_rate: float | None = None
     context: int | None = None  # Drawn, if the problem has contexts and this is None
-    number: int | None = None  # Of a declared system's state. Drawn from its `starts` if this is None
+    numbers: tuple[int, ...] = ()  # For a declared system, the state in place of each of its usual first states
 
 
 def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | None:
@@ -37,8 +35,7 @@ def parse_start(problem: Problem, options: Mapping[str, Any] | None) -> Start | 
     if time_left == 0:
         raise InputError("time_left must be positive: at 0 the episode is over.")
     if not problem.has_levels:
-        number = problem.number_of(options["state"]) if "state" in options else None
-        return Start((0,) * problem.machines, time_left, number=number)
+        return Start((0,) * problem.machines, time_left, numbers=tuple(problem.start_numbers(options, time_left)))
     context = None
     if problem.contexts and "context" in options:
         context = checks.whole("context", options["context"], 0, len(problem.contexts) - 1)
@@ -57,13 +54,12 @@ def _chooses_start(problem: Problem, options: Any) -> bool:
     """Other libraries pass keys of their own, so only a near miss of one of ours is an error."""
     if not isinstance(options, Mapping):
         raise InputError(f'options must be a dict such as {{"level": 3}}, not {options!r:.60}.')
-    accepted: tuple[str, ...] = _KEYS + _PRIOR_KEYS if problem.prior else _KEYS
+    accepted = problem.start_options + (_PRIOR_KEYS if problem.prior else ())
     if problem.contexts:
         accepted += ("context",)
-    if not problem.has_levels:
-        accepted = _DECLARED_KEYS
-        if "level" in options:
-            raise InputError("A declared system has no option 'level'. Give one of its states as the option 'state'.")
+    for key in ("level", "state"):
+        if key in options and key not in accepted and not problem.has_levels:
+            raise InputError(f"This env has no option {key!r}. Its start is chosen by {', '.join(accepted)}.")
     for key in options:
         if key in accepted:
             continue

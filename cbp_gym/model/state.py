@@ -15,7 +15,8 @@ class State:
         exposure: The integral of the wear curve so far, shape (rows,). None where the base rate is known.
         base_rate: The drawn base rate, shape (rows,). None unless it is drawn and shown.
         context: The number of each episode's context, shape (rows,). None where the problem has no contexts.
-        number: In a declared system, which has no levels, the state's number in its tables, shape (rows,).
+        number: In a declared system, the state's number in its tables, shape (rows,). `level` is then only for show,
+            and has no columns in a user's system.
         at_decision: In a declared system, whether a step that begins now reads the switches, shape (rows,).
     """
 

@@ -63,6 +63,15 @@ def switch_settings(n_switches: int) -> Array:
     return np.asarray(np.arange(2**n_switches)[:, None] >> np.arange(n_switches) & 1, bool)
 
 
+def effective_switches(tables: Tables, states: Array, settings: Array) -> Array:
+    """Which switches of `settings` are on in `states`, and change the cost or the next state. Shape (..., switches)."""
+    bits = 2 ** np.arange(tables.switch_costs.shape[1].bit_length() - 1)
+    chosen = (states[..., None], settings[..., None])
+    without = (states[..., None], settings[..., None] & ~bits)
+    moves = tables.switch_targets[chosen] != tables.switch_targets[without]
+    return np.asarray(moves | (tables.switch_costs[chosen] != tables.switch_costs[without]))
+
+
 def can_recover(tables: Tables, machine: int) -> bool:
     """Whether this machine can work again after a failure."""
     has_failed = tables.has_failed[:, machine]

@@ -55,6 +55,28 @@ class FleetSensor:
         return State(level, time_left)
 
 
+def parse_fleet(given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
+    """The fields that describe the machines and their demand."""
+    base_rates = checks.listed("base_rates", given["base_rates"], 1, checks.MAX_MACHINES, "rates, one a machine")
+    machines = len(base_rates)
+    demand = checks.number("demand", given["demand"])
+    penalty = checks.number("penalty", given["penalty"])
+    bonus = checks.number("bonus", given["bonus"])
+    if bonus > penalty:
+        raise InputError(
+            f"bonus ({bonus:g}) must be at most penalty ({penalty:g}). Otherwise revenue is not concave "
+            "in the total rate, and neither the fleet's solver nor its bound holds."
+        )
+    return {
+        "wear": parse_wear_curves(given["wear"], machines, max_rate, "base_rates"),
+        "base_rates": tuple(checks.positive(f"base_rates[{i}]", rate) for i, rate in enumerate(base_rates)),
+        "revenue": demand_curve(demand, penalty, bonus, machines * max_rate),
+        "demand": demand,
+        "penalty": penalty,
+        "bonus": bonus,
+    }
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fleet(Problem):
     """Machines whose total rate earns `bonus·(total − demand)⁺ − penalty·(demand − total)⁺`.
@@ -85,24 +107,7 @@ class Fleet(Problem):
 
     @classmethod
     def _parse_own(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
-        base_rates = checks.listed("base_rates", given["base_rates"], 1, checks.MAX_MACHINES, "rates, one a machine")
-        machines = len(base_rates)
-        demand = checks.number("demand", given["demand"])
-        penalty = checks.number("penalty", given["penalty"])
-        bonus = checks.number("bonus", given["bonus"])
-        if bonus > penalty:
-            raise InputError(
-                f"bonus ({bonus:g}) must be at most penalty ({penalty:g}). Otherwise revenue is not concave "
-                "in the total rate, and neither the fleet's solver nor its bound holds."
-            )
-        return {
-            "wear": parse_wear_curves(given["wear"], machines, max_rate, "base_rates"),
-            "base_rates": tuple(checks.positive(f"base_rates[{i}]", rate) for i, rate in enumerate(base_rates)),
-            "revenue": demand_curve(demand, penalty, bonus, machines * max_rate),
-            "demand": demand,
-            "penalty": penalty,
-            "bonus": bonus,
-        }
+        return parse_fleet(given, max_rate)
 
     def _own_to_arguments(self) -> dict[str, Any]:
         return {

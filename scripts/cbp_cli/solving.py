@@ -1,6 +1,6 @@
 """`cbp list`, `solve` and `interval`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -9,7 +9,8 @@ from cbp_cli.options import Env, Json, Out, Settings, open_env, out_folder
 from cbp_cli.output import Output, Table, with_warnings
 
 if TYPE_CHECKING:
-    from cbp_baselines.report.policy_grid import PolicyGrid
+    from matplotlib.figure import Figure
+
     from cbp_baselines.solvers.solution import Solution
     from cbp_gym.arrays import Array
     from cbp_gym.model.problem import Problem
@@ -67,20 +68,19 @@ def solve(
     import pandas as pd
 
     from cbp_baselines.report import plots
-    from cbp_baselines.report.policy_grid import policy_grid
     from cbp_baselines.report.tables import write_csv
     from cbp_baselines.theory import theory_of
     from cbp_gym import InputError, files
 
     out = out_folder(out, "solve", env)
-    grid = policy_grid(problem, solution.rates, switches=getattr(solution, "switches", None))
-    files.write_file(out / "policy.png", plots.to_png(plots.policy_figure({"optimal": grid})))
+    figure, rates = _figure_and_rates(problem, solution)
+    files.write_file(out / "policy.png", plots.to_png(figure))
     lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
     if solution.multiplier is not None:
         lines.append(_multiplier_sentence(solution.multiplier))
     if not problem.react_to_shocks:
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
-    lines += [_rates_by_level(grid), f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
+    lines += [*rates, f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
     try:
         write_csv(out / "policy.csv", pd.DataFrame(_policy_columns(solution, problem)), digits=9)
         lines.append(f"Table: {out / 'policy.csv'}")
@@ -105,20 +105,33 @@ def _multiplier_sentence(multiplier: float) -> str:
     return f"The multiplier is {multiplier:.4g}: {meaning}."
 
 
-def _rates_by_level(grid: "PolicyGrid") -> Table:
-    """A sample of the grid that fits a terminal."""
-    lines = _evenly_spread(grid.levels.size, most=12)
-    columns = _evenly_spread(grid.time_left.size, most=6)
-    heading = "rate at level" if grid.problem.has_levels else "rate in state"
-    table = [[f"{heading} \\ time left", *(f"{time:.3g}" for time in grid.time_left[columns])]]
-    for line in lines:
-        table.append([grid.labels[line], *(f"{rate:.3f}" for rate in grid.rates[line, columns])])
+def _figure_and_rates(problem: "Problem", solution: Any) -> "tuple[Figure, list[str | Table]]":
+    """The policy's figure, and a sample of its first map for the terminal."""
+    from cbp_baselines.report import plots, state_maps
+    from cbp_baselines.report.policy_grid import policy_grid
+    from cbp_gym.declared.problem import DeclaredProblem
+
+    if not isinstance(problem, DeclaredProblem):
+        grid = policy_grid(problem, solution.rates)
+        sample = _sample("rate at level", list(map(str, grid.levels)), grid.time_left, grid.rates)
+        return plots.policy_figure({"optimal": grid}), [sample]
+    maps = state_maps.map_policy(problem, solution)
+    states = maps[0].states
+    heading = "rate in state" if states.levels is None else "rate at level"
+    title = [f"With {states.title}:"] if states.title else []
+    sample = _sample(heading, states.labels, maps[0].time_left, maps[0].rates)
+    return state_maps.maps_figure(problem, "optimal", maps), [*title, sample]
+
+
+def _sample(heading: str, labels: list[str], time_left: "Array", rates: "Array") -> Table:
+    """As many of a map's lines and columns as fit a terminal."""
+    from cbp_gym.declared.pictures import evenly_spread
+
+    columns = evenly_spread(time_left.size, most=6)
+    table = [[f"{heading} \\ time left", *(f"{time:.3g}" for time in time_left[columns])]]
+    for line in evenly_spread(len(labels), most=12):
+        table.append([labels[line], *(f"{rate:.3f}".replace("nan", "–") for rate in rates[line, columns])])
     return table
-
-
-def _evenly_spread(size: int, most: int) -> list[int]:
-    """Up to `most` indices, from the first to the last."""
-    return sorted({round(place * (size - 1) / (most - 1)) for place in range(most)})
 
 
 def interval(

@@ -19,6 +19,10 @@ PINNED = {
     "CBP-Context-v0": (37, 11.77663682051, 297.1094189161),
     "CBP-Memory-v0": (33, 5.665598601018, 308.3217904557),
     "CBP-Safe-v0": (31, 7.532479007958, 307.544477485),
+    "CBP-Maintenance-v0": (65, -16.35082500746, 1065.806602652),
+    "CBP-FleetMaintenance-v0": (48, -74, 743.4024177856),
+    "CBP-Market-v0": (47, -1.044749898575, 433.1390785438),
+    "CBP-Shocks-v0": (42, -14.35740188947, 366.7993932147),
 }
 
 
@@ -75,8 +79,10 @@ def test_a_fixed_rate_earns_the_same_with_or_without_reacting(name, play):
 
 def test_rate_zero_still_advances_time(env_id, play):
     env = gym.make(env_id)
-    _, rewards, infos = play(env, action=-1)
-    assert (len(rewards), infos[-1]["time_left"], env.unwrapped._batch.level.sum()) == (30, 0, 0)
+    observations, rewards, infos = play(env, action=-1)
+    market = observations[:, [name.startswith("market") for name in env.unwrapped.observation_names]]
+    market_jumps = np.diff(market, axis=0).any(axis=1).sum()
+    assert (len(rewards), infos[-1]["time_left"], env.unwrapped._batch.level.sum()) == (30 + market_jumps, 0, 0)
 
 
 def test_a_failed_machine_is_paid_the_rest_at_once(play):

@@ -148,7 +148,7 @@ def test_the_env_steps_with_no_writable_cache(python):
 
 
 def test_specs_round_trip_to_the_same_trajectory(env_id, play):
-    for env in (gym.make(env_id), cbp_gym.make(env_id, horizon=np.float32(9), wear=lambda rate: rate**1.5)):
+    for env in (gym.make(env_id), cbp_gym.make(env_id, horizon=np.float32(7.5), wear=lambda rate: rate**1.5)):
         again = gym.make(EnvSpec.from_json(env.spec.to_json()))
         assert play(env, 3)[1] == play(again, 3)[1]
 

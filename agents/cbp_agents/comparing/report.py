@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from cbp_agents.comparing.benchmark import Benchmark, Entry
 from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
@@ -17,18 +18,20 @@ from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 from cbp_baselines.report.policy_grid import policy_grid
 from cbp_baselines.report.risk_front import risk_front
+from cbp_baselines.report.state_maps import map_policy, maps_figure
 from cbp_baselines.scoring.methods import is_rule_of_state
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.episodes import sample_episodes
 from cbp_baselines.scoring.policy.matching import match
 from cbp_baselines.scoring.regret import why_no_regret_map
 from cbp_baselines.theory import theory_of
+from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.model.problem import Problem
 
 # The references that a learner could match, best first. The Oracle sees more than any learner.
-_MATCHABLE = ("optimal", "price", "certainty-equivalent", "fixed-rate")
-_FLOORS = ("fixed-rate", "certainty-equivalent", "optimal")
+_MATCHABLE = ("optimal", "price", "certainty-equivalent", "threshold", "fixed-rate")
+_FLOORS = ("fixed-rate", "certainty-equivalent", "threshold", "optimal")
 _COMMON_DRAWS = (
     "All policies use common random numbers: a machine takes each shock after the same accumulated intensity."
 )
@@ -87,15 +90,21 @@ def _risk(benchmark: Benchmark) -> Iterator[Section]:
     yield Section("Profit against risk", [text], figures=figures)
 
 
+def _policy_figure(adapted: AdaptedPolicy, name: str) -> Figure:
+    problem = adapted.problem
+    if isinstance(problem, DeclaredProblem):
+        return maps_figure(problem, name, map_policy(problem, adapted))
+    return plots.policy_figure({name: policy_grid(problem, adapted.rates)})
+
+
 def _policies(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     figures = {}
     for each in shown:
         if not each.is_memoryless:
             continue
-        adapted = each.adapted
-        grid = _attempt(each.entry, partial(policy_grid, adapted.problem, adapted.rates, switches=adapted.switches))
-        if grid:
-            figures[f"The rates of {each.entry.label}"] = plots.policy_figure({_short(each.entry): grid})
+        figure = _attempt(each.entry, partial(_policy_figure, each.adapted, _short(each.entry)))
+        if figure:
+            figures[f"The rates of {each.entry.label}"] = figure
     text = "The rate in each state and at each time. Policies may differ at no cost where an episode seldom comes."
     if figures:
         yield Section("Policies", [f"{text} {theory_of(benchmark.scenario.problem).map_caption}"], figures=figures)

@@ -8,12 +8,14 @@ import numpy as np
 from cbp_baselines.engine.best_rates import best_rates
 from cbp_baselines.engine.decisions import choose_settings
 from cbp_baselines.engine.hjb import solve_hjb
-from cbp_baselines.solvers.solution import Solution, within
+from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
+from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.dynamics.batch import Batch
 from cbp_gym.dynamics.table_episodes import NO_JUMP
 from cbp_gym.errors import InputError
-from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model import checks
+from cbp_gym.model.problem import later_intervals
 from cbp_gym.model.state import State
 from cbp_gym.model.tables import switch_settings
 
@@ -21,7 +23,9 @@ from cbp_gym.model.tables import switch_settings
 class SystemSolution(Solution):
     """At a decision time, a value is that before the switches are read, and the rates are for the state after."""
 
-    def __init__(self, problem: Problem, tolerance: float) -> None:
+    problem: DeclaredProblem
+
+    def __init__(self, problem: DeclaredProblem, tolerance: float) -> None:
         self.problem = problem
         self._optimum = solve_hjb(problem, tolerance)
         self.value = float(problem.tables.start_probabilities @ self._optimum.at_decisions[-1])
@@ -100,9 +104,8 @@ class SystemSolution(Solution):
         problem = self.problem
         if any(each is not None for each in others):
             raise InputError("A declared system takes only a state, or a list of states, and the time left.")
-        is_list = isinstance(level, list | range | np.ndarray)
-        given = np.array([problem.number_of(each) for each in level] if is_list else problem.number_of(level), np.int64)
-        numbers, times = np.broadcast_arrays(given, within("time_left", time_left, problem.horizon))
+        times = checks.within("time_left", time_left, problem.horizon)
+        numbers, times = np.broadcast_arrays(problem.numbers_of(level, times), times)
         at_decision = times / problem.interval - later_intervals(times, problem.interval) > 1 - 1e-9
         return problem.numbered_states(numbers.flatten(), times.flatten(), at_decision.flatten()), numbers.shape
 

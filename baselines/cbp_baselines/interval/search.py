@@ -132,8 +132,8 @@ def best_interval(env: EnvLike, *, inspect_every: float | None = None) -> Interv
     unwrapped = unwrap(env)
     if not unwrapped.problem.has_levels:
         raise InputError(
-            f"best_interval needs wear levels, and {unwrapped.scenario.id} is a declared system. Compare solve at a "
-            "few horizons."
+            f"best_interval needs the model of CBP-v0, and {unwrapped.scenario.id} is a declared system. Compare "
+            "solve at a few horizons."
         )
     warn_of_own_step(unwrapped)
     if unwrapped.problem.contexts:

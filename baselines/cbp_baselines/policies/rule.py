@@ -34,8 +34,8 @@ class RulePolicy(ReferencePolicy):
         super().__init__(env)
         if not self.problem.has_levels:
             raise InputError(
-                f"RulePolicy needs wear levels, and {type(self.problem).__name__} is a declared system. Use a "
-                "function of its observations."
+                f"RulePolicy needs a state of levels alone, and {type(self.problem).__name__} is a declared system. "
+                "Use a function of its observations."
             )
         if not callable(rule):
             raise InputError(f"rule must be a function of level and time_left, not {rule!r:.60}.")

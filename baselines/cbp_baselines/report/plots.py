@@ -16,7 +16,8 @@ from cbp_baselines.report.policy_grid import PolicyGrid
 from cbp_baselines.report.risk_front import RiskFront
 from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
-from cbp_gym.envs.rendering import SWITCH_MARKERS, Episode, draw_episode, episode_panels
+from cbp_gym.envs.drawing import draw_episode, episode_panels
+from cbp_gym.envs.rendering import Episode
 from cbp_gym.model.problem import Problem
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
@@ -24,10 +25,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv"
 _PANEL_WIDTH = 4.2  # inches
 _PANEL_HEIGHT = 3.2
-_STATE_MAP_WIDTH = 6.0
-_STATE_HEIGHT = 0.13  # Of a line of such a map
+_ROOM_FOR_A_LEGEND = 20  # points
 _LONGEST_LABEL = 22
-_LONGEST_STATE = 44
 _SMALLEST_GAP = 1e-3  # per cent, where a logarithmic axis stops
 
 
@@ -69,30 +68,9 @@ def policy_figure(grids: Mapping[str, PolicyGrid]) -> Figure:
     figure, axes = panels(1, len(grids))
     for axis, (name, grid) in zip(axes, grids.items(), strict=True):
         problem = grid.problem
-        lines = problem.failure_level if problem.has_levels else grid.levels.size
-        _draw_map(axis, grid.rates, problem.horizon, "rate", lines, vmin=0, vmax=problem.max_rate)
+        _draw_map(axis, grid.rates, problem.horizon, "rate", problem.failure_level, vmin=0, vmax=problem.max_rate)
         axis.set_title(literal(name))
-        if not problem.has_levels:
-            figure.set_size_inches(_STATE_MAP_WIDTH * len(grids), max(_PANEL_HEIGHT, 1.4 + _STATE_HEIGHT * lines))
-            _name_states_and_mark_switches(axis, grid)
     return figure
-
-
-def _name_states_and_mark_switches(axis: Axes, grid: PolicyGrid) -> None:
-    assert grid.switches is not None
-    problem = grid.problem
-    labels = [label if len(label) <= _LONGEST_STATE else f"{label[: _LONGEST_STATE - 1]}…" for label in grid.labels]
-    axis.set_yticks(range(len(labels)), labels, fontsize="x-small", parse_math=False)
-    axis.set_ylabel("")
-    for switch in range(problem.n_switches):
-        lines, intervals = np.nonzero(grid.switches[..., switch] > 0.5)
-        # Each switch has a place of its own within the interval that begins at its decision time.
-        time_left = problem.horizon - (intervals + (switch + 0.5) / problem.n_switches) * problem.interval
-        marker = SWITCH_MARKERS[switch % len(SWITCH_MARKERS)]
-        style = {"color": "white", "markeredgecolor": "black", "markeredgewidth": 0.4, "markersize": 4}
-        axis.plot(time_left, lines, marker, label=f"switch {switch} on", **style)  # type: ignore[arg-type]
-    if problem.n_switches:
-        axis.legend(fontsize="x-small", loc="upper right", bbox_to_anchor=(1, -0.06), ncols=2, frameon=False)
 
 
 def regret_figure(name: str, found: RegretMap) -> Figure:
@@ -182,7 +160,7 @@ def paths_figure(problem: Problem, episodes: Mapping[str, Episode], title: str =
                 ncols=3,
                 frameon=False,
             )
-    axes[0].set_title(literal(title))
+    axes[0].set_title(literal(title), pad=None if problem.has_levels else _ROOM_FOR_A_LEGEND)
     return figure
 
 

@@ -210,19 +210,19 @@ def _checked_state(
 ) -> tuple[State, tuple[int, ...]]:
     """A user's arguments as a flat batch of states, and the shape that they broadcast to."""
     levels = _checked_levels(problem, level)
-    others = {"time_left": within("time_left", time_left, problem.horizon)}
+    others = {"time_left": checks.within("time_left", time_left, problem.horizon)}
     if problem.prior:
-        others["exposure"] = within("exposure", 0 if exposure is None else exposure, problem.prior.max_exposure)
+        others["exposure"] = checks.within("exposure", 0 if exposure is None else exposure, problem.prior.max_exposure)
     elif exposure is not None:
         raise InputError("exposure applies only to an unknown base rate. Leave it out.")
     if base_rate is not None:
         if not problem.shows_drawn_rate:
             raise InputError("base_rate applies only to an env with observe_base_rate=True. Leave it out.")
-        others["base_rate"] = within("base_rate", base_rate, checks.LARGEST)
+        others["base_rate"] = checks.within("base_rate", base_rate, checks.LARGEST)
     if (context is None) == bool(problem.contexts):
         raise InputError("context must be given for a list of contexts, such as CBP-Context-v0's, and for no other.")
     if context is not None:
-        others["context"] = _whole("context", context, len(problem.contexts) - 1)
+        others["context"] = checks.whole_array("context", context, len(problem.contexts) - 1)
     shape = np.broadcast_shapes(levels.shape[:-1], *(each.shape for each in others.values()))
     levels = np.broadcast_to(levels, (*shape, problem.machines)).reshape(-1, problem.machines)
     flat = {name: np.broadcast_to(each, shape).flatten() for name, each in others.items()}
@@ -235,27 +235,9 @@ def _checked_state(
 def _checked_levels(problem: Problem, level: Any) -> Array:
     """Shape (..., machines)."""
     highest = max((context.failure_level for context in problem.contexts), default=problem.failure_level)
-    levels = _whole("level", level, highest)
+    levels = checks.whole_array("level", level, highest)
     if not problem.machine_shape:
         return levels[..., None]
     if levels.shape[-1:] != problem.machine_shape:
         raise InputError(f"level must hold a level for each of the {problem.machines} machines, on its last axis.")
     return levels
-
-
-def _whole(name: str, given: Any, high: int) -> Array:
-    values = within(name, given, high)
-    if (values != np.rint(values)).any():
-        raise InputError(f"{name} must hold whole numbers.")
-    return values.astype(np.int64)
-
-
-def within(name: str, given: Any, high: float) -> Array:
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must hold numbers, not {given!r:.60}.") from None
-    outside = ~((values >= 0) & (values <= high * (1 + 1e-9)))
-    if outside.any():
-        raise InputError(f"{name} must lie from 0 to {high:g}, not at {values[outside][0]:g}.")
-    return np.asarray(np.minimum(values, high))

@@ -49,7 +49,7 @@ def _why_no_advice(scenario: Scenario) -> str:
     """The cause and the remedy, for a variant whose `Theory` has no plan."""
     problem = scenario.problem
     if not problem.has_levels:
-        return f"Advice needs wear levels, and {scenario.id} is a declared system. Use solve for its best rates."
+        return f"Advice needs the model of CBP-v0, and {scenario.id} is a declared system. Use solve for its policy."
     if isinstance(problem.sensor, Tracker):
         return f"Advice needs the wear level, which {scenario.id} hides. Use CBP-v0."
     if problem.contexts:

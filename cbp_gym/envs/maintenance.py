@@ -1,0 +1,76 @@
+"""The envs with maintenance on order, a market and shocks of random size."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from cbp_gym.arrays import Array
+from cbp_gym.envs.single import ProductionEnv
+from cbp_gym.envs.vector import ProductionVectorEnv
+from cbp_gym.maintenance.problem import MaintainedFleet, MaintainedMachine
+
+
+class MaintenanceEnv(ProductionEnv, gym.Env[Array, Any]):
+    """One machine with orders, a market or large shocks: `CBP-Maintenance-v0`, `CBP-Market-v0` and `CBP-Shocks-v0`.
+
+    Observation:
+        level: From −1 when new to 1 at failure.
+        inverse_levels_left: One over the number of levels to failure.
+        order_open, wait_left: With a `lead_time`: 1 while an order is open, and the share of its wait that is left.
+        market_k: With several prices: 1 in the market's state k, and otherwise 0.
+        time_left: From 1 at the start to −1 at the horizon.
+        time_to_decision: From 1, where the switch is read, to −1 at the next decision time.
+
+    Info: `level`, `time_left` and the applied `rate`.
+
+    Example:
+        >>> env = gym.make("CBP-Maintenance-v0", lead_time=1)
+        >>> observation, info = env.reset(seed=0, options={"level": 7})
+        >>> observation, reward, terminated, truncated, info = env.step([-1, 1])  # Stop, and order.
+        >>> reward, info["level"]
+        (-3.0, 0)
+    """
+
+    variant = MaintainedMachine
+
+
+class FleetMaintenanceEnv(ProductionEnv, gym.Env[Array, Any]):
+    """Machines that share a demand and the cost of a set-up: `CBP-FleetMaintenance-v0`.
+
+    Observation:
+        level_i, inverse_levels_left_i, order_open_i, wait_left_i: Machine i's, as in `CBP-Maintenance-v0`.
+        market_k, time_left, time_to_decision: After all machines' entries.
+
+    Info: `time_left`, and `level` and the applied `rate` with an entry a machine.
+
+    Example:
+        >>> env = gym.make("CBP-FleetMaintenance-v0", lead_time=0)
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step([1, 1, 1, -1])[4]["rate"]  # The first machine is ordered, and off for its repair.
+        array([0., 1.])
+    """
+
+    variant = MaintainedFleet
+
+
+class MaintenanceVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
+    """`MaintenanceEnv` in a batch.
+
+    Example:
+        >>> gym.make_vec("CBP-Market-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 8)
+    """
+
+    variant = MaintainedMachine
+
+
+class FleetMaintenanceVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
+    """`FleetMaintenanceEnv` in a batch, with a whole fleet in each row.
+
+    Example:
+        >>> gym.make_vec("CBP-FleetMaintenance-v0", num_envs=256).action_space.shape
+        (256, 4)
+    """
+
+    variant = MaintainedFleet
