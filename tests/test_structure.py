@@ -7,11 +7,12 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each package may import only those before it. So may each of its parts. A file is in the longest that names it.
 LAYERS = {
-    "cbp_gym": "arrays errors files system registry model declared dynamics variants released envs making",
+    "cbp_gym": "arrays errors files system registry model declared dynamics variants maintenance released envs making",
     "baselines/cbp_baselines": (
         "released.paths progress solvers.numerics.control_variate solvers.solution solvers.outcome solvers.limits "
-        "solvers.numerics solvers.rates engine solvers fleets stored_optima released.theories theory optimum policies "
-        "scoring values released.pickles price_policy interval theories report sweeps studies plant"
+        "solvers.numerics solvers.rates engine solvers fleets stored_optima released.theories "
+        "maintenance theory optimum policies scoring values released.pickles price_policy interval "
+        "theories report sweeps studies plant"
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": (

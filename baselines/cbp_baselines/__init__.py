@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cbp_baselines.policies.fixed import FixedRatePolicy
     from cbp_baselines.policies.optimal import OptimalPolicy
     from cbp_baselines.policies.rule import RulePolicy
+    from cbp_baselines.policies.threshold import ThresholdPolicy
     from cbp_baselines.policies.unknown_rate import CertaintyEquivalentPolicy, OraclePolicy
     from cbp_baselines.price_policy import PricePolicy
     from cbp_baselines.scoring.regret import RegretMap, regret_map
@@ -37,6 +38,7 @@ __all__ = [
     "RulePolicy",
     "Score",
     "Solution",
+    "ThresholdPolicy",
     "TrueValues",
     "UnitAdvice",
     "advise",
@@ -65,6 +67,7 @@ _HOMES = {
     "policies.optimal": ("OptimalPolicy",),
     "price_policy": ("PricePolicy",),
     "policies.rule": ("RulePolicy",),
+    "policies.threshold": ("ThresholdPolicy",),
     "policies.unknown_rate": ("CertaintyEquivalentPolicy", "OraclePolicy"),
     "scoring.regret": ("RegretMap", "regret_map"),
     "scoring.score": ("Score", "evaluate"),

@@ -12,6 +12,7 @@ from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array
 from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.errors import InputError
+from cbp_gym.maintenance.problem import MaintainedFleet, MaintainedMachine
 from cbp_gym.model.problem import Problem
 from cbp_gym.variants.context import Contextual
 from cbp_gym.variants.fleet import Fleet
@@ -62,6 +63,8 @@ class Theory:
             the problem has been solved once. It may raise `UnsolvableError`, as `optimum` would.
         played_optimum: The best policy as the env is stepped, which `OptimalPolicy` plays. Where it gives None,
             that policy holds the solution's rates if the env reacts to shocks, and is refused if not.
+        fixed_rate_switches: How `FixedRatePolicy` sets the switches beside given rates: an object with a method
+            `switches(state)`, or None to leave them off. `best_fixed_rate` and `fixed_rate_score` must assume it.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -83,6 +86,7 @@ class Theory:
     periodic_optimum: Callable[[Any], StateRule | None] | None = None
     is_slow: Callable[[Any, float], bool] | None = None
     played_optimum: Callable[[Any], StateRule | None] | None = None
+    fixed_rate_switches: Callable[[Any, Array], Any] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:
@@ -156,3 +160,5 @@ register_theory(Fleet, "cbp_baselines.theories.fleet:THEORY")
 register_theory(Contextual, "cbp_baselines.theories.context:THEORY")
 register_theory(HiddenLevel, "cbp_baselines.theories.memory:THEORY")
 register_theory(DeclaredProblem, "cbp_baselines.theories.declared:THEORY")
+register_theory(MaintainedMachine, "cbp_baselines.theories.maintenance:THEORY")
+register_theory(MaintainedFleet, "cbp_baselines.theories.maintenance:THEORY")

@@ -1,4 +1,4 @@
-"""Rates that are held throughout, with all switches off: what they earn, and the best of them."""
+"""Rates that are held throughout: what they earn, and the best of them."""
 
 import numpy as np
 
@@ -20,12 +20,12 @@ _BYTES_AT_ONCE = 200_000_000
 _RELATIVE_ERROR = 1e-10
 
 
-def held_outcome(problem: Problem, rates: Array) -> Outcome:
-    """The outcome of holding `rates`, shape (machines,)."""
+def held_outcome(problem: Problem, rates: Array, settings: Array | None = None) -> Outcome:
+    """The outcome of holding `rates` (machines,). The switches have the `settings` (intervals, states), or are off."""
     tables = problem.tables
     step = PeriodicStep(problem, rates[None], problem.interval)
-    value = _expected_total(problem, tables, step, step.revenues).item()
-    cost = -_expected_total(problem, tables, step, 0.0).item()
+    value = _expected_total(problem, tables, step, step.revenues, settings).item()
+    cost = -_expected_total(problem, tables, step, 0.0, settings).item()
 
     failures = np.zeros(problem.machines)
     for machine in np.flatnonzero(tables.has_failed.any(axis=0)).tolist():
@@ -35,12 +35,13 @@ def held_outcome(problem: Problem, rates: Array) -> Outcome:
             final_costs=-1.0 * tables.has_failed[:, machine],
         )
         stopped = PeriodicStep(problem, rates[None], problem.interval, counting_failures)
-        failures[machine] = _expected_total(problem, counting_failures, stopped, 0.0).item()
+        failures[machine] = _expected_total(problem, counting_failures, stopped, 0.0, settings).item()
     error = _RELATIVE_ERROR * (problem.profit_scale * problem.machines + abs(cost))
     return Outcome(value + cost, cost, float(failures.mean().clip(0, 1)), error)
 
 
 def best_held_rates(problem: Problem) -> FixedRates:
+    """With all switches off."""
     seconds = held_seconds(problem)
     trials = _FEWEST_CANDIDATES + 2 * _HALVINGS_IF_SLOW * problem.machines**2
     remedy = "Use fewer states, or lower intensities."
@@ -61,14 +62,18 @@ def best_held_rates(problem: Problem) -> FixedRates:
     return FixedRates(rates, held_outcome(problem, rates))
 
 
-def _expected_total(problem: Problem, tables: Tables, step: PeriodicStep, revenues: Array | float) -> Array:
+def _expected_total(
+    problem: Problem, tables: Tables, step: PeriodicStep, revenues: Array | float, settings: Array | None = None
+) -> Array:
     """The `revenues` of each interval less the costs in `tables`, from the start. Shape (rates,)."""
+    states = np.arange(problem.n_states)
     values = np.repeat(-tables.final_costs[:, None], len(step.rates), axis=1)
     with track_progress("Holding the rates", problem.n_intervals) as show:
         for later in range(problem.n_intervals):
             if later:
                 values = values[tables.tick_targets] - tables.tick_costs[:, None]
             values = revenues + step.expected_by_rate(values)
-            values = values[tables.switch_targets[:, 0]] - tables.switch_costs[:, :1]
+            setting = 0 if settings is None else settings[-1 - later]
+            values = values[tables.switch_targets[states, setting]] - tables.switch_costs[states, setting, None]
             show(later + 1)
     return np.asarray(tables.start_probabilities @ values)

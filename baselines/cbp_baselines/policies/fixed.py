@@ -17,7 +17,10 @@ from cbp_gym.model.state import State
 
 
 class FixedRatePolicy(ReferencePolicy):
-    """Hold one rate a machine throughout, with any switches off.
+    """Hold one rate a machine throughout.
+
+    With a `lead_time` it also orders at the best level for those rates, until the best last time. In a fleet, an order
+    takes along any machine past a second level. A declared system's own switches stay off.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
@@ -32,10 +35,13 @@ class FixedRatePolicy(ReferencePolicy):
     """
 
     name = "fixed-rate"
+    _switch_rule: Any = None
 
     def __init__(self, env: EnvLike, rate: Any = None) -> None:
         super().__init__(env)
         self._rates = best_fixed_rates(self.problem).rates if rate is None else _checked_rates(self.problem, rate)
+        if self.problem.n_switches and (rule_for := theory_of(self.problem).fixed_rate_switches):
+            self._switch_rule = rule_for(self.problem, self._rates)
 
     @property
     def _by_context(self) -> bool:
@@ -52,6 +58,9 @@ class FixedRatePolicy(ReferencePolicy):
         rates = self._rates[state.context] if self._by_context else self._rates
         return np.broadcast_to(rates, (state.time_left.size, self.problem.machines))
 
+    def _switches(self, state: State) -> Array:
+        return np.asarray(self._switch_rule.switches(state)) if self._switch_rule else super()._switches(state)
+
     def outcome(self, problem: Problem | None = None) -> Outcome:
         """What these rates earn, in closed form.
 
@@ -65,7 +74,15 @@ class FixedRatePolicy(ReferencePolicy):
         fixed_rate_score = theory_of(problem).fixed_rate_score
         if fixed_rate_score is None:
             raise InputError(f"The Theory of {type(problem).__name__} has no fixed_rate_score. Use evaluate.")
+        if not self._has_best_switches_for(problem):
+            raise InputError("This FixedRatePolicy's orders were chosen for other arguments. Use evaluate.")
         return fixed_rate_score(problem, self._rates_on(problem))
+
+    def _has_best_switches_for(self, problem: Problem) -> bool:
+        """Which the closed form assumes."""
+        if self._switch_rule is None:
+            return not (problem.n_switches and theory_of(problem).fixed_rate_switches)
+        return problem.in_continuous_time == self.problem.in_continuous_time
 
     def _rates_on(self, problem: Problem) -> Array:
         if not self._by_context or problem.contexts == self.problem.contexts:
@@ -83,7 +100,8 @@ class FixedRatePolicy(ReferencePolicy):
         return self._decide(self.problem.sensor.decode(observations) or unknown, memory, episode_start)
 
     def _held_rates(self, problem: Problem) -> Array | None:
-        return self._rates_on(problem) if type(self) is FixedRatePolicy else None  # A subclass may act otherwise.
+        is_plain = type(self) is FixedRatePolicy  # A subclass may act otherwise.
+        return self._rates_on(problem) if is_plain and self._has_best_switches_for(problem) else None
 
 
 def _checked_rates(problem: Problem, rate: Any) -> Array:

@@ -1,0 +1,1 @@
+"""The simple rules against which learners are set on the ids with maintenance, and the search for the best."""
