@@ -48,6 +48,7 @@ nav:
   - tutorial.md
   - Environments:
       - environments.md
+      - maintenance.md
       - declaring.md
       - harder.md
       - risk.md
