@@ -119,8 +119,8 @@ class DeclaredProblem(Problem):
         entries = self.graph.observations[state.number]
         if (np.abs(observations[:, : entries.shape[1]] - entries) > _OBSERVATION_ROUNDING).any():
             raise InputError(
-                f"Some of these observations show no state of {type(self).__name__} with these arguments. Use the raw "
-                "observations of the env that this was built on."
+                "Some of these observations show no state of the env that this was built on. Use that env's raw "
+                "observations, or build it anew on an env with other arguments."
             )
         return state
 
@@ -209,8 +209,12 @@ class DeclaredProblem(Problem):
     @property
     def top_intensity_in_words(self) -> str:
         number, source = np.unravel_index(self._top_intensities.argmax(), self._top_intensities.shape)
-        method = "shocks" if source < self.machines else "events"
-        return f"The intensity of {method}({shown(self.graph.states[number])}) × wear(max_rate)"
+        state = shown(self.graph.states[number])
+        return (
+            f"The intensity of shocks({state}) × wear(max_rate)"
+            if source < self.machines
+            else f"The intensity of events({state})"
+        )
 
     @cached_property
     def most_steps(self) -> int:

@@ -69,7 +69,7 @@ def parse_market(given: Mapping[str, Any], machines: int) -> Market:
     if intensities is not None:
         rows = _one_a_price("market_intensities", intensities, len(prices), "rows", "a schedule")
         intensities = tuple(_parse_row(row, state, len(prices)) for state, row in enumerate(rows))
-        _recurrent_states(np.array(intensities))
+        _recurrent_states(np.array(intensities))  # Which refuses a chain with no unique stationary distribution
     return Market(prices, limits, intensities)
 
 

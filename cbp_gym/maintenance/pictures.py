@@ -11,7 +11,7 @@ _MOST_LEVELS = 100
 _MOST_MARKETS = 6
 
 
-def episode_panels(system: MaintenanceSystem, conditions: Conditions) -> list[StatePanel]:
+def level_and_price_panels(system: MaintenanceSystem, conditions: Conditions) -> list[StatePanel]:
     """The levels with their open orders and repairs, and the price if it varies."""
     spans = {"crew on its way": conditions.waits > system.repair_intervals, "in repair": conditions.is_in_repair}
     names = [f"machine {machine}" for machine in range(system.n_machines)] if system.n_machines > 1 else []
@@ -58,7 +58,10 @@ def _markets(system: MaintenanceSystem, conditions: Conditions, intervals: int) 
     """By title, the market's state in each interval."""
     market = system.market
     if market.is_schedule or market.size == 1:
-        return {"": np.arange(intervals) % market.size}
+        prices = ", ".join(f"{price:g}" for price in market.prices[:_MOST_MARKETS]) + ", …" * (
+            market.size > _MOST_MARKETS
+        )
+        return {f"prices {prices} in turn" if market.size > 1 else "": np.arange(intervals) % market.size}
     reachable = np.unique(conditions.markets)
     return {
         f"market {state}, price {market.prices[state]:g}": np.full(intervals, state)

@@ -15,7 +15,7 @@ from cbp_gym.declared.problem import DeclaredProblem, check_shareable
 from cbp_gym.errors import InputError
 from cbp_gym.maintenance.arguments import FEATURE_ARGUMENTS, parse_system
 from cbp_gym.maintenance.conditions import PARTS, Conditions
-from cbp_gym.maintenance.pictures import episode_panels, policy_maps
+from cbp_gym.maintenance.pictures import level_and_price_panels, policy_maps
 from cbp_gym.maintenance.system import MaintenanceSystem
 from cbp_gym.model import checks
 from cbp_gym.model.arguments import Argument, costs_to_arguments
@@ -96,26 +96,23 @@ class MaintenanceProblem(DeclaredProblem):
 
     @property
     def switch_names(self) -> list[str]:
-        return self._by_machine("order") if self.n_switches else []
+        return self.names_by_machine("order") if self.n_switches else []
 
     def state_table(self) -> tuple[Array, dict[str, Array]]:
         conditions = self.conditions
-        columns = dict(zip(self._by_machine("level"), conditions.levels.T, strict=True))
+        columns = dict(zip(self.names_by_machine("level"), conditions.levels.T, strict=True))
         if self.n_switches:
-            columns |= zip(self._by_machine("wait"), conditions.waits.T, strict=True)
+            columns |= zip(self.names_by_machine("wait"), conditions.waits.T, strict=True)
         if self.system.market.size > 1:
             columns["market"] = conditions.markets
         numbers = np.lexsort(list(columns.values())[::-1])
         return numbers, {name: column[numbers] for name, column in columns.items()}
 
-    def _by_machine(self, name: str) -> list[str]:
-        return [f"{name}_{machine}" for machine in range(self.machines)] if self.machine_shape else [name]
-
     def state_maps(self) -> list[StateMap]:
         return policy_maps(self.system, self.conditions, self.n_intervals)
 
     def state_panels(self) -> list[StatePanel]:
-        return episode_panels(self.system, self.conditions)
+        return level_and_price_panels(self.system, self.conditions)
 
     # The states.
 
@@ -156,6 +153,11 @@ class MaintenanceProblem(DeclaredProblem):
         return np.broadcast_to(self.numbers_of(parts, np.array(time_left)), starts.shape)
 
     # The sizes of things.
+
+    @property
+    def top_intensity_in_words(self) -> str:
+        is_market = self._top_intensities.max(axis=0).argmax() == self.machines
+        return "A row's sum in market_intensities" if is_market else "base rate × wear(max_rate)"
 
     @property
     def shocks_to_failure(self) -> int:

@@ -129,7 +129,7 @@ class Problem(ABC):
         if shocks > checks.MAX_SHOCKS:
             raise InputError(
                 f"{problem.top_intensity_in_words} × horizon is {shocks:.3g} shocks, over the limit of "
-                f"{checks.MAX_SHOCKS:g}. Check the units, or lower one of the three."
+                f"{checks.MAX_SHOCKS:g}. Check the units, or lower one of those."
             )
         return problem
 
@@ -193,6 +193,10 @@ class Problem(ABC):
     def observation_meanings(self) -> dict[str, Any]:
         """All that fixes what an observation means, by name."""
         return {"observation_names": self.observation_names, **self.layout.scales}
+
+    def names_by_machine(self, name: str) -> list[str]:
+        """For the columns of a table. A fleet's are numbered."""
+        return [f"{name}_{machine}" for machine in range(self.machines)] if self.machine_shape else [name]
 
     def decode(self, observations: Array) -> State:
         """The states behind observations of shape (rows, width)."""

@@ -33,7 +33,7 @@ Jobs = Annotated[int, Option("--jobs", help="The number of processes, or -1 for 
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
 
 _WORD_ARGUMENTS = ("contexts",)  # Their values need no quotes.
-_PYTHON_TO_JSON = {"True": "true", "False": "false", "None": "null"}
+_PYTHON_TO_JSON = {"True": "true", "False": "false", "None": "null", "none": "null"}
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:

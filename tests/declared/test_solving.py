@@ -199,7 +199,7 @@ def test_three_machines_have_an_optimal_policy_and_no_attainable(make):
 
 
 def test_a_reference_policy_refuses_states_that_it_does_not_know(make):
-    with pytest.raises(InputError, match="show no state of Levels"):
+    with pytest.raises(InputError, match="show no state of the env"):
         evaluate(OptimalPolicy(make(Levels, failure_level=2)), make(Levels, failure_level=3))
 
 

@@ -132,6 +132,8 @@ def test_each_machine_shows_the_released_entries_and_then_its_order():
         (FLEET, {"base_rates": [1] * 5}, "1,889,568 states.*fewer machines"),
         (FLEET, {"base_rates": [1] * 100}, r"3.37e\+125 states"),
         (FLEET, {"prices": [-1]}, r"prices\[0\]"),
+        (MARKET, {"base_rate": 1e9}, "base rate ×"),
+        (MARKET, {"market_intensities": (1e9 * (1 - np.eye(4))).tolist()}, "market_intensities × horizon"),
         (FLEET, {"base_rate": 2}, "base_rates"),
         (MACHINE, {"max_failure_probability": 0.1}, "cap on risk"),
         ("CBP-v0", {"lead_time": 1}, "lead_time.*CBP-Maintenance-v0"),

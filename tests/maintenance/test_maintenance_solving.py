@@ -203,3 +203,25 @@ def test_a_sample_path_shows_orders_repairs_and_the_price():
     renewals = (np.diff(levels.lines[0].get_ydata()) < 0).sum()
     assert rate.lines[0].get_label() == "order"
     assert len(rate.lines[0].get_xdata()) == renewals > 0
+
+
+def test_the_search_finds_a_rate_just_under_a_low_limit():
+    env = gym.make(MACHINE, rate_limits=[0.45], max_rate=10)
+    assert FixedRatePolicy(env).outcome().value >= FixedRatePolicy(env, 0.42576).outcome().value - 1e-6
+
+    market = {"prices": [1, 4], "rate_limits": [0.4, 1], "market_intensities": [[0, 0.3], [0.3, 0]]}
+    env = gym.make(MARKET, **market, wear={"power": 1.5}, base_rate=1)
+    assert evaluate(ThresholdPolicy(env), env).value >= 25.5686  # What a scan of the first rate finds
+
+
+def test_a_rule_refuses_states_that_its_own_env_lacks():
+    with pytest.raises(InputError, match="no state of the env that this was built on"):
+        evaluate(FixedRatePolicy(gym.make(MACHINE, shock_sizes=[0, 1])), MACHINE)
+
+
+def test_a_solution_says_when_to_order():
+    solution = solve(MACHINE)
+    assert solution.switches_at([0, 8], 20).tolist() == [[False], [True]]
+    assert solution.switches_at(8, [19.5, 5]).tolist() == [[False], [False]]  # Between decisions, and too late
+    with pytest.raises(InputError, match="broadcast"):
+        solution.switches_at({"level": [3, 4]}, [1, 2, 3])

@@ -44,8 +44,13 @@ class SystemSolution(Solution):
         inside = self._at(numbers[:, None], later, to_decision)[:, 0]
         return np.where(np.asarray(state.at_decision), self._optimum.at_decisions[later, numbers], inside)
 
+    def switches_at(self, state: Any, time_left: Any) -> Array:
+        """Which switches are best turned on, with a last axis over them. The arguments are as for `value_at`."""
+        checked, shape = self._checked_state(state, time_left)
+        return self.switches(checked).reshape(*shape, self.problem.n_switches)
+
     def switches(self, state: State) -> Array:
-        """Which switches are best turned on, shape (rows, switches). None is, between decision times."""
+        """`switches_at`, with no checks. None is on between decision times."""
         return np.asarray(switch_settings(self.problem.n_switches)[self._settings(state)])
 
     def rates(self, state: State) -> Array:
@@ -105,7 +110,12 @@ class SystemSolution(Solution):
         if any(each is not None for each in others):
             raise InputError("A declared system takes only a state, or a list of states, and the time left.")
         times = checks.within("time_left", time_left, problem.horizon)
-        numbers, times = np.broadcast_arrays(problem.numbers_of(level, times), times)
+        try:
+            numbers, times = np.broadcast_arrays(problem.numbers_of(level, times), times)
+        except InputError:
+            raise
+        except (ValueError, IndexError):
+            raise InputError("The shapes of the states' parts and of time_left must broadcast together.") from None
         at_decision = times / problem.interval - later_intervals(times, problem.interval) > 1 - 1e-9
         return problem.numbered_states(numbers.flatten(), times.flatten(), at_decision.flatten()), numbers.shape
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,18 @@ _CLIMBING_SECONDS = 20.0  # After these, a search keeps what it has.
 _FEWEST_TRIALS = 100
 
 
+class _Moves(NamedTuple):
+    """How the search may change the rates. Both arrays broadcast to (markets, machines) on their last axes.
+
+    Attributes:
+        directions: Those of its steps.
+        highest: No rate goes above this, since the profit is flat there and a search would stick.
+    """
+
+    directions: Array
+    highest: Array
+
+
 @lru_cache(maxsize=16)
 def best_orders(problem: MaintenanceProblem, rates: tuple[float, ...]) -> Thresholds:
     """For machines that hold these rates throughout."""
@@ -49,9 +62,12 @@ def best_fixed_thresholds(problem: MaintenanceProblem) -> Thresholds:
     """With a rate a machine, whatever the market and the level."""
     with track_progress("Seeking the best rate to hold"):
         search = _Search(problem)
+        highest = _highest_rates(problem).max(keepdims=True)
         never = problem.system.failure_level
         start = search.best_on_grid(Thresholds(rates, never) for rates in _grid_rates(problem, 2 * _GRID_RATES - 1))
-        return search.best_from(start, _order_levels(problem), search_directions(problem.machines)[:, None])
+        return search.best_from(
+            start, _order_levels(problem), _Moves(search_directions(problem.machines)[:, None], highest)
+        )
 
 
 @lru_cache(maxsize=16)
@@ -59,7 +75,7 @@ def best_thresholds(problem: MaintenanceProblem, fixed: Thresholds) -> Threshold
     """With a rate for each market state and a level to stop at too. It earns at least what `fixed` does."""
     markets = problem.system.market.size
     steps = np.vstack([np.eye(markets), np.ones((int(markets > 1), markets))])
-    directions = np.vstack([steps, -steps])[..., None]
+    moves = _Moves(np.vstack([steps, -steps])[..., None], _highest_rates(problem))
     levels = ("stop_level", *_order_levels(problem))
 
     with track_progress("Seeking the best thresholds"):
@@ -67,9 +83,9 @@ def best_thresholds(problem: MaintenanceProblem, fixed: Thresholds) -> Threshold
         start = search.best_on_grid(
             Thresholds(rates, int(stop_level), shares_demand=problem.machines > 1)
             for stop_level in _grid_levels(problem)[:0:-1]
-            for rates in _grid_rates(problem, _GRID_RATES)[:0:-1]
+            for rates in _grid_rates(problem, _GRID_RATES)[::-1]
         )
-        return max((search.best_from(each, levels, directions) for each in (start, fixed)), key=search.profit)
+        return max((search.best_from(each, levels, moves) for each in (start, fixed)), key=search.profit)
 
 
 def _order_levels(problem: MaintenanceProblem) -> tuple[str, ...]:
@@ -80,10 +96,22 @@ def _grid_levels(problem: MaintenanceProblem) -> Array:
     return evenly_spread(problem.system.failure_level + 1, _GRID_LEVELS[problem.machines > 1])
 
 
+def _highest_rates(problem: MaintenanceProblem) -> Array:
+    """For each market state, the least rate to ask for that runs a machine at its limit. Shape (markets, 1)."""
+    market = problem.system.market
+    limits = np.minimum([market.rate_limit(state) for state in range(market.size)], problem.max_rate)
+    if not (problem.react_to_shocks or market.is_schedule):  # The rate holds on after a jump of the market.
+        limits[:] = limits.max()
+    step = rate_step(problem)
+    return allowed(problem, np.ceil(limits / step - 1e-9) * step if step else limits)[:, None]
+
+
 def _grid_rates(problem: MaintenanceProblem, count: int) -> list[tuple[tuple[float, ...], ...]]:
     """Each has one rate for all machines and market states. They rise from 0."""
     equal_share = (problem.shared_demand or 0) / problem.machines
-    rates = np.unique(allowed(problem, np.append(np.linspace(0, problem.max_rate, count), equal_share)))
+    limits = np.unique(_highest_rates(problem))
+    kinks = [equal_share, *limits[evenly_spread(limits.size, _GRID_RATES)]]
+    rates = np.unique(allowed(problem, np.append(np.linspace(0, limits[-1], count), kinks)))
     return [((rate,) * problem.machines,) * problem.system.market.size for rate in rates.tolist()]
 
 
@@ -121,11 +149,11 @@ class _Search:
                 orders = [best_levels, orders[len(orders) // 2]]
         return best
 
-    def best_from(self, start: Thresholds, levels: tuple[str, ...], directions: Array) -> Thresholds:
-        """Move the `levels`, by name, and the rates along `directions`, which broadcast to (markets, machines)."""
+    def best_from(self, start: Thresholds, levels: tuple[str, ...], moves: _Moves) -> Thresholds:
+        """Move the `levels`, by name, and the rates."""
         self._seconds = 0.0
-        found = self.climb(start, levels, lambda each: self._with_best_rates(each, directions, _HALVINGS))
-        return self.finished(self._with_best_rates(found, directions, _LAST_HALVINGS))
+        found = self.climb(start, levels, lambda each: self._with_best_rates(each, moves, _HALVINGS))
+        return self.finished(self._with_best_rates(found, moves, _LAST_HALVINGS))
 
     def climb(
         self, start: Thresholds, levels: tuple[str, ...], adjust: Callable[[Thresholds], Thresholds]
@@ -148,19 +176,24 @@ class _Search:
             if levels and all(0 <= level <= self._problem.system.failure_level for level in levels.values()):
                 yield replace(thresholds, **levels)
 
-    def _with_best_rates(self, best: Thresholds, directions: Array, halvings: int) -> Thresholds:
+    def _with_best_rates(self, best: Thresholds, moves: _Moves, halvings: int) -> Thresholds:
         """The first steps reach both ends of the range, where the best rates of a bang-bang problem lie."""
         problem = self._problem
+
+        def moved(start: Thresholds, change: Array | float) -> Thresholds:
+            rates = allowed(problem, np.minimum(np.array(start.rates) + change, moves.highest))
+            return replace(start, rates=tuple(map(tuple, rates.tolist())))
+
+        best = moved(best, 0.0)
         for halving in range(halvings + 1):
-            step = problem.max_rate / 2**halving
+            step = moves.highest.max() / 2**halving
             if step < rate_step(problem) / 2:
                 break
             last = None
             while best is not last and self._seconds < _CLIMBING_SECONDS:
                 last = best
-                for direction in directions:
-                    rates = allowed(problem, np.array(best.rates) + max(step, rate_step(problem)) * direction)
-                    trial = replace(best, rates=tuple(map(tuple, rates.tolist())))
+                for direction in moves.directions:
+                    trial = moved(best, max(step, rate_step(problem)) * direction)
                     best = trial if self._gains(trial, best) else best
         return best
 

@@ -93,7 +93,7 @@ class FixedRatePolicy(ReferencePolicy):
         return self._rates[[own_numbers[context] for context in problem.contexts]]
 
     def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        if self._by_context:
+        if self._by_context or self._switch_rule:
             return super()._act(observations, memory, episode_start)
         # These rates need no state, so they can be held where the observation hides it.
         unknown = self.problem.first_state(np.full(len(observations), self.problem.horizon))

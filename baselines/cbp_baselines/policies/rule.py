@@ -34,7 +34,7 @@ class RulePolicy(ReferencePolicy):
         super().__init__(env)
         if not self.problem.has_levels:
             raise InputError(
-                f"RulePolicy needs a state of levels alone, and {type(self.problem).__name__} is a declared system. "
+                "RulePolicy needs a state of levels alone, and this env is a declared system. "
                 "Use a function of its observations."
             )
         if not callable(rule):

@@ -113,7 +113,5 @@ def schedule_table(problem: Problem, schedule: Schedule) -> dict[str, Array]:
 
 
 def _by_machine(problem: Problem, name: str, table: Array) -> dict[str, Array]:
-    """The columns of a table of shape (rows, machines). A fleet's are numbered."""
-    if not problem.machine_shape:
-        return {name: table[:, 0]}
-    return {f"{name}_{machine}": column for machine, column in enumerate(table.T)}
+    """The columns of a table of shape (rows, machines)."""
+    return dict(zip(problem.names_by_machine(name), table.T, strict=True))

@@ -117,7 +117,7 @@ def _check_problem(problem: Problem) -> None:
 def why_no_regret_map(problem: Problem) -> str | None:
     """What a map needs and this problem lacks, if anything."""
     if not problem.has_levels:
-        return f"a state of levels alone, and {type(problem).__name__} is a declared system. Use true_values."
+        return "a state of levels alone, and this env is a declared system. Use true_values."
     if problem.machine_shape:
         return "a single machine: a fleet's state has a level for each. Use evaluate."
     if problem.contexts:

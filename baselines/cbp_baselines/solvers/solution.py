@@ -141,7 +141,7 @@ class Solution(ValueFunction):
 
         Args:
             level: The wear level. In a fleet, its last axis runs over the machines. For a declared system, one of its
-                states or a list of them.
+                states or a list of them. With orders or a market, a dict of `level`, `wait` and `market` will do too.
             time_left: The time to the maintenance.
             exposure: For an unknown base rate, the integral of the wear curve so far. By default 0.
             base_rate: For the Oracle's solution, the true rate. Without it, the value is the posterior's mean.
