@@ -7,12 +7,13 @@ import stable_baselines3 as sb3
 from torch import nn
 
 from cbp_agents.catalogue import hides_level
-from cbp_agents.learning.networks import FleetPPOPolicy, fits_shared_network
+from cbp_agents.learning.networks import FleetPPOPolicy, OrderingFleetPPOPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import is_smooth, rates_tie
 from cbp_agents.learning.two_envs import WithTwoEnvs
+from cbp_gym.maintenance.problem import MaintenanceProblem
 from cbp_gym.model.problem import Problem
 
 # Steps are cheap and noisy, so PPO takes many, reuses each little, and leans on its critic. Random starts let
@@ -72,6 +73,21 @@ _FLEET = _ONE_MACHINE.changed(
     reward_size=12,
     noise=(-0.7, -2.7),
 )
+# Orders, prices and large shocks put kinks in the policy. A deeper network follows those, and with less noise it
+# settles on the wrong side of them.
+_MAINTENANCE = _SHORT_ROLLOUTS.changed(
+    policy_kwargs={"net_arch": [64, 64, 64]}, steps=16_000_000, reward_size=30, noise=(-0.3, -1.5)
+)
+# Most of the loss is in the rates, whose sum must sit on the demand. So it takes many small updates with little noise.
+_MAINTAINED_FLEET = _FLEET.changed(
+    policy=OrderingFleetPPOPolicy,
+    steps=10_000_000,
+    n_steps=4,
+    batch_size=1024,
+    learning_rate=FallingRate(6e-3),
+    random_start=0.1,
+    noise=(-1, -3.5),
+)
 # A fleet's step costs in proportion to its machines, so its budget counts both.
 _FLEET_MACHINE_STEPS = 40_000_000
 
@@ -92,6 +108,8 @@ class PPOLearner(SB3Learner):
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             return _FLEET.changed(steps=_FLEET_MACHINE_STEPS // max(problem.machines, 2))
+        if isinstance(problem, MaintenanceProblem):
+            return _for_maintained_fleet(problem) if problem.machines > 1 else _MAINTENANCE
         if problem.max_failure_probability is not None:
             return _CAPPED
         if problem.contexts:
@@ -104,6 +122,9 @@ class PPOLearner(SB3Learner):
             return _SMOOTH
         return _TIED_RATES if rates_tie(problem) else _ONE_MACHINE
 
+    def _networks(self) -> dict[str, type]:
+        return {**super()._networks(), "ordering-fleet": OrderingFleetPPOPolicy}
+
     def _arguments(self, settings: Settings) -> dict[str, Any]:
         """Shrink the batch so that a rollout splits evenly, whatever the number of envs."""
         arguments = settings.sb3_arguments()
@@ -112,6 +133,14 @@ class PPOLearner(SB3Learner):
             batches = math.ceil(rollout / arguments["batch_size"])
             arguments["batch_size"] = math.ceil(rollout / batches)
         return arguments
+
+
+def _for_maintained_fleet(problem: MaintenanceProblem) -> Settings:
+    """Its observation shows no base rates, so only machines that are all alike can share weights."""
+    are_alike = len(set(zip(problem.system.base_rates, problem.wear, strict=True))) == 1
+    if are_alike and problem.n_switches:
+        return _MAINTAINED_FLEET
+    return _MAINTAINED_FLEET.changed(policy="MlpPolicy", policy_kwargs={"net_arch": [64, 64, 64]})
 
 
 LEARNER = PPOLearner()

@@ -11,6 +11,7 @@ from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import is_smooth
 from cbp_agents.learning.two_envs import WithTwoEnvs
+from cbp_gym.maintenance.problem import MaintenanceProblem
 from cbp_gym.model.problem import Problem
 
 # SAC's tanh never reaches rate 0, and the slightest rate fails a machine with concave wear. Hence the wide range.
@@ -50,6 +51,11 @@ _UNKNOWN_RATE = _ONE_MACHINE.changed(
 )
 _CONTEXTS = _UNKNOWN_RATE.changed(random_start=0.5, target_entropy=-2)
 _HIDDEN_LEVEL = _ONE_MACHINE.changed(random_start=0.0)
+# Its critic finds the kinks that orders, prices and large shocks bring only if it explores widely to the end.
+_MAINTENANCE = _UNKNOWN_RATE.changed(
+    random_start=0.5, action_range=1.2, tau=0.05, target_entropy=0, learning_rate=FallingRate(4e-3)
+)
+_MAINTENANCE_BANG_BANG = _MAINTENANCE.changed(action_range=1.5)
 _FLEET = _ONE_MACHINE.changed(
     policy=FleetSACPolicy,
     policy_kwargs={"net_arch": [32, 32]},
@@ -82,12 +88,15 @@ class SACLearner(SB3Learner):
         return problem.n_rates is None
 
     def is_tuned_for(self, problem: Problem) -> bool:
-        return self.supports(problem) and problem.machines <= _LARGEST_TUNED_FLEET and not hides_level(problem)
+        largest_fleet = 1 if isinstance(problem, MaintenanceProblem) else _LARGEST_TUNED_FLEET
+        return self.supports(problem) and problem.machines <= largest_fleet and not hides_level(problem)
 
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             steps = _FLEET_MACHINE_STEPS // max(problem.machines, 2)
             return _FLEET.changed(steps=steps, target_entropy=-1.5 * problem.machines)
+        if isinstance(problem, MaintenanceProblem):
+            return _MAINTENANCE if is_smooth(problem) else _MAINTENANCE_BANG_BANG
         if problem.contexts:
             return _CONTEXTS
         if hides_level(problem):
