@@ -412,6 +412,18 @@ def declared() -> Iterator[Line]:
     yield under("Memory of that", memory / 1e9, 1, " GB")
 
 
+def maintenance() -> Iterator[Line]:
+    for name in ("Maintenance", "FleetMaintenance", "Market", "Shocks"):
+        env_id = f"CBP-{name}-v0"
+        yield under(f"solve, {env_id}", seconds(partial(uncached, solve, env_id))[0], 0.5, " s")
+        if installed("stable_baselines3"):
+            from cbp_agents import pretrained
+
+            scoring_ppo = partial(uncached, evaluate, pretrained("ppo", env_id), env_id)
+            target = 10 if name == "FleetMaintenance" else 2
+            yield under(f"Exact evaluate, PPO on {env_id}", seconds(scoring_ppo, rounds=3)[0], target, " s")
+
+
 def start_up() -> Iterator[Line]:
     def python(*arguments: str, **variables: str) -> Job:
         return partial(
@@ -478,7 +490,7 @@ def scaling() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (environments, episodes, solvers, fleets, scoring, declared, advice, start_up, scaling)
+    for part in (environments, episodes, solvers, fleets, scoring, declared, maintenance, advice, start_up, scaling)
 }
 
 if __name__ == "__main__":

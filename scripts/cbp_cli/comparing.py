@@ -35,6 +35,7 @@ def compare(
     from cbp_agents.comparing.compare import remarks
     from cbp_agents.comparing.comparison_report import SUMMARY_LEGEND, gap_table, render_comparison, summary_table
     from cbp_agents.comparing.shipped_runs import shipped_run
+    from cbp_agents.comparing.table import threshold_notes
     from cbp_gym import InputError, files
 
     envs = envs or ["CBP-v0"]
@@ -58,18 +59,19 @@ def compare(
         warnings.filterwarnings("ignore", module=__name__)  # Those are the remarks, which are printed below.
         result = cbp_agents.compare(learners, envs, seeds=seeds, steps=steps, out=out, jobs=jobs, scheduler=scheduler)
     texts = remarks(result, steps)
+    rules = threshold_notes(envs)
     document = {
         "format_version": _FORMAT_VERSION,
         "steps": steps,
         "summary": result.summary().reset_index().to_dict("records"),
         "runs": result.runs.to_dict("records"),
         "curves": result.curves.to_dict("records"),
-        "notices": [*texts, *notes],
+        "notices": [*texts, *rules, *notes],
     }
     files.write_file(out / "results.json", files.to_json(document))
     files.write_file(out / "table.tex", result.to_latex())
-    files.write_file(out / "report.html", render_comparison(result, steps, texts))
-    tables = [gap_table(result), summary_table(result), SUMMARY_LEGEND]
+    files.write_file(out / "report.html", render_comparison(result, steps, texts, rules))
+    tables = [gap_table(result), *rules, summary_table(result), SUMMARY_LEGEND]
     paths = [f"Report: {out / 'report.html'}", f"LaTeX: {out / 'table.tex'}"]
     blocks = [*tables, *(f"Warning: {text}" for text in texts), *notes, *paths]
     return Output({**document, "report": out / "report.html"}, blocks)

@@ -89,9 +89,9 @@ def leaderboard(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Train every entry of the leaderboard, in about 125 CPU-minutes. The same command resumes."""
+    """Train every entry of the leaderboard, in about 175 CPU-minutes. The same command resumes."""
     from cbp_agents.comparing.leaderboard import run_leaderboard
-    from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence
+    from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence, threshold_notes
 
     # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
     atexit.register(gc.freeze)
@@ -104,7 +104,8 @@ def leaderboard(
     entries = [_shown_columns(entry, with_attainable=bool(costly)) for entry in board["entries"]]
     entries_table = _table(entries, ".3f")
     skill_table = _table(board["skill_across_ids"], ".3f")
-    return Output(board, [entries_table, *notes.values(), skill_table, f"Results: {out}"])
+    rules = [] if as_json else threshold_notes(entry["id"] for entry in board["entries"])
+    return Output(board, [entries_table, *notes.values(), *rules, skill_table, f"Results: {out}"])
 
 
 def _shown_columns(entry: dict[str, Any], with_attainable: bool) -> dict[str, Any]:

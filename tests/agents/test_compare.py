@@ -249,7 +249,7 @@ def test_shipped_runs_cover_every_id_and_come_from_todays_settings():
         (algo, env_id, seed, budget_settings(algo, problem_of(env_id), 1_000_000).digest())
         for algo in ("ppo", "sac")
         for env_id in IDS
-        if algo == "ppo" or env_id not in ("CBP-Fleet10-v0", "CBP-Fleet100-v0")
+        if algo == "ppo" or (problem_of(env_id).has_levels and env_id not in ("CBP-Fleet10-v0", "CBP-Fleet100-v0"))
         for seed in range(5)
     }
 

@@ -74,7 +74,9 @@ def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_
 
 def test_the_released_folder_is_extended_by_the_new_and_the_retuned_runs_alone():
     shutil.copytree(RELEASED, "released")
-    added = {(run["id"], run["settings"]) for run in leaderboard_plan.plan_for(Path("released"))[68:]}
-    assert added == {(env_id, "tuned") for env_id in leaderboard_plan._HARDER_IDS} | {
-        (env_id, "retuned") for env_id in ("CBP-v0", "CBP-Base-v0")
-    }
+    added = dict.fromkeys((run["id"], run["settings"]) for run in leaderboard_plan.plan_for(Path("released"))[68:])
+    assert list(added) == [  # In this order, a folder that release 0.2 extended goes on too.
+        *((env_id, "tuned") for env_id in leaderboard_plan._HARDER_IDS),
+        *((env_id, "retuned") for env_id in ("CBP-v0", "CBP-Base-v0")),
+        *((env_id, "tuned") for env_id in leaderboard_plan._MAINTENANCE_IDS),
+    ]

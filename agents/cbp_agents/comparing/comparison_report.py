@@ -51,7 +51,7 @@ def _span(low: float, high: float, form: str) -> str:
     return f"{low:{form}} to {high:{form}}" if low <= high else "–"
 
 
-def render_comparison(result: Comparison, steps: int, remarks: Sequence[str]) -> str:
+def render_comparison(result: Comparison, steps: int, remarks: Sequence[str], gap_notes: Sequence[str] = ()) -> str:
     """The whole page, which needs no network."""
     curves = result.curves.merge(result.counted_runs[["learner", "id", "seed"]]).dropna(subset="gap")
     figures = {}
@@ -67,7 +67,7 @@ def render_comparison(result: Comparison, steps: int, remarks: Sequence[str]) ->
     gap_text = "Gap is the profit lost, in per cent of the optimum. Shipped runs were timed on another computer."
     sections = [
         Section("Summary", [SUMMARY_LEGEND], summary_table(result), warnings=remarks),
-        Section("Gaps", [gap_text], gap_table(result)),
+        Section("Gaps", [gap_text, *gap_notes], gap_table(result)),
         Section("The true gap over training", [curve_text], figures=figures),
     ]
     lead = f"Each run had a budget of {steps:,} steps, and is scored by its last policy."

@@ -14,6 +14,8 @@ from cbp_gym.registry import IDS
 
 # Their entries come last, so that the others keep the places that they have in stored results.
 _HARDER_IDS = ("CBP-Context-v0", "CBP-Memory-v0", "CBP-Safe-v0")
+_MAINTENANCE_IDS = ("CBP-Maintenance-v0", "CBP-FleetMaintenance-v0", "CBP-Market-v0", "CBP-Shocks-v0")
+_LATER_IDS = _HARDER_IDS + _MAINTENANCE_IDS
 _RETUNED_IDS = ("CBP-v0", "CBP-Base-v0")
 RETUNED = "retuned"  # In an older folder, the label of a run with today's settings. So it overwrites no agent.
 # Stored results and users' folders know these settings by another digest than that of their values.
@@ -36,13 +38,13 @@ def planned_runs() -> list[Row]:
 
 
 def _runs_with(settings_of: Callable[[str, str, str], Settings]) -> list[Row]:
-    entries = _entries([env_id for env_id in IDS if env_id not in _HARDER_IDS], "tuned")
+    entries = _entries([env_id for env_id in IDS if env_id not in _LATER_IDS], "tuned")
     entries += _entries(["CBP-v0"], "default")
-    entries += _entries(_HARDER_IDS, "tuned")
+    entries += _entries(_LATER_IDS, "tuned")
     runs = []
     for env_id, learner, settings in entries:
         digest = _digest(settings_of(env_id, learner, settings))
-        seeds = 5 if problem_of(env_id).machines == 1 and env_id not in _HARDER_IDS else 3
+        seeds = 5 if problem_of(env_id).machines == 1 and env_id not in _LATER_IDS else 3
         for seed in range(seeds):
             runs.append({"id": env_id, "learner": learner, "settings": settings, "seed": seed, "digest": digest})
     return runs
@@ -60,7 +62,9 @@ def plan_for(out: Path) -> list[Row]:
     """Today's runs. Or for a folder that was begun with the first release's settings, those and then the retuned."""
     todays = planned_runs()
     first = _runs_with(_first_settings)
-    extended = first + [run | {"settings": RETUNED} for run in todays if run not in first]
+    retuned = [run | {"settings": RETUNED} for run in todays if run not in first]
+    latest = [run for run in first if run["id"] in _MAINTENANCE_IDS]  # Release 0.2 extended folders without these.
+    extended = [run for run in first if run not in latest] + retuned + latest
     is_older = begun_part(out, todays) is None and begun_part(out, extended) is not None
     return extended if is_older else todays
 

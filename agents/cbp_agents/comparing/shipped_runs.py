@@ -15,8 +15,8 @@ _LARGEST_FLEET_OF_SAC = 2
 
 
 def is_shipped(algo: str, problem: Problem) -> bool:
-    """Whether an id with this problem has such runs. SAC is not tuned for large fleets, and slow there."""
-    return algo == "ppo" or problem.machines <= _LARGEST_FLEET_OF_SAC
+    """Whether an id with this problem has such runs. SAC is slow, so it has them only on the paper's small problems."""
+    return algo == "ppo" or (problem.has_levels and problem.machines <= _LARGEST_FLEET_OF_SAC)
 
 
 @cache

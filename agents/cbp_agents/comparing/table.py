@@ -1,12 +1,13 @@
 """Scores as text, for the terminal and the report alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from cbp_agents.comparing.benchmark import Entry
-from cbp_baselines import Score
+from cbp_baselines import FixedRatePolicy, Score, ThresholdPolicy, evaluate
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.theory import theory_of
+from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.model.problem import Problem
 
 _NOTABLE_STEPPING_COST = 0.01  # of the optimum
@@ -48,6 +49,20 @@ def stepping_notes(entries: Sequence[Entry]) -> list[str]:
         if score and score.attainable is not None and stepping_is_costly(score.optimum, score.attainable):
             return [stepping_sentence(score.optimum, score.attainable)]
     return []
+
+
+def threshold_notes(envs: Iterable[str]) -> list[str]:
+    """For a table of learners alone: what the simple rules earn on each of these ids or files that has two."""
+    notes = []
+    for env in dict.fromkeys(envs):
+        references = theory_of(problem_of(env)).references
+        if ThresholdPolicy.name in references:
+            fixed, threshold = (evaluate(policy(env), env) for policy in (FixedRatePolicy, ThresholdPolicy))
+            notes.append(
+                f"{env}: The fixed rate's gap is {shown(fixed.gap, '.1f', '%')}. The threshold rule's is "
+                f"{shown(threshold.gap, '.1f', '%')}, which is a skill of {shown(threshold.skill, 'z.3f')}."
+            )
+    return notes
 
 
 def _is_sampled(score: Score) -> bool:
