@@ -40,5 +40,5 @@ THEORY = replace(
     fixed_rate_score=_fixed_rate_score,
     fixed_rate_switches=_orders,
     references={"fixed-rate": FixedRatePolicy, "threshold": ThresholdPolicy, "optimal": OptimalPolicy},
-    map_caption="In a fleet this is the first machine's rate. Marks show when orders are placed.",
+    map_caption="In a fleet this is the first machine's rate. Any marks show when orders are placed.",
 )
