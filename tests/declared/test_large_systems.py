@@ -1,6 +1,7 @@
 """The pump, made hard for the engine in ways that leave its figures as they are."""
 
 import warnings
+from dataclasses import dataclass
 
 import gymnasium as gym
 import pytest
@@ -88,3 +89,11 @@ def test_switches_do_not_count_as_machines_in_training(pump, make):
     with warnings.catch_warnings(action="error"):
         model = train("ppo", make(Pair, revenue={"demand": 1}), steps=1, n_envs=2)
     assert model.cbp_training["machines_in_training"] == 2
+
+
+def test_a_field_may_be_named_like_a_fleets_argument(pump, make):
+    @dataclass(frozen=True)
+    class Named(pump.Pump):
+        base_rates: float = 1.0
+
+    assert train("ppo", make(Named), steps=1, n_envs=2).cbp_training["arguments"]["base_rates"] == 1

@@ -135,7 +135,8 @@ class WithTwoEnvs(WithSurrogate, WithRecord, WithAnyRows):
 
     def _warn_if_fleet_grew(self) -> None:
         training = self.cbp_training or {}
-        machines = len(training.get("arguments", {}).get("base_rates", ()))
+        base_rates = training.get("arguments", {}).get("base_rates")
+        machines = len(base_rates) if isinstance(base_rates, list) else 0  # A user's system may have such a field.
         trained_on = training.get("machines_in_training", machines)
         if 1 < trained_on < machines:
             warnings.warn(
