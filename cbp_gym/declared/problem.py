@@ -242,13 +242,15 @@ class DeclaredProblem(Problem):
 
     @cached_property
     def largest_cost(self) -> float:
-        costs = (self.tables.final_costs, self.tables.switch_costs, self.tables.tick_costs)
-        return max(float(np.abs(each).max()) for each in costs) / self.machines
+        return self._largest_cost_with(self.tables.switch_costs)
 
     @cached_property
     def cost_scale(self) -> float:
         """Only the cheapest setting of the switches counts, since a huge cost is the usual way to forbid another."""
-        costs = (self.tables.final_costs, self.tables.switch_costs.min(axis=1), self.tables.tick_costs)
+        return self._largest_cost_with(self.tables.switch_costs.min(axis=1))
+
+    def _largest_cost_with(self, switch_costs: Array) -> float:
+        costs = (self.tables.final_costs, switch_costs, self.tables.tick_costs)
         return max(float(np.abs(each).max()) for each in costs) / self.machines
 
     @property

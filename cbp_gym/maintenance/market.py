@@ -26,9 +26,9 @@ class Market:
         intensities: Of the jump from each state to each other, with 0 on the diagonal. None for a schedule.
     """
 
-    prices: tuple[float, ...] = (1.0,)
-    rate_limits: tuple[float, ...] | None = None
-    intensities: tuple[tuple[float, ...], ...] | None = None
+    prices: tuple[float, ...]
+    rate_limits: tuple[float, ...] | None
+    intensities: tuple[tuple[float, ...], ...] | None
 
     @property
     def size(self) -> int:

@@ -57,11 +57,12 @@ def policy_maps(system: MaintenanceSystem, conditions: Conditions, intervals: in
 def _markets(system: MaintenanceSystem, conditions: Conditions, intervals: int) -> dict[str, Array]:
     """By title, the market's state in each interval."""
     market = system.market
-    if market.is_schedule or market.size == 1:
-        prices = ", ".join(f"{price:g}" for price in market.prices[:_MOST_MARKETS]) + ", …" * (
-            market.size > _MOST_MARKETS
-        )
-        return {f"prices {prices} in turn" if market.size > 1 else "": np.arange(intervals) % market.size}
+    if market.size == 1:
+        return {"": np.zeros(intervals, np.int64)}
+    if market.is_schedule:
+        prices = ", ".join(f"{price:g}" for price in market.prices[:_MOST_MARKETS])
+        more = ", …" if market.size > _MOST_MARKETS else ""
+        return {f"prices {prices}{more} in turn": np.arange(intervals) % market.size}
     reachable = np.unique(conditions.markets)
     return {
         f"market {state}, price {market.prices[state]:g}": np.full(intervals, state)

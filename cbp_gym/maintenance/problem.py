@@ -134,9 +134,8 @@ class MaintenanceProblem(DeclaredProblem):
         if market.is_schedule or market.size == 1:
             interval = self.n_intervals - 1 - later_intervals(time_left, self.interval)
             scheduled = interval % market.size
-            if (
-                checks.whole_array("market", parts.setdefault("market", scheduled), market.size - 1) != scheduled
-            ).any():
+            asked = checks.whole_array("market", parts.setdefault("market", scheduled), market.size - 1)
+            if (asked != scheduled).any():
                 raise InputError("The market follows a schedule, so time_left fixes its state. Leave market out.")
         elif "market" not in parts:
             raise InputError('The state includes the market. Give a dict such as {"level": 3, "market": 0}.')

@@ -76,6 +76,12 @@ def allowed(problem: Problem, rates: Array) -> Array:
     return np.asarray(np.rint(rates / rate_step(problem)) * rate_step(problem)) if problem.n_rates else rates
 
 
+def rates_to_reach(problem: Problem, limits: Array) -> Array:
+    """The least rates that an action can ask for to run at these limits."""
+    step = rate_step(problem)
+    return np.ceil(limits / step - 1e-9) * step if step else limits
+
+
 def search_directions(machines: int) -> Array:
     """Each machine up and down, and each shift of output from one to another. Shape (directions, machines)."""
     units = np.eye(machines)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_baselines.engine.actions import ActionDistribution
-from cbp_baselines.engine.candidates import candidates_of, rate_step, search_directions
+from cbp_baselines.engine.candidates import candidates_of, rate_step, rates_to_reach, search_directions
 from cbp_baselines.engine.decisions import before_tick, best_settings, with_decision_column
 from cbp_baselines.engine.model import Model, hold, model_of
 from cbp_baselines.engine.reacting_step import (
@@ -62,13 +62,11 @@ class ReactingSearch:
         self._problem = problem
         self._gamma = gamma
         self._model = model_of(problem, cells, gamma)
-        step = rate_step(problem)
-        limits = problem.tables.rate_limits
         self._search = _Search(
             *candidates_of(problem, fineness * _CANDIDATES),
             directions=search_directions(problem.machines),
-            top_rates=np.ceil(limits / step - 1e-9) * step if step else limits,
-            rate_step=step,
+            top_rates=rates_to_reach(problem, problem.tables.rate_limits),
+            rate_step=rate_step(problem),
             demand=_NO_DEMAND if problem.shared_demand is None else problem.shared_demand,
             notable_change=_NOTABLE_CHANGE * problem.profit_scale,
         )

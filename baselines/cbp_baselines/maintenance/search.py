@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbp_baselines.engine.candidates import allowed, rate_step, search_directions
+from cbp_baselines.engine.candidates import allowed, rate_step, rates_to_reach, search_directions
 from cbp_baselines.engine.stationary import Transitions, profits_by_end, transitions_of
 from cbp_baselines.maintenance.thresholds import Thresholds, rates_by_state, settings_by_state
 from cbp_baselines.progress import track_progress
@@ -102,8 +102,7 @@ def _highest_rates(problem: MaintenanceProblem) -> Array:
     limits = np.minimum([market.rate_limit(state) for state in range(market.size)], problem.max_rate)
     if not (problem.react_to_shocks or market.is_schedule):  # The rate holds on after a jump of the market.
         limits[:] = limits.max()
-    step = rate_step(problem)
-    return allowed(problem, np.ceil(limits / step - 1e-9) * step if step else limits)[:, None]
+    return allowed(problem, rates_to_reach(problem, limits))[:, None]
 
 
 def _grid_rates(problem: MaintenanceProblem, count: int) -> list[tuple[tuple[float, ...], ...]]:

@@ -9,6 +9,7 @@ import numpy as np
 from cbp_baselines.solvers.outcome import Schedule
 from cbp_baselines.solvers.solution import Solution
 from cbp_gym.arrays import Array
+from cbp_gym.declared.pictures import evenly_spread
 from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -32,7 +33,7 @@ class PolicyGrid:
 def policy_grid(problem: Problem, rates: Callable[[State], Array], times: int = 120) -> PolicyGrid:
     """A map over the first machine's level and the time. Any other machine is at half the failure level."""
     time_left = problem.horizon * (1 - (np.arange(times) + 0.5) / times)
-    own_levels = np.unique(np.linspace(0, problem.failure_level - 1, _MOST_LEVELS_SHOWN).round().astype(np.int64))
+    own_levels = evenly_spread(problem.failure_level, _MOST_LEVELS_SHOWN)
     levels = np.full((own_levels.size, problem.machines), problem.failure_level // 2)
     levels[:, 0] = own_levels
     own_rates = rates(_states(problem, levels, time_left))[:, 0]
