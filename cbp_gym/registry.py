@@ -215,3 +215,15 @@ def _register_maintenance_ids() -> None:
         revenue={"power": 1},
         corrective_cost=20,
     )
+    register_id(
+        "CBP-Noisy-v0",
+        "cbp_gym.envs.maintenance:NoisyEnv",
+        "cbp_gym.envs.maintenance:NoisyVectorEnv",
+        reading_noise=2,
+        n_rates=11,
+        react_to_shocks=False,
+        n_intervals=20,
+        revenue={"power": 1},
+        wear={"power": 1.5},
+        corrective_cost=20,
+    )

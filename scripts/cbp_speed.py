@@ -424,6 +424,15 @@ def maintenance() -> Iterator[Line]:
             yield under(f"Exact evaluate, PPO on {env_id}", seconds(scoring_ppo, rounds=3)[0], target, " s")
 
 
+def noisy() -> Iterator[Line]:
+    """A horizon that is a hair longer keeps the shipped bracket from being used."""
+    for width, tolerance, target in (("1%", "0.036", 10), ("0.1%", "0.0036", 180)):
+        solving = partial(solve_in_a_process, "CBP-Noisy-v0", "--set", "horizon=15.000001", "--tolerance", tolerance)
+        cpu_seconds, memory = min(solving(), solving())  # The first may compile.
+        yield under(f"A bracket of {width}, CBP-Noisy-v0", cpu_seconds, target, " CPU-s")
+    yield under("Memory of that", memory / 1e9, 2, " GB")
+
+
 def start_up() -> Iterator[Line]:
     def python(*arguments: str, **variables: str) -> Job:
         return partial(
@@ -490,7 +499,19 @@ def scaling() -> Iterator[Line]:
 
 PARTS = {
     part.__name__: part
-    for part in (environments, episodes, solvers, fleets, scoring, declared, maintenance, advice, start_up, scaling)
+    for part in (
+        environments,
+        episodes,
+        solvers,
+        fleets,
+        scoring,
+        declared,
+        maintenance,
+        noisy,
+        advice,
+        start_up,
+        scaling,
+    )
 }
 
 if __name__ == "__main__":

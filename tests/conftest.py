@@ -7,6 +7,7 @@ import sys
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -58,11 +59,17 @@ def python():
 def play():
     """Play an episode of a single env, and give its observations, rewards and infos."""
 
+    def constant(space, action):
+        """With a list of rates, the one that is nearest to this action in [-1, 1]."""
+        if isinstance(space, gym.spaces.Discrete):
+            return round((action + 1) / 2 * (space.n - 1))
+        return np.full(space.shape, action, np.float32)
+
     def run(env, seed=None, action=0.6, options=None):
         observation, info = env.reset(seed=seed, options=options)
         observations, rewards, infos, terminated = [observation], [], [info], False
         while not terminated:
-            chosen = action(observation) if callable(action) else np.full(env.action_space.shape, action, np.float32)
+            chosen = action(observation) if callable(action) else constant(env.action_space, action)
             observation, reward, terminated, truncated, info = env.step(chosen)
             assert truncated is False
             observations.append(observation)

@@ -10,7 +10,7 @@ LAYERS = {
     "cbp_gym": "arrays errors files system registry model declared dynamics variants maintenance released envs making",
     "baselines/cbp_baselines": (
         "released.paths progress solvers.numerics.control_variate solvers.solution solvers.outcome solvers.limits "
-        "solvers.numerics solvers.rates engine solvers fleets stored_optima released.theories "
+        "solvers.numerics solvers.rates engine solvers fleets noisy stored_optima released.theories "
         "maintenance theory optimum policies scoring values released.pickles price_policy interval "
         "theories report sweeps studies plant"
     ),

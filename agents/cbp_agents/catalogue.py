@@ -9,7 +9,6 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.sensor import Tracker
 
 # Each learner's home, as `module:name`.
 LEARNERS = {
@@ -69,14 +68,9 @@ def learner_for(algo: str, problem: Problem) -> Learner:
     return learner
 
 
-def hides_level(problem: Problem) -> bool:
-    """Whether an agent needs memory to know the level."""
-    return isinstance(problem.sensor, Tracker)
-
-
 def usual_learners(problem: Problem) -> tuple[str, ...]:
     """The names of the learners that are tuned for this problem."""
-    candidates = [name for name in LEARNERS if hides_level(problem) or name not in _WITH_MEMORY]
+    candidates = [name for name in LEARNERS if problem.hides_level or name not in _WITH_MEMORY]
     return tuple(name for name in candidates if learner_of(name).is_tuned_for(problem))
 
 

@@ -7,6 +7,7 @@ from cbp_baselines.released.paths import install_released_paths
 
 if TYPE_CHECKING:
     from cbp_baselines.interval.search import Interval, best_interval
+    from cbp_baselines.noisy.beliefs import true_beliefs
     from cbp_baselines.optimum import solve, upper_bound
     from cbp_baselines.plant.advice.all_units import UnitAdvice, advise_all
     from cbp_baselines.plant.advice.card import operator_card
@@ -50,6 +51,7 @@ __all__ = [
     "regret_map",
     "solve",
     "sweep",
+    "true_beliefs",
     "true_values",
     "upper_bound",
 ]
@@ -57,6 +59,7 @@ __all__ = [
 # Each name loads on first use, so that `solve` does not wait for pandas or SciPy.
 _HOMES = {
     "interval.search": ("Interval", "best_interval"),
+    "noisy.beliefs": ("true_beliefs",),
     "optimum": ("solve", "upper_bound"),
     "plant.advice.one_unit": ("Advice", "advise"),
     "plant.advice.all_units": ("UnitAdvice", "advise_all"),

@@ -27,11 +27,15 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     A large fleet's value is also stored on disk, for `evaluate`. A solve of more than a few seconds shows
     its progress.
 
+    With `reading_noise` it is the optimum of the env as it is stepped, over all policies of the history. `value` is the
+    middle of a proven bracket, and `error` half its width. A bracket for a given `tolerance` is stored on disk.
+
     Args:
         env: An id, a scenario file, an env or a vector env.
         tolerance: The largest error allowed in the optimum. The default is 1e-6 for one known machine, 1e-4 for a
             declared system with several machines or over 2,000 states, and 1e-3 otherwise or beyond 5,000
-            states. It is in proportion where a machine's profit is above 50 or below 1.
+            states. It is in proportion where a machine's profit is above 50 or below 1. With `reading_noise`, the
+            default is the narrowest bracket that is stored, or else a quick one.
 
     Returns:
         The optimum's `value` and `error`, with the value and the best rate in any state.
@@ -112,6 +116,12 @@ def attainable_optimum(problem: Problem) -> Attainable | None:
     return _cached_attainable(solver, replace(problem, random_start=0.0))
 
 
+def with_level_in_view(problem: Problem) -> float | None:
+    """What could be attained with a perfect gauge, if the problem's is noisy."""
+    solver = theory_of(problem).with_level_in_view
+    return solver(problem) if solver else None
+
+
 def played_optimum(problem: Problem) -> StateRule | None:
     """The theory's best policy for the env as it is stepped, if it has one. The last few are cached."""
     solver = theory_of(problem).played_optimum
@@ -158,8 +168,10 @@ def _solve_and_keep(problem: Problem, tolerance: float) -> Solution | Bound:
     found = solver(problem, tolerance)
     if isinstance(found, Solution):
         _last_slow.append((solver, found))
-        if found.error <= _default_tolerance(problem):
+        if theory_of(problem).bound and found.error <= _default_tolerance(problem):
             stored_optima.store(found)
+    for cached in (_cached_optimum, _cached_attainable, _cached_played):
+        cached.cache_clear()  # The solver may have stored a sharper optimum than the one that these rest on.
     return found
 
 

@@ -12,6 +12,7 @@ from cbp_baselines.solvers.solution import Bound, Solution, StateRule
 from cbp_gym.arrays import Array
 from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.errors import InputError
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.maintenance.problem import MaintainedFleet, MaintainedMachine
 from cbp_gym.model.problem import Problem
 from cbp_gym.variants.context import Contextual
@@ -65,6 +66,7 @@ class Theory:
             that policy holds the solution's rates if the env reacts to shocks, and is refused if not.
         fixed_rate_switches: How `FixedRatePolicy` sets the switches beside given rates: an object with a method
             `switches(state)`, or None to leave them off. `best_fixed_rate` and `fixed_rate_score` must assume it.
+        with_level_in_view: Where readings are noisy, what `attainable` would be with a perfect gauge.
     """
 
     optimum: Callable[[Any, float], Solution | Bound]
@@ -87,6 +89,7 @@ class Theory:
     is_slow: Callable[[Any, float], bool] | None = None
     played_optimum: Callable[[Any], StateRule | None] | None = None
     fixed_rate_switches: Callable[[Any, Array], Any] | None = None
+    with_level_in_view: Callable[[Any], float | None] | None = None
 
     def __post_init__(self) -> None:
         if self.plan is not None:
@@ -162,3 +165,4 @@ register_theory(HiddenLevel, "cbp_baselines.theories.memory:THEORY")
 register_theory(DeclaredProblem, "cbp_baselines.theories.declared:THEORY")
 register_theory(MaintainedMachine, "cbp_baselines.theories.maintenance:THEORY")
 register_theory(MaintainedFleet, "cbp_baselines.theories.maintenance:THEORY")
+register_theory(NoisyMachine, "cbp_baselines.theories.noisy:THEORY")

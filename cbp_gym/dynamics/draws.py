@@ -12,6 +12,7 @@ START_STREAM = -1
 _BASE_RATE_STREAM = -2
 CONTEXT_STREAM = -3
 EVENT_STREAM = -4
+READING_STREAM = -5
 TARGET_STREAMS = -(2**20)  # Added to the stream of a declared system's jump, it gives the one that draws its target.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -46,6 +47,13 @@ def draw_exponential(key: int, stream: int, counter: int) -> float:
 
 
 @compiled
+def draw_normal(key: int, stream: int, counter: int) -> float:
+    """By the Box–Muller transform, which uses up `counter` and the next."""
+    angle = 2 * math.pi * draw_uniform(key, stream, counter)
+    return math.sqrt(2 * draw_exponential(key, stream, counter + 1)) * math.cos(angle)
+
+
+@compiled
 def draw_gamma(key: int, shape: float) -> float:
     """A Gamma(shape, 1) draw, by Marsaglia and Tsang's rejection method, whose symbols `d` and `v` are."""
     shrinkage = 1.0
@@ -56,8 +64,7 @@ def draw_gamma(key: int, shape: float) -> float:
     d = shape - 1 / 3
     counter = 1
     while True:
-        angle = 2 * math.pi * draw_uniform(key, _BASE_RATE_STREAM, counter)
-        normal = math.sqrt(2 * draw_exponential(key, _BASE_RATE_STREAM, counter + 1)) * math.cos(angle)
+        normal = draw_normal(key, _BASE_RATE_STREAM, counter)
         w = normal / math.sqrt(9 * d)
         if w > -1:
             # log v − v + 1 with v = (1 + w)³, written so that a huge shape keeps its digits.

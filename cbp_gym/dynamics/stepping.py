@@ -1,4 +1,4 @@
-"""The two compiled steps behind one interface: that of the paper's machines, and that of a declared system."""
+"""The compiled steps behind one interface: of the paper's machines, of a declared system, and of one with a gauge."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics import kernel, table_kernel
+from cbp_gym.declared.gauge import GAUGE_ENTRIES, Gauge
+from cbp_gym.dynamics import gauge_kernel, kernel, table_kernel
 from cbp_gym.dynamics.compiler import uncompiled
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.packed_curves import pack_curve, pack_each
@@ -122,9 +123,9 @@ class LevelStepper:
 
 
 class TableStepper:
-    """The `Stepper` of a declared system."""
+    """The `Stepper` of a declared system, which shows the `observations` (states, entries) and then the times."""
 
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, observations: Array) -> None:
         self._problem: Problem = problem
         self._info_lines: dict[str, tuple[type, int | slice]] = problem.info_lines
         self._info_size: int = problem.graph.infos.shape[1]
@@ -145,14 +146,15 @@ class TableStepper:
         model = table_kernel.TableModel(
             numbers,
             *pack_each([problem.revenue, *problem.wear], pack_curve),
-            observations=problem.graph.observations,
+            observations=observations,
             infos=problem.graph.infos,
             first_states=self._first_states,
             start_thresholds=thresholds / thresholds[-1],
             phases=problem.phases,
             tables=tuple(problem.tables),
         )
-        self.packed = tuple(model)
+        self._system = tuple(model)
+        self.packed = self._system
 
     def allocate(self, rows: int) -> tuple[Array, Array]:
         return allocate_table_episodes(rows, self._problem.machines, self._info_size)
@@ -170,7 +172,7 @@ class TableStepper:
 
     def reset(self, reals: Array, counts: Array, mask: Array, start: Start | None) -> None:
         first_states = np.array(start.numbers, np.int64) if start else self._first_states
-        table_kernel.reset(self.packed, reals, counts, mask, first_states, start.time_left if start else 0.0)
+        table_kernel.reset(self._system, reals, counts, mask, first_states, start.time_left if start else 0.0)
 
     def read(self, reals: Array, counts: Array, rows: int) -> State:
         episodes = self.table_episodes(reals, counts, rows)
@@ -193,7 +195,28 @@ class TableStepper:
         return episodes.state, episodes.setting
 
 
+class GaugeStepper(TableStepper):
+    """The `Stepper` of a declared system whose level is read with noise."""
+
+    def __init__(self, problem: Problem, gauge: Gauge) -> None:
+        room_for_gauge = ((0, 0), (len(GAUGE_ENTRIES), 0))
+        super().__init__(problem, np.pad(gauge.entries_in_view, room_for_gauge))
+        self._gauge = gauge
+        self.packed = tuple(gauge_kernel.GaugeModel(self._system, gauge.levels, gauge.failure_level, gauge.noise))
+        self.observe = gauge_kernel.observe
+        self.step = gauge_kernel.step
+
+    def drawn_lines(self, reals: Array, counts: Array, rows: int) -> tuple[Array, ...]:
+        observations = np.zeros((rows, self._gauge.layout.width), np.float32)
+        self.observe(self.packed, reals, counts, observations)
+        return *super().drawn_lines(reals, counts, rows), self._gauge.readings(observations)
+
+
 @lru_cache(maxsize=16)
-def stepper_of(problem: Problem) -> Stepper:
+def stepper_of(problem: Any) -> Stepper:
     """Whatever the kernels cannot step is refused here."""
-    return LevelStepper(problem) if problem.has_levels else TableStepper(problem)
+    if problem.has_levels:
+        return LevelStepper(problem)
+    if isinstance(problem.sensor, Gauge):
+        return GaugeStepper(problem, problem.sensor)
+    return TableStepper(problem, problem.graph.observations)

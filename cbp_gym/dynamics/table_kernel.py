@@ -54,7 +54,7 @@ class TableModel(NamedTuple):
 
 
 @inlined
-def _view(packed: Any, reals: Array, counts: Array, rows: int) -> tuple[TableModel, TableEpisodes]:
+def view_tables(packed: Any, reals: Array, counts: Array, rows: int) -> tuple[TableModel, TableEpisodes]:
     model = TableModel(*packed[:-1], Tables(*packed[-1]))  # type: ignore[call-arg]
     machines = model.tables.rate_limits.shape[1]
     return model, view_table_episodes(reals, counts, rows, machines, model.infos.shape[1])
@@ -87,7 +87,7 @@ def _random_state(model: TableModel, key: int, interval: int) -> int:
 @without_refcounts
 def _begin_episode(packed: Any, reals: Array, counts: Array, row: int, first_states: Array, time_left: float) -> None:
     """As for `reset`."""
-    model, episodes = _view(packed, reals, counts, 0)
+    model, episodes = view_tables(packed, reals, counts, 0)
     common = episodes.common
     numbers = model.numbers
     common.episode[row] += 1
@@ -279,7 +279,7 @@ def _arrive(model: TableModel, episodes: TableEpisodes, ended: Array) -> int:
 @without_refcounts
 def observe(packed: Any, reals: Array, counts: Array, out: Array) -> None:
     """Write the observations to `out`, shape (rows, width), and bring the info up to date."""
-    model, episodes = _view(packed, reals, counts, len(out))
+    model, episodes = view_tables(packed, reals, counts, len(out))
     common = episodes.common
     entries = model.observations.shape[1]
     per_horizon = 2 / model.numbers[HORIZON]
@@ -302,7 +302,7 @@ def step(packed: Any, reals: Array, counts: Array, ended: Array, actions: Array,
     """As `kernel.advance`, and then `observe`. `actions` has shape (rows, machines + switches)."""
     if not actions_are_finite(actions, ended):
         return NOT_FINITE
-    model, episodes = _view(packed, reals, counts, ended.size)
+    model, episodes = view_tables(packed, reals, counts, ended.size)
     common = episodes.common
     rows = ended.size
     _read_switches(model, episodes, ended, actions)

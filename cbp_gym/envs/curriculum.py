@@ -80,6 +80,8 @@ def changed_arguments(old: Problem, new: Problem) -> dict[str, Any]:
 
 
 def _check_change(old: Problem, new: Any) -> None:
+    if isinstance(new, Problem) and new.hides_level != old.hides_level:
+        raise InputError("A running env cannot hide its level or show it: that changes its spaces. Make a new env.")
     if type(new) is not type(old):
         raise InputError(
             f"problem must be a {type(old).__name__}, as the env's is, not {type(new).__name__}. To change some "

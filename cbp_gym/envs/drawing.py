@@ -32,6 +32,9 @@ def draw_episode(axes: list[Axes], episode: "Episode", **style: Any) -> None:
         panels = problem.state_panels()
         for axis, panel in zip(axes, panels, strict=False):
             _draw_panel(axis, panel, episode)
+        if episode.reading is not None:
+            axes[0].plot(episode.time, episode.reading, ".", color="0.15", label="reading")
+            _add_legend(axes[0])
         rate_axis = axes[len(panels)]
         _draw_switches(rate_axis, problem, episode)
     else:

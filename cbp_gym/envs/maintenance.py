@@ -1,4 +1,4 @@
-"""The envs with maintenance on order, a market and shocks of random size."""
+"""The envs with maintenance on order, a market, shocks of random size and noisy readings."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from gymnasium.vector import VectorEnv
 from cbp_gym.arrays import Array
 from cbp_gym.envs.single import ProductionEnv
 from cbp_gym.envs.vector import ProductionVectorEnv
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.maintenance.problem import MaintainedFleet, MaintainedMachine
 
 
@@ -54,6 +55,29 @@ class FleetMaintenanceEnv(ProductionEnv, gym.Env[Array, Any]):
     variant = MaintainedFleet
 
 
+class NoisyEnv(ProductionEnv, gym.Env[Array, Any]):
+    """One machine whose level is read with noise at each decision time: `CBP-Noisy-v0`.
+
+    It needs `n_rates` and `react_to_shocks=False`, and refuses `random_start`.
+
+    Observation:
+        reading: From −1 for a reading of 0, to 1 for the failure level, which only a failed machine reads.
+        failed: 1 if the machine has failed, and otherwise 0.
+        last_rate: The rate that was applied as the last step began, from −1 for 0 to 1 for `max_rate`.
+        order_open, wait_left, market_k, time_left, time_to_decision: As in `CBP-Maintenance-v0`.
+
+    Info: `time_left` and the applied `rate`.
+
+    Example:
+        >>> env = gym.make("CBP-Noisy-v0")
+        >>> observation, info = env.reset(seed=0)
+        >>> env.step(5)[4]  # The sixth of 11 rates
+        {'time_left': 14.25, 'rate': 0.5}
+    """
+
+    variant = NoisyMachine
+
+
 class MaintenanceVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """`MaintenanceEnv` in a batch.
 
@@ -74,3 +98,14 @@ class FleetMaintenanceVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
     """
 
     variant = MaintainedFleet
+
+
+class NoisyVectorEnv(ProductionVectorEnv, VectorEnv[Any, Any, Any]):
+    """`NoisyEnv` in a batch.
+
+    Example:
+        >>> gym.make_vec("CBP-Noisy-v0", num_envs=256).reset(seed=0)[0].shape
+        (256, 5)
+    """
+
+    variant = NoisyMachine

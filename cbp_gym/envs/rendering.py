@@ -34,6 +34,7 @@ class Episode:
         problem: What was played. Of a list of contexts, that one.
         number: For a declared system, the state's, shape (entries,).
         setting: For a declared system, that of the switches which were read at `time[k − 1]`, or else 0.
+        reading: What a noisy gauge showed, in levels, shape (entries,).
     """
 
     time: Array
@@ -43,6 +44,7 @@ class Episode:
     problem: Problem
     number: Array | None = None
     setting: Array | None = None
+    reading: Array | None = None
 
 
 class Recorder:

@@ -75,6 +75,7 @@ class MaintenanceProblem(DeclaredProblem):
             "setup_cost": system.setup_cost,
             **system.market.to_arguments(),
             "shock_sizes": list(system.shock_sizes),
+            "reading_noise": None,
             **costs_to_arguments(system.costs, has_two_costs=system.costs[0] == system.costs[-2]),
             "failure_level": system.failure_level,
         }
@@ -167,12 +168,26 @@ class MaintenanceProblem(DeclaredProblem):
 class MaintainedMachine(MaintenanceProblem):
     """One machine."""
 
-    own_arguments: ClassVar[dict[str, Argument]] = {**UNCAPPED_ARGUMENTS, **FEATURE_ARGUMENTS}
+    own_arguments: ClassVar[dict[str, Argument]] = {
+        **UNCAPPED_ARGUMENTS,
+        **FEATURE_ARGUMENTS,
+        "reading_noise": Argument(None, "Hide the level, and show readings with this standard deviation, in levels."),
+    }
     foreign_arguments: ClassVar[dict[str, str]] = {
         **NEEDS_PRIOR,
         **dict.fromkeys(NEEDS_FLEET, "it belongs to CBP-FleetMaintenance-v0. One machine takes base_rate and revenue"),
         **DeclaredProblem.foreign_arguments,
     }
+
+    @classmethod
+    def parse(cls, arguments: Mapping[str, Any]) -> Any:
+        """`reading_noise` decides whether the problem is a `NoisyMachine`."""
+        from cbp_gym.maintenance.noisy import NoisyMachine
+
+        has_noise = arguments.get("reading_noise") is not None
+        if has_noise == issubclass(cls, NoisyMachine):
+            return super().parse(arguments)
+        return (NoisyMachine if has_noise else MaintainedMachine).parse(arguments)
 
     @classmethod
     def _parse_machines(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
@@ -186,11 +201,20 @@ class MaintainedMachine(MaintenanceProblem):
 class MaintainedFleet(MaintenanceProblem):
     """Machines that share a demand, a market and the cost of a set-up."""
 
-    own_arguments: ClassVar[dict[str, Argument]] = {**Fleet.own_arguments, **FEATURE_ARGUMENTS}
+    own_arguments: ClassVar[dict[str, Argument]] = {
+        **Fleet.own_arguments,
+        **FEATURE_ARGUMENTS,
+        "reading_noise": Argument(None, "It must stay None: only one machine can have noisy readings."),
+    }
     foreign_arguments: ClassVar[dict[str, str]] = {**Fleet.foreign_arguments, **DeclaredProblem.foreign_arguments}
 
     @classmethod
     def _parse_machines(cls, given: Mapping[str, Any], max_rate: float) -> dict[str, Any]:
+        if given["reading_noise"] is not None:
+            raise InputError(
+                "reading_noise needs one machine, since a fleet's beliefs are too many to solve. Use CBP-Noisy-v0, "
+                "or set reading_noise to None."
+            )
         fields = parse_fleet(given, max_rate)
         if len(fields["wear"]) > 1:
             check_shareable("The machines share a demand, so", fields["wear"])

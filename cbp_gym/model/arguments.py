@@ -38,6 +38,7 @@ IDS_BY_ARGUMENT = {
     **dict.fromkeys(("lead_time", "repair_time", "setup_cost"), "CBP-Maintenance-v0 or CBP-FleetMaintenance-v0"),
     **dict.fromkeys(("prices", "rate_limits", "market_intensities"), "CBP-Market-v0 or CBP-FleetMaintenance-v0"),
     "shock_sizes": "CBP-Shocks-v0 or CBP-FleetMaintenance-v0",
+    "reading_noise": "CBP-Noisy-v0",
 }
 
 

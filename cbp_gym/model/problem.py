@@ -23,7 +23,7 @@ from cbp_gym.model.arguments import (
 from cbp_gym.model.contexts import Context
 from cbp_gym.model.curves import Curve, Demand
 from cbp_gym.model.prior import GammaPrior
-from cbp_gym.model.sensor import Layout, Sensor
+from cbp_gym.model.sensor import Layout, Sensor, Tracker
 from cbp_gym.model.state import State
 from cbp_gym.model.tables import Tables, joint_levels, level_strides, level_tables
 
@@ -37,7 +37,7 @@ class Problem(ABC):
 
     Other code asks a variant about separate choices, and never tests its type:
 
-    - what is shown: `sensor`;
+    - what is shown: `sensor` and `hides_level`;
     - how base rates are drawn: `prior`;
     - whether each episode has parameters of its own: `contexts`;
     - whether the risk of a failure is capped: `max_failure_probability`;
@@ -184,6 +184,11 @@ class Problem(ABC):
     @property
     def layout(self) -> Layout:
         return self.sensor.layout
+
+    @property
+    def hides_level(self) -> bool:
+        """Whether an agent needs memory to know all that it can of the level."""
+        return isinstance(self.sensor, Tracker)
 
     @property
     def observation_names(self) -> tuple[str, ...]:

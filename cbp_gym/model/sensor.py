@@ -67,7 +67,8 @@ class Layout:
 class Sensor(Protocol):
     """The map from states to observations, and back. See also `Tracker`."""
 
-    layout: Layout
+    @property
+    def layout(self) -> Layout: ...
 
     @staticmethod
     def write(model: Any, episodes: Any, out: Array) -> None:

@@ -68,6 +68,7 @@ def solve(
     import pandas as pd
 
     from cbp_baselines.report import plots
+    from cbp_baselines.report.notes import bracket_notes
     from cbp_baselines.report.tables import write_csv
     from cbp_baselines.theory import theory_of
     from cbp_gym import InputError, files
@@ -78,7 +79,8 @@ def solve(
     lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
     if solution.multiplier is not None:
         lines.append(_multiplier_sentence(solution.multiplier))
-    if not problem.react_to_shocks:
+    lines += bracket_notes(solution)
+    if problem.in_continuous_time.react_to_shocks != problem.react_to_shocks:
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
     lines += [*rates, f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
     try:

@@ -170,6 +170,7 @@ JOBS = {
     "Solving the periods": lambda: advise(UNKNOWN, wear=0, time_left=9, inspect_every=1),
     "Seeking the best rate": lambda: advise(KNOWN, wear=0, time_left=9, inspect_every=1),
     "Refining the best interval": lambda: best_interval(KNOWN, inspect_every=2),
+    "Narrowing the bracket": lambda: solve(make("CBP-Noisy-v0", failure_level=3, n_rates=3)),
     "Reading the log": fit_from_a_file,
     "Fitting the model": fit_from_a_file,
 }

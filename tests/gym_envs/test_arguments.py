@@ -79,7 +79,7 @@ OWN = {
 def test_every_argument_has_its_effect_in_every_variant(name, play):
     def episodes(**arguments):
         env = gym.make(name, **arguments)
-        played = [play(env, seed, action=1 if "n_rates" in arguments else 0.6) for seed in range(12)]
+        played = [play(env, seed) for seed in range(12)]
         return [(observations.tobytes(), rewards, list(infos[0])) for observations, rewards, infos in played]
 
     changes, usual = SHARED | OWN[name], episodes()

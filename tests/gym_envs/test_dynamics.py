@@ -23,6 +23,7 @@ PINNED = {
     "CBP-FleetMaintenance-v0": (48, -74, 743.4024177856),
     "CBP-Market-v0": (47, -1.044749898575, 433.1390785438),
     "CBP-Shocks-v0": (42, -14.35740188947, 366.7993932147),
+    "CBP-Noisy-v0": (20, -11.46752092847, 157.5),
 }
 
 
@@ -82,7 +83,8 @@ def test_rate_zero_still_advances_time(env_id, play):
     observations, rewards, infos = play(env, action=-1)
     market = observations[:, [name.startswith("market") for name in env.unwrapped.observation_names]]
     market_jumps = np.diff(market, axis=0).any(axis=1).sum()
-    assert (len(rewards), infos[-1]["time_left"], env.unwrapped._batch.level.sum()) == (30 + market_jumps, 0, 0)
+    steps = (20 if env_id == "CBP-Noisy-v0" else 30) + market_jumps
+    assert (len(rewards), infos[-1]["time_left"], env.unwrapped._batch.level.sum()) == (steps, 0, 0)
 
 
 def test_a_failed_machine_is_paid_the_rest_at_once(play):

@@ -18,8 +18,9 @@ VARIANTS = ["CBP-v0", "CBP-Unknown-v0", "CBP-FleetAsym-v0"]
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("n_rates", [None, 4])
 def test_both_checkers_pass_without_a_warning(env_id, n_rates):
-    check_env(gym.make(env_id, n_rates=n_rates).unwrapped)
-    sb3_check_env(gym.make(env_id, n_rates=n_rates))
+    arguments = {"n_rates": n_rates} if n_rates else {}
+    check_env(gym.make(env_id, **arguments).unwrapped)
+    sb3_check_env(gym.make(env_id, **arguments))
 
 
 def test_whole_episodes_keep_their_types_and_spaces(env_id, play):

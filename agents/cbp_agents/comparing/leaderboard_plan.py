@@ -14,7 +14,7 @@ from cbp_gym.registry import IDS
 
 # Their entries come last, so that the others keep the places that they have in stored results.
 _HARDER_IDS = ("CBP-Context-v0", "CBP-Memory-v0", "CBP-Safe-v0")
-_MAINTENANCE_IDS = ("CBP-Maintenance-v0", "CBP-FleetMaintenance-v0", "CBP-Market-v0", "CBP-Shocks-v0")
+_MAINTENANCE_IDS = ("CBP-Maintenance-v0", "CBP-FleetMaintenance-v0", "CBP-Market-v0", "CBP-Shocks-v0", "CBP-Noisy-v0")
 _LATER_IDS = _HARDER_IDS + _MAINTENANCE_IDS
 _RETUNED_IDS = ("CBP-v0", "CBP-Base-v0")
 RETUNED = "retuned"  # In an older folder, the label of a run with today's settings. So it overwrites no agent.

@@ -15,6 +15,7 @@ from cbp_agents.comparing.benchmark import Benchmark, Entry
 from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
 from cbp_baselines import regret_map
 from cbp_baselines.report import plots
+from cbp_baselines.report.beliefs import belief_paths, beliefs_figure
 from cbp_baselines.report.pages import Section, render_page
 from cbp_baselines.report.policy_grid import policy_grid
 from cbp_baselines.report.risk_front import risk_front
@@ -27,6 +28,7 @@ from cbp_baselines.scoring.regret import why_no_regret_map
 from cbp_baselines.theory import theory_of
 from cbp_gym.declared.problem import DeclaredProblem
 from cbp_gym.envs.unwrapping import unwrap
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.model.problem import Problem
 
 # The references that a learner could match, best first. The Oracle sees more than any learner.
@@ -36,6 +38,7 @@ _COMMON_DRAWS = (
     "All policies use common random numbers: a machine takes each shock after the same accumulated intensity."
 )
 _SAMPLED = 10
+_BELIEF_EPISODES = 3
 _PATHS = [2, 6, 8]  # By rank of the base rate among the sampled episodes, to show slow, usual and fast wear.
 
 
@@ -143,6 +146,19 @@ def _training(benchmark: Benchmark) -> Iterator[Section]:
     yield Section("The gap over training", [text], figures=figures)
 
 
+def _beliefs(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
+    problem = benchmark.scenario.problem
+    if not isinstance(problem, NoisyMachine):
+        return
+    figures = {}
+    for each in shown:
+        paths = _attempt(each.entry, partial(belief_paths, each.adapted, _BELIEF_EPISODES, seed=0))
+        if paths:
+            figures[f"The belief under {each.entry.label}"] = beliefs_figure(problem, _short(each.entry), paths)
+    text = "The shade is the exact probability of each level, given the readings and that policy's actions so far."
+    yield Section("Level, readings and belief", [f"{text} {_COMMON_DRAWS}"], figures=figures)
+
+
 def _paths(benchmark: Benchmark, shown: list[_Shown]) -> Iterator[Section]:
     """A fleet's lines fill a figure, so each policy gets its own. For one machine, the policies share each figure."""
     problem = benchmark.scenario.problem
@@ -188,9 +204,12 @@ def render_report(benchmark: Benchmark) -> str:
     scenario = benchmark.scenario
     entries = benchmark.entries
     legend = (
-        "Gap is the profit lost, in per cent of the optimum. Skill is 0 for the best fixed rate and 1 for the "
-        "optimum. The optimal policy loses some profit because it holds its rate between decision times."
+        "Gap is the profit lost, in per cent of the optimum. Skill is 0 for the best fixed rate and 1 for the optimum."
     )
+    if isinstance(scenario.problem, NoisyMachine):
+        legend += " The optimum is the middle of a proven bracket, and the optimal policy earns at least its lower end."
+    else:
+        legend += " The optimal policy loses some profit because it holds its rate between decision times."
     scores = Section(
         "Scores",
         [f"{legend} {error_legend(entries)}"],
@@ -204,6 +223,7 @@ def render_report(benchmark: Benchmark) -> str:
         *_policies(benchmark, shown),
         *_regret(benchmark, shown),
         *_training(benchmark),
+        *_beliefs(benchmark, shown),
         *_paths(benchmark, shown),
     ]
     arguments = [

@@ -67,12 +67,15 @@ def _all_feasible(runs: pd.DataFrame) -> bool | None:
 def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
     """Each learner on the ids that it shares with the others, and on all of its own if those are more.
 
-    A learner of a single id has only its own line, or the others might share none with it.
+    A learner has only its own line if it has a single id, or shares none with all the learners that have more.
     """
     tuned = runs[runs["settings"] == "tuned"].dropna(subset="skill")
     by_learner = dict(list(tuned.groupby("learner")))
     ids_by_learner = {learner: set(own_runs["id"]) for learner, own_runs in by_learner.items()}
-    shared_ids = set(tuned["id"]).intersection(*(ids for ids in ids_by_learner.values() if len(ids) > 1))
+    shared_ids = set(tuned["id"])
+    for ids in sorted(ids_by_learner.values(), key=len, reverse=True):
+        if len(ids) > 1 and ids & shared_ids:
+            shared_ids &= ids
     lines = []
     for learner, own_runs in by_learner.items():
         own_ids = ids_by_learner[learner]

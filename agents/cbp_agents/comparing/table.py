@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from cbp_agents.comparing.benchmark import Entry
 from cbp_baselines import FixedRatePolicy, Score, ThresholdPolicy, evaluate
 from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.report.notes import bracket_notes
 from cbp_baselines.theory import theory_of
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.model.problem import Problem
@@ -24,7 +25,7 @@ def optimum_sentence(problem: Problem) -> str:
     name = theory_of(problem).optimum_name(problem)
     sentence = f"The {name} is {best.value:.8g} ± {best.error:.1g}."
     if not best.multiplier:
-        return sentence
+        return " ".join([sentence, *bracket_notes(best)])
     return f"{sentence} Gap and skill charge {best.multiplier:.4g} for each unit of probability over that cap."
 
 
@@ -62,6 +63,7 @@ def threshold_notes(envs: Iterable[str]) -> list[str]:
                 f"{env}: The fixed rate's gap is {shown(fixed.gap, '.1f', '%')}. The threshold rule's is "
                 f"{shown(threshold.gap, '.1f', '%')}, which is a skill of {shown(threshold.skill, 'z.3f')}."
             )
+            notes += [f"{env}: {note}" for note in bracket_notes(optimum_or_bound(problem_of(env)))]
     return notes
 
 

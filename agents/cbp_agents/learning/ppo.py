@@ -6,13 +6,13 @@ from typing import Any
 import stable_baselines3 as sb3
 from torch import nn
 
-from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetPPOPolicy, OrderingFleetPPOPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import is_smooth, rates_tie
 from cbp_agents.learning.two_envs import WithTwoEnvs
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.maintenance.problem import MaintenanceProblem
 from cbp_gym.model.problem import Problem
 
@@ -58,6 +58,17 @@ _CONTEXTS = _ONE_MACHINE.changed(
     action_range=2.0,
 )
 _HIDDEN_LEVEL = _ONE_MACHINE.changed(random_start=0.0)
+# A critic that sees one reading misjudges the level, so the advantages are whole returns.
+_NOISY = _HIDDEN_LEVEL.changed(
+    steps=12_000_000,
+    n_envs=1024,
+    n_steps=20,
+    batch_size=4096,
+    gae_lambda=1.0,
+    ent_coef=0.003,
+    reward_size=12,
+    noise=None,
+)
 # The risk moves with every update, and the last policy must keep the cap. So its steps are small.
 _CAPPED = _ONE_MACHINE.changed(batch_size=8192, learning_rate=FallingRate(4e-4), noise=(-1, -2))
 # Noise around the demand costs a penalty at once, so on fleets it must end small.
@@ -108,13 +119,15 @@ class PPOLearner(SB3Learner):
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             return _FLEET.changed(steps=_FLEET_MACHINE_STEPS // max(problem.machines, 2))
+        if isinstance(problem, NoisyMachine):
+            return _NOISY
         if isinstance(problem, MaintenanceProblem):
             return _for_maintained_fleet(problem) if problem.machines > 1 else _MAINTENANCE
         if problem.max_failure_probability is not None:
             return _CAPPED
         if problem.contexts:
             return _CONTEXTS
-        if hides_level(problem):
+        if problem.hides_level:
             return _HIDDEN_LEVEL
         if problem.prior:
             return _UNKNOWN_RATE

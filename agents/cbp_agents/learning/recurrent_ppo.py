@@ -2,11 +2,11 @@
 
 from torch import nn
 
-from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.lstm import PlainRecurrentPPO, RecurrentPPO, WholeSequencePolicy
 from cbp_agents.learning.ppo import PPOLearner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.model.problem import Problem
 
 # The LSTM learns to count only along a sequence, so a rollout is as long as an episode.
@@ -31,6 +31,8 @@ _SETTINGS = Settings(
         },
     },
 )
+# The actions are discrete, and a bonus for entropy keeps all rates in play until the LSTM has learned to filter.
+_NOISY = _SETTINGS.changed(n_steps=20, learning_rate=FallingRate(8e-3), ent_coef=0.02, reward_size=12, noise=None)
 
 
 class RecurrentPPOLearner(PPOLearner):
@@ -42,10 +44,10 @@ class RecurrentPPOLearner(PPOLearner):
     untuned = Settings(steps=50_000, sb3={"policy": "MlpLstmPolicy"})
 
     def is_tuned_for(self, problem: Problem) -> bool:
-        return hides_level(problem)
+        return problem.hides_level
 
     def tuned(self, problem: Problem) -> Settings:
-        return _SETTINGS
+        return _NOISY if isinstance(problem, NoisyMachine) else _SETTINGS
 
     def _networks(self) -> dict[str, type]:
         return {"lstm": RecurrentPPO.policy_aliases["MlpLstmPolicy"], "whole-sequence-lstm": WholeSequencePolicy}

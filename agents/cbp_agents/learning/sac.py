@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import stable_baselines3 as sb3
 
-from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import FleetSACPolicy, fits_shared_network
 from cbp_agents.learning.sb3_learner import SB3Learner
 from cbp_agents.learning.schedules import FallingRate
@@ -89,7 +88,7 @@ class SACLearner(SB3Learner):
 
     def is_tuned_for(self, problem: Problem) -> bool:
         largest_fleet = 1 if isinstance(problem, MaintenanceProblem) else _LARGEST_TUNED_FLEET
-        return self.supports(problem) and problem.machines <= largest_fleet and not hides_level(problem)
+        return self.supports(problem) and problem.machines <= largest_fleet and not problem.hides_level
 
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
@@ -99,7 +98,7 @@ class SACLearner(SB3Learner):
             return _MAINTENANCE if is_smooth(problem) else _MAINTENANCE_BANG_BANG
         if problem.contexts:
             return _CONTEXTS
-        if hides_level(problem):
+        if problem.hides_level:
             return _HIDDEN_LEVEL
         if problem.prior:
             return _UNKNOWN_RATE

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from cbp_agents.catalogue import hides_level
 from cbp_agents.learning.networks import fits_shared_network
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -53,7 +52,7 @@ def _revenue_lead(problem: Problem) -> Array:
 
 def with_random_start(problem: Problem, share: float) -> Problem:
     """`problem`, with this share of episodes begun in a random state. A hidden level refuses any."""
-    if hides_level(problem):
+    if problem.hides_level:
         return problem.with_arguments({"random_start": share})
     return replace(problem, random_start=share)
 

@@ -1,5 +1,7 @@
 """Rates that are held throughout: what they earn, and the best of them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cbp_baselines.engine.bellman import PeriodicStep, bytes_a_rate, held_seconds
@@ -19,9 +21,12 @@ _HALVINGS_IF_SLOW = 8
 _BYTES_AT_ONCE = 200_000_000
 _RELATIVE_ERROR = 1e-10
 
+# From an interval to the probability of each setting of the switches as it begins, shape (states, settings).
+SettingProbabilities = Callable[[int], Array]
 
-def held_outcome(problem: Problem, rates: Array, settings: Array | None = None) -> Outcome:
-    """The outcome of holding `rates` (machines,). The switches have the `settings` (intervals, states), or are off."""
+
+def held_outcome(problem: Problem, rates: Array, settings: SettingProbabilities | None = None) -> Outcome:
+    """The outcome of holding `rates` (machines,). With no `settings`, the switches are off."""
     tables = problem.tables
     step = PeriodicStep(problem, rates[None], problem.interval)
     value = _expected_total(problem, tables, step, step.revenues, settings).item()
@@ -63,17 +68,23 @@ def best_held_rates(problem: Problem) -> FixedRates:
 
 
 def _expected_total(
-    problem: Problem, tables: Tables, step: PeriodicStep, revenues: Array | float, settings: Array | None = None
+    problem: Problem,
+    tables: Tables,
+    step: PeriodicStep,
+    revenues: Array | float,
+    settings: SettingProbabilities | None = None,
 ) -> Array:
     """The `revenues` of each interval less the costs in `tables`, from the start. Shape (rates,)."""
-    states = np.arange(problem.n_states)
+    all_off = np.ones((problem.n_states, 1))
     values = np.repeat(-tables.final_costs[:, None], len(step.rates), axis=1)
     with track_progress("Holding the rates", problem.n_intervals) as show:
         for later in range(problem.n_intervals):
             if later:
                 values = values[tables.tick_targets] - tables.tick_costs[:, None]
             values = revenues + step.expected_by_rate(values)
-            setting = 0 if settings is None else settings[-1 - later]
-            values = values[tables.switch_targets[states, setting]] - tables.switch_costs[states, setting, None]
+            probabilities = settings(problem.n_intervals - 1 - later) if settings else all_off
+            used = slice(probabilities.shape[1])
+            by_setting = values[tables.switch_targets[:, used]] - tables.switch_costs[:, used, None]
+            values = np.einsum("sk,skr->sr", probabilities, by_setting)
             show(later + 1)
     return np.asarray(tables.start_probabilities @ values)

@@ -1,6 +1,7 @@
 """The optimum of a declared system, as `solve` returns it."""
 
 import warnings
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,37 @@ from cbp_gym.model.state import State
 from cbp_gym.model.tables import switch_settings
 
 
-class SystemSolution(Solution):
+class DeclaredSolution(Solution):
     """At a decision time, a value is that before the switches are read, and the rates are for the state after."""
 
     problem: DeclaredProblem
+
+    def switches_at(self, state: Any, time_left: Any) -> Array:
+        """Which switches are best turned on, with a last axis over them. The arguments are as for `value_at`."""
+        checked, shape = self._checked_state(state, time_left)
+        return self.switches(checked).reshape(*shape, self.problem.n_switches)
+
+    @abstractmethod
+    def switches(self, state: State) -> Array:
+        """`switches_at`, with no checks. None is on between decision times."""
+
+    def _checked_state(self, level: Any, time_left: Any, *others: Any) -> tuple[State, tuple[int, ...]]:
+        problem = self.problem
+        if any(each is not None for each in others):
+            raise InputError("A declared system takes only a state, or a list of states, and the time left.")
+        times = checks.within("time_left", time_left, problem.horizon)
+        try:
+            numbers, times = np.broadcast_arrays(problem.numbers_of(level, times), times)
+        except InputError:
+            raise
+        except (ValueError, IndexError):
+            raise InputError("The shapes of the states' parts and of time_left must broadcast together.") from None
+        at_decision = times / problem.interval - later_intervals(times, problem.interval) > 1 - 1e-9
+        return problem.numbered_states(numbers.flatten(), times.flatten(), at_decision.flatten()), numbers.shape
+
+
+class SystemSolution(DeclaredSolution):
+    """From the HJB equation of a system whose state is in view."""
 
     def __init__(self, problem: DeclaredProblem, tolerance: float) -> None:
         self.problem = problem
@@ -44,13 +72,7 @@ class SystemSolution(Solution):
         inside = self._at(numbers[:, None], later, to_decision)[:, 0]
         return np.where(np.asarray(state.at_decision), self._optimum.at_decisions[later, numbers], inside)
 
-    def switches_at(self, state: Any, time_left: Any) -> Array:
-        """Which switches are best turned on, with a last axis over them. The arguments are as for `value_at`."""
-        checked, shape = self._checked_state(state, time_left)
-        return self.switches(checked).reshape(*shape, self.problem.n_switches)
-
     def switches(self, state: State) -> Array:
-        """`switches_at`, with no checks. None is on between decision times."""
         return np.asarray(switch_settings(self.problem.n_switches)[self._settings(state)])
 
     def rates(self, state: State) -> Array:
@@ -104,20 +126,6 @@ class SystemSolution(Solution):
             expected_loss = duration * (intensities * self._losses(held, later, to_decision)).sum(axis=1)
             correction[rows] += weight_at_jump * (values[:, 0] - values[:, 1]) - mean_weight * expected_loss
         return correction
-
-    def _checked_state(self, level: Any, time_left: Any, *others: Any) -> tuple[State, tuple[int, ...]]:
-        problem = self.problem
-        if any(each is not None for each in others):
-            raise InputError("A declared system takes only a state, or a list of states, and the time left.")
-        times = checks.within("time_left", time_left, problem.horizon)
-        try:
-            numbers, times = np.broadcast_arrays(problem.numbers_of(level, times), times)
-        except InputError:
-            raise
-        except (ValueError, IndexError):
-            raise InputError("The shapes of the states' parts and of time_left must broadcast together.") from None
-        at_decision = times / problem.interval - later_intervals(times, problem.interval) > 1 - 1e-9
-        return problem.numbered_states(numbers.flatten(), times.flatten(), at_decision.flatten()), numbers.shape
 
     def _placed(self, state: State) -> tuple[Array, Array, Array]:
         """The states' numbers, how many intervals follow theirs, and the time to its end."""

@@ -26,7 +26,6 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, unwrap, warn_of_own_step
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
-from cbp_gym.model.sensor import Tracker
 
 _MAX_WIDENINGS = 25
 _WIDENING = 4
@@ -177,7 +176,7 @@ def _periodic(problem: Problem, spacing: float) -> Interval:
     schedule = theory.schedule
     inspected_values = theory.inspected_values
     if schedule is None or inspected_values is None:
-        if isinstance(problem.sensor, Tracker):
+        if problem.hides_level:
             raise InputError(
                 "Periodic inspection reads the wear level, which this env hides. Use CBP-v0, or --inspect-every 0."
             )

@@ -14,11 +14,13 @@ import numpy as np
 
 from cbp_baselines.engine.candidates import allowed, rate_step, rates_to_reach, search_directions
 from cbp_baselines.engine.stationary import Transitions, profits_by_end, transitions_of
-from cbp_baselines.maintenance.thresholds import Thresholds, rates_by_state, settings_by_state
+from cbp_baselines.maintenance.readings import ReadingRule, profits_on_readings, seconds_a_trial
+from cbp_baselines.maintenance.thresholds import ThresholdRule, Thresholds, rates_by_state, settings_by_state
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_gym.arrays import Array
 from cbp_gym.declared.pictures import evenly_spread
+from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.maintenance.problem import MaintenanceProblem
 
 _GRID_RATES = 9
@@ -46,6 +48,10 @@ class _Moves(NamedTuple):
 
     directions: Array
     highest: Array
+
+
+def rule_of(problem: MaintenanceProblem, thresholds: Thresholds) -> ThresholdRule:
+    return (ReadingRule if isinstance(problem, NoisyMachine) else ThresholdRule)(problem, thresholds)
 
 
 @lru_cache(maxsize=16)
@@ -201,6 +207,9 @@ class _Search:
 
     def _profits_by_order_times(self, thresholds: Thresholds) -> Array:
         problem = self._problem
+        if isinstance(problem, NoisyMachine):
+            self._seconds += seconds_a_trial(problem)
+            return profits_on_readings(problem, thresholds)
         transitions = self._transitions(replace(thresholds, order_level=0, opportunistic_level=0))
         self._seconds += _SECONDS_A_TRIAL + transitions.targets.size * problem.n_intervals * _SECONDS_A_PRODUCT
         return profits_by_end(problem, transitions, settings_by_state(problem, thresholds))

@@ -79,7 +79,7 @@ class ThresholdRule:
         is_ordering = starts.at_decision & (starts.intervals < self.thresholds.order_times)
         return np.asarray(self._orders[starts.states] & is_ordering[:, None])
 
-    def settings(self) -> Array:
-        """Shape (intervals, states)."""
-        is_ordering = np.arange(self._problem.n_intervals) < self.thresholds.order_times
-        return np.asarray(is_ordering[:, None] * self._settings)
+    def setting_probabilities(self, interval: int) -> Array:
+        """As this interval begins, shape (states, settings)."""
+        settings = self._settings * (interval < self.thresholds.order_times)
+        return np.asarray(settings[:, None] == np.arange(2**self._problem.n_switches))

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from cbp_baselines.solvers.solution import HistoryRule
 from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
@@ -23,6 +24,7 @@ class ReferencePolicy(ABC):
     """
 
     name: ClassVar[str]
+    _rule: Any = None  # What it follows, if anything. A `HistoryRule` is given the observations themselves.
 
     def __init__(self, env: EnvLike) -> None:
         self.problem: Problem = problem_of(env)
@@ -71,7 +73,9 @@ class ReferencePolicy(ABC):
             raise InputError(f"{type(self).__name__} takes the env's raw observations, which lie in [-1, 1].")
 
     def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        """As `_decide`, from observations. Where the levels are hidden, the memory is their count."""
+        """As `_decide`, from observations. Where the levels can be counted, the memory is their count."""
+        if self.problem.hides_level and isinstance(self._rule, HistoryRule):
+            return self._rule.act(observations, memory, episode_start)
         sensor = self.problem.sensor
         if not isinstance(sensor, Tracker):
             return self._decide(self._read(observations), memory, episode_start)

@@ -20,7 +20,8 @@ class FixedRatePolicy(ReferencePolicy):
     """Hold one rate a machine throughout.
 
     With a `lead_time` it also orders at the best level for those rates, until the best last time. In a fleet, an order
-    takes along any machine past a second level. A declared system's own switches stay off.
+    takes along any machine past a second level. With `reading_noise` it goes by the last reading. A declared
+    system's own switches stay off.
 
     Args:
         env: An id, a scenario file, an env or a vector env.
@@ -35,13 +36,12 @@ class FixedRatePolicy(ReferencePolicy):
     """
 
     name = "fixed-rate"
-    _switch_rule: Any = None
 
     def __init__(self, env: EnvLike, rate: Any = None) -> None:
         super().__init__(env)
         self._rates = best_fixed_rates(self.problem).rates if rate is None else _checked_rates(self.problem, rate)
         if self.problem.n_switches and (rule_for := theory_of(self.problem).fixed_rate_switches):
-            self._switch_rule = rule_for(self.problem, self._rates)
+            self._rule = rule_for(self.problem, self._rates)
 
     @property
     def _by_context(self) -> bool:
@@ -59,7 +59,7 @@ class FixedRatePolicy(ReferencePolicy):
         return np.broadcast_to(rates, (state.time_left.size, self.problem.machines))
 
     def _switches(self, state: State) -> Array:
-        return np.asarray(self._switch_rule.switches(state)) if self._switch_rule else super()._switches(state)
+        return np.asarray(self._rule.switches(state)) if self._rule else super()._switches(state)
 
     def outcome(self, problem: Problem | None = None) -> Outcome:
         """What these rates earn, in closed form.
@@ -80,7 +80,7 @@ class FixedRatePolicy(ReferencePolicy):
 
     def _has_best_switches_for(self, problem: Problem) -> bool:
         """Which the closed form assumes."""
-        if self._switch_rule is None:
+        if self._rule is None:
             return not (problem.n_switches and theory_of(problem).fixed_rate_switches)
         return problem.in_continuous_time == self.problem.in_continuous_time
 
@@ -93,7 +93,7 @@ class FixedRatePolicy(ReferencePolicy):
         return self._rates[[own_numbers[context] for context in problem.contexts]]
 
     def _act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
-        if self._by_context or self._switch_rule:
+        if self._by_context or self._rule:
             return super()._act(observations, memory, episode_start)
         # These rates need no state, so they can be held where the observation hides it.
         unknown = self.problem.first_state(np.full(len(observations), self.problem.horizon))

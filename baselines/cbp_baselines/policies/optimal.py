@@ -23,6 +23,9 @@ class OptimalPolicy(ReferencePolicy):
     Under a cap on risk, its own multiplier is set so that it keeps the cap as the env steps it. For a declared
     system it plays the optimum of the env as it is stepped, switches included, wherever that can be found.
 
+    With `reading_noise` it tracks the belief about the level, and earns at least the lower end of the bracket from
+    `solve`. The `state` that `predict` returns then has the `beliefs`, shape (rows, levels).
+
     Args:
         env: An id, a scenario file, an env or a vector env that `solve` takes.
 
@@ -59,6 +62,10 @@ class OptimalPolicy(ReferencePolicy):
                 "react_to_shocks=True, or use another reference policy."
             )
         self._solution = solve(self.problem)
+
+    @property
+    def _rule(self) -> StateRule | None:
+        return self._played_optimum
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(optimal_policy_state(state))

@@ -1,7 +1,8 @@
 """The rule that a good engineer would try on the ids with maintenance."""
 
-from cbp_baselines.maintenance.search import best_orders, best_thresholds
-from cbp_baselines.maintenance.thresholds import ThresholdRule
+import numpy as np
+
+from cbp_baselines.maintenance.search import best_orders, best_thresholds, rule_of
 from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_gym.arrays import Array
@@ -18,9 +19,11 @@ class ThresholdPolicy(ReferencePolicy):
     stopped take equal shares of the demand, each up to the market's rate, unless fixed rates a machine earn more.
     The numbers are the best that a local search finds, and never earn less than `FixedRatePolicy`.
 
+    With `reading_noise` it goes by the last reading. A stop then holds until a renewal, which is all that it remembers.
+
     Args:
         env: An id, a scenario file, an env or a vector env of `CBP-Maintenance-v0`, `CBP-FleetMaintenance-v0`,
-            `CBP-Market-v0` or `CBP-Shocks-v0`.
+            `CBP-Market-v0`, `CBP-Shocks-v0` or `CBP-Noisy-v0`.
 
     Attributes:
         thresholds: Its `rates` by market state and machine, `stop_level`, `shares_demand`, `order_level`,
@@ -40,15 +43,15 @@ class ThresholdPolicy(ReferencePolicy):
         problem = self.problem
         if not isinstance(problem, MaintenanceProblem):
             raise InputError(
-                "ThresholdPolicy needs CBP-Maintenance-v0, CBP-FleetMaintenance-v0, CBP-Market-v0 or CBP-Shocks-v0. "
-                "Those take the arguments of CBP-v0 or of CBP-Fleet-v0 too."
+                "ThresholdPolicy needs CBP-Maintenance-v0, CBP-FleetMaintenance-v0, CBP-Market-v0, CBP-Shocks-v0 or "
+                "CBP-Noisy-v0. Those take the arguments of CBP-v0 or of CBP-Fleet-v0 too."
             )
         fixed = best_orders(problem.in_continuous_time, tuple(best_fixed_rates(problem).rates.tolist()))
         self.thresholds = best_thresholds(problem, fixed)
-        self._rule = ThresholdRule(problem, self.thresholds)
+        self._rule = rule_of(problem, self.thresholds)
 
     def rates(self, state: State) -> Array:
-        return self._rule.rates(state)
+        return np.asarray(self._rule.rates(state))
 
     def _switches(self, state: State) -> Array:
-        return self._rule.switches(state)
+        return np.asarray(self._rule.switches(state))

@@ -5,7 +5,14 @@ import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from cbp_baselines.optimum import attainable_optimum, awaits_solve, best_fixed_rates, optimum_or_bound, solve
+from cbp_baselines.optimum import (
+    attainable_optimum,
+    awaits_solve,
+    best_fixed_rates,
+    optimum_or_bound,
+    solve,
+    with_level_in_view,
+)
 from cbp_baselines.scoring.exact.fixed_rates import warn_of_rounding
 from cbp_baselines.scoring.methods import choose_method
 from cbp_baselines.scoring.policy.randomness import seeded_globals
@@ -45,6 +52,9 @@ class Score:
         attainable: The optimum of the env as it is stepped, or None where that is not solved.
         attainable_gap: The gap to that: the part of `gap` that is the agent's own.
         feasible: Whether `failure_probability` keeps the env's `max_failure_probability`, or None without a cap.
+        optimum_error: The true optimum, or the bound, lies within this of `optimum`. With `reading_noise` it is half
+            the width of the bracket.
+        with_level_in_view: With `reading_noise`, what `attainable` would be with a perfect gauge.
 
     Example:
         >>> from cbp_baselines import FixedRatePolicy
@@ -70,6 +80,8 @@ class Score:
     attainable: float | None = None
     attainable_gap: float | None = None
     feasible: bool | None = None
+    optimum_error: float | None = None
+    with_level_in_view: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types, with None for NaN."""
@@ -171,6 +183,9 @@ def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None
             "once, and later scores use the optimum.",
             stacklevel=3,
         )
+    best = optimum_or_bound(problem)
+    if best.caveat:
+        warnings.warn(best.caveat, stacklevel=3)
     verdict = judge_risk(problem, outcome, is_sampled=episodes is not None)
     score = Score(
         value=outcome.value,
@@ -182,6 +197,8 @@ def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None
         cost=outcome.cost,
         episodes=episodes,
         feasible=verdict.feasible,
+        optimum_error=best.error,
+        with_level_in_view=with_level_in_view(problem),
     )
     attainable = attainable_optimum(problem)
     if attainable is not None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,17 @@ class StateRule(Protocol):
         """The rates in a batch of valid states, shape (rows, machines)."""
 
 
+@runtime_checkable
+class HistoryRule(Protocol):
+    def act(self, observations: Array, memory: Any, episode_start: Any) -> tuple[Array, Any]:
+        """The rates and then any switches, shape (rows, action_width), and the memory for the next call."""
+
+
+class HistoryControlVariate(Protocol):
+    def __call__(self, actions: Array, observations: Array) -> Array:
+        """What to add to the reward of the step that its batch has just taken. Shape (rows,), with a mean of 0."""
+
+
 class ValueFunction(ABC):
     """What a policy is scored against, and the source of its control variate: a `Solution` or a `Bound`."""
 
@@ -42,6 +53,7 @@ class ValueFunction(ABC):
     error: float
     is_bound = False
     multiplier: float | None = None
+    caveat: str | None = None  # What a reader of a score against it must know
 
     @abstractmethod
     def shock_costs(self, state: State) -> Array:
@@ -80,6 +92,15 @@ class ValueFunction(ABC):
             after.level > before.level,
         )
         return total_shock_correction(*map(np.ascontiguousarray, terms))  # One layout, so that it is compiled once.
+
+    def history_control_variate(self, batch: Batch, may_see_more: bool) -> HistoryControlVariate | None:
+        """A further control variate for each step, where values depend on the history and not on the state.
+
+        Args:
+            batch: Episodes under periodic inspection that have just begun.
+            may_see_more: Whether their policy may know more than their observations.
+        """
+        return None
 
     def start_advantages(self, state: State) -> Array:
         """How much better than `value` the first state of an episode is, as it was drawn.

@@ -1,6 +1,7 @@
 """Optima that take too long to solve for each score: those shipped in this folder, and those that the user has solved.
 
-Only the value and its error are stored. The user's are a cache, in which a missing or damaged file costs one solve.
+Of a fleet's, only the value and its error are stored.
+The user's are a cache, in which a missing or damaged file costs one solve.
 """
 
 import hashlib
@@ -41,26 +42,29 @@ class StoredOptimum(ValueFunction):
 def find(problem: Problem, bound: Callable[[Any], Bound]) -> StoredOptimum | None:
     """`problem` is in continuous time."""
     description = _description(problem)
-    for document in (*shipped(), *_cached(description)):
+    for document in (*shipped(), *_cached(problem)):
         if document["problem"] == description:
             return StoredOptimum(problem, document["value"], document["error"], bound)
     return None
 
 
 def store(solution: Solution) -> None:
-    description = _description(solution.problem)
     document = {
         "format_version": FORMAT_VERSION,
         "value": solution.value,
         "error": solution.error,
-        "problem": description,
+        "problem": _description(solution.problem),
     }
+    write_to_cache(solution.problem, ".json", files.to_json(document))
+
+
+def write_to_cache(problem: Problem, suffix: str, content: str | bytes) -> None:
     try:
-        files.write_file(_path(description), files.to_json(document))
+        files.write_file(cache_path(problem, suffix), content)
     except (OSError, RuntimeError) as error:  # The latter where there is no home folder
         warnings.warn(
             f"The optimum could not be stored for later scores: {error}. Set {_FOLDER_VARIABLE} to a writable folder.",
-            stacklevel=2,
+            stacklevel=3,
         )
 
 
@@ -70,9 +74,9 @@ def shipped() -> list[dict[str, Any]]:
     return [json.loads(file.read_text("utf-8")) for file in stored]
 
 
-def _cached(description: dict[str, Any]) -> Iterator[dict[str, Any]]:
+def _cached(problem: Problem) -> Iterator[dict[str, Any]]:
     try:
-        document = files.read_json(_path(description), FORMAT_VERSION)
+        document = files.read_json(cache_path(problem, ".json"), FORMAT_VERSION)
     except (InputError, RuntimeError):
         return
     figures = [document.get("value"), document.get("error")]
@@ -84,10 +88,13 @@ def _description(problem: Problem) -> dict[str, Any]:
     return {"variant": type(problem).__name__, "arguments": files.plain(problem.to_arguments())}
 
 
-def _path(description: dict[str, Any]) -> Path:
+def problem_digest(problem: Problem) -> str:
+    return hashlib.sha256(json.dumps(_description(problem), sort_keys=True).encode()).hexdigest()[:20]
+
+
+def cache_path(problem: Problem, suffix: str) -> Path:
     """Each version of the package has its own, since a later one may have mended the solver."""
-    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
-    return _cache_folder() / "optima" / __version__ / f"{digest[:20]}.json"
+    return _cache_folder() / "optima" / __version__ / f"{problem_digest(problem)}{suffix}"
 
 
 def _cache_folder() -> Path:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cbp_baselines.engine.fixed import best_held_rates, held_outcome
-from cbp_baselines.maintenance.search import best_fixed_thresholds, best_orders
+from cbp_baselines.maintenance.search import best_fixed_thresholds, best_orders, rule_of
 from cbp_baselines.maintenance.thresholds import ThresholdRule
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
@@ -26,12 +26,12 @@ def _best_fixed_rate(problem: MaintenanceProblem) -> FixedRates:
 def _orders(problem: MaintenanceProblem, rates: Array) -> ThresholdRule | None:
     if not problem.n_switches:
         return None
-    return ThresholdRule(problem, best_orders(problem.in_continuous_time, tuple(rates.tolist())))
+    return rule_of(problem, best_orders(problem.in_continuous_time, tuple(rates.tolist())))
 
 
 def _fixed_rate_score(problem: MaintenanceProblem, rates: Array) -> Outcome:
     orders = _orders(problem, rates)
-    return held_outcome(problem, rates, orders.settings() if orders else None)
+    return held_outcome(problem, rates, orders.setting_probabilities if orders else None)
 
 
 THEORY = replace(

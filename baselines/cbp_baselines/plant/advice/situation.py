@@ -10,7 +10,6 @@ from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
-from cbp_gym.model.sensor import Tracker
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def _why_no_advice(scenario: Scenario) -> str:
     problem = scenario.problem
     if not problem.has_levels:
         return f"Advice needs the model of CBP-v0, and {scenario.id} is a declared system. Use solve for its policy."
-    if isinstance(problem.sensor, Tracker):
+    if problem.hides_level:
         return f"Advice needs the wear level, which {scenario.id} hides. Use CBP-v0."
     if problem.contexts:
         return (

@@ -92,6 +92,7 @@ class Accounts:
         value_function: It must know all that the policy knows: it must see the base rate if the policy does.
         keep_steps: Whether to keep every `Step`.
         start: Where the episodes begin. By default with new machines.
+        may_see_more: Whether the policy may know more than the observations of `batch`, as under a wrapper.
 
     Attributes:
         batch: What the policy plays.
@@ -106,11 +107,14 @@ class Accounts:
         value_function: ValueFunction,
         keep_steps: bool = False,
         start: Start | None = None,
+        may_see_more: bool = False,
     ) -> None:
         self.batch = seeds.batch(problem)
         self.batch.reset(start=start)
         self._reacting = self.batch
+        self._history_control_variate = None
         if not problem.react_to_shocks:
+            self._history_control_variate = value_function.history_control_variate(self.batch, may_see_more)
             self._reacting = seeds.batch(replace(problem, react_to_shocks=True))
             self._reacting.reset(start=start)
         self.profits: Array = -value_function.start_advantages(self.batch.state())
@@ -144,7 +148,10 @@ class Accounts:
             # A row that is due for a decision is marked as ended meanwhile, which makes it wait for the others.
             reacting.ended |= reacting.time_left <= decision
         reacting.ended[:] = finished
-        return self.batch.advance(actions)
+        observations = self.batch.advance(actions)
+        if self._history_control_variate:
+            self.profits += self._history_control_variate(actions, observations)
+        return observations
 
     def _priced_step(self, actions: Array) -> tuple[Array, Step]:
         batch = self._reacting

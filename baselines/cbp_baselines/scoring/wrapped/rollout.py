@@ -72,7 +72,7 @@ class Rollout:
 
     def play(self, value_function: ValueFunction, seeds: EpisodeSeeds, keep_steps: bool = False) -> Played:
         play_copies(self._copies, seeds, self._act)
-        accounts = Accounts(self._problem, seeds, value_function, keep_steps)
+        accounts = Accounts(self._problem, seeds, value_function, keep_steps, may_see_more=True)
         for actions in arrived_actions(self._copies):
             accounts.advance(actions)
         final_levels = np.concatenate([each.final_levels for wrapped in self._copies for each in wrapped.recordings])

@@ -1,0 +1,15 @@
+"""Sentences that the commands' tables and the reports share."""
+
+from cbp_baselines.optimum import with_level_in_view
+from cbp_baselines.solvers.solution import ValueFunction
+
+
+def bracket_notes(best: ValueFunction) -> list[str]:
+    """If the readings are noisy, the ends of the optimum's bracket and the worth of a perfect gauge."""
+    in_view = with_level_in_view(best.problem)
+    if in_view is None:
+        return []
+    return [
+        f"The proven bracket is from {best.value - best.error:.6g} to {best.value + best.error:.6g}. With the level in "
+        f"view {in_view:.6g} is attainable, so a perfect gauge is worth {max(in_view - best.value, 0):.2g}."
+    ]
