@@ -49,6 +49,7 @@ nav:
   - Environments:
       - environments.md
       - maintenance.md
+      - noisy.md
       - declaring.md
       - harder.md
       - risk.md
