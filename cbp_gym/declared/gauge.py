@@ -12,6 +12,7 @@ from cbp_gym.model.sensor import Layout
 
 GAUGE_ENTRIES = ("reading", "failed", "last_rate")
 READING, FAILED, LAST_RATE = range(len(GAUGE_ENTRIES))
+_LEAST_LIKELIHOOD = 1e-40  # So that a ratio stays finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,19 @@ class Gauge:
     def readings(self, observations: Array) -> Array:
         """In levels, from observations of shape (rows, width)."""
         return np.asarray(np.rint((observations[:, READING] + 1) / 2 * self.failure_level), np.int64)
+
+    def with_readings(self, observations: Array, readings: Array) -> Array:
+        """These observations with other `readings` (rows,), except where the machine has failed."""
+        changed = observations.copy()
+        is_working = observations[:, FAILED] == 0
+        changed[is_working, READING] = 2 * readings[is_working] / self.failure_level - 1
+        return changed
+
+    def even_likelihood_ratios(self, numbers: Array, observations: Array) -> Array:
+        """How many times likelier each reading would be in its state, if a working machine read all levels alike."""
+        levels = self.levels[numbers]
+        likelihoods = np.maximum(self.probabilities[levels, self.readings(observations)], _LEAST_LIKELIHOOD)
+        return np.where(levels < self.failure_level, 1 / (self.failure_level * likelihoods), 1.0)
 
     @cached_property
     def probabilities(self) -> Array:

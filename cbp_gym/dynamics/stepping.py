@@ -217,6 +217,6 @@ def stepper_of(problem: Any) -> Stepper:
     """Whatever the kernels cannot step is refused here."""
     if problem.has_levels:
         return LevelStepper(problem)
-    if isinstance(problem.sensor, Gauge):
-        return GaugeStepper(problem, problem.sensor)
+    if problem.gauge:
+        return GaugeStepper(problem, problem.gauge)
     return TableStepper(problem, problem.graph.observations)

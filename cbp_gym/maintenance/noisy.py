@@ -50,10 +50,6 @@ class NoisyMachine(MaintainedMachine):
     def info_lines(self) -> dict[str, tuple[type, int | slice]]:
         return {}
 
-    @property
-    def hides_level(self) -> bool:
-        return True
-
     @cached_property
     def with_level_in_view(self) -> MaintainedMachine:
         """This problem with a perfect gauge."""

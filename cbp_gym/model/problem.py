@@ -37,7 +37,7 @@ class Problem(ABC):
 
     Other code asks a variant about separate choices, and never tests its type:
 
-    - what is shown: `sensor` and `hides_level`;
+    - what is shown: `sensor`, `hides_level` and `gauge`;
     - how base rates are drawn: `prior`;
     - whether each episode has parameters of its own: `contexts`;
     - whether the risk of a failure is capped: `max_failure_probability`;
@@ -188,7 +188,12 @@ class Problem(ABC):
     @property
     def hides_level(self) -> bool:
         """Whether an agent needs memory to know all that it can of the level."""
-        return isinstance(self.sensor, Tracker)
+        return isinstance(self.sensor, Tracker) or self.gauge is not None
+
+    @property
+    def gauge(self) -> Any:
+        """The `Gauge` that reads the level with noise, or None."""
+        return None
 
     @property
     def observation_names(self) -> tuple[str, ...]:

@@ -80,7 +80,7 @@ def solve(
     if solution.multiplier is not None:
         lines.append(_multiplier_sentence(solution.multiplier))
     lines += bracket_notes(solution)
-    if problem.in_continuous_time.react_to_shocks != problem.react_to_shocks:
+    if not (problem.react_to_shocks or problem.gauge):
         lines.append("That is for continuous time. `cbp evaluate ENV optimal` scores periodic inspection.")
     lines += [*rates, f"Figure: {out / 'policy.png'} {theory_of(problem).map_caption}"]
     try:

@@ -89,7 +89,7 @@ def leaderboard(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Train every entry of the leaderboard, in about 175 CPU-minutes. The same command resumes."""
+    """Train every entry of the leaderboard, in about 190 CPU-minutes. The same command resumes."""
     from cbp_agents.comparing.leaderboard import run_leaderboard
     from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence, threshold_notes
 

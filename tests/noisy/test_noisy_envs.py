@@ -115,6 +115,9 @@ def test_the_optimal_policys_state_is_the_true_belief(play):
     assert tracked == pytest.approx(true_beliefs(env, observations, actions)[:-1], abs=1e-9)
     with pytest.raises(InputError, match="Pass it the state"):
         policy.predict(observations[3])
+    for wrong in (states[1], (np.zeros(1),)):
+        with pytest.raises(InputError, match="one decision time earlier"):
+            policy.predict(observations[3], wrong)
 
 
 def test_the_optimal_policy_goes_by_the_rate_that_was_really_applied():
@@ -138,6 +141,8 @@ def test_a_history_that_the_env_cannot_give_is_refused():
         ((observations[..., :3], actions), "must have shape"),
         ((3 * observations, actions), "raw"),
         ((failed_at_rest, [0]), "cannot follow"),
+        (([gym.make(NOISY).reset(options={"level": 10})[0]], []), "not that of a new machine"),
+        (side_by_side(3, n_intervals=19)[:2], "a time_left that this env never shows"),
     ]:
         with pytest.raises(InputError, match=message):
             true_beliefs(NOISY, *history)

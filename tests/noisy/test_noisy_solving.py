@@ -228,6 +228,20 @@ def test_the_cheapest_mixtures_are_those_of_another_simplex():
     assert cheapest_mixtures(points, values, worst, targets).bound(values, worst) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.parametrize("method", ["simulation", "rollout"])
+def test_the_error_covers_what_a_policy_does_on_a_rare_reading(method):
+    def rests_but_for_the_top_reading(observations):
+        return 1 * (observations[:, 0] > 0.7)
+
+    env = gym.make(NOISY, n_intervals=2, n_rates=2, base_rate=3, corrective_cost=1e5)
+    levels = stats.poisson(3 * 7.5)
+    running_time = levels.sf(np.arange(10)).sum() / 3
+    expected = -1 + stats.norm.sf(8.5 / 2) * (running_time - (1e5 - 1) * levels.sf(9))
+    score = evaluate(rests_but_for_the_top_reading, env, method=method, episodes=1000)
+    assert score.value == pytest.approx(expected, abs=4 * score.error)
+    assert 4 * score.error < -1 - expected
+
+
 def test_a_wrapper_that_shows_the_level_does_not_bias_the_score():
     class Peeking(gym.ObservationWrapper):
         def observation(self, observation):

@@ -79,7 +79,9 @@ class NoisyPolicy(SamplingPolicy):
 
     def __init__(self, adapted: AdaptedPolicy, noise: float, seed: int) -> None:
         if adapted.problem.n_rates:
-            raise InputError("Gaussian noise needs continuous actions, and n_rates makes them discrete. Drop one.")
+            raise InputError(
+                "Gaussian noise needs continuous actions, and this env's n_rates makes them discrete. Drop the noise."
+            )
         super().__init__(adapted.problem, seed)
         self._adapted = adapted
         self._noise = checks.number("noise", noise, _LEAST_NOISE, _MOST_NOISE)

@@ -206,7 +206,7 @@ def render_report(benchmark: Benchmark) -> str:
     legend = (
         "Gap is the profit lost, in per cent of the optimum. Skill is 0 for the best fixed rate and 1 for the optimum."
     )
-    if isinstance(scenario.problem, NoisyMachine):
+    if scenario.problem.gauge:
         legend += " The optimum is the middle of a proven bracket, and the optimal policy earns at least its lower end."
     else:
         legend += " The optimal policy loses some profit because it holds its rate between decision times."

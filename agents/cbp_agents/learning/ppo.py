@@ -12,7 +12,6 @@ from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import is_smooth, rates_tie
 from cbp_agents.learning.two_envs import WithTwoEnvs
-from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.maintenance.problem import MaintenanceProblem
 from cbp_gym.model.problem import Problem
 
@@ -119,7 +118,7 @@ class PPOLearner(SB3Learner):
     def tuned(self, problem: Problem) -> Settings:
         if fits_shared_network(problem):
             return _FLEET.changed(steps=_FLEET_MACHINE_STEPS // max(problem.machines, 2))
-        if isinstance(problem, NoisyMachine):
+        if problem.gauge:
             return _NOISY
         if isinstance(problem, MaintenanceProblem):
             return _for_maintained_fleet(problem) if problem.machines > 1 else _MAINTENANCE

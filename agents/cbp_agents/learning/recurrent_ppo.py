@@ -6,7 +6,6 @@ from cbp_agents.learning.lstm import PlainRecurrentPPO, RecurrentPPO, WholeSeque
 from cbp_agents.learning.ppo import PPOLearner
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.learning.settings import Settings
-from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.model.problem import Problem
 
 # The LSTM learns to count only along a sequence, so a rollout is as long as an episode.
@@ -47,7 +46,7 @@ class RecurrentPPOLearner(PPOLearner):
         return problem.hides_level
 
     def tuned(self, problem: Problem) -> Settings:
-        return _NOISY if isinstance(problem, NoisyMachine) else _SETTINGS
+        return _NOISY if problem.gauge else _SETTINGS
 
     def _networks(self) -> dict[str, type]:
         return {"lstm": RecurrentPPO.policy_aliases["MlpLstmPolicy"], "whole-sequence-lstm": WholeSequencePolicy}

@@ -74,7 +74,7 @@ class SAC(WithTwoEnvs, sb3.SAC):
 
 class SACLearner(SB3Learner):
     name = "sac"
-    requirement = "SAC needs continuous actions, and n_rates makes them discrete. Use ppo, or drop n_rates."
+    requirement = "SAC needs continuous actions, and n_rates makes them discrete. Use ppo, or an env without n_rates."
     algorithm = SAC
     plain_algorithm = sb3.SAC
     fleet_network = FleetSACPolicy

@@ -23,6 +23,13 @@ class _Decisions(NamedTuple):
     stays_stopped: Array
 
 
+class _Memory(NamedTuple):
+    """From one decision time for the next. Both have shape (rows,)."""
+
+    intervals: Array
+    is_stopped: Array
+
+
 def _decide(
     problem: NoisyMachine,
     thresholds: Thresholds,
@@ -53,11 +60,12 @@ class ReadingRule(ThresholdRule):
         seen = read_observations(problem, observations)
         may_stop = self.thresholds.stop_level < problem.system.failure_level  # Otherwise it needs no memory.
         is_stopped = np.zeros(len(observations), bool)
-        if may_stop and not (is_start := starting_rows(seen, memory, episode_start)).all():
-            is_stopped = memory[0] & ~is_start
+        if may_stop and not (is_start := starting_rows(seen, memory, _Memory, episode_start)).all():
+            is_stopped = memory.is_stopped & ~is_start
         is_ordering = seen.intervals < self.thresholds.order_times
         decisions = _decide(problem, self.thresholds, seen.readings, seen.waits, seen.markets, is_stopped, is_ordering)
-        return controls_of(problem, decisions.actions), (decisions.stays_stopped,) if may_stop else None
+        next_memory = _Memory(seen.intervals, decisions.stays_stopped) if may_stop else None
+        return controls_of(problem, decisions.actions), next_memory
 
     def setting_probabilities(self, interval: int) -> Array:
         by_reading = _reading_probabilities(self._problem, is_first=interval == 0)

@@ -13,8 +13,8 @@ from cbp_gym.errors import InputError
 from cbp_gym.maintenance.noisy import NoisyMachine
 from cbp_gym.model.spaces import action_shape, check_actions
 
-_DOUBT = 1e-15  # On every level, so that a policy can go on from a reading that its model rules out
-_RATE_ROUNDING = 1e-6  # Of `max_rate`, in an observation
+_SMOOTHING = 1e-15  # On every level, so that a policy can go on from a reading that its model rules out
+_ROUNDING = 1e-6  # Of the range of an observation's entry
 
 
 class Memory(NamedTuple):
@@ -82,14 +82,14 @@ def tracked_beliefs(model: BeliefModel, seen: Seen, memory: Any, episode_start: 
 
     Where the last rate is not the one that it asked for, as under sticky actions, it goes by the observation.
     """
-    is_start = starting_rows(seen, memory, episode_start)
+    is_start = starting_rows(seen, memory, Memory, episode_start)
     if is_start.all():
         return _new(model, seen)
     problem = model.problem
     shown_rates = np.rint(seen.last_rates / problem.max_rate * (problem.n_rates - 1)).astype(np.int64)
     as_shown = memory.actions - memory.actions % problem.n_rates + shown_rates
     memory = memory._replace(actions=np.where(_shows_own_rate(model, memory, seen), memory.actions, as_shown))
-    joint = (_predicted(model, memory, seen) + _DOUBT) * model.likelihoods[seen.readings]
+    joint = (_predicted(model, memory, seen) + _SMOOTHING) * model.likelihoods[seen.readings]
     return np.where(is_start[:, None], _new(model, seen), joint / joint.sum(axis=1, keepdims=True))
 
 
@@ -110,7 +110,7 @@ def _predicted(model: BeliefModel, memory: Memory, seen: Seen) -> Array:
 def _shows_own_rate(model: BeliefModel, memory: Memory, seen: Seen) -> Array:
     has_failed = memory.beliefs[:, -1] > 0.5
     applied = model.applied_rates[memory.views, has_failed.astype(np.int64), memory.actions]
-    return np.asarray(np.abs(applied - seen.last_rates) <= _RATE_ROUNDING * model.problem.max_rate)
+    return np.asarray(np.abs(applied - seen.last_rates) <= _ROUNDING * model.problem.max_rate)
 
 
 def _checked_observations(problem: NoisyMachine, observations: ArrayLike) -> Array:
@@ -124,6 +124,10 @@ def _checked_observations(problem: NoisyMachine, observations: ArrayLike) -> Arr
         raise InputError(f"observations must have {shapes}, not {given.shape}.")
     if not (np.abs(given) <= 1).all():
         raise InputError("observations must be the env's raw ones, which lie in [-1, 1].")
+    for name, divisions in (("reading", problem.system.failure_level), ("time_left", problem.n_intervals)):
+        places = (problem.layout.read(given.reshape(-1, width), name) + 1) / 2 * divisions
+        if np.abs(places - np.rint(places)).max() > _ROUNDING * divisions:
+            raise InputError(f"Some observations have a {name} that this env never shows. Pass the env that gave them.")
     return given
 
 
@@ -145,6 +149,8 @@ def _check_step(model: BeliefModel, step: int, seen: Seen, memory: Memory | None
             f"Observation {step} is not from decision time {step}. Give each episode from its reset on, with the "
             "episodes on the first axis and the steps on the next."
         )
+    if step == 0 and (seen.readings.any() or seen.waits.any()):
+        raise InputError("Observation 0 is not that of a new machine. Reset the env with no options.")
     if memory and not _shows_own_rate(model, memory, seen).all():
         raise InputError(
             f"The last_rate of observation {step} is not that of action {step - 1}. Give the actions that the env "

@@ -61,7 +61,7 @@ class Bracket:
 def find_bracket(problem: NoisyMachine, tolerance: float = math.inf) -> Bracket:
     """A quick bracket, narrowed further until its `error` is within `tolerance`."""
     _check_size(problem)
-    search = _Search(problem)
+    search = _BracketSearch(problem)
     bracket = search.bracket()
     for _ in range(_MOST_ROUNDS):
         if not search.is_worth_a_quick_round(bracket):
@@ -87,7 +87,7 @@ def _check_size(problem: NoisyMachine) -> None:
     check_affordable(too_many_beliefs(problem), _SLOWING_A_ROUND * intervals * seconds, intervals * memory, REMEDY)
 
 
-class _Search:
+class _BracketSearch:
     """Both ends. It begins with only the points at which the level is certain."""
 
     def __init__(self, problem: NoisyMachine) -> None:

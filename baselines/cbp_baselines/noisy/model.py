@@ -22,7 +22,7 @@ _NUMBERS_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class BeliefMoves:
     """What one interval does from one view. Of actions that do the same, only the first is kept.
 
     Attributes:
@@ -86,11 +86,11 @@ class BeliefModel:
     def __reduce__(self) -> tuple[Any, ...]:
         return belief_model, (self.problem,)
 
-    def moves(self, interval: int, view: int) -> Moves:
+    def moves(self, interval: int, view: int) -> BeliefMoves:
         """The last interval's rewards include the final cost."""
         return (self._ending if interval == self.problem.n_intervals - 1 else self._ticking)[view]
 
-    def moves_by_row(self, intervals: Array, views: Array) -> list[tuple[Moves, Array]]:
+    def moves_by_row(self, intervals: Array, views: Array) -> list[tuple[BeliefMoves, Array]]:
         """The moves of each pair of an interval and a view among these, with its places."""
         return [(self.moves(*divmod(key, self.views)), rows) for key, rows in groups(intervals * self.views + views)]
 
@@ -120,7 +120,7 @@ class BeliefModel:
                 worst[interval, view] = (moves.rewards + ahead).min(axis=0)
         return worst
 
-    def _moves_of_views(self, end_targets: Array, end_costs: Array) -> list[Moves]:
+    def _moves_of_views(self, end_targets: Array, end_costs: Array) -> list[BeliefMoves]:
         """For an interval at whose end each state pays its cost and moves to its target."""
         rewards = self.rewards - self.matrix @ end_costs
         actions = action_count(self.problem)
@@ -156,14 +156,14 @@ def _intervals_by_action(problem: NoisyMachine) -> "tuple[Array, scipy.sparse.cs
     return np.concatenate(rewards), scipy.sparse.vstack(matrices, format="csr")
 
 
-def _distinct_moves(rewards: Array, next_views: Array, transitions: Array) -> Moves:
+def _distinct_moves(rewards: Array, next_views: Array, transitions: Array) -> BeliefMoves:
     first_alike: dict[bytes, int] = {}
     firsts = [
         first_alike.setdefault(rewards[action].tobytes() + transitions[:, action].tobytes(), action)
         for action in range(len(rewards))
     ]
     kept, move_of = np.unique(firsts, return_inverse=True)
-    return Moves(kept, move_of, rewards[kept], next_views, transitions[:, kept])
+    return BeliefMoves(kept, move_of, rewards[kept], next_views, transitions[:, kept])
 
 
 def view_numbers(problem: NoisyMachine, waits: Array, markets: Array) -> Array:

@@ -53,8 +53,8 @@ def read_observations(problem: NoisyMachine, observations: Array) -> Seen:
     )
 
 
-def starting_rows(seen: Seen, memory: Any, episode_start: Any) -> Array:
-    """Which rows begin an episode. All others need the `memory`, a tuple of arrays with a line a row."""
+def starting_rows(seen: Seen, memory: Any, kind: Any, episode_start: Any) -> Array:
+    """Which rows begin an episode. All others need a `memory` of this `kind`, with the `intervals` of the last call."""
     rows = seen.intervals.size
     is_start = seen.intervals == 0
     if episode_start is not None:
@@ -66,6 +66,7 @@ def starting_rows(seen: Seen, memory: Any, episode_start: Any) -> Array:
             "The level is hidden, so this policy remembers the readings. Pass it the state that its last call "
             "returned, as in: action, state = policy.predict(observation, state)."
         )
-    if not isinstance(memory, tuple) or len(memory[0]) != rows:
-        raise InputError(f"state must be what the last call returned for these {rows} rows.")
+    is_for_these_rows = type(memory) is kind and memory.intervals.size == rows
+    if not (is_for_these_rows and (is_start | (memory.intervals + 1 == seen.intervals)).all()):
+        raise InputError(f"state must be what this policy returned for these {rows} rows, one decision time earlier.")
     return np.asarray(is_start)

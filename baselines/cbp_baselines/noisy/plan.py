@@ -13,7 +13,7 @@ from cbp_baselines.noisy.model import BeliefModel, groups
 from cbp_gym.arrays import Array
 
 _PRODUCTS_AT_ONCE = 200_000  # So that they stay in the cache
-_DOUBT = 1e-9  # On every level, so that a reading which a belief rules out still leads to a sensible vector
+_SMOOTHING = 1e-9  # On every level, so that a reading which a belief rules out still leads to a sensible vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def backed_up(model: BeliefModel, interval: int, view: int, points: Array, later
         tried = np.tile(np.arange(count), len(own))
         values = lookahead(model, interval, view, own.repeat(count, axis=0), tried, later)[0]
         values = values.reshape(len(own), count, model.levels)
-        best[rows] = np.einsum("pml,pl->pm", values, own + _DOUBT).argmax(axis=1)
+        best[rows] = np.einsum("pml,pl->pm", values, own + _SMOOTHING).argmax(axis=1)
         found[rows] = values[np.arange(len(own)), best[rows]]
     distinct = np.sort(np.unique(found, axis=0, return_index=True)[1])
     return Vectors(found[distinct], moves.actions[best[distinct]])
@@ -97,7 +97,7 @@ def lookahead(
         shape (nexts, rows, readings).
     """
     moves = model.moves(interval, view)
-    predicted = moves.predicted(beliefs + _DOUBT, tried)
+    predicted = moves.predicted(beliefs + _SMOOTHING, tried)
     followed = np.zeros((*predicted.shape[:2], len(model.likelihoods)), np.int64)
     at_arrival = np.zeros(predicted.shape)  # By next view and level, before the reading
     for place, next_view in enumerate(moves.next_views):

@@ -68,8 +68,8 @@ class NoisySolution(DeclaredSolution):
         error = (upper - lower).max(initial=0) / 2
         if error > 2 * self.error:
             warnings.warn(
-                "The bracket is narrow from the start. In states that good policies seldom meet, these values may be "
-                f"off by up to {error:.2g}.",
+                "The error is for the optimum from a new machine. The values by state, as in value_at and policy.csv, "
+                f"may be off by up to {error:.2g} where good policies seldom come.",
                 stacklevel=3,
             )
         return np.asarray((lower + upper) / 2)

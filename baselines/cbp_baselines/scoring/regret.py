@@ -116,6 +116,8 @@ def _check_problem(problem: Problem) -> None:
 
 def why_no_regret_map(problem: Problem) -> str | None:
     """What a map needs and this problem lacks, if anything."""
+    if problem.gauge:
+        return "the level in view, and this env reads it with noise. Use evaluate."
     if not problem.has_levels:
         return "a state of levels alone, and this env is a declared system. Use true_values."
     if problem.machine_shape:

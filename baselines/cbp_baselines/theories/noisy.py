@@ -48,5 +48,5 @@ THEORY = replace(
     attainable=_attainable,
     played_optimum=solve,
     with_level_in_view=_with_level_in_view,
-    map_caption="It is for a level that is known at that time, and read with noise from then on.",
+    map_caption="These rates are for a level that is known at that time, and read with noise from then on.",
 )

@@ -1,7 +1,7 @@
-"""Which episodes a batch plays, and how much faster than in truth its machines wear."""
+"""Which episodes a batch plays, and how they differ from the truth under importance sampling."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class EpisodeSeeds:
     Attributes:
         speed_ups: Multiplies each machine's shock intensity, unseen by the policy. Shape (rows, machines), or None.
         drawn_rates: Takes the place of the base rate that is drawn from a prior. Shape (rows,), or None.
+        stray_readings: Beside `speed_ups`, the number of a decision time and what a gauge then shows in place of its
+            reading. Shape (rows, 2), or None.
     """
 
     seed: int
@@ -31,6 +33,7 @@ class EpisodeSeeds:
     rows: int
     speed_ups: Array | None = None
     drawn_rates: Array | None = None
+    stray_readings: Array | None = None
 
     @property
     def first_seed(self) -> int:
@@ -38,10 +41,10 @@ class EpisodeSeeds:
         return derive_seed(self.seed, _SCORING) + self.first
 
     def part(self, start: int, rows: int) -> Self:
-        lines = slice(start, start + rows)
-        speed_ups = None if self.speed_ups is None else self.speed_ups[lines]
-        drawn_rates = None if self.drawn_rates is None else self.drawn_rates[lines]
-        return replace(self, first=self.first + start, rows=rows, speed_ups=speed_ups, drawn_rates=drawn_rates)
+        by_row: dict[str, Any] = {
+            name: each[start : start + rows] for name, each in vars(self).items() if isinstance(each, np.ndarray)
+        }
+        return replace(self, first=self.first + start, rows=rows, **by_row)
 
     def batch(self, problem: Problem) -> Batch:
         """A batch whose next episodes are these."""
@@ -86,3 +89,11 @@ class ImportanceBatch(Batch):
         super().advance(checked, restart)
         self.base_rates[:] = base_rates
         return self.observe()
+
+    def observe(self) -> Array:
+        observations = super().observe()
+        if self.episode_seeds.stray_readings is None:
+            return observations
+        decisions, readings = self.episode_seeds.stray_readings.T
+        is_due = self.problem.n_intervals - np.rint(self.time_left / self.problem.interval) == decisions
+        return np.where(is_due[:, None], self.problem.gauge.with_readings(observations, readings), observations)

@@ -52,6 +52,8 @@ class Played:
         base_rates: The first machine's, shape (rows,).
         failure_hazards: The part of `hazards` at the last working level, shape (rows,). It is kept under a cap on
             risk, since its mean is the probability of failure, without the noise of the last shock.
+        stray_ratios: How many times likelier the readings would be, if the one at a random decision time were drawn
+            evenly. Shape (rows,). It is kept where there is a gauge.
         steps: Those of the batch, if they were kept.
     """
 
@@ -62,6 +64,7 @@ class Played:
     hazards: Array
     base_rates: Array
     failure_hazards: Array
+    stray_ratios: Array
     steps: Sequence[Step] = ()
 
     def first(self, rows: int) -> "Played":
@@ -76,6 +79,7 @@ class Played:
             hazards=self.hazards[:rows],
             base_rates=self.base_rates[:rows],
             failure_hazards=self.failure_hazards[:rows],
+            stray_ratios=self.stray_ratios[:rows],
             steps=steps,
         )
 
@@ -120,6 +124,7 @@ class Accounts:
         self.profits: Array = -value_function.start_advantages(self.batch.state())
         self.hazards: Array = np.zeros(self.batch.level.shape)
         self._failure_hazards: Array = np.zeros(self.profits.size)
+        self._stray_ratios: Array = np.zeros(self.profits.size)
         self._value_function = value_function
         self._keep_steps = keep_steps
         self._steps: list[Step] = []
@@ -133,6 +138,7 @@ class Accounts:
             hazards=self.hazards,
             base_rates=batch.base_rate.copy(),
             failure_hazards=self._failure_hazards,
+            stray_ratios=self._stray_ratios,
             steps=self._steps,
         )
 
@@ -151,6 +157,9 @@ class Accounts:
         observations = self.batch.advance(actions)
         if self._history_control_variate:
             self.profits += self._history_control_variate(actions, observations)
+        if gauge := reacting.problem.gauge:
+            ratios = gauge.even_likelihood_ratios(self.batch.state().number, observations)
+            self._stray_ratios += ratios / reacting.problem.n_intervals
         return observations
 
     def _priced_step(self, actions: Array) -> tuple[Array, Step]:

@@ -4,9 +4,12 @@ An importance episode speeds one machine up by a factor θ from a ladder. Agains
 takes N shocks under a total intensity H is then θ^N·exp(−(θ − 1)·H) times as likely. Under a prior, the base rate is
 also drawn from the posterior that the rung's shocks would leave. Each episode, plain or not, is weighed by its true
 probability over that in the whole mixture (the balance heuristic), so no weight is above 1/(the plain share).
+
+With a gauge, a third of them are sped up, a third have one stray reading that is drawn evenly, and a third have both.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +23,7 @@ _RUNGS = 12
 _TOP_SHOCKS = 6
 _NARROWEST_PRIOR = 1e6  # From this shape on, a prior is as good as a known rate.
 _LARGEST_EXPONENT = 600.0
+_NEVER = -1  # A decision time that does not come
 
 
 class ImportanceSampler:
@@ -51,7 +55,16 @@ class ImportanceSampler:
         speed_ups = np.ones((rows, self._problem.machines))
         speed_ups[np.arange(rows), machines] = self._speed_ups[machines, rungs]
         drawn_rates = random.gamma(self._draw_shapes[rungs]) / self._draw_rate if self._prior else None
-        return EpisodeSeeds(seed, FIRST_IMPORTANCE_EPISODE + first, rows, speed_ups, drawn_rates)
+        seeds = EpisodeSeeds(seed, FIRST_IMPORTANCE_EPISODE + first, rows, speed_ups, drawn_rates)
+        return self._with_stray_readings(seeds, random) if self._problem.gauge else seeds
+
+    def _with_stray_readings(self, seeds: EpisodeSeeds, random: np.random.Generator) -> EpisodeSeeds:
+        assert seeds.speed_ups is not None
+        thirds = random.integers(3, size=seeds.rows)
+        decisions = np.where(thirds == 0, _NEVER, 1 + random.integers(self._problem.n_intervals, size=seeds.rows))
+        readings = random.integers(self._problem.gauge.failure_level, size=seeds.rows)
+        speed_ups = np.where(thirds[:, None] == 1, 1.0, seeds.speed_ups)
+        return replace(seeds, speed_ups=speed_ups, stray_readings=np.column_stack([decisions, readings]))
 
     def weights(self, played: Played) -> Array:
         """Shape (rows,), for episodes from new machines. Over the whole mixture their mean is 1."""
@@ -62,6 +75,8 @@ class ImportanceSampler:
             log_ratios += _log_gamma_density(drawn, self._draw_shapes, self._draw_rate)
             log_ratios -= _log_gamma_density(drawn, np.array([self._prior.shape]), self._prior.rate)
         likelihood_ratios = np.exp(log_ratios.clip(max=_LARGEST_EXPONENT)).mean(axis=(1, 2))
+        if self._problem.gauge:
+            likelihood_ratios = (likelihood_ratios + played.stray_ratios + likelihood_ratios * played.stray_ratios) / 3
         return np.asarray(1 / (1 - self._importance_share + self._importance_share * likelihood_ratios))
 
 
