@@ -27,8 +27,9 @@ def dataset(
     as_json: Json = False,
 ) -> Output:
     """Write a policy's episodes as a Minari data set or as plain arrays, with its true value."""
+    from cbp_agents.comparing.array_format import write_arrays
     from cbp_agents.comparing.behaviour import RANDOM, RandomPolicy
-    from cbp_agents.comparing.dataset import collect, default_id, noise_seed, write_arrays
+    from cbp_agents.comparing.dataset import collect, default_id, noise_seed
     from cbp_agents.comparing.lookup import policy_makers
     from cbp_agents.comparing.minari_format import checked_root, write_minari
     from cbp_gym import InputError
@@ -44,14 +45,14 @@ def dataset(
     behaviour = RandomPolicy(scenario.problem, noise_seed(seed)) if is_random else make()
     data = collect(scenario, behaviour, policy, episodes, seed, noise)
 
-    rewards = data.joined("rewards")
+    played = data.played
     document: dict[str, Any] = {
         "dataset_id": minari_id if root else None,
         "root": root,
         "npz": npz,
         "episodes": episodes,
-        "steps": rewards.size,
-        "mean_return": rewards.sum() / episodes,
+        "steps": played.lengths.sum(),
+        "mean_return": sum(rewards.sum() for rewards in played.by_step(played.rewards)) / episodes,
         **data.metadata,
     }
     lines = []

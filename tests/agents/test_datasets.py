@@ -127,3 +127,17 @@ def test_a_request_that_cannot_be_met_is_refused(request_, cause, cbp):
     Path("jitter.py").write_text("import numpy as np\npolicy = lambda seen: np.random.normal(seen[:, :1])\n")
     assert cause in cbp("dataset", "CBP-v0", *request_, status=2).stderr
     assert Path("taken.npz").read_text() == "mine"
+
+
+def test_a_data_set_is_the_same_however_few_episodes_are_held_at_once(cbp, monkeypatch):
+    request = ["CBP-Safe-v0", "optimal", "--noise", 0.4, "--episodes", 25]
+    whole = arrays(cbp, *request)
+    Path("data.npz").unlink()
+    monkeypatch.setattr("cbp_agents.comparing.recorded._BYTES_AT_ONCE", 10_000)
+    in_blocks = arrays(cbp, *request, "--out", "minari", "--id", "blocks-v0")
+    assert all(np.array_equal(whole[key], in_blocks[key]) for key in whole)
+    episodes = list(minari.load_dataset("blocks-v0"))
+    assert np.array_equal(
+        np.concatenate([episode.observations[1:] for episode in episodes]), whole["next_observations"]
+    )
+    assert np.array_equal(np.concatenate([episode.terminations for episode in episodes]), whole["terminals"])

@@ -38,7 +38,8 @@ def write_minari(dataset: Dataset, dataset_id: str, root: Path) -> None:
 
     scenario = dataset.scenario
     env = cbp_gym.make(scenario.id, **scenario.arguments)
-    buffers = [EpisodeBuffer(id=number, **episode) for number, episode in enumerate(dataset.episodes)]
+    count = dataset.played.lengths.size
+    buffers = (EpisodeBuffer(id=number, **episode) for number, episode in enumerate(dataset.played))
     behaviour = dataset.policy_name if dataset.noise is None else f"{dataset.policy_name} with noise {dataset.noise:g}"
     metadata = dataset.metadata
     root.mkdir(parents=True, exist_ok=True)
@@ -57,7 +58,7 @@ def write_minari(dataset: Dataset, dataset_id: str, root: Path) -> None:
             # With these two, Minari's normalised score is the skill.
             ref_min_score=metadata["fixed_rate_value"],
             ref_max_score=metadata["optimum"],
-            description=f"{len(buffers)} episodes of {behaviour} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
+            description=f"{count} episodes of {behaviour} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
             data_format="hdf5",
         )
         written.storage.update_metadata(metadata)
@@ -68,7 +69,8 @@ def _space_of_actions(dataset: Dataset, of_env: gym.Space[Any]) -> gym.Space[Any
     """Noisy actions are stored before clipping, so their space is widened to hold them."""
     if dataset.noise is None:
         return of_env
-    largest = max(np.abs(dataset.joined("actions")).max(), np.float32(1))
+    played = dataset.played
+    largest = max(np.float32(1), *(np.abs(actions).max() for actions in played.by_step(played.actions)))
     return gym.spaces.Box(-largest, largest, of_env.shape, np.float32)
 
 

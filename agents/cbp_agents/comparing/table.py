@@ -23,7 +23,7 @@ def optimum_sentence(problem: Problem) -> str:
     if best.is_bound:
         return f"No policy earns more than the bound of {best.value:.6g}. A gap to a bound overstates the true gap."
     name = theory_of(problem).optimum_name(problem)
-    sentence = f"The {name} is {best.value:.8g} ± {best.error:.1g}."
+    sentence = f"The {name} is {best.value:.8g} ± {best.error:.2g}."
     if not best.multiplier:
         return " ".join([sentence, *bracket_notes(best)])
     return f"{sentence} Gap and skill charge {best.multiplier:.4g} for each unit of probability over that cap."
