@@ -50,7 +50,7 @@ def solve(env: EnvLike, *, tolerance: float | None = None) -> Solution:
     problem = problem_to_solve(env)
     found = _optimum(problem, tolerance)
     if not isinstance(found, Solution):
-        raise UnsolvableError(f"Only a bound on the optimum of {type(problem).__name__} is known. Use upper_bound.")
+        raise UnsolvableError("Only a bound on this env's optimum is known. Use upper_bound.")
     return found
 
 
@@ -83,7 +83,9 @@ def optimum_or_bound(problem: Problem) -> ValueFunction:
     with suppress(UnsolvableError):
         if not _is_slow(problem, tolerance):
             return _cached_optimum(theory_of(problem).optimum, problem, tolerance)
-    return _held_solution(problem, tolerance) or stored_optima.find(problem, bound) or bound(problem)
+    if held := _held_solution(problem, tolerance):
+        return held
+    return stored_optima.find(problem, bound, lambda: best_fixed_rates(problem).outcome.value) or bound(problem)
 
 
 def awaits_solve(problem: Problem) -> bool:

@@ -3,6 +3,7 @@ import json
 import math
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -189,7 +190,8 @@ def test_a_slow_fleet_is_scored_against_the_bound_until_it_is_solved(slow_fleet)
 
 
 @pytest.mark.parametrize(
-    "damage", [b"", b"[]", b'{"format_version": 1}', {"value": None}, {"value": math.nan}, {"problem": {}}]
+    "damage",
+    [b"", b"[]", b'{"format_version": 1}', {"value": None}, {"value": math.nan}, {"value": -9.0}, {"problem": {}}],
 )
 def test_a_damaged_stored_optimum_is_not_used(damage, slow_fleet):
     solve(slow_fleet)
@@ -199,6 +201,17 @@ def test_a_damaged_stored_optimum_is_not_used(damage, slow_fleet):
         damage = json.dumps(json.loads(path.read_text()) | damage).encode()
     path.write_bytes(damage)
     assert optimum.optimum_or_bound(problem_of(slow_fleet)).is_bound
+
+
+def test_a_stored_optimum_serves_the_same_machines_in_any_order(slow_fleet):
+    assert not optimum.optimum_or_bound(problem_of(make(ID, base_rates=[0.5] * 5 + [1.5] * 5))).is_bound
+    problem = problem_of(slow_fleet).with_arguments(
+        {"base_rates": [0.5, 1, 2], "wear": [{"power": 2}] * 2 + [{"power": 3}]}
+    )
+    stored_optima.store(SimpleNamespace(problem=problem.in_continuous_time, value=-3.0, error=1e-4))
+    for base_rates, is_found in [([1, 0.5, 2], True), ([2, 1, 0.5], False)]:
+        other = problem.with_arguments({"base_rates": base_rates}).in_continuous_time
+        assert (stored_optima.find(other, bound=None, least=None) is not None) == is_found
 
 
 def test_a_solution_survives_a_cache_that_cannot_be_written(slow_fleet):

@@ -24,6 +24,7 @@ import cbp_gym
 from cbp_agents import compare, load, make_vec_env, pretrained
 from cbp_agents.learning.zips import load_zip
 from cbp_baselines import FixedRatePolicy, OptimalPolicy, evaluate, solve, stored_optima, sweep, true_values
+from cbp_baselines.fleets.bound import fleet_bound
 from cbp_baselines.plant.made_up_log import simulate_log
 
 STORED = {release: Path(__file__).parents[1] / "data" / f"release_{release}" for release in ("0.1", "0.2")}
@@ -317,13 +318,16 @@ def fleet_with_stored_optimum():
     return small("CBP-Fleet-v0", base_rates=[1, 2, 3]).unwrapped.problem.in_continuous_time
 
 
-def test_a_stored_optimum_keeps_its_name_and_format_and_serves_only_its_own_version():
+def test_a_released_optimum_is_used_unless_its_value_is_impossible():
     shutil.copytree(STORED["0.2"] / "optima", "cache/optima")
     (stored,) = Path("cache/optima/0.2.0").iterdir()
-    value = json.loads(stored.read_text("utf-8"))["value"]
-    assert stored_optima.find(fleet_with_stored_optimum(), bound=None) is None
-    stored.parent.rename(f"cache/optima/{cbp_gym.__version__}")
-    assert stored_optima.find(fleet_with_stored_optimum(), bound=None).value == value
+    document = json.loads(stored.read_text("utf-8"))
+    fleet = fleet_with_stored_optimum()
+    fixed = FixedRatePolicy(fleet).outcome().value
+    assert stored_optima.find(fleet, fleet_bound, lambda: fixed).value == document["value"]
+    for impossible in (fixed - 0.1, fleet_bound(fleet).value + 0.1):
+        stored.write_text(json.dumps(document | {"value": impossible}))
+        assert stored_optima.find(fleet, fleet_bound, lambda: fixed) is None
 
 
 # A folder holds a digest of these two functions, so they must stay as they are.

@@ -6,12 +6,13 @@ The user's are a cache, in which a missing or damaged file costs one solve.
 
 import hashlib
 import json
-import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from importlib import resources
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +22,9 @@ from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.state import State
+from cbp_gym.variants.fleet import Fleet
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # It adds the checksum to 1.
 _FOLDER_VARIABLE = "CBP_CACHE_DIR"
 
 
@@ -39,22 +41,18 @@ class StoredOptimum(ValueFunction):
         return self._bound(self.problem).shock_costs(state)
 
 
-def find(problem: Problem, bound: Callable[[Any], Bound]) -> StoredOptimum | None:
-    """`problem` is in continuous time."""
-    description = _description(problem)
-    for document in (*shipped(), *_cached(problem)):
-        if document["problem"] == description:
+def find(problem: Problem, bound: Callable[[Any], Bound], least: Callable[[], float]) -> StoredOptimum | None:
+    """`problem` is in continuous time, with its machines in any order. `least` gives a profit that can be earned."""
+    description = _in_order(_description(problem))
+    for document in chain(shipped(), _cached(problem)):
+        if _in_order(document["problem"]) == description:
             return StoredOptimum(problem, document["value"], document["error"], bound)
-    return None
+    return _from_release_0_2(problem, bound, least)
 
 
 def store(solution: Solution) -> None:
-    document = {
-        "format_version": FORMAT_VERSION,
-        "value": solution.value,
-        "error": solution.error,
-        "problem": _description(solution.problem),
-    }
+    content = {"value": solution.value, "error": solution.error, "problem": _description(solution.problem)}
+    document = {"format_version": FORMAT_VERSION, **content, "checksum": _digest(content)}
     write_to_cache(solution.problem, ".json", files.to_json(document))
 
 
@@ -75,21 +73,46 @@ def shipped() -> list[dict[str, Any]]:
 
 
 def _cached(problem: Problem) -> Iterator[dict[str, Any]]:
-    try:
+    with suppress(InputError, RuntimeError):
         document = files.read_json(cache_path(problem, ".json"), FORMAT_VERSION)
-    except (InputError, RuntimeError):
-        return
-    figures = [document.get("value"), document.get("error")]
-    if "problem" in document and all(isinstance(each, float) and math.isfinite(each) for each in figures):
-        yield document
+        if document.get("checksum") == _digest({key: document.get(key) for key in ("value", "error", "problem")}):
+            yield document
+
+
+def _from_release_0_2(
+    problem: Problem, bound: Callable[[Any], Bound], least: Callable[[], float]
+) -> StoredOptimum | None:
+    """Its files have no checksum, so a value is used only if it is a possible one."""
+    description = _description(problem)
+    with suppress(InputError, RuntimeError):
+        document = files.read_json(_cache_folder() / "optima" / "0.2.0" / f"{_digest(description)}.json", 1)
+        value, error = document.get("value"), document.get("error")
+        is_whole = document.get("problem") == description and isinstance(value, float) and isinstance(error, float)
+        if is_whole and least() <= document["value"] <= bound(problem).value:
+            return StoredOptimum(problem, document["value"], document["error"], bound)
+    return None
 
 
 def _description(problem: Problem) -> dict[str, Any]:
     return {"variant": type(problem).__name__, "arguments": files.plain(problem.to_arguments())}
 
 
+def _in_order(description: dict[str, Any]) -> dict[str, Any]:
+    """With a fleet's machines sorted."""
+    arguments = description["arguments"]
+    if description["variant"] != Fleet.__name__:
+        return description
+    base_rates, wear = arguments["base_rates"], arguments["wear"]
+    machines = zip(base_rates, wear if isinstance(wear, list) else [wear] * len(base_rates), strict=True)
+    return {**description, "arguments": {**arguments, "base_rates": sorted(map(_digest, machines)), "wear": None}}
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:20]
+
+
 def problem_digest(problem: Problem) -> str:
-    return hashlib.sha256(json.dumps(_description(problem), sort_keys=True).encode()).hexdigest()[:20]
+    return _digest(_in_order(_description(problem)))
 
 
 def cache_path(problem: Problem, suffix: str) -> Path:
