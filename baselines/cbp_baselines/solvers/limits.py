@@ -24,17 +24,15 @@ def check_affordable(what: str, seconds: float, memory: float, remedy: str) -> N
 
     Args:
         what: The work, as the subject of a sentence.
-        seconds: The estimate of its time.
+        seconds: The estimate of its time, or 0 if there is none.
         memory: The estimate of its peak memory, in bytes.
         remedy: A sentence on how to ask for less.
     """
     time_text = f"about {duration_text(seconds)}"
     most_bytes = MAX_BYTES * (_OPTIONAL_MEMORY_SHARE if _is_optional.get() else 1)
     if memory > most_bytes:
-        raise UnsolvableError(
-            f"{what} would take {time_text} and {memory / 1e9:.3g} GB, over the limit of {most_bytes / 1e9:g} GB. "
-            f"{remedy}"
-        )
+        needs = f"{time_text} and {memory / 1e9:.3g} GB" if seconds else f"about {memory / 1e9:.3g} GB"
+        raise UnsolvableError(f"{what} would take {needs}, over the limit of {most_bytes / 1e9:g} GB. {remedy}")
     minutes = _allowed_minutes() * (_OPTIONAL_TIME_SHARE if _is_optional.get() else 1)
     if seconds > 60 * minutes:
         raise UnsolvableError(

@@ -11,6 +11,7 @@ from cbp_baselines.engine.grid import GridRule
 from cbp_baselines.progress import track_progress
 from cbp_baselines.solvers.known.hjb import KnownRateSolution
 from cbp_baselines.solvers.known.periodic import periodic_rule
+from cbp_baselines.solvers.limits import check_affordable
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.solvers.rates.price_table import TIME_NODES, look_up_prices, tabulate
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
@@ -20,15 +21,29 @@ from cbp_gym.model.state import State
 
 T = TypeVar("T")
 
+_FEWEST_TO_JUDGE_BY = 8
+_MEMORY_MARGIN = 1.3  # For the work on the last context, and for what is built from the results
+_REMEDY = "Use a smaller n_contexts, fewer levels, or for solve a larger tolerance."
 
-def for_each_context(problem: Problem, label: str, work: Callable[[int, Problem], T]) -> list[T]:
-    """`work` takes a context's number and its machine."""
-    found = []
-    with track_progress(label, len(problem.contexts)) as show:
-        for number in range(len(problem.contexts)):
-            found.append(work(number, problem.in_context(number)))
-            show(number + 1)
-    return found
+
+def for_each_context(
+    problem: Problem, label: str, work: Callable[[int, Problem], T], bytes_of: Callable[[T], int] = lambda found: 0
+) -> list[T]:
+    """`work` takes a context's number and its machine.
+
+    They are taken in a shuffled order, so that the `bytes_of` the first few results tell whether all will fit.
+    """
+    count = len(problem.contexts)
+    found = {}
+    held = 0
+    with track_progress(label, count) as show:
+        for done, number in enumerate(np.random.default_rng(0).permutation(count).tolist(), 1):
+            found[number] = work(number, problem.in_context(number))
+            held += bytes_of(found[number])
+            expected = held * count / max(done, min(_FEWEST_TO_JUDGE_BY, count))
+            check_affordable(f"These {count:,} contexts", 0, _MEMORY_MARGIN * expected, _REMEDY)
+            show(done)
+    return [found[number] for number in range(count)]
 
 
 def mean_outcome(outcomes: Iterable[Outcome]) -> Outcome:
@@ -50,6 +65,12 @@ def _by_context(state: State) -> Iterator[tuple[int, Array, State]]:
         yield number, rows, replace(state.select(rows), context=None)
 
 
+def _bytes_of(solution: KnownRateSolution) -> int:
+    """With its lines in the table of shock costs, which are held twice while that is put together."""
+    table = solution.trajectory.table
+    return int(table.nbytes + solution.frontier.packed.nbytes + 2 * 8 * table.shape[-1] * (TIME_NODES + 1))
+
+
 class ContextSolution(Solution):
     """The mean optimum over a list of contexts.
 
@@ -64,7 +85,9 @@ class ContextSolution(Solution):
         def solve_context(number: int, machine: Problem) -> KnownRateSolution:
             return KnownRateSolution(machine, min(scaled_tolerance(machine, share_of_usual), tolerance))
 
-        self.solutions: Sequence[KnownRateSolution] = for_each_context(problem, "Solving the contexts", solve_context)
+        self.solutions: Sequence[KnownRateSolution] = for_each_context(
+            problem, "Solving the contexts", solve_context, _bytes_of
+        )
         self._values = np.array([solution.value for solution in self.solutions])
         self.value = float(self._values.mean())
         self.error = float(np.mean([solution.error for solution in self.solutions]))
