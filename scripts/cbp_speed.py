@@ -332,6 +332,10 @@ def scoring() -> Iterator[Line]:
         asked = random.choice(states, 10**6, p=weights / weights.sum())
         queries = partial(truth.q, asked, random.uniform(-1, 1, (len(asked), 1)))
         yield under("A million queries of q", seconds(queries, rounds=3)[0], 1, " s")
+        simulated = true_values("CBP-Unknown-v0", pretrained("ppo", "CBP-Unknown-v0"))
+        queries = partial(simulated.v, gym.make_vec("CBP-Unknown-v0", 1000, random_start=1).reset(seed=0)[0])
+        yield under("1,000 queries of v, PPO on CBP-Unknown-v0", seconds(queries, rounds=1)[0], 15, " s")
+        yield under("Their largest standard error", simulated.error, 0.02, "")
         contexts = cbp_gym.make("CBP-Context-v0", contexts="test")
         for name, policy in (("PPO", pretrained("ppo", "CBP-Context-v0")), ("OptimalPolicy", OptimalPolicy(contexts))):
             job = partial(uncached, evaluate, policy, contexts)

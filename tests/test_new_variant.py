@@ -131,7 +131,7 @@ def test_the_vector_env_and_the_adapter_equal_the_single_env(with_id, play):
 
 @pytest.mark.parametrize("ask", [solve, FixedRatePolicy, lambda env: evaluate(lambda seen: seen[:, :1], env)])
 def test_without_a_theory_it_is_refused_by_name(ask, with_id):
-    with pytest.raises(InputError, match=r"Invoice has no Theory.*register_theory"):
+    with pytest.raises(InputError, match=r"Invoice has no registered solver.*register_theory"):
         ask(ID)
 
 
@@ -173,13 +173,13 @@ def test_with_a_theory_the_benchmark_trains_and_tabulates(with_theory, cbp):
 
 
 def test_a_feature_that_the_theory_leaves_out_is_refused_by_name(with_theory):
-    with pytest.raises(InputError, match="Theory of Invoice has no plan"):
+    with pytest.raises(InputError, match="which has no registered plan"):
         advise(ID, wear=1, time_left=1)
 
 
 def test_commands_name_a_missing_theory_before_any_work(with_id, cbp):
-    assert f"{ID} has no Theory" in cbp("list").stdout
-    assert "Invoice has no Theory" in cbp("train", ID, "--out", "agent", status=2).stderr
+    assert f"{ID} has no registered solver" in cbp("list").stdout
+    assert "Invoice has no registered solver" in cbp("train", ID, "--out", "agent", status=2).stderr
     assert not Path("agent").exists()
 
 

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
     from cbp_baselines.scoring.score import Score, evaluate
     from cbp_baselines.solvers.solution import Solution
     from cbp_baselines.sweeps.runner import sweep
-    from cbp_baselines.values.truth import TrueValues, true_values
+    from cbp_baselines.values.result import TrueValues
+    from cbp_baselines.values.truth import true_values
 
 __all__ = [
     "Advice",
@@ -76,7 +77,8 @@ _HOMES = {
     "scoring.score": ("Score", "evaluate"),
     "solvers.solution": ("Solution",),
     "sweeps.runner": ("sweep",),
-    "values.truth": ("TrueValues", "true_values"),
+    "values.result": ("TrueValues",),
+    "values.truth": ("true_values",),
 }
 
 

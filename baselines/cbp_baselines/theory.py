@@ -127,7 +127,7 @@ def theory_of(problem: Problem) -> Theory:
     variant = type(problem)
     if not has_theory(variant):
         raise InputError(
-            f"The variant {variant.__name__} has no Theory, so its optimum is not known and nothing can be scored "
+            f"{variant.__name__} has no registered solver, so its optimum is not known and nothing can be scored "
             "against it. Give it one with cbp_baselines.theory.register_theory."
         )
     key = next(key for key in variant.theory_keys() if key in _THEORIES)
@@ -136,8 +136,8 @@ def theory_of(problem: Problem) -> Theory:
     capped = _CAPPED_THEORIES[key]
     if capped is None:
         raise InputError(
-            f"The Theory of {variant.__name__} cannot honour max_failure_probability. Leave the cap out, or pass "
-            "register_theory a theory with_risk_cap."
+            "This env's solver cannot honour max_failure_probability. Leave the cap out, or pass register_theory "
+            "one with_risk_cap."
         )
     return _loaded(capped)
 

@@ -30,9 +30,7 @@ class _NoLevels:
     def __get__(self, problem: Any, variant: type) -> Any:
         if problem is None:
             return self
-        raise NoLevelsError(
-            f"This needs the model of CBP-v0 or CBP-Fleet-v0, and {variant.__name__} is a declared system."
-        )
+        raise NoLevelsError("This needs the model of CBP-v0 or CBP-Fleet-v0, and this env is a declared system.")
 
 
 class NoLevelsError(InputError, AttributeError):

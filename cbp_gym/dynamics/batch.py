@@ -167,8 +167,11 @@ class Batch:
             setattr(self, name, np.require(state[name], requirements=["WRITEABLE", "ENSUREARRAY"]))
         self._begin_stepping()  # Copying and pickling turn views into arrays of their own.
 
-    def seed(self, seeds: int | Sequence[int | None]) -> None:
-        """Make each row's next episode the first of its seed. One seed counts up along the rows; None skips a row."""
+    def seed(self, seeds: int | Sequence[int | None], offsets: Array | None = None) -> None:
+        """Make each row's next episode the first of its seed. In a list, None skips a row.
+
+        One seed counts up along the rows, or has their `offsets` (rows,) added.
+        """
         rows: Array | slice
         if checks.is_list(seeds):
             given = checks.listed("seed", seeds, self.rows, self.rows, "seeds, one an env")
@@ -176,7 +179,7 @@ class Batch:
             wrapped = np.array([_wrap(seed) for seed in given if seed is not None], np.uint64)
         else:
             rows = slice(None)
-            wrapped = _wrap(seeds) + np.arange(self.rows, dtype=np.uint64)
+            wrapped = _wrap(seeds) + np.asarray(np.arange(self.rows) if offsets is None else offsets, np.uint64)
         self._seeds[rows] = wrapped.view(np.int64)
         self._episode_numbers[rows] = -1
 

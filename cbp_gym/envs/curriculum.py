@@ -84,8 +84,7 @@ def _check_change(old: Problem, new: Any) -> None:
         raise InputError("A running env cannot hide its level or show it: that changes its spaces. Make a new env.")
     if type(new) is not type(old):
         raise InputError(
-            f"problem must be a {type(old).__name__}, as the env's is, not {type(new).__name__}. To change some "
-            "arguments, call set_arguments."
+            "problem must be that of an env of the same kind as this one. To change some arguments, call set_arguments."
         )
     after = _meanings(new)
     for name, before in _meanings(old).items():

@@ -213,7 +213,7 @@ class Problem(ABC):
         state = self.sensor.decode(np.asarray(observations, dtype=float))
         if state is None:
             raise InputError(
-                f"The observations of {type(self).__name__} hide the state, so a rule of the state cannot act on "
+                "This env's observations hide the state, so a rule of the state cannot act on "
                 "them. Use a policy that takes the observations themselves."
             )
         return state
@@ -303,7 +303,7 @@ class Problem(ABC):
 
     def start_numbers(self, options: Mapping[str, Any], time_left: float) -> Array:
         """For a declared system: the state that `reset`'s options put in place of each of its usual first states."""
-        raise InputError(f"{type(self).__name__} is no declared system. Its states are levels.")
+        raise InputError("This env is no declared system. Its states are levels.")
 
     def first_state(self, time_left: Array) -> State:
         """State number 0, which is that of new machines, at each of these decision times."""

@@ -41,7 +41,9 @@ def list_ids(as_json: Json = False) -> Output:
             )
             table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
             show(len(documents))
-    notes = [f"{env_id} has no Theory, so its optimum is not known." for env_id in IDS if env_id not in env_ids]
+    notes = [
+        f"{env_id} has no registered solver, so its optimum is not known." for env_id in IDS if env_id not in env_ids
+    ]
     return Output({"envs": documents}, [table, *notes])
 
 
@@ -76,7 +78,7 @@ def solve(
     out = out_folder(out, "solve", env)
     figure, rates = _figure_and_rates(problem, solution)
     files.write_file(out / "policy.png", plots.to_png(figure))
-    lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.1g}."]
+    lines: list[str | Table] = [f"The optimum is {solution.value:.9g} ± {solution.error:.2g}."]
     if solution.multiplier is not None:
         lines.append(_multiplier_sentence(solution.multiplier))
     lines += bracket_notes(solution)

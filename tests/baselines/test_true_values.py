@@ -344,9 +344,9 @@ class Counter:
         (gym.wrappers.FrameStackObservation(make(ID), 2), lambda frames: frames[:, 0, :1], "FrameStackObservation"),
     ],
 )
-def test_what_has_no_true_values_is_refused_with_the_cause(env, policy, cause):
-    with pytest.raises(InputError, match=f"no true values here: .*{cause}"):
-        true_values(env, policy)
+def test_what_has_no_exact_true_values_is_refused_with_the_cause(env, policy, cause):
+    with pytest.raises(InputError, match=f"no (exact )?true values here: .*{cause}"):
+        true_values(env, policy, method="exact")
 
 
 @pytest.mark.parametrize(

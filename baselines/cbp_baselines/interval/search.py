@@ -181,8 +181,7 @@ def _periodic(problem: Problem, spacing: float) -> Interval:
                 "Periodic inspection reads the wear level, which this env hides. Use CBP-v0, or --inspect-every 0."
             )
         raise InputError(
-            f"The best interval of a {type(problem).__name__} is known only under continuous monitoring. "
-            "Ask with --inspect-every 0."
+            "This env's best interval is known only under continuous monitoring. Ask with --inspect-every 0."
         )
     bounds = long_run(problem)
     rates = PeriodicProfitRates(lambda horizons: inspected_values(problem, spacing, horizons), spacing, bounds)

@@ -73,7 +73,7 @@ class FixedRatePolicy(ReferencePolicy):
         problem = problem or self.problem
         fixed_rate_score = theory_of(problem).fixed_rate_score
         if fixed_rate_score is None:
-            raise InputError(f"The Theory of {type(problem).__name__} has no fixed_rate_score. Use evaluate.")
+            raise InputError("No closed form for fixed rates is registered for this env. Use evaluate.")
         if not self._has_best_switches_for(problem):
             raise InputError("This FixedRatePolicy's orders were chosen for other arguments. Use evaluate.")
         return fixed_rate_score(problem, self._rates_on(problem))

@@ -20,8 +20,9 @@ from cbp_gym.model.state import State
 class OptimalPolicy(ReferencePolicy):
     """Hold the solution's rate at the step's midpoint. With `react_to_shocks=False`, play the periodic optimum.
 
-    Under a cap on risk, its own multiplier is set so that it keeps the cap as the env steps it. For a declared
-    system it plays the optimum of the env as it is stepped, switches included, wherever that can be found.
+    Where so few decisions would lose to the best fixed rate, it plays the optimum of the env as it is stepped, or
+    else that rate. Under a cap on risk, its own multiplier is set so that it keeps the cap as the env steps it.
+    For a declared system it plays the optimum of the env as it is stepped, switches included, if it can be found.
 
     With `reading_noise` it tracks the belief about the level, and earns at least the lower end of the bracket from
     `solve`. The `state` that `predict` returns then has the `beliefs`, shape (rows, levels).
@@ -93,6 +94,14 @@ class SolutionPolicy(OptimalPolicy):
     def __init__(self, env: EnvLike, solution: Solution) -> None:
         ReferencePolicy.__init__(self, env)
         self._solution = solution
+
+
+class PlayedRule(OptimalPolicy):
+    """The same for a rule that is already at hand."""
+
+    def __init__(self, env: EnvLike, rule: StateRule) -> None:
+        ReferencePolicy.__init__(self, env)
+        self._played_optimum = rule
 
 
 def has_optimal_policy(problem: Problem) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from cbp_baselines.policies.base import ReferencePolicy
@@ -40,6 +41,14 @@ class RulePolicy(ReferencePolicy):
         if not callable(rule):
             raise InputError(f"rule must be a function of level and time_left, not {rule!r:.60}.")
         self.rule = rule
+
+    def __getstate__(self) -> dict[str, Any]:
+        """By cloudpickle, since a rule is often a lambda."""
+        return {**vars(self), "rule": cloudpickle.dumps(self.rule)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        rule = state["rule"]  # The releases up to 0.2 pickled the function itself.
+        vars(self).update(state, rule=cloudpickle.loads(rule) if isinstance(rule, bytes) else rule)
 
     def rates(self, state: State) -> Array:
         machine_shape = self.problem.machine_shape

@@ -31,8 +31,7 @@ def taking_inspect_every(plan: Callable[..., Plan]) -> Callable[..., Plan]:
         is_own = inspect_every is None or (inspect_every == 0 and problem.react_to_shocks)
         if not is_own:
             raise InputError(
-                f"The plan in the Theory of {type(problem).__name__} takes no inspect_every. Leave it out, or give "
-                "the plan that third argument."
+                "This env's registered plan takes no inspect_every. Leave it out, or give the plan that third argument."
             )
         return plan(problem, start)
 

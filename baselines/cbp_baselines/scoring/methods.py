@@ -13,13 +13,14 @@ from cbp_baselines.scoring.exact.fixed_rates import played_outcome
 from cbp_baselines.scoring.exact.integrating import integrated
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import with_resets
+from cbp_baselines.scoring.policy.exported import as_module
 from cbp_baselines.scoring.policy.matching import check_fit, check_workers, match
 from cbp_baselines.scoring.policy.probing import Behaviour, behaviour_of
 from cbp_baselines.scoring.sampled import simulation
 from cbp_baselines.scoring.sampled.sampling import Player
 from cbp_baselines.scoring.wrapped.copying import EnvFactory, UncopyableError
-from cbp_baselines.scoring.wrapped.maps import has_form_of_map, pure_maps
-from cbp_baselines.scoring.wrapped.rollout import Rollout, check_whole_episodes
+from cbp_baselines.scoring.wrapped.maps import has_form_of_map, maps_actions, pure_maps
+from cbp_baselines.scoring.wrapped.rollout import Rollout, changes_actions_of, outer_actions
 from cbp_baselines.solvers.outcome import Outcome
 from cbp_baselines.theory import theory_of
 from cbp_gym.dynamics.encoding import shows_only_state
@@ -48,6 +49,7 @@ class Method:
         player: What plays the episodes, where there is no exact score.
         behaviour: The policy's, where episodes are played.
         warning_texts: What a reader of the score must know.
+        is_plain: Whether the env steps as its problem does, but for maps of observations and actions.
     """
 
     name: str
@@ -57,10 +59,16 @@ class Method:
     player: Player | None = None
     behaviour: Behaviour | None = None
     warning_texts: tuple[str, ...] = ()
+    is_plain: bool = True
 
 
-def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, seed: int) -> Method:
-    """Settle "auto", and refuse a method that is not valid. The arguments are `evaluate`'s."""
+def choose_method(
+    policy: Any, env: EnvLike, method: str, deterministic: bool, seed: int, needs_steps: bool = False
+) -> Method:
+    """Settle "auto", and refuse a method that is not valid. `needs_steps` rules out a closed form, which has none.
+
+    The other arguments are `evaluate`'s.
+    """
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     unwrapped = unwrap(env)
@@ -71,8 +79,8 @@ def choose_method(policy: Any, env: EnvLike, method: str, deterministic: bool, s
         if layers_with_own_step(unwrapped.outermost):
             _check_can_act_outside(adapted, unwrapped)
             return _warned(_for_users_policy(unwrapped, method, deterministic, seed, policy))
-        _check_endings(adapted, unwrapped)
-        return _warned(_without_wrappers(adapted, unwrapped, method))
+        return _warned(_for_reference_policy(adapted, unwrapped, method, seed, needs_steps))
+    policy = as_module(policy)
     unwrapped = _as_played_by(policy, unwrapped)
     return _warned(_with_or_without_resets(policy, partial(_for_users_policy, unwrapped, method, deterministic, seed)))
 
@@ -167,35 +175,51 @@ def _check_can_act_outside(adapted: AdaptedPolicy, env: Unwrapped) -> None:
         raise InputError(f"{reason}, so a reference policy is played through it. Pass the Gymnasium env, unwrapped.")
 
 
-def _check_endings(adapted: AdaptedPolicy, env: Unwrapped) -> None:
-    """A reference policy acts inside all wrappers, which may still end its episodes."""
-    if not _why_played_through(env):
-        return
+def _for_reference_policy(adapted: AdaptedPolicy, env: Unwrapped, method: str, seed: int, needs_steps: bool) -> Method:
+    """It reads the env inside all wrappers. Only in a rollout do its actions go through them."""
+    wrappers = [each for each in env.wrappers if shapes_episodes(each)]
+    acting = [type(each).__name__ for each in wrappers if maps_actions(each) or not has_form_of_map(each)]
+    warning_texts: tuple[str, ...] = ()
     try:
-        factory = EnvFactory(env.outermost)
+        can_play_through = bool(acting) and _can_play_through(adapted, env)
+        if can_play_through and method == "rollout":
+            return _rollout(adapted, env, deterministic=True, seed=seed)
+        if acting and changes_actions_of(adapted, EnvFactory(env.outermost)):
+            remedy = 'With method="rollout" it is.' if can_play_through else "Pass a function that acts in that env."
+            warning_texts = (
+                f"The wrappers ({', '.join(acting)}) change this reference policy's actions, and it was not played "
+                f"through them: the score is for the env inside. {remedy}",
+            )
+        is_plain = why_not_plain(env) is None
     except UncopyableError as error:
-        warnings.warn(f"This score holds only if no wrapper ends episodes early. {error}", stacklevel=4)
-    else:
-        check_whole_episodes(adapted, factory)
+        warning_texts = (f"This score holds only if no wrapper ends episodes early or changes actions. {error}",)
+        is_plain = False
+    return replace(_without_wrappers(adapted, env, method, needs_steps), warning_texts=warning_texts, is_plain=is_plain)
 
 
-def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Method:
+def _can_play_through(adapted: AdaptedPolicy, env: Unwrapped) -> bool:
+    """The Oracle cannot be, unless the env itself shows the rate."""
+    sees_the_same = adapted.problem.shows_drawn_rate == env.problem.shows_drawn_rate
+    return sees_the_same and outer_actions(env.problem, env.outermost) is not None
+
+
+def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str, needs_steps: bool = False) -> Method:
     problem = adapted.problem
     theory = theory_of(problem)
     may_be_exact = method in ("auto", "exact")
     rates = held_rates(adapted.policy, problem)
-    if may_be_exact and rates is not None and theory.fixed_rate_score:
+    if may_be_exact and rates is not None and theory.fixed_rate_score and not needs_steps:
         return Method("exact", problem, adapted, played_outcome(problem, rates))
     behaviour = _behaviour(adapted, env.num_envs)
-    on_grid = _for_grid(adapted, behaviour) if may_be_exact else None
-    if isinstance(on_grid, AdaptedPolicy):
+    for_grid = on_grid(adapted, behaviour) if may_be_exact else None
+    if isinstance(for_grid, AdaptedPolicy):
         assert theory.exact_score is not None
-        outcome = theory.exact_score(on_grid)
+        outcome = theory.exact_score(for_grid)
         scale = max(problem.profit_scale * problem.machines, abs(outcome.value))
         if method == "exact" or outcome.error <= _ROUGHEST * scale:
-            return Method("exact", problem, on_grid, outcome)
+            return Method("exact", problem, for_grid, outcome)
     if method == "exact":
-        raise InputError(f'There is no exact score here: {on_grid}. Use method="simulation".')
+        raise InputError(f'There is no exact score here: {for_grid}. Use method="simulation".')
     if behaviour.reads_batch and env.is_vector:
         behaviour = replace(behaviour, rows=env.num_envs)
     play = partial(simulation.play, adapted, optimum_or_bound(problem), restart=behaviour.reads_batch)
@@ -209,7 +233,7 @@ def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str) -> Me
     )
 
 
-def _for_grid(adapted: AdaptedPolicy, behaviour: Behaviour) -> AdaptedPolicy | str:
+def on_grid(adapted: AdaptedPolicy, behaviour: Behaviour) -> AdaptedPolicy | str:
     """The policy as a grid asks it, with any noise integrated over. Or else why no grid tells what it does."""
     reason = why_no_exact_score(adapted.problem)
     if reason:
@@ -219,16 +243,25 @@ def _for_grid(adapted: AdaptedPolicy, behaviour: Behaviour) -> AdaptedPolicy | s
     return behaviour.why_not_memoryless or adapted
 
 
-def policy_on_grid(policy: Any, env: EnvLike, deterministic: bool) -> AdaptedPolicy | str:
-    """What the exact score would follow, or else why there is none. The arguments are `evaluate`'s."""
+def memoryless_policy(policy: Any, env: EnvLike, deterministic: bool) -> tuple[AdaptedPolicy, Behaviour] | str:
+    """A policy of the observation and of chance alone, or else why it is none. The arguments are `evaluate`'s."""
     unwrapped = unwrap(env)
     check_workers(unwrapped)
+    found: AdaptedPolicy | str
     if isinstance(policy, ReferencePolicy):
-        adapted = match(policy, unwrapped)
-        return why_not_plain(unwrapped) or _for_grid(adapted, _behaviour(adapted))
-    unwrapped = _as_played_by(policy, unwrapped)
-    found = _through_maps(policy, unwrapped, deterministic)
-    return found if isinstance(found, str) else _for_grid(found, _behaviour(found, unwrapped.num_envs))
+        found = why_not_plain(unwrapped) or match(policy, unwrapped)
+    else:
+        policy = as_module(policy)
+        unwrapped = _as_played_by(policy, unwrapped)
+        found = _through_maps(policy, unwrapped, deterministic)
+    if isinstance(found, str):
+        return found
+    behaviour = _behaviour(found, unwrapped.num_envs)
+    if behaviour.reads_batch:
+        return "the policy's action depends on the other rows of its batch"
+    may_hide_memory = behaviour.has_noise and with_resets(policy) is not None  # Noise masks it from any probe.
+    has_memory = behaviour.returns_state or behaviour.keeps_memory or behaviour.outlives_episodes or may_hide_memory
+    return "the policy has memory, so an observation has no one value" if has_memory else (found, behaviour)
 
 
 def why_not_plain(env: Unwrapped) -> str | None:
@@ -258,7 +291,7 @@ def why_no_exact_score(problem: Problem) -> str | None:
     if reason:
         return reason
     if theory.exact_score is None:
-        return f"the Theory of {type(problem).__name__} has no exact_score"
+        return "this env's variant is registered with no exact_score"
     return None if shows_only_state(problem) else "the observation shows more than the state"
 
 
@@ -270,7 +303,12 @@ def _rollout(policy: Any, env: Unwrapped, deterministic: bool, seed: int) -> Met
     episodes = max(simulation.default_episodes(problem) // _ROLLOUT_SHARE, 8)
     player = _in_full_batches(problem, play, rollout.behaviour, episodes)
     return Method(
-        "rollout", problem, player=player, behaviour=rollout.behaviour, warning_texts=tuple(rollout.warning_texts)
+        "rollout",
+        problem,
+        player=player,
+        behaviour=rollout.behaviour,
+        warning_texts=tuple(rollout.warning_texts),
+        is_plain=why_not_plain(env) is None,
     )
 
 

@@ -89,7 +89,7 @@ def regret_map(
     check_sampling(episodes, seed, deterministic)
     _check_problem(problem_of(env))
     with seeded_globals(seed):
-        chosen = choose_method(policy, env, method, deterministic, seed)
+        chosen = choose_method(policy, env, method, deterministic, seed, needs_steps=True)
         problem = chosen.problem
         _check_problem(problem)  # The Oracle's differs from the env's.
         solution = solve(problem)

@@ -14,7 +14,7 @@ from cbp_baselines.optimum import (
     with_level_in_view,
 )
 from cbp_baselines.scoring.exact.fixed_rates import warn_of_rounding
-from cbp_baselines.scoring.methods import choose_method
+from cbp_baselines.scoring.methods import Method, choose_method
 from cbp_baselines.scoring.policy.randomness import seeded_globals
 from cbp_baselines.scoring.risk import judge_risk, risk_charge
 from cbp_baselines.scoring.sampled.sampling import check_sampling, take_sample
@@ -49,12 +49,14 @@ class Score:
         episodes: How many were played, or None for an exact score.
         oracle: For an unknown base rate, the optimum of a policy that is told the rate.
         oracle_gap: The gap to that, which is the paper's regret.
-        attainable: The optimum of the env as it is stepped, or None where that is not solved.
+        attainable: The optimum of the env as it is stepped, or None where that is not solved. It is None too under
+            a wrapper that does more than map, where other policies are attainable.
         attainable_gap: The gap to that: the part of `gap` that is the agent's own.
         feasible: Whether `failure_probability` keeps the env's `max_failure_probability`, or None without a cap.
         optimum_error: The true optimum, or the bound, lies within this of `optimum`. With `reading_noise` it is half
             the width of the bracket.
         with_level_in_view: With `reading_noise`, what `attainable` would be with a perfect gauge.
+        risk_error: Under a cap on risk, the error of `failure_probability`, of the same kind as `error`.
 
     Example:
         >>> from cbp_baselines import FixedRatePolicy
@@ -82,6 +84,7 @@ class Score:
     feasible: bool | None = None
     optimum_error: float | None = None
     with_level_in_view: float | None = None
+    risk_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields in JSON's types, with None for NaN."""
@@ -99,10 +102,19 @@ def evaluate(
 ) -> Score:
     """Score a policy against the optimum.
 
+    A policy maps a batch of observations, with a line a row, to a batch of actions.
+
+    - **Its forms:** an object with `predict`, as in Stable-Baselines3; a torch module, exported or not; or a function.
+    - **Its memory** lives in the `state` that `predict` hands on, or on the policy itself. There it is cleared on
+      `episode_start`, or else by a method `reset()` that takes no arguments.
+    - **What is played:** the policy itself, through copies of the env's wrappers with their statistics frozen. One
+      that needs its `reset()` is copied first. A reference policy reads the env inside all wrappers, and its actions
+      go through them only with `method="rollout"`.
+
+    Calls from several threads take turns.
+
     Args:
-        policy: An object with Stable-Baselines3's `predict` or with a `predict` of observations alone, a torch module,
-            or a function from a batch of observations to a batch of actions. With a PettingZoo env it acts for each
-            agent, or is a dict of policies by agent.
+        policy: As above. With a PettingZoo env it acts for each agent, or is a dict of policies by agent.
         env: An id, a scenario file, an env, a vector env or a PettingZoo env, with any wrappers. It is never stepped
             or changed.
         method: "exact", "simulation", "rollout", or "auto" for the first of those that is valid.
@@ -129,12 +141,12 @@ def evaluate(
         chosen = choose_method(policy, env, method, deterministic, seed)
         if chosen.player is None:
             assert chosen.outcome is not None
-            return _score(problem_of(env), chosen.outcome, chosen.name)
+            return _score(problem_of(env), chosen.outcome, chosen)
         sample = take_sample(chosen.player, episodes, seed)
     outcome = sample.outcome()
     if chosen.behaviour and chosen.behaviour.has_noise:
         _warn_of_rare_slips(chosen.problem, outcome, sample.episodes)
-    return _score(problem_of(env), outcome, chosen.name, sample.episodes)
+    return _score(problem_of(env), outcome, chosen, sample.episodes)
 
 
 def _solve_references(problem: Problem) -> None:
@@ -175,7 +187,7 @@ def against_optimum(problem: Problem, value: float, failure_probability: float |
     }
 
 
-def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None = None) -> Score:
+def _score(problem: Problem, outcome: Outcome, chosen: Method, episodes: int | None = None) -> Score:
     warn_of_rounding(problem)
     if awaits_solve(problem):
         warnings.warn(
@@ -190,17 +202,18 @@ def _score(problem: Problem, outcome: Outcome, method: str, episodes: int | None
     score = Score(
         value=outcome.value,
         error=outcome.error + verdict.charge_error,
-        method=method,
+        method=chosen.name,
         **against_optimum(problem, outcome.value, verdict.charged_risk),
         failure_probability=outcome.failure_probability,
         revenue=outcome.revenue,
         cost=outcome.cost,
         episodes=episodes,
         feasible=verdict.feasible,
+        risk_error=None if verdict.feasible is None else outcome.risk_error,
         optimum_error=best.error,
         with_level_in_view=with_level_in_view(problem),
     )
-    attainable = attainable_optimum(problem)
+    attainable = attainable_optimum(problem) if chosen.is_plain else None
     if attainable is not None:
         attainable_gap = 100 * _ratio(attainable.value - outcome.value, abs(attainable.value), attainable.error)
         score = replace(score, attainable=attainable.value, attainable_gap=attainable_gap)

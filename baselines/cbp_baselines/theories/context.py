@@ -9,6 +9,7 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.known.by_context import ContextSolution, PeriodicContextRates, for_each_context, mean_outcome
 from cbp_baselines.solvers.outcome import FixedRates, Outcome
 from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
+from cbp_baselines.theories.few_decisions import at_least_fixed
 from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -55,5 +56,5 @@ THEORY = Theory(
     fixed_rate_score=_fixed_rate_score,
     optimum_name=lambda problem: f"mean optimum over {problem.list_text}",
     map_caption="These are the rates in the list's first context.",
-    played_optimum=if_periodic(PeriodicContextRates),
+    played_optimum=at_least_fixed(if_periodic(PeriodicContextRates)),
 )

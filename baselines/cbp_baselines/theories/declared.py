@@ -10,6 +10,7 @@ from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
 from cbp_baselines.scoring.exact.extrapolation import grid_score
 from cbp_baselines.solvers.solution import StateRule
+from cbp_baselines.theories.few_decisions import at_least_fixed
 from cbp_baselines.theories.stepped import stepped_attainable, stepped_rule
 from cbp_baselines.theory import Theory
 from cbp_gym.arrays import Array
@@ -56,5 +57,5 @@ THEORY = Theory(
     fixed_rate_score=held_outcome,
     map_caption="This is the first machine's rate between decision times, in up to 40 of the states.",
     attainable=stepped_attainable,
-    played_optimum=_played_optimum,
+    played_optimum=at_least_fixed(_played_optimum),
 )

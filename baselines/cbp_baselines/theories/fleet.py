@@ -16,6 +16,7 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.sampled.simulation import default_episodes, simulate
 from cbp_baselines.solvers.outcome import FixedRates, Outcome, Plan
 from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.theories.few_decisions import at_least_fixed
 from cbp_baselines.theories.stepped import stepped_attainable, stepped_rule
 from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.arrays import Array
@@ -76,6 +77,6 @@ THEORY = Theory(
     fixed_rate_score=_fixed_rate_score,
     plan=_plan,
     attainable=if_periodic(stepped_attainable),
-    played_optimum=if_periodic(stepped_rule),
+    played_optimum=at_least_fixed(if_periodic(stepped_rule)),
     map_caption="The first machine's rate, with every other machine at half the failure level.",
 )

@@ -15,6 +15,7 @@ from cbp_baselines.solvers.known.periodic import PeriodicKnownRate, periodic_rul
 from cbp_baselines.solvers.outcome import FixedRates
 from cbp_baselines.solvers.rates.held_rate import best_machine_rate, machine_outcome
 from cbp_baselines.solvers.solution import Solution
+from cbp_baselines.theories.few_decisions import at_least_fixed
 from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory, if_periodic
 from cbp_gym.model.problem import Problem
@@ -67,7 +68,7 @@ THEORY = Theory(
     references={"fixed-rate": FixedRatePolicy, "optimal": OptimalPolicy},
     tolerance=1e-6,
     fixed_rate_score=machine_outcome,
-    played_optimum=if_periodic(periodic_rule),
+    played_optimum=at_least_fixed(if_periodic(periodic_rule)),
     sequential_interval=age_based_interval,
     plan=_PLANNER.plan,
     attainable=solve_attainable,

@@ -5,12 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cbp_baselines.engine.grid import coarser
-from cbp_baselines.engine.occupancy import Occupancy, failure_probability, occupancy_of
 from cbp_baselines.optimum import solve
 from cbp_baselines.policies.fixed import FixedRatePolicy
 from cbp_baselines.policies.optimal import OptimalPolicy
-from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.exact import extrapolation
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.solvers.capped.hjb import CappedSolution
@@ -29,7 +26,6 @@ from cbp_gym.model.problem import Problem
 _NOTABLE_LOSS = 5e-4  # Of the optimum. A table that loses more is tried with finer periods.
 _FINE_CUTS = 8
 _MOST_CUT_INTERVALS = 64
-_ROUNDING = 1e-15  # What an interval's arithmetic can add to a probability
 _TABLE_ERROR = 1e-6  # Of the profit's scale: an allowance for rounding observed times to float32
 
 
@@ -61,19 +57,7 @@ def _exact_score(adapted: AdaptedPolicy) -> Outcome:
     policy = adapted.policy
     if type(policy) is OptimalPolicy and replace(policy.problem, random_start=0.0) == machine:
         return replace(_played_optimum(machine).outcome(), error=_TABLE_ERROR * machine.profit_scale)
-    with track_progress("Scoring exactly"):
-        outcome, occupancies = extrapolation.follow(adapted)
-    grid_error = (
-        _grid_risk_error(machine, *(occupancy for _, occupancy in occupancies)) if machine.react_to_shocks else 0.0
-    )
-    return replace(outcome, risk_error=grid_error + _ROUNDING * machine.n_intervals)
-
-
-def _grid_risk_error(machine: Problem, fine: Occupancy, middle: Occupancy) -> float:
-    """How far three nested grids are from second order, at which the extrapolated risk would be exact."""
-    coarse = occupancy_of(machine, coarser(middle.policy, 2))
-    fine_risk, middle_risk, coarse_risk = (failure_probability(machine, each) for each in (fine, middle, coarse))
-    return abs((middle_risk - coarse_risk) - 4 * (fine_risk - middle_risk))
+    return extrapolation.grid_score(adapted)
 
 
 def _schedule(machine: Problem, inspect_every: float | None = None) -> Schedule:

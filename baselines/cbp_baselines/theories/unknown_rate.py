@@ -14,6 +14,7 @@ from cbp_baselines.solvers.bayes.oracle import OracleSolution
 from cbp_baselines.solvers.bayes.periodic import PeriodicBayes
 from cbp_baselines.solvers.rates.held_rate import machine_outcome
 from cbp_baselines.solvers.solution import Solution, scaled_tolerance
+from cbp_baselines.theories.few_decisions import at_least_fixed
 from cbp_baselines.theories.known_rate import best_fixed_rate, finely_stepped, remaining_problem
 from cbp_baselines.theories.planning import Planner
 from cbp_baselines.theory import Theory, if_periodic
@@ -84,5 +85,5 @@ THEORY = Theory(
     attainable=solve_attainable_bayes,
     schedule=_PLANNER.schedule,
     inspected_values=_PLANNER.inspected_values,
-    played_optimum=if_periodic(periodic_bayes),
+    played_optimum=at_least_fixed(if_periodic(periodic_bayes)),
 )

@@ -17,7 +17,7 @@ def periodic_table(problem: Problem, adapted: AdaptedPolicy | None, gamma: float
     else:
         grid.check_followable(problem, grid.joint_options(adapted))
         table = ValueTable(problem, grid.ask_on_grid(adapted, 0), gamma)
-        # The worst state's in each interval, added up
-        table.error = float(grid.quadrature_errors(adapted, table.values, gamma).max(axis=(1, 2)).sum())
+        step_errors = grid.quadrature_errors(adapted, problem, table.values, gamma)
+        table.error = float(step_errors.max(axis=(1, 2)).sum())  # A first action may lead to any state.
     table.error += grid.rounding(problem, problem.least_cost)
     return table

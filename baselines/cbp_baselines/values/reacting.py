@@ -56,7 +56,8 @@ def _of_policy(adapted: AdaptedPolicy, gamma: float, cells: int) -> ValueTable:
     policy = grid.ask_on_grid(adapted, cells)
     table = ValueTable(adapted.problem, policy, gamma)
     cell_errors = np.maximum(_chord_errors(table), _SPOT_MARGIN * _misses_off_grid(adapted, table))
-    table.error = _worst_error(table, policy, cell_errors, grid.quadrature_errors(adapted, table.values, gamma))
+    step_errors = grid.quadrature_errors(adapted, adapted.problem, table.values, gamma)
+    table.error = _worst_error(table, policy, cell_errors, step_errors)
     return table
 
 

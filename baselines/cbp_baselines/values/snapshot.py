@@ -1,33 +1,51 @@
 """A policy as it is now, for values that must not move when it learns on."""
 
 import copy
+import pickle
 from dataclasses import replace
 from typing import Any
 
-from cbp_baselines.engine.actions import ActionDistribution
+import cloudpickle
+
 from cbp_baselines.scoring.exact.integrating import are_alike
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import is_torch_module
 from cbp_baselines.scoring.policy.probing import random_states
 from cbp_gym.errors import InputError
-from cbp_gym.model.state import State
+
+# What a model of Stable-Baselines3 holds for its training. Some of it is open files and processes.
+_FOR_TRAINING = ("env", "env_pair", "make_env_pair", "_same_arguments", "_logger", "rollout_buffer", "replay_buffer")
 
 
 class Snapshot:
-    """A network's weights are copied. Any other policy cannot be, so it is checked each time that it is asked."""
+    """A network's weights are copied. Any other policy cannot be, so it is checked each time that it is asked.
 
-    def __init__(self, adapted: AdaptedPolicy) -> None:
+    One whose answers are random draws cannot be checked either.
+    """
+
+    def __init__(self, adapted: AdaptedPolicy, draws: bool = False) -> None:
         self._adapted = replace(adapted, policy=_with_own_weights(adapted.policy))
         self._probes = random_states(adapted.problem)
-        self._answers = self._adapted.actions_in(self._probes)
+        self._answers = None if draws else self._adapted.actions_in(self._probes)
 
-    def actions_in(self, state: State) -> ActionDistribution:
-        if not are_alike(self._adapted.actions_in(self._probes), self._answers, self._adapted.problem.max_rate):
+    def unchanged(self) -> AdaptedPolicy:
+        adapted = self._adapted
+        if self._answers and not are_alike(adapted.actions_in(self._probes), self._answers, adapted.problem.max_rate):
             raise InputError(
-                "The policy has changed since true_values was called, and v needs its actions. Call true_values "
-                "again, or pass it a copy of the policy."
+                "The policy has changed since true_values was called, and these values need its actions. Call "
+                "true_values again, or pass it a copy of the policy."
             )
-        return self._adapted.actions_in(state)
+        return adapted
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By cloudpickle, since policies and wrappers' maps are often lambdas."""
+        return _restored, (cloudpickle.dumps(vars(self)),)
+
+
+def _restored(pickled: bytes) -> Snapshot:
+    snapshot = object.__new__(Snapshot)
+    vars(snapshot).update(pickle.loads(pickled))
+    return snapshot
 
 
 def _with_own_weights(policy: Any) -> Any:
@@ -38,6 +56,8 @@ def _with_own_weights(policy: Any) -> Any:
         if is_torch_module(getattr(policy, "policy", None)):
             model = copy.copy(policy)
             model.policy = copy.deepcopy(policy.policy)
+            if hasattr(model, "get_vec_normalize_env"):
+                vars(model).update({name: None for name in _FOR_TRAINING if name in vars(model)})
             return model
     except Exception:  # Such as a module that holds a tensor with a gradient's history
         return policy

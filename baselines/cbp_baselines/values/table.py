@@ -5,7 +5,14 @@ import numpy as np
 from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.engine.backward import action_values, policy_values
 from cbp_baselines.engine.candidates import maximise
-from cbp_baselines.engine.grid import column_shares, decision_column, running_states_at, step_starts, times_left
+from cbp_baselines.engine.grid import (
+    GridRule,
+    column_shares,
+    decision_column,
+    running_states_at,
+    step_starts,
+    times_left,
+)
 from cbp_baselines.engine.occupancy import occupancy_of
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -30,6 +37,7 @@ class ValueTable:
 
     Attributes:
         values: As `policy_values` gives them.
+        rule: The policy, if it does not sample.
         error: Of any value that it gives. Whoever builds the table estimates it.
     """
 
@@ -38,8 +46,14 @@ class ValueTable:
         self.gamma = gamma
         self.cells = policy.shape[2] - 1
         self.values = policy_values(problem, policy, gamma)
+        self.rule = GridRule(problem, policy) if policy.joint_options == 1 else None
         self.error = np.inf
         self._visits = occupancy_of(problem, policy, gamma).visits
+
+    @property
+    def bytes(self) -> int:
+        """About, with the visits and any rule."""
+        return int(4 * self.values.nbytes)
 
     def action_values(self, state: State, actions: ActionDistribution) -> Array:
         """What it earns to take these actions for one step and then to follow the policy, shape (rows,)."""

@@ -21,7 +21,7 @@ def operator_schedule(situation: Situation) -> Schedule:
     spacing = situation.monitoring.spacing
     schedule = theory_of(problem).schedule
     if schedule is None:
-        raise InputError(f"No schedule of rates is known for a {type(problem).__name__} under this monitoring.")
+        raise InputError("No schedule of rates is known for this env under this monitoring.")
     if situation.monitoring.kind == PERIODIC:
         # The readings so far, back to the start of the horizon, were at the same spacing as those to come.
         earlier_readings = math.floor((problem.horizon - situation.time_left) / spacing + 1e-9)

@@ -56,10 +56,7 @@ def _why_no_advice(scenario: Scenario) -> str:
             f"Advice is for one machine, and {scenario.id} draws another in each episode. Use CBP-v0, with one of "
             "env.unwrapped.contexts."
         )
-    return (
-        f"There is no advice for {scenario.id}: the Theory of {type(problem).__name__} has no plan. Use solve, "
-        "or ask about one machine on CBP-v0."
-    )
+    return f"There is no advice for {scenario.id}, which has no registered plan. Use solve, or ask about CBP-v0."
 
 
 def _lengthened(scenario: Scenario, time_left: float) -> Scenario:

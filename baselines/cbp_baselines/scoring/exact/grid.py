@@ -9,6 +9,7 @@ from cbp_baselines.engine.backward import action_values_everywhere
 from cbp_baselines.engine.grid import column_shares, decision_column, running_states_at, seconds_a_step, times_left
 from cbp_baselines.engine.periodic_step import is_chain
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
+from cbp_baselines.scoring.policy.quadrature import quadratures_for
 from cbp_baselines.solvers.limits import check_affordable
 from cbp_gym.arrays import Array
 from cbp_gym.model.problem import Problem
@@ -53,7 +54,7 @@ def grid_size(problem: Problem, cells: int) -> int:
 
 def joint_options(adapted: AdaptedPolicy) -> int:
     """How many combinations of rates the policy has in a state."""
-    if adapted.points is None:
+    if adapted.quadrature is None:
         return 1
     problem = adapted.problem
     return adapted.actions_in(problem.first_state(np.array([problem.horizon]))).joint_options
@@ -79,19 +80,14 @@ def ask_at(
     return asked if columns is None else asked.take(columns, axis=2)
 
 
-def finer_quadratures(adapted: AdaptedPolicy) -> list[AdaptedPolicy]:
-    """For a policy that samples there are two, since across a kink one may agree by chance."""
-    if adapted.points is None:
-        return []
-    return [replace(adapted, points=points) for points in (adapted.points * 3 // 2, adapted.points * 2 + 1)]
-
-
-def quadrature_errors(adapted: AdaptedPolicy, values: Array, gamma: float = 1.0) -> Array:
-    """The `step_errors` of integrating over a policy's noise."""
+def quadrature_errors(adapted: AdaptedPolicy, valued: Problem, values: Array, gamma: float = 1.0) -> Array:
+    """The `step_errors` of integrating over a policy's noise, in the `values` of the revenue and costs of `valued`."""
     errors = np.zeros(values[..., 1:].shape)
-    for finer in finer_quadratures(adapted):
-        whole_steps = ask_on_grid(finer, min(values.shape[2] - 2, 1))
-        errors = np.maximum(errors, step_errors(adapted.problem, values, whole_steps, gamma))
+    if adapted.quadrature is None:
+        return errors
+    for finer in quadratures_for(adapted.problem)[1:]:
+        whole_steps = ask_on_grid(replace(adapted, quadrature=finer), min(values.shape[2] - 2, 1))
+        errors = np.maximum(errors, step_errors(valued, values, whole_steps, gamma))
     return errors
 
 

@@ -10,12 +10,10 @@ from cbp_baselines.scoring.exact import grid
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.distributions import Categorical, Distribution
 from cbp_baselines.scoring.policy.probing import behaviour_of, random_states
+from cbp_baselines.scoring.policy.quadrature import Quadrature, quadratures_for
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.encoding import encode
 
-# The quadrature's points for each machine. A fleet's are combined, so it has fewer.
-_POINTS_OF_ONE_MACHINE = 40
-_POINTS_IN_A_FLEET = 16
 _PROBED_ACTIONS = 4096
 _FARTHEST = 1e6
 _FEWEST_INSIDE = 16
@@ -33,10 +31,10 @@ def integrated(adapted: AdaptedPolicy) -> AdaptedPolicy | str:
         distribution = None
     if distribution is None:
         return "the policy has noise, and no Gaussian, squashed or categorical distribution that can be read"
-    points = _POINTS_OF_ONE_MACHINE if problem.machines == 1 else _POINTS_IN_A_FLEET
-    if distribution.nodes(points, -1, 1)[0].shape[1] != problem.action_width:
+    quadrature = quadratures_for(problem)[0]
+    if distribution.nodes(quadrature, -1, 1)[0].shape[1] != problem.action_width:
         return "the policy does not draw one number for each machine and switch"
-    on_grid = replace(adapted, points=points)
+    on_grid = replace(adapted, quadrature=quadrature)
     is_one_choice = isinstance(distribution, Categorical) and problem.action_width == 1  # Any map of it is summed over.
     if adapted.action_maps and not is_one_choice:
         limits = _limits_through_maps(adapted, distribution)
@@ -64,7 +62,7 @@ def _limits_through_maps(adapted: AdaptedPolicy, distribution: Distribution) -> 
     if not isinstance(space, Box) or adapted.problem.n_rates:
         return None
     # As far as the policy's draws go, which may be outside its space
-    extremes = distribution.nodes(2, -_FARTHEST, _FARTHEST)[0]
+    extremes = distribution.nodes(Quadrature(2), -_FARTHEST, _FARTHEST)[0]
     draws = np.random.default_rng(0).standard_cauchy((_PROBED_ACTIONS, adapted.problem.action_width))
     if space.is_bounded():
         draws = ((space.high + space.low).ravel() + (space.high - space.low).ravel() * draws) / 2

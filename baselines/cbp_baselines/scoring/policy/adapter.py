@@ -1,7 +1,7 @@
 """Any policy, seen as a map from the env's raw observations to checked actions."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from cbp_baselines.engine.actions import ActionDistribution
 from cbp_baselines.progress import track_progress
 from cbp_baselines.scoring.policy.calling import Caller, is_torch_module
 from cbp_baselines.scoring.policy.distributions import Distribution
+from cbp_baselines.scoring.policy.quadrature import Quadrature
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.encoding import encode
 from cbp_gym.errors import InputError
@@ -36,7 +37,7 @@ class AdaptedPolicy:
         action_maps: The same on the way back.
         action_space: What the policy answers in, if the wrappers change it.
         deterministic: Whether a policy that can sample is asked not to.
-        points: The quadrature's points for each machine, if the policy's noise is integrated over.
+        quadrature: For each machine, if the policy's noise is integrated over.
         limits: The policy's actions that the action maps take to the env's lowest and highest.
     """
 
@@ -46,8 +47,12 @@ class AdaptedPolicy:
     action_maps: Sequence[BatchMap] = ()
     action_space: gym.Space[Any] | None = None
     deterministic: bool = True
-    points: int | None = None
+    quadrature: Quadrature | None = None
     limits: tuple[Array, Array] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what it has cached, which refers to the policy that it was."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
     def _action_space(self) -> gym.Space[Any]:
@@ -114,7 +119,7 @@ class AdaptedPolicy:
         """The env's actions (rows, entries, options), each machine's probabilities, and each switch's."""
         machines = self.problem.machines
         rows = len(observations)
-        if self.points is None:
+        if self.quadrature is None:
             actions = self.act(observations)[0]
             return actions[..., None], np.ones((rows, machines, 1)), (actions[:, machines:] > 0).astype(float)
         distribution = self.distribution(observations)
@@ -122,7 +127,7 @@ class AdaptedPolicy:
             raise InputError("The policy gives a distribution for some observations only. Give one for all.")
 
         low, high = self.limits or action_range(self.problem)
-        drawn, probabilities = distribution.nodes(self.points, low, high)
+        drawn, probabilities = distribution.nodes(self.quadrature, low, high)
         switches = np.zeros((rows, 0))
         if self.problem.n_switches:
             switches = distribution.above(0.5 if self.problem.n_rates else (low + high) / 2)[:, machines:]

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ import numpy as np
 from cbp_baselines.scoring.policy import nested
 from cbp_baselines.scoring.policy.distributions import Distribution
 from cbp_baselines.scoring.policy.exploration import StateDependentNoise
+from cbp_baselines.scoring.policy.exported import fixed_rows, in_blocks
 from cbp_baselines.scoring.policy.known_noise import describer, of_torch
 from cbp_baselines.scoring.policy.nested import Nested
 from cbp_gym.errors import InputError
@@ -22,6 +24,11 @@ from cbp_gym.errors import InputError
 Act = Callable[[Nested, Any, bool], tuple[Nested, Any]]
 
 _PREDICT_KEYWORDS = ("state", "episode_start", "deterministic")
+_NAMED_KINDS = (
+    inspect.Parameter.POSITIONAL_ONLY,
+    inspect.Parameter.POSITIONAL_OR_KEYWORD,
+    inspect.Parameter.KEYWORD_ONLY,
+)
 
 
 def check_policy(policy: Any) -> None:
@@ -59,10 +66,13 @@ def with_resets(policy: Any) -> Any:
         copies = {agent: with_resets(each) for agent, each in policy.items()}
         return {agent: copies[agent] or policy[agent] for agent in policy} if any(copies.values()) else None
     is_told_of_starts = {"state", "episode_start"} & set(_parameters(getattr(policy, "predict", None)))
+    if is_told_of_starts or not callable(getattr(policy, "reset", None)):
+        return None
+    if any(each.default is each.empty and each.kind in _NAMED_KINDS for each in _parameters(policy.reset).values()):
+        return None
     try:
-        inspect.signature(policy.reset).bind()
-        return None if is_told_of_starts else Resetting(copy.deepcopy(policy))
-    except Exception:  # It has no such method, or cannot be copied.
+        return Resetting(copy.deepcopy(policy))
+    except Exception:  # It cannot be copied.
         return None
 
 
@@ -91,13 +101,16 @@ class Caller:
         self._predicts = hasattr(policy, "predict") or getattr(owner, "predict", None) == policy
         self._module = owner if is_torch_module(owner) else None
         # A module with `predict` converts for itself.
-        self._takes_tensors = wants_tensors or (self._module is not None and not self._predicts)
+        is_torch_code = (self._module is not None and not self._predicts) or _is_torchscript(self._function)
+        self._takes_tensors = wants_tensors or is_torch_code
         self._describe = describer(owner) if self._predicts else None
         self._noise = None if deterministic else StateDependentNoise.of(owner)
         if self._function is self._module:
             _check_forward(owner)
         self._parameters = _parameters(owner.forward if self._function is self._module else self._function)
         self._keywords = self._keywords_taken()
+        if self._function is self._module and (rows := fixed_rows(owner)):
+            self._function = partial(in_blocks, owner, rows)
 
     def _keywords_taken(self) -> set[str]:
         if self._predicts:
@@ -185,9 +198,21 @@ def as_tensors(batch: Nested) -> Nested:
     return nested.apply(sys.modules["torch"].as_tensor, batch)
 
 
-def _parameters(function: Any) -> Mapping[str, inspect.Parameter]:
+def _is_torchscript(function: Any) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(function, torch.ScriptMethod | torch.jit.ScriptFunction)
+
+
+def _parameters(function: Any) -> dict[str, inspect.Parameter]:
+    if _is_torchscript(function):  # Once it is loaded from a file, only its schema names them.
+        kind, needed = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+        return {
+            each.name: inspect.Parameter(each.name, kind, default=None if each.has_default_value() else needed)
+            for each in function.schema.arguments
+            if each.name != "self" and each.name.isidentifier()
+        }
     try:
-        return inspect.signature(function).parameters
+        return dict(inspect.signature(function).parameters)
     except (TypeError, ValueError):  # Compiled functions may have no signature.
         return {}
 
@@ -213,9 +238,9 @@ def _tensors_for(module: Any, observations: Nested) -> Nested:
 @contextmanager
 def _evaluating(module: Any, deterministic: bool) -> Iterator[None]:
     """Evaluation mode, for a while. A module that is to sample keeps its mode, but for its running statistics."""
-    training = [part for part in module.modules() if part.training]
+    training = [part for part in module.modules() if getattr(part, "training", False)]  # A frozen one has no mode.
     for part in training:
-        part.training = not (deterministic or hasattr(part, "track_running_stats"))
+        part.training = not (deterministic or hasattr(part, "running_mean"))
     try:
         yield
     finally:

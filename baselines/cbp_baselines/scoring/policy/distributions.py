@@ -1,16 +1,16 @@
-"""Distributions of actions, and the quadrature that integrates over them.
+"""Distributions of actions, and their nodes under a quadrature.
 
-Each describes a batch, with independent entries. `nodes(points, low, high)` gives actions and their probabilities,
+Each describes a batch, with independent entries. `nodes(rule, low, high)` gives actions and their probabilities,
 both of shape (rows, entries, options), for an env that clips actions to `low` and `high`.
 """
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Protocol
 
 import numpy as np
 import scipy  # Its submodules load on first use.
 
+from cbp_baselines.scoring.policy.quadrature import Quadrature
 from cbp_gym.arrays import Array
 
 _SPAN_A_ROOT_POINT = 1.05  # More points can cover more standard deviations: 6.6 for 40, and 4.2 for 16.
@@ -19,8 +19,8 @@ _SMALLEST_STD = 1e-12
 
 
 class Distribution(Protocol):
-    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        """The actions and their probabilities. A continuous distribution takes `points` between its ends."""
+    def nodes(self, rule: Quadrature, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        """The actions and their probabilities. A continuous distribution takes the rule's between its ends."""
 
     def above(self, threshold: Array | float) -> Array:
         """The probability that each entry exceeds a threshold between the env's ends, shape (rows, entries)."""
@@ -42,8 +42,9 @@ class Gaussian:
     low: Array | float = -np.inf
     high: Array | float = np.inf
 
-    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        return _clipped_normal(self.mean, self.std, np.maximum(low, self.low), np.minimum(high, self.high), points)
+    def nodes(self, rule: Quadrature, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        ends = (np.maximum(low, self.low), np.minimum(high, self.high))
+        return _clipped_normal(self.mean, self.std, *ends, rule, _kinks(rule, low, high))
 
     def above(self, threshold: Array | float) -> Array:
         unclipped = _normal_above(self.mean, self.std, threshold)
@@ -59,10 +60,10 @@ class SquashedGaussian:
     centre: Array | float = 0.0
     half_width: Array | float = 1.0
 
-    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        normal, probabilities = _clipped_normal(
-            self.mean, self.std, self._unsquashed(low), self._unsquashed(high), points
-        )
+    def nodes(self, rule: Quadrature, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        ends = (self._unsquashed(low), self._unsquashed(high))
+        kinks = self._unsquashed(_kinks(rule, low, high))
+        normal, probabilities = _clipped_normal(self.mean, self.std, *ends, rule, kinks)
         squashed = np.where(np.abs(normal) < _SATURATION, np.tanh(normal), np.sign(normal))
         return np.asarray(self.centre)[..., None] + np.asarray(self.half_width)[..., None] * squashed, probabilities
 
@@ -81,12 +82,12 @@ class Categorical:
 
     probabilities: Array
 
-    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+    def nodes(self, rule: Quadrature, low: Array | float, high: Array | float) -> tuple[Array, Array]:
         numbers = np.broadcast_to(np.arange(self.probabilities.shape[-1]), self.probabilities.shape)
         return numbers, self.probabilities / self.probabilities.sum(axis=-1, keepdims=True)
 
     def above(self, threshold: Array | float) -> Array:
-        numbers, probabilities = self.nodes(0, 0, 0)
+        numbers, probabilities = self.nodes(Quadrature(0), 0, 0)
         return np.asarray(probabilities.sum(axis=-1, where=numbers > threshold))
 
 
@@ -96,10 +97,11 @@ class Uniform:
 
     shape: tuple[int, ...]
 
-    def nodes(self, points: int, low: Array | float, high: Array | float) -> tuple[Array, Array]:
-        shares, weights = _crowded_nodes(points)
+    def nodes(self, rule: Quadrature, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+        shares, weights = rule.on_unit_interval(np.array(rule.kinks), is_crowded=True)
         actions = np.asarray(low)[..., None] + np.asarray(high - low)[..., None] * shares
-        return np.broadcast_to(actions, (*self.shape, points)), np.broadcast_to(weights, (*self.shape, points))
+        shape = (*self.shape, shares.size)
+        return np.broadcast_to(actions, shape), np.broadcast_to(weights, shape)
 
     def above(self, threshold: Array | float) -> Array:
         return np.full(self.shape, (1 - threshold) / 2)
@@ -109,34 +111,27 @@ def _normal_above(mean: Array, std: Array | float, threshold: Array | float) -> 
     return np.asarray(scipy.special.ndtr((mean - threshold) / np.maximum(std, _SMALLEST_STD)))
 
 
-@cache
-def _even_nodes(points: int) -> tuple[Array, Array]:
-    """Gauss–Legendre on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(points)  # type: ignore[no-untyped-call,unused-ignore]
-    return (nodes + 1) / 2, weights / 2
+def _kinks(rule: Quadrature, low: Array | float, high: Array | float) -> Array:
+    """As actions, shape (kinks, 1, entries) or (kinks, 1, 1)."""
+    return np.asarray(low + np.array(rule.kinks)[:, None, None] * (high - low))
 
 
-def _crowded_nodes(points: int) -> tuple[Array, Array]:
-    """The same in the square root, which smooths the infinite slope that a concave curve has at rate 0."""
-    nodes, weights = _even_nodes(points)
-    return nodes**2, 2 * nodes * weights
-
-
-def _clipped_normal(mean: Array, std: Array | float, low: Array, high: Array, points: int) -> tuple[Array, Array]:
+def _clipped_normal(
+    mean: Array, std: Array | float, low: Array, high: Array, rule: Quadrature, kinks: Array
+) -> tuple[Array, Array]:
     """The first and the last option are the two ends, with all the mass that is clipped to them."""
     std = np.maximum(np.broadcast_to(std, mean.shape), _SMALLEST_STD)
     z_low = (low - mean) / std
     z_high = (high - mean) / std
     # The points go where the density is not negligible next to its peak between the ends.
     z_peak = np.clip(0, z_low, z_high)
-    z_furthest = np.hypot(z_peak, _SPAN_A_ROOT_POINT * np.sqrt(points))
+    z_furthest = np.hypot(z_peak, _SPAN_A_ROOT_POINT * np.sqrt(rule.points))
     z_first = np.maximum(z_low, -z_furthest)[..., None]
     z_last = np.minimum(z_high, z_furthest)[..., None]
     meets_low_end = (z_low > -z_furthest)[..., None]
-    shares, weights = (
-        np.where(meets_low_end, crowded, even)
-        for crowded, even in zip(_crowded_nodes(points), _even_nodes(points), strict=True)
-    )
+    z_kinks = np.moveaxis((kinks - mean) / std, 0, -1)
+    cuts = (z_kinks - z_first) / np.maximum(z_last - z_first, _SMALLEST_STD)
+    shares, weights = rule.on_unit_interval(cuts.clip(0, 1), is_crowded=meets_low_end)
     z = z_first + (z_last - z_first) * shares
     weights *= np.exp(np.minimum(z_peak[..., None] ** 2 - z**2, 0) / 2)
 

@@ -1,4 +1,4 @@
-"""Tell from a Stable-Baselines3 model that it was trained on normalised observations. A `.zip` holds no normaliser."""
+"""Whether a policy is scored under the normaliser that it learned under. A model's `.zip` holds none."""
 
 import warnings
 from typing import Any
@@ -17,14 +17,13 @@ _REMEDY = (
 
 
 def check_normaliser(policy: Any, problem: Problem, wrappers: list[Any]) -> None:
-    """Refuse a model that needs a `VecNormalize`, if `wrappers` hold none."""
-    if not hasattr(policy, "get_vec_normalize_env"):
-        return
-    normaliser = policy.get_vec_normalize_env()
-    given = [each for each in wrappers if hasattr(type(each), "normalize_obs")]
-    if given:
-        if given[-1] is not normaliser:
-            _check_given(policy, problem, given[-1])
+    """Refuse a model that needs a `VecNormalize` if `wrappers` hold none, and warn of one that cannot be its own."""
+    is_model = hasattr(policy, "get_vec_normalize_env")
+    normaliser = policy.get_vec_normalize_env() if is_model else None
+    for given in wrappers:
+        if vars(given).get("obs_rms") is not None and given is not normaliser:
+            _check_given(policy, problem, given)
+    if not is_model or any(hasattr(type(each), "normalize_obs") for each in wrappers):
         return
     was_normalised = normaliser.norm_obs if normaliser is not None else _was_normalised(policy, problem)
     if was_normalised:
@@ -37,17 +36,19 @@ def check_normaliser(policy: Any, problem: Problem, wrappers: list[Any]) -> None
         )
 
 
-def _check_given(model: Any, problem: Problem, normaliser: Any) -> None:
-    """Warn of a `VecNormalize` that cannot be the one that the model was trained in."""
-    seen = getattr(model, "_last_obs", None)
+def _check_given(policy: Any, problem: Problem, normaliser: Any) -> None:
+    """Its statistics are frozen for the score, so they must be those that the policy learned under."""
+    name = type(normaliser).__name__
     statistics = normaliser.obs_rms
-    counts = [each.count for each in (statistics.values() if isinstance(statistics, dict) else [statistics])]
-    if isinstance(seen, np.ndarray) and model.num_timesteps and _are_raw(seen, problem):
+    count = min(each.count for each in (statistics.values() if isinstance(statistics, dict) else [statistics]))
+    is_models_kind = hasattr(policy, "get_vec_normalize_env") and hasattr(type(normaliser), "normalize_obs")
+    steps = policy.num_timesteps if is_models_kind else 0
+    if steps and isinstance(seen := getattr(policy, "_last_obs", None), np.ndarray) and _are_raw(seen, problem):
         warning_text = "This model was trained on raw observations, and the env normalises them."
-    elif min(counts) < _LEAST_SEEN_SHARE * model.num_timesteps:
-        warning_text = (
-            f"The env's VecNormalize has seen {min(counts):,.0f} of this model's {model.num_timesteps:,} steps."
-        )
+    elif count < _LEAST_SEEN_SHARE * steps:
+        warning_text = f"The env's {name} has seen {count:,.0f} of this model's {steps:,} steps."
+    elif count < problem.n_intervals * getattr(normaliser, "num_envs", 1):
+        warning_text = f"The env's {name} has seen {count:,.0f} observations, which is less than an episode's."
     else:
         return
     warnings.warn(f"{warning_text} The score is for this pair. Pass the env that it was trained in.", stacklevel=7)

@@ -110,14 +110,15 @@ def examine(policy: Any, act: Act, play: Callable[[Act], Any]) -> Behaviour:
     tape, draws = watch_draws(record, *users)
     rows = nested.count_rows(tape.observations[0])
     if draws:
-        return Behaviour(rows, has_noise=True)
+        return Behaviour(rows, tape.returns_state, has_noise=True)
     if not tape.returns_state and _agrees_cold(tape):
         return Behaviour(rows)
-    if not _agrees_again(tape, np.arange(rows)):
+    # A memory of its own may be cleared by any change in the size of the batch, so only a second replay meets it.
+    if not all(_agrees_again(tape, np.arange(rows)) for _ in range(1 if tape.returns_state else 2)):
         # Noise sets apart the rows that begin alike. A memory of the last episode does so only the second time.
         first_actions = tape.actions[0]
         began_alike = _are_alike(first_actions, nested.take(first_actions, np.zeros(rows, int)))
-        return Behaviour(rows, has_noise=True, outlives_episodes=began_alike)
+        return Behaviour(rows, tape.returns_state, has_noise=True, outlives_episodes=began_alike)
     last_third = np.arange(rows)[: 2 * rows // 3 - 1 : -1] if rows > 2 else np.zeros(1, int)
     try:
         is_independent = _agrees_again(tape, last_third)

@@ -19,7 +19,7 @@ from cbp_gym.dynamics.batch import derive_seed
 _GLOBAL_GENERATORS = 3  # The purpose of their seed
 _MOST_OBJECTS = 400
 _TRIES_BESIDE_THREADS = 6
-_PYTHONS_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
+_ONE_AT_A_TIME = threading.RLock()
 _PLAIN_TYPES = (types.NoneType, str, int, float, np.ndarray, type, types.ModuleType)
 
 T = TypeVar("T")
@@ -27,9 +27,12 @@ T = TypeVar("T")
 
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
-    """Seed the global generators of Python, numpy and torch, and afterwards put them back as they were."""
+    """Seed the global generators of Python, numpy and torch, and afterwards put them back as they were.
+
+    All threads share those, and may share a policy, so they take turns here.
+    """
     own_seed = derive_seed(seed, _GLOBAL_GENERATORS) % 2**32
-    with ExitStack() as restore:
+    with _ONE_AT_A_TIME, ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         random.seed(own_seed)
         restore.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
@@ -46,29 +49,25 @@ def watch_draws(work: Callable[[], T], *users: Any) -> tuple[T, bool]:
     """The result of `work`, and whether it draws from a global generator or from one that `users` hold.
 
     Noise that is rare enough hides from a sample of answers, but not from its generator. Other threads, such as a
-    Dask worker's, draw from Python's now and then. Beside them, such a draw counts only if it comes with every try.
+    Dask worker's, draw from the global ones now and then. Beside them, a draw counts only if it comes with every try.
     """
     for _ in range(_TRIES_BESIDE_THREADS if threading.active_count() > 1 else 1):
-        pythons_state = random.getstate()
-        other_states = _other_states(users)
+        states = _generator_states(users)
         result = work()
-        if _other_states(users) != other_states:
-            break
-        if random.getstate() == pythons_state:
+        if _generator_states(users) == states:
             return result, False
     return result, True
 
 
-def _other_states(users: tuple[Any, ...]) -> list[bytes]:
-    """Those of all generators but Python's global one."""
-    states: list[Any] = [np.random.get_state()]  # noqa: NPY002
+def _generator_states(users: tuple[Any, ...]) -> list[bytes]:
+    states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
     torch = sys.modules.get("torch")
     for each in [*_reachable(users), *([torch.default_generator] if torch else [])]:
         if isinstance(each, np.random.Generator):
             states.append(each.bit_generator.state)
         elif isinstance(each, np.random.RandomState):
             states.append(each.get_state())
-        elif type(each) is random.Random and each is not _PYTHONS_GENERATOR:
+        elif type(each) is random.Random:
             states.append(each.getstate())
         elif torch and type(each) is torch.Generator:
             states.append(each.get_state().numpy().tobytes())

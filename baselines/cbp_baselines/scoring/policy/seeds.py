@@ -26,6 +26,7 @@ class EpisodeSeeds:
         drawn_rates: Takes the place of the base rate that is drawn from a prior. Shape (rows,), or None.
         stray_readings: Beside `speed_ups`, the number of a decision time and what a gauge then shows in place of its
             reading. Shape (rows, 2), or None.
+        numbers: Each row's episode, counted from `first`, where they do not follow each other. Shape (rows,), or None.
     """
 
     seed: int
@@ -34,6 +35,7 @@ class EpisodeSeeds:
     speed_ups: Array | None = None
     drawn_rates: Array | None = None
     stray_readings: Array | None = None
+    numbers: Array | None = None
 
     @property
     def first_seed(self) -> int:
@@ -49,7 +51,7 @@ class EpisodeSeeds:
     def batch(self, problem: Problem) -> Batch:
         """A batch whose next episodes are these."""
         batch = Batch(problem, self.rows) if self.speed_ups is None else ImportanceBatch(problem, self)
-        batch.seed(self.first_seed)
+        batch.seed(self.first_seed, self.numbers)
         return batch
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from cbp_baselines.scoring.policy.seeds import EpisodeSeeds
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
+from cbp_gym.dynamics.batch import Batch
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 from cbp_gym.model.state import State
@@ -84,6 +85,17 @@ class Played:
         )
 
 
+def _begun(batch: Batch, start: Start | Sequence[Start] | None) -> Batch:
+    if not isinstance(start, Sequence):
+        batch.reset(start=start)
+        return batch
+    runs = np.arange(batch.rows) // (batch.rows // len(start))
+    for run, each in enumerate(start):
+        batch.stepper.reset(batch.reals, batch.counts, runs == run, each)
+    batch.ended[:] = False
+    return batch
+
+
 class Accounts:
     """Begins episodes, steps them, and keeps each one's account.
 
@@ -95,7 +107,7 @@ class Accounts:
         seeds: Which episodes.
         value_function: It must know all that the policy knows: it must see the base rate if the policy does.
         keep_steps: Whether to keep every `Step`.
-        start: Where the episodes begin. By default with new machines.
+        start: Where the episodes begin, or where each of some equal runs of rows does. By default with new machines.
         may_see_more: Whether the policy may know more than the observations of `batch`, as under a wrapper.
 
     Attributes:
@@ -110,17 +122,15 @@ class Accounts:
         seeds: EpisodeSeeds,
         value_function: ValueFunction,
         keep_steps: bool = False,
-        start: Start | None = None,
+        start: Start | Sequence[Start] | None = None,
         may_see_more: bool = False,
     ) -> None:
-        self.batch = seeds.batch(problem)
-        self.batch.reset(start=start)
+        self.batch = _begun(seeds.batch(problem), start)
         self._reacting = self.batch
         self._history_control_variate = None
         if not problem.react_to_shocks:
             self._history_control_variate = value_function.history_control_variate(self.batch, may_see_more)
-            self._reacting = seeds.batch(replace(problem, react_to_shocks=True))
-            self._reacting.reset(start=start)
+            self._reacting = _begun(seeds.batch(replace(problem, react_to_shocks=True)), start)
         self.profits: Array = -value_function.start_advantages(self.batch.state())
         self.hazards: Array = np.zeros(self.batch.level.shape)
         self._failure_hazards: Array = np.zeros(self.profits.size)

@@ -55,8 +55,8 @@ def pure_maps(factory: EnvFactory, problem: Problem) -> Maps | None:
     still = WrappedEnv(factory.build(0)).env
     wrappers = [layer for layer in _first_row(still) if shapes_episodes(layer)]
     maps = Maps(
-        observations=tuple(_observation_map(each) for each in wrappers if not _maps_actions(each)),
-        actions=tuple(_action_map(each) for each in reversed(wrappers) if _maps_actions(each)),
+        observations=tuple(_observation_map(each) for each in wrappers if not maps_actions(each)),
+        actions=tuple(_action_map(each) for each in reversed(wrappers) if maps_actions(each)),
         space=spaces_of(still).action,
     )
     for layer in layers(still):
@@ -129,7 +129,7 @@ def _first_row(env: Any) -> list[Any]:
     return [*_first_row(inside[0]), env] if inside else [env]
 
 
-def _maps_actions(wrapper: Any) -> bool:
+def maps_actions(wrapper: Any) -> bool:
     return isinstance(wrapper, gym.ActionWrapper | vector.VectorActionWrapper)
 
 

@@ -14,6 +14,8 @@ from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 
+_ACTION_ROUNDING = 1e-5  # Of an action that has been rescaled and back
+
 
 class MisuseError(InputError):
     """A wrapper has made the episode another than the one whose optimum is known. `guard` finds out which.
@@ -44,6 +46,7 @@ class RecordingBatch(ImportanceBatch):
 
     Attributes:
         actions: Those of each step since `begin`, each of shape (rows, machines).
+        changed_forced: Whether a running row's action has arrived as another than the `forced` one.
         finished: The rows whose episode has ended, shape (rows,).
         final_levels: Their levels then, shape (rows, machines).
         forced: Actions to take in place of those that arrive, shape (steps, rows, machines), or None.
@@ -53,6 +56,7 @@ class RecordingBatch(ImportanceBatch):
     def __init__(self, problem: Problem, rows: int) -> None:
         super().__init__(replace(problem, random_start=0.0), EpisodeSeeds(0, 0, rows))
         self.forced: Array | None = None
+        self.changed_forced = False
         self.reward_differs = False
         self.begin(self.episode_seeds)
 
@@ -64,7 +68,7 @@ class RecordingBatch(ImportanceBatch):
         self.finished = np.zeros(self.rows, bool)
         self.final_levels = np.zeros(self.level.shape, np.int64)
 
-    def seed(self, seeds: int | Sequence[int | None]) -> None:
+    def seed(self, seeds: int | Sequence[int | None], offsets: Array | None = None) -> None:
         """Only `begin` seeds it."""
 
     def change(self, problem: Problem) -> None:
@@ -83,6 +87,8 @@ class RecordingBatch(ImportanceBatch):
 
     def advance(self, checked: Array, restart: bool = False) -> Array:
         actions = checked if self.forced is None else self.forced[min(len(self.actions), len(self.forced) - 1)]
+        if self.forced is not None:
+            self.changed_forced |= bool((np.abs(checked - actions)[~self.finished] > _ACTION_ROUNDING).any())
         observations = super().advance(actions, restart)
         self.actions.append(actions.copy())
         if self.endings:

@@ -4,11 +4,13 @@ The copies only yield the actions that reach the machines. `Accounts` replays th
 profit is the true one, with the control variate, whatever the wrappers do to rewards.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 
 from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import Act, Caller, team
@@ -23,6 +25,7 @@ from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
+from cbp_gym.model.spaces import action_space
 
 _USUAL_ROWS = 64
 
@@ -31,7 +34,7 @@ class Rollout:
     """A policy in copies of an env.
 
     Args:
-        policy: As for `evaluate`.
+        policy: As for `evaluate`, or a reference policy as an `AdaptedPolicy`, which reads the env inside the wrappers.
         factory: Of the env.
         problem: The problem inside it.
         deterministic: As for `evaluate`.
@@ -49,8 +52,13 @@ class Rollout:
         first = self._copies[0]
         if copies_share_memory(factory):
             self._copies = [first]
-        self._act = _act(policy, first, deterministic)
-        self.behaviour = in_any_size(self._examine, len(self._copies) * first.rows, first.rows)
+        rows = len(self._copies) * first.rows
+        if isinstance(policy, AdaptedPolicy):
+            self._act = _from_inside(policy, self._copies)
+            self.behaviour = Behaviour(rows)
+        else:
+            self._act = _act(policy, first, deterministic)
+            self.behaviour = in_any_size(self._examine, rows, first.rows)
         if self.behaviour.reads_batch and first.is_vector:
             self.behaviour = replace(self.behaviour, rows=first.rows)
         del self._copies[self.behaviour.rows // first.rows :]
@@ -79,7 +87,7 @@ class Rollout:
         if not (accounts.batch.ended.all() and np.array_equal(accounts.batch.level, final_levels)):
             raise InputError(
                 "The env's class or a wrapper changes the machines' state from outside the step, so the optimum is "
-                "no longer this problem's. Write the change as a variant with a Theory of its own."
+                "no longer this problem's. Declare the changed dynamics as a cbp_gym.System."
             )
         return accounts.played()
 
@@ -98,22 +106,48 @@ def _act(policy: Any, wrapped: WrappedEnv, deterministic: bool) -> Act:
     return Caller(policy, spaces_of(wrapped.env).action, deterministic, wrapped.has_tensors)
 
 
-def check_whole_episodes(adapted: AdaptedPolicy, factory: EnvFactory) -> None:
-    """Refuse wrappers that would cut short the episodes of a policy that acts on the env inside them."""
+def _from_inside(adapted: AdaptedPolicy, copies: Sequence[WrappedEnv]) -> Act:
+    """It is shown the raw observations, and its actions go through the wrappers."""
+    to_outer = outer_actions(adapted.problem, copies[0].env)
+    assert to_outer is not None
+
+    def act(shown: Any, memory: Any, starting: bool) -> tuple[Array, Any]:
+        raw = np.concatenate([recording.observe() for wrapped in copies for recording in wrapped.recordings])
+        actions, memory = adapted.act(raw, memory, starting)
+        return to_outer(actions), memory
+
+    return act
+
+
+def outer_actions(problem: Problem, env: Any) -> Callable[[Array], Array] | None:
+    """From raw actions (rows, entries) to those at the same place in `env`'s space. None if that is of another kind."""
+    if hasattr(env, "possible_agents"):
+        return None
+    raw: Any = action_space(problem)
+    outer = spaces_of(env).action
+    if isinstance(raw, Box) and isinstance(outer, Box) and raw.shape == outer.shape:
+        if not outer.is_bounded():
+            return lambda actions: actions.astype(outer.dtype)
+        centre, half_width = (outer.high + outer.low) / 2, (outer.high - outer.low) / 2
+        return lambda actions: (centre + half_width * actions).astype(outer.dtype).clip(outer.low, outer.high)
+    return (lambda actions: actions.reshape(-1, *raw.shape).astype(raw.dtype)) if outer == raw else None
+
+
+def changes_actions_of(adapted: AdaptedPolicy, factory: EnvFactory) -> bool:
+    """Whether the wrappers would change what a reference policy does. Those that cut its episodes short are refused."""
     copies = _copies(factory, probe_rows(adapted.problem))
+    recordings = [recording for wrapped in copies for recording in wrapped.recordings]
     rows = len(copies) * copies[0].rows
     seeds = probe_seeds(adapted.problem, rows)
-    ignored = RandomActions(copies[0].env, rows)
     # The policy may see more than the env shows, so it acts on a batch of its own with the same random draws.
     own = seeds.batch(adapted.problem)
-    _force(copies, np.array([actions for _, actions, _ in play_out(adapted.act, own, own.reset())]))
-    play_copies(copies, seeds, lambda observations, memory, starting: (ignored.draw(), None))
+    actions = np.array([actions for _, actions, _ in play_out(adapted.act, own, own.reset())])
+    ends = np.cumsum([recording.rows for recording in recordings])
+    for recording, forced in zip(recordings, np.split(actions, ends[:-1], axis=1), strict=True):
+        recording.forced = np.ascontiguousarray(forced)
 
-
-def _force(copies: Sequence[WrappedEnv], actions: Array) -> None:
-    """Have the wrapped envs take `actions`, shape (steps, rows, machines), whatever arrives."""
-    first = 0
-    for wrapped in copies:
-        for recording in wrapped.recordings:
-            recording.forced = np.ascontiguousarray(actions[:, first : first + recording.rows])
-            first += recording.rows
+    to_outer = outer_actions(adapted.problem, copies[0].env)
+    ignored = RandomActions(copies[0].env, rows)
+    steps = itertools.chain(actions, itertools.repeat(actions[-1]))
+    play_copies(copies, seeds, lambda *_: (to_outer(next(steps)) if to_outer else ignored.draw(), None))
+    return any(recording.changed_forced for recording in recordings)
