@@ -61,8 +61,9 @@ def play():
 
     def constant(space, action):
         """With a list of rates, the one that is nearest to this action in [-1, 1]."""
-        if isinstance(space, gym.spaces.Discrete):
-            return round((action + 1) / 2 * (space.n - 1))
+        if isinstance(space, gym.spaces.Discrete | gym.spaces.MultiDiscrete):
+            counts = space.nvec if space.shape else space.n
+            return np.rint((action + 1) / 2 * (counts - 1)).astype(int)
         return np.full(space.shape, action, np.float32)
 
     def run(env, seed=None, action=0.6, options=None):

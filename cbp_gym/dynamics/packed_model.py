@@ -79,7 +79,7 @@ def _check_steppable(problem: Problem) -> None:
     """The step reads an ending failure, a prior's history and a context for the first machine alone."""
     if problem.machines > 1 and (problem.ends_at_failure or problem.prior or problem.contexts):
         raise InputError(
-            f"{type(problem).__name__} has {problem.machines} machines, and only a single machine can have a prior or "
+            f"This env has {problem.machines} machines, and only a single machine can have a prior or "
             "contexts, or end its episode at a failure. Give it neither, and set ends_at_failure = False."
         )
 

@@ -174,7 +174,7 @@ def test_the_table_says_where_stepping_is_costly_and_takes_runs_without_those_ke
     runs = pd.read_csv(RESULTS / "runs.csv").drop(columns=["attainable", "attainable_gap"], errors="ignore")
     monkeypatch.setattr(leaderboard, "sweep", lambda *_, **__: runs)
     assert cbp("leaderboard", "--json")["entries"][0]["attainable"] is None
-    assert "attainable" not in cbp("leaderboard").stdout
+    assert "to attainable" not in cbp("leaderboard").stdout
     runs["attainable"] = runs["optimum"] * runs["id"].map({"CBP-v0": 0.98, "CBP-Unknown-v0": 0.995})
     runs["attainable_gap"] = runs["id"].map({"CBP-v0": 0.777})
     printed = cbp("leaderboard").stdout

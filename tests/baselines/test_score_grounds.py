@@ -133,11 +133,41 @@ def test_wrappers_that_leave_its_actions_alone_earn_no_warning():
     assert evaluate(FixedRatePolicy(ID), wrappers.StickyAction(make(ID), 0.5)).skill == 0
 
 
+def test_clipping_keeps_the_scale_of_the_actions_inside_it():
+    env = wrappers.ClipAction(wrappers.RescaleAction(make(ID), np.float32(-5), np.float32(5)))
+    for method in ("auto", "rollout"):
+        assert evaluate(OptimalPolicy(ID), env, method=method, episodes=64).value == pytest.approx(11.5247, abs=2e-3)
+
+
+def test_true_values_say_so_too_where_a_map_is_passed_over():
+    env = wrappers.TransformAction(make(ID, n_intervals=12), lambda action: 0 * action, None)
+    with pytest.warns(UserWarning, match="not played through them"):
+        true_values(env, OptimalPolicy(env))
+
+
+def test_a_scripts_own_predict_is_asked_not_to_sample():
+    class Sampling(torch.nn.Module):
+        @torch.jit.export
+        def predict(self, observations, deterministic: bool = False):
+            mean = -observations[:, :1]
+            return mean if deterministic else mean + torch.randn_like(mean)
+
+    assert evaluate(reloaded(torch.jit.script(Sampling())).predict, ID).value == pytest.approx(10.487386, abs=1e-5)
+
+
+def test_a_copy_of_a_rule_shares_its_function():
+    policy = RulePolicy(ID, lambda level, time_left: 0.5)
+    assert copy.copy(policy).rule is copy.deepcopy(policy).rule is policy.rule
+
+
 def test_a_reference_policy_that_cannot_act_through_a_wrapper_says_so():
     discrete = wrappers.TransformAction(make(ID), lambda k: np.float32([k - 1]), gym.spaces.Discrete(3))
     sticky = wrappers.StickyAction(make("CBP-Unknown-v0"), 0.5)
-    for policy, env in [(OptimalPolicy(ID), discrete), (OraclePolicy(sticky), sticky)]:
-        with pytest.warns(UserWarning, match="not played through them.*Pass a function"):
+    for policy, env, remedy in [
+        (OptimalPolicy(ID), discrete, "a function"),
+        (OraclePolicy(sticky), sticky, "observe_"),
+    ]:
+        with pytest.warns(UserWarning, match=f"not played through them.*{remedy}"):
             evaluate(policy, env, method="rollout", episodes=50)
 
 
@@ -199,8 +229,9 @@ def test_scores_from_two_threads_are_those_of_one():
     def job(seed):
         return evaluate(noisy if seed % 2 else slow_down, make(ID, n_intervals=4), episodes=48, seed=seed)
 
+    alone = list(map(job, range(12)))
     with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(job, range(12))) == list(map(job, range(12)))
+        assert list(pool.map(job, range(12))) == alone
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
@@ -222,6 +253,7 @@ def test_true_values_can_be_copied(duplicate):
     shifted = wrappers.TransformObservation(env, lambda observation: observation + 0.1, env.observation_space)
     for truth in [
         true_values(env, FixedRatePolicy(env)),
+        true_values(env, EXPORTS["scripted"]()),
         true_values(shifted, lambda observations: -observations[:, :1]),
         true_values(make("CBP-Safe-v0", n_intervals=3)),
         true_values(ID, pretrained("sac", ID), deterministic=False, method="simulation"),

@@ -1,6 +1,7 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 
 from cbp_agents import pretrained
 from cbp_baselines import CertaintyEquivalentPolicy, FixedRatePolicy, OraclePolicy, evaluate, solve, true_values
@@ -117,9 +118,20 @@ def test_the_standard_error_is_that_of_the_answers():
     assert np.std([truth.v(new)[0] for truth in truths]) < 1.6 * np.mean([truth.error for truth in truths])
 
 
+class NoisyCount:
+    def predict(self, observations, episode_start):
+        self.steps = 0 if episode_start.all() else self.steps + 1
+        return 1 - self.steps / 20 + np.random.normal(0, 0.05, (len(observations), 1))  # noqa: NPY002
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: true_values("CBP-v0", NoisyCount()), "has memory"),
+        (
+            lambda: true_values("CBP-v0", PPO("MlpPolicy", make("CBP-v0"), use_sde=True), deterministic=False),
+            "has memory",
+        ),
         (lambda: true_values(UNKNOWN, method="exact"), 'no exact true values.*exposure.*method="simulation"'),
         (lambda: true_values(UNKNOWN, CertaintyEquivalentPolicy(UNKNOWN)), "has memory"),
         (lambda: true_values("CBP-Memory-v0", method="simulation"), "hides the level"),

@@ -352,7 +352,7 @@ def test_a_wrapper_that_cannot_be_copied_is_named():
     env = doubled(Locked(wrappers.DelayObservation(make(ID), 1)))
     with pytest.raises(InputError, match=r"^Locked cannot be copied.*lock.*without it"):
         evaluate(slow_down, env)
-    with pytest.warns(UserWarning, match="only if no wrapper ends episodes early. Locked"):
+    with pytest.warns(UserWarning, match="only if no wrapper ends episodes early or changes actions. Locked"):
         assert evaluate(RULE, env).value == pytest.approx(LINEAR_RULE)
 
 

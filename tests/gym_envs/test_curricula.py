@@ -126,7 +126,7 @@ def test_the_libraries_own_setters_reach_the_arguments():
         ("n_rates", 3, "cannot change n_rates"),
         ("base_rate", -1, "base_rate must be"),
         ("prior_mean", 2, "prior_mean is not an argument"),
-        ("problem", problem_of("CBP-Unknown-v0"), "problem must be a KnownRate"),
+        ("problem", problem_of("CBP-Unknown-v0"), "problem must be that of an env of the same kind"),
     ],
 )
 def test_a_change_that_cannot_be_made_is_refused_and_changes_nothing(name, value, message, interface):

@@ -1,7 +1,7 @@
 """A user's rule, in the problem's own units."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import cloudpickle
 import numpy as np
@@ -11,6 +11,19 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike
 from cbp_gym.errors import InputError
 from cbp_gym.model.state import State
+
+
+class _ByValue:
+    """Stands for a function, and is that function again once it is unpickled or deep-copied."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return cloudpickle.loads, (cloudpickle.dumps(self._function),)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self._function
 
 
 class RulePolicy(ReferencePolicy):
@@ -42,13 +55,15 @@ class RulePolicy(ReferencePolicy):
             raise InputError(f"rule must be a function of level and time_left, not {rule!r:.60}.")
         self.rule = rule
 
-    def __getstate__(self) -> dict[str, Any]:
-        """By cloudpickle, since a rule is often a lambda."""
-        return {**vars(self), "rule": cloudpickle.dumps(self.rule)}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """`pickle` alone cannot store a lambda or a local function."""
+        is_local = "<" in getattr(self.rule, "__qualname__", "")
+        return object.__new__, (type(self),), {**vars(self), "rule": _ByValue(self.rule) if is_local else self.rule}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        rule = state["rule"]  # The releases up to 0.2 pickled the function itself.
-        vars(self).update(state, rule=cloudpickle.loads(rule) if isinstance(rule, bytes) else rule)
+    def __copy__(self) -> Self:
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     def rates(self, state: State) -> Array:
         machine_shape = self.problem.machine_shape

@@ -15,7 +15,7 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import with_resets
 from cbp_baselines.scoring.policy.exported import as_module
 from cbp_baselines.scoring.policy.matching import check_fit, check_workers, match
-from cbp_baselines.scoring.policy.probing import Behaviour, behaviour_of
+from cbp_baselines.scoring.policy.probing import Behaviour, behaviour_of, has_memory_under_noise
 from cbp_baselines.scoring.sampled import simulation
 from cbp_baselines.scoring.sampled.sampling import Player
 from cbp_baselines.scoring.wrapped.copying import EnvFactory, UncopyableError
@@ -177,19 +177,10 @@ def _check_can_act_outside(adapted: AdaptedPolicy, env: Unwrapped) -> None:
 
 def _for_reference_policy(adapted: AdaptedPolicy, env: Unwrapped, method: str, seed: int, needs_steps: bool) -> Method:
     """It reads the env inside all wrappers. Only in a rollout do its actions go through them."""
-    wrappers = [each for each in env.wrappers if shapes_episodes(each)]
-    acting = [type(each).__name__ for each in wrappers if maps_actions(each) or not has_form_of_map(each)]
-    warning_texts: tuple[str, ...] = ()
     try:
-        can_play_through = bool(acting) and _can_play_through(adapted, env)
-        if can_play_through and method == "rollout":
+        if method == "rollout" and _may_change_actions(env) and not _why_not_played_through(adapted, env):
             return _rollout(adapted, env, deterministic=True, seed=seed)
-        if acting and changes_actions_of(adapted, EnvFactory(env.outermost)):
-            remedy = 'With method="rollout" it is.' if can_play_through else "Pass a function that acts in that env."
-            warning_texts = (
-                f"The wrappers ({', '.join(acting)}) change this reference policy's actions, and it was not played "
-                f"through them: the score is for the env inside. {remedy}",
-            )
+        warning_texts = _passed_over_wrappers(adapted, env)
         is_plain = why_not_plain(env) is None
     except UncopyableError as error:
         warning_texts = (f"This score holds only if no wrapper ends episodes early or changes actions. {error}",)
@@ -197,10 +188,29 @@ def _for_reference_policy(adapted: AdaptedPolicy, env: Unwrapped, method: str, s
     return replace(_without_wrappers(adapted, env, method, needs_steps), warning_texts=warning_texts, is_plain=is_plain)
 
 
-def _can_play_through(adapted: AdaptedPolicy, env: Unwrapped) -> bool:
-    """The Oracle cannot be, unless the env itself shows the rate."""
-    sees_the_same = adapted.problem.shows_drawn_rate == env.problem.shows_drawn_rate
-    return sees_the_same and outer_actions(env.problem, env.outermost) is not None
+def _may_change_actions(env: Unwrapped) -> list[str]:
+    """The names of such wrappers."""
+    wrappers = [each for each in env.wrappers if shapes_episodes(each)]
+    return [type(each).__name__ for each in wrappers if maps_actions(each) or not has_form_of_map(each)]
+
+
+def _passed_over_wrappers(adapted: AdaptedPolicy, env: Unwrapped) -> tuple[str, ...]:
+    """A warning if they would change a reference policy's actions. One that cuts its episodes short is refused."""
+    names = _may_change_actions(env)
+    if not (names and changes_actions_of(adapted, EnvFactory(env.outermost))):
+        return ()
+    remedy = _why_not_played_through(adapted, env) or 'evaluate does play it through them with method="rollout".'
+    return (
+        f"The wrappers ({', '.join(names)}) change this reference policy's actions, and it was not played through "
+        f"them: the result is for the env inside. {remedy}",
+    )
+
+
+def _why_not_played_through(adapted: AdaptedPolicy, env: Unwrapped) -> str | None:
+    """The remedy, if a rollout cannot pass a reference policy's actions through the wrappers."""
+    if adapted.problem.shows_drawn_rate != env.problem.shows_drawn_rate:
+        return 'To play the Oracle through them, make the env with observe_base_rate=True, and use method="rollout".'
+    return None if outer_actions(env.problem, env.outermost) else "Pass a function that acts in that env."
 
 
 def _without_wrappers(adapted: AdaptedPolicy, env: Unwrapped, method: str, needs_steps: bool = False) -> Method:
@@ -250,6 +260,8 @@ def memoryless_policy(policy: Any, env: EnvLike, deterministic: bool) -> tuple[A
     found: AdaptedPolicy | str
     if isinstance(policy, ReferencePolicy):
         found = why_not_plain(unwrapped) or match(policy, unwrapped)
+        for warning_text in () if isinstance(found, str) else _passed_over_wrappers(found, unwrapped):
+            warnings.warn(warning_text, stacklevel=3)
     else:
         policy = as_module(policy)
         unwrapped = _as_played_by(policy, unwrapped)
@@ -259,7 +271,7 @@ def memoryless_policy(policy: Any, env: EnvLike, deterministic: bool) -> tuple[A
     behaviour = _behaviour(found, unwrapped.num_envs)
     if behaviour.reads_batch:
         return "the policy's action depends on the other rows of its batch"
-    may_hide_memory = behaviour.has_noise and with_resets(policy) is not None  # Noise masks it from any probe.
+    may_hide_memory = behaviour.has_noise and (with_resets(policy) is not None or has_memory_under_noise(found))
     has_memory = behaviour.returns_state or behaviour.keeps_memory or behaviour.outlives_episodes or may_hide_memory
     return "the policy has memory, so an observation has no one value" if has_memory else (found, behaviour)
 

@@ -39,6 +39,7 @@ class TrueValues:
         gamma: A step's discount.
 
     Example:
+        >>> from cbp_baselines import true_values
         >>> truth = true_values("CBP-v0", gamma=0.99)
         >>> new_machine = [[-1, 1, 0.1]]
         >>> truth.v(new_machine).round(4), truth.q(new_machine, [[-1]]).round(4)

@@ -1,7 +1,9 @@
 """A policy as it is now, for values that must not move when it learns on."""
 
 import copy
+import io
 import pickle
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -37,9 +39,26 @@ class Snapshot:
             )
         return adapted
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Snapshot":
+        return self  # Nothing in it changes.
+
     def __reduce__(self) -> tuple[Any, ...]:
         """By cloudpickle, since policies and wrappers' maps are often lambdas."""
-        return _restored, (cloudpickle.dumps(vars(self)),)
+        file = io.BytesIO()
+        _Pickler(file).dump(vars(self))
+        return _restored, (file.getvalue(),)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """TorchScript has a format of its own, and refuses any other."""
+
+    def reducer_override(self, part: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if not (torch and isinstance(part, torch.jit.ScriptModule)):
+            return super().reducer_override(part)
+        file = io.BytesIO()
+        torch.jit.save(part, file)
+        return torch.jit.load, (io.BytesIO(file.getvalue()),)
 
 
 def _restored(pickled: bytes) -> Snapshot:

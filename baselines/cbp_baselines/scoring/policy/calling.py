@@ -99,6 +99,7 @@ class Caller:
         owner = getattr(policy, "__self__", policy)  # The object of a bound method
         self._function = getattr(policy, "predict", policy)
         self._predicts = hasattr(policy, "predict") or getattr(owner, "predict", None) == policy
+        self._predicts |= _is_torchscript(policy) and policy.name == "predict"  # Such a method has no `__self__`.
         self._module = owner if is_torch_module(owner) else None
         # A module with `predict` converts for itself.
         is_torch_code = (self._module is not None and not self._predicts) or _is_torchscript(self._function)
@@ -117,7 +118,7 @@ class Caller:
             takes_any = any(each.kind is each.VAR_KEYWORD for each in self._parameters.values())
             return {name for name in _PREDICT_KEYWORDS if takes_any or name in self._parameters}
         # A function is left to its own default unless it is to sample.
-        is_told = self._module is not None or not self._deterministic
+        is_told = self._module is not None or _is_torchscript(self._function) or not self._deterministic
         return {"deterministic"} & set(self._parameters) if is_told else set()
 
     def __call__(self, observations: Nested, memory: Any, starting: bool) -> tuple[Nested, Any]:

@@ -2,11 +2,16 @@
 
 import copy
 import sys
+from collections.abc import Mapping
 from typing import Any
+
+_PROBED_ENTRIES = (1.0, 0.6, -0.3, -1.0)  # Of observations that would move any memory
 
 
 def as_module(policy: Any) -> Any:
     """An `ExportedProgram` as the module that it holds. Anything else is given back as it is."""
+    if isinstance(policy, Mapping):
+        return {agent: as_module(each) for agent, each in policy.items()}
     export = sys.modules.get("torch.export")
     return policy.module() if export and isinstance(policy, export.ExportedProgram) else policy
 
@@ -21,8 +26,11 @@ def fixed_rows(module: Any) -> int | None:
         return None
     twin = copy.deepcopy(module)
     with torch.no_grad():
-        twin(torch.ones(example.shape, dtype=example.dtype, device=example.device))
-    return len(example) if all(map(torch.equal, module.buffers(), twin.buffers())) else None
+        for entry in _PROBED_ENTRIES:
+            twin(torch.full(example.shape, entry, dtype=example.dtype, device=example.device))
+            if not all(map(torch.equal, module.buffers(), twin.buffers())):
+                return None
+    return len(example)
 
 
 def in_blocks(module: Any, rows: int, observations: Any) -> Any:

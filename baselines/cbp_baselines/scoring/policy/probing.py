@@ -1,5 +1,6 @@
 """Find out from played episodes whether a policy's action depends on its observation alone."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +13,7 @@ from cbp_baselines.scoring.policy.adapter import AdaptedPolicy
 from cbp_baselines.scoring.policy.calling import Act, Resetting
 from cbp_baselines.scoring.policy.episodes import play_out
 from cbp_baselines.scoring.policy.nested import Nested
-from cbp_baselines.scoring.policy.randomness import watch_draws
+from cbp_baselines.scoring.policy.randomness import reseeded, watch_draws
 from cbp_baselines.scoring.policy.seeds import EpisodeSeeds, probe_seeds, share_played
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
@@ -185,6 +186,23 @@ def behaviour_of(adapted: AdaptedPolicy, own_rows: int = 1) -> Behaviour:
     if behaviour.why_not_memoryless or _agrees_in_any_company(adapted):
         return behaviour
     return replace(behaviour, reads_batch=True)
+
+
+def has_memory_under_noise(adapted: AdaptedPolicy) -> bool:
+    """Whether, under the same global draws, it acts otherwise some steps into an episode than if that began there.
+
+    There is no telling if it has a generator of its own.
+    """
+
+    def seeded(observations: Array, memory: Any = None, starting: bool = True) -> tuple[Array, Any]:
+        with reseeded(zlib.crc32(observations.tobytes())):
+            return adapted.act(observations, memory, starting)
+
+    tape = _Tape(seeded)
+    _play(tape, adapted.problem, probe_rows(adapted.problem))
+    middle = len(tape.actions) // 2
+    cold, again = (seeded(tape.observations[middle])[0] for _ in range(2))
+    return _are_alike(cold, again) and not _are_alike(cold, tape.actions[middle])
 
 
 def random_states(problem: Problem) -> State:

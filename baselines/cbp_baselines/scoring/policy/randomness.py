@@ -19,6 +19,7 @@ from cbp_gym.dynamics.batch import derive_seed
 _GLOBAL_GENERATORS = 3  # The purpose of their seed
 _MOST_OBJECTS = 400
 _TRIES_BESIDE_THREADS = 6
+_PYTHONS_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
 _ONE_AT_A_TIME = threading.RLock()
 _PLAIN_TYPES = (types.NoneType, str, int, float, np.ndarray, type, types.ModuleType)
 
@@ -27,12 +28,16 @@ T = TypeVar("T")
 
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
-    """Seed the global generators of Python, numpy and torch, and afterwards put them back as they were.
+    """`reseeded`, for one thread at a time: all share the generators, and may share a policy."""
+    with _ONE_AT_A_TIME, reseeded(seed):
+        yield
 
-    All threads share those, and may share a policy, so they take turns here.
-    """
+
+@contextmanager
+def reseeded(seed: int) -> Iterator[None]:
+    """Seed the global generators of Python, numpy and torch, and afterwards put them back as they were."""
     own_seed = derive_seed(seed, _GLOBAL_GENERATORS) % 2**32
-    with _ONE_AT_A_TIME, ExitStack() as restore:
+    with ExitStack() as restore:
         restore.callback(random.setstate, random.getstate())
         random.seed(own_seed)
         restore.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
@@ -51,23 +56,40 @@ def watch_draws(work: Callable[[], T], *users: Any) -> tuple[T, bool]:
     Noise that is rare enough hides from a sample of answers, but not from its generator. Other threads, such as a
     Dask worker's, draw from the global ones now and then. Beside them, a draw counts only if it comes with every try.
     """
-    for _ in range(_TRIES_BESIDE_THREADS if threading.active_count() > 1 else 1):
-        states = _generator_states(users)
-        result = work()
-        if _generator_states(users) == states:
-            return result, False
-    return result, True
+    held = _reachable(users)
+    held_states = _states_of(held)
+    result, draws = _try(work)
+    if _states_of(held) != held_states:
+        return result, True
+    for seed in range(_TRIES_BESIDE_THREADS - 1 if threading.active_count() > 1 else 0):
+        if draws:
+            with reseeded(seed):  # So that further tries change no later draw
+                result, draws = _try(work)
+    return result, draws
 
 
-def _generator_states(users: tuple[Any, ...]) -> list[bytes]:
-    states: list[Any] = [random.getstate(), np.random.get_state()]  # noqa: NPY002
+def _try(work: Callable[[], T]) -> tuple[T, bool]:
+    """Its result, and whether a global generator has moved meanwhile."""
+
+    def states() -> list[bytes]:
+        torch = sys.modules.get("torch")
+        of_python_and_numpy = pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
+        return [of_python_and_numpy, *_states_of([torch.default_generator] if torch else [])]
+
+    before = states()
+    return work(), states() != before
+
+
+def _states_of(objects: list[Any]) -> list[bytes]:
+    """Those of the generators among them."""
+    states: list[Any] = []
     torch = sys.modules.get("torch")
-    for each in [*_reachable(users), *([torch.default_generator] if torch else [])]:
+    for each in objects:
         if isinstance(each, np.random.Generator):
             states.append(each.bit_generator.state)
         elif isinstance(each, np.random.RandomState):
             states.append(each.get_state())
-        elif type(each) is random.Random:
+        elif type(each) is random.Random and each is not _PYTHONS_GENERATOR:
             states.append(each.getstate())
         elif torch and type(each) is torch.Generator:
             states.append(each.get_state().numpy().tobytes())

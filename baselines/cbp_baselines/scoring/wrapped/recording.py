@@ -14,7 +14,7 @@ from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.starts import Start
 
-_ACTION_ROUNDING = 1e-5  # Of an action that has been rescaled and back
+_RESCALING_ERROR = 1e-5  # Of an action that has been rescaled and back
 
 
 class MisuseError(InputError):
@@ -88,7 +88,7 @@ class RecordingBatch(ImportanceBatch):
     def advance(self, checked: Array, restart: bool = False) -> Array:
         actions = checked if self.forced is None else self.forced[min(len(self.actions), len(self.forced) - 1)]
         if self.forced is not None:
-            self.changed_forced |= bool((np.abs(checked - actions)[~self.finished] > _ACTION_ROUNDING).any())
+            self.changed_forced |= bool((np.abs(checked - actions)[~self.finished] > _RESCALING_ERROR).any())
         observations = super().advance(actions, restart)
         self.actions.append(actions.copy())
         if self.endings:

@@ -23,6 +23,7 @@ from cbp_baselines.scoring.wrapped.memories import copies_share_memory, remember
 from cbp_baselines.scoring.wrapped.wrapped_env import RandomActions, WrappedEnv, arrived_actions, play_copies, spaces_of
 from cbp_baselines.solvers.solution import ValueFunction
 from cbp_gym.arrays import Array
+from cbp_gym.envs.layers import layers
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space
@@ -126,10 +127,11 @@ def outer_actions(problem: Problem, env: Any) -> Callable[[Array], Array] | None
     raw: Any = action_space(problem)
     outer = spaces_of(env).action
     if isinstance(raw, Box) and isinstance(outer, Box) and raw.shape == outer.shape:
-        if not outer.is_bounded():
-            return lambda actions: actions.astype(outer.dtype)
-        centre, half_width = (outer.high + outer.low) / 2, (outer.high - outer.low) / 2
-        return lambda actions: (centre + half_width * actions).astype(outer.dtype).clip(outer.low, outer.high)
+        # An unbounded space, as that of `ClipAction`, keeps the scale of the one inside it.
+        inwards = (spaces_of(layer).action for layer in reversed(list(layers(env))))
+        box = next(each for each in inwards if isinstance(each, Box) and each.is_bounded())
+        centre, half_width = (box.high + box.low) / 2, (box.high - box.low) / 2
+        return lambda actions: (centre + half_width * actions).clip(box.low, box.high).astype(outer.dtype)
     return (lambda actions: actions.reshape(-1, *raw.shape).astype(raw.dtype)) if outer == raw else None
 
 
