@@ -8,6 +8,7 @@ import shutil
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +20,19 @@ PathLike = str | os.PathLike[str]
 
 _MAX_JSON_BYTES = 200_000_000
 _SNIFFED_BYTES = 1000  # The encoding is guessed from this many at the start.
+_held_folders: ContextVar[tuple[Path, ...]] = ContextVar("held_folders", default=())
 
 
 @contextmanager
-def staged(path: PathLike) -> Iterator[Path]:
+def staged(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
     """Yield a scratch path for a file or a new folder, and move it onto `path` once the block succeeds."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex}.part")
     try:
         yield scratch
+        if not overwrite:
+            target.touch(exist_ok=False)  # Of two writers, only one can make it.
         scratch.replace(target)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
@@ -36,16 +40,28 @@ def staged(path: PathLike) -> Iterator[Path]:
 
 
 @contextmanager
-def locked_folder(path: PathLike) -> Iterator[None]:
-    """Make a folder, and wait until no other process holds it. Where folders cannot be locked, as on Windows, go on."""
-    Path(path).mkdir(parents=True, exist_ok=True)
-    with ExitStack() as held:
-        with suppress(ImportError, OSError):
-            import fcntl
+def locked_folder(path: PathLike, wait: bool = True) -> Iterator[None]:
+    """Make a folder, and hold it against other processes and threads. One that holds it is waited for, or refused.
 
-            descriptor = os.open(path, os.O_RDONLY)
-            held.callback(os.close, descriptor)  # Which lets go of the lock, as the end of the process does.
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+    Where folders cannot be locked, as on Windows, it goes on.
+    """
+    folder = Path(path)
+    if folder.is_file():
+        raise InputError(f"{path} is a file. Choose a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        if folder.resolve() not in _held_folders.get():
+            held.callback(_held_folders.reset, _held_folders.set((*_held_folders.get(), folder.resolve())))
+            with suppress(ImportError, OSError):
+                import fcntl
+
+                descriptor = os.open(path, os.O_RDONLY)
+                held.callback(os.close, descriptor)  # Which lets go of the lock, as the end of the process does.
+                try:
+                    fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+                except BlockingIOError:
+                    raise InputError(f"Another run is using {path}. Wait for it, or choose another folder.") from None
+                held.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # A forked child may hold the descriptor on.
         yield
 
 

@@ -1,9 +1,7 @@
 """Make an environment from an id or a scenario file. The imports wait, to keep `import cbp_gym` quick."""
 
-import functools
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
@@ -11,8 +9,6 @@ from cbp_gym.errors import require_extra
 
 if TYPE_CHECKING:
     from cbp_gym.envs.parallel import ParallelFleetEnv
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 def make(id_or_path: str | os.PathLike[str], **arguments: Any) -> gym.Env[Any, Any]:
@@ -44,27 +40,6 @@ def make(id_or_path: str | os.PathLike[str], **arguments: Any) -> gym.Env[Any, A
     return env
 
 
-def _with_render_modes(make_parallel: F) -> F:
-    """Gymnasium gives some modes by a wrapper, which a parallel env goes without.
-
-    This is a decorator because users' sweep folders hold a digest of the function's own code.
-    """
-
-    @functools.wraps(make_parallel)
-    def make_in_mode(*given: Any, **arguments: Any) -> Any:
-        from cbp_gym.envs.rendering import check_render_mode
-
-        if arguments.get("render_mode") != "rgb_array_list":
-            check_render_mode(arguments.get("render_mode"))
-            return make_parallel(*given, **arguments)
-        env = make_parallel(*given, **arguments | {"render_mode": "rgb_array"})
-        env.render_mode = "rgb_array_list"
-        return env
-
-    return cast(F, make_in_mode)
-
-
-@_with_render_modes
 def parallel_env(id: str | os.PathLike[str] = "CBP-Fleet-v0", **arguments: Any) -> "ParallelFleetEnv":
     """Make a PettingZoo parallel env of a fleet, with one agent a machine and a shared reward.
 
@@ -90,5 +65,11 @@ def parallel_env(id: str | os.PathLike[str] = "CBP-Fleet-v0", **arguments: Any) 
     """
     require_extra("multiagent", "pettingzoo")
     from cbp_gym.envs.parallel import ParallelFleetEnv
+    from cbp_gym.envs.rendering import check_render_mode
 
-    return ParallelFleetEnv(make(id, **arguments).unwrapped)
+    asked = arguments.pop("render_mode", None)
+    drawn = "rgb_array" if asked == "rgb_array_list" else asked  # Gymnasium gives lists by a wrapper, which this lacks.
+    check_render_mode(drawn)
+    env = ParallelFleetEnv(make(id, render_mode=drawn, **arguments).unwrapped)
+    env.render_mode = asked
+    return env

@@ -7,8 +7,8 @@ from typing import Any
 
 import cbp_agents
 from cbp_agents.comparing import shipped_runs
-from cbp_agents.comparing.compare import run_tuned
 from cbp_agents.comparing.leaderboard import library_versions
+from cbp_agents.comparing.running import run_tuned
 from cbp_agents.learning.budget import budget_settings
 from cbp_baselines import sweep
 from cbp_gym import files

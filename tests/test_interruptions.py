@@ -272,12 +272,8 @@ def counted(x):
     return FACTOR * x
 
 
-def in_a_helper(x):
-    return counted(x)
-
-
-@pytest.mark.parametrize("function", [in_a_generator, in_a_record, in_a_helper])
-def test_a_sweep_resumes_until_a_constant_in_its_reach_changes(function, monkeypatch):
+@pytest.mark.parametrize("function", [in_a_generator, in_a_record, counted])
+def test_a_sweep_resumes_until_a_constant_that_it_names_changes(function, monkeypatch):
     for _ in range(2):
         assert sweep(function, {"x": [3]}, out="out")["value"].tolist() == [3]
     monkeypatch.setitem(globals(), "FACTOR", 100)
@@ -307,19 +303,6 @@ class Costs:
 class Private:
     _failure = VALUE
 
-class Copying:
-    def __init__(self):
-        self.FACTOR = config.FACTOR
-
-def importing_a_name(x):
-    from config import FACTOR
-    return FACTOR
-
-def importing_a_module(x):
-    import config as settings
-    import numpy.random
-    return sum(settings.FACTOR for _ in range(1))
-
 class Machine:
     def __init__(self, rates):
         self.rates = rates
@@ -334,9 +317,6 @@ functions = {
     "module": lambda x: config.FACTOR,
     "class": lambda x: Costs.failure,
     "private": lambda x: Private._failure,
-    "copied": lambda x: Copying().FACTOR,
-    "imported name": importing_a_name,
-    "imported module": importing_a_module,
     "fraction": lambda x: float(SHARE),
     "record": lambda x: len(RECORD.names),
     "cached": lambda x: cached(),
@@ -361,8 +341,19 @@ for name, function in functions.items():
 def test_a_new_process_resumes_quietly_until_a_value_changes_however_it_is_read(python):
     Path("config.py").touch()
     for hash_seed in "12":
-        assert python(WAYS_TO_READ, SETTING="1", PYTHONHASHSEED=hash_seed).split() == ["runs"] * 16
-    assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 11 + ["UserWarning"] * 5
+        assert python(WAYS_TO_READ, SETTING="1", PYTHONHASHSEED=hash_seed).split() == ["runs"] * 13
+    assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 5 + ["UserWarning"] * 8
+
+
+def test_an_edit_to_any_of_the_users_files_earns_a_warning_that_names_it(python):
+    script = (
+        "import warnings\nfrom cbp_baselines import sweep\nwarnings.showwarning = lambda text, *_: print(text)\n"
+        "def read(x):\n    import config\n    return config.FACTOR\nsweep(read, {'x': [1]}, out='out')"
+    )
+    Path("config.py").write_text("FACTOR = 1")
+    assert python(script) == python(script) == ""
+    Path("config.py").write_text("FACTOR = 20")
+    assert "config.py changed since out was begun" in python(script)
 
 
 def test_a_sweep_warns_of_rows_from_another_version(monkeypatch):

@@ -16,7 +16,7 @@ LAYERS = {
     ),
     "agents/cbp_agents": "catalogue learning zoo comparing",
     "scripts/cbp_cli": (
-        "options log_options output learning comparing offline fitting advising solving studies __main__"
+        "folders options log_options output learning comparing offline fitting advising solving studies __main__"
     ),
 }
 PACKAGES = [ROOT / folder for folder in LAYERS]

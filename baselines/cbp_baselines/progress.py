@@ -18,6 +18,7 @@ Show = Callable[[float], None]
 _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing.
 _SECONDS_BETWEEN_LINES = 15.0
 _SECONDS_BETWEEN_FRAMES = 0.25
+_LINE_ROOM = 32  # So that a shorter line covers a longer one
 _LEAST_FIRST_SHARE = 0.01  # A smaller first piece says too little of the pace.
 _innermost: ContextVar["_Tracker | None"] = ContextVar("innermost", default=None)
 _has_bar = ContextVar("has_bar", default=False)
@@ -25,16 +26,45 @@ _has_bar = ContextVar("has_bar", default=False)
 
 @contextmanager
 def progress_bar(label: str, total: float, done: float = 0) -> Iterator[Show]:
-    """Show a bar from the start. A `track_progress` inside it shows nothing."""
-    from rich.progress import TimeElapsedColumn, TimeRemainingColumn
-
+    """Show a bar from the start, or a line of text in a notebook. A `track_progress` inside it shows nothing."""
     token = _has_bar.set(True)
     try:
-        with _bar(TimeElapsedColumn(), TimeRemainingColumn(), transient=False) as bar:
-            task = bar.add_task(label, total=total, completed=int(done))
-            yield lambda completed: bar.update(task, completed=completed)
+        with (_text_bar if "ipykernel" in sys.modules else _terminal_bar)(label, total, done) as show:
+            yield show
     finally:
         _has_bar.reset(token)
+
+
+@contextmanager
+def _terminal_bar(label: str, total: float, done: float) -> Iterator[Show]:
+    from rich.progress import TimeElapsedColumn, TimeRemainingColumn
+
+    with _bar(TimeElapsedColumn(), TimeRemainingColumn(), transient=False) as bar:
+        task = bar.add_task(label, total=total, completed=int(done))
+        yield lambda completed: bar.update(task, completed=completed)
+
+
+@contextmanager
+def _text_bar(label: str, total: float, done_before: float) -> Iterator[Show]:
+    """A notebook redraws a line after a carriage return. A bar from rich would need ipywidgets there."""
+    started = next_showing = time.monotonic()
+
+    def show(done: float) -> None:
+        nonlocal next_showing
+        now = time.monotonic()
+        if now < next_showing and done < total:
+            return
+        next_showing = now + _SECONDS_BETWEEN_FRAMES
+        line = f"{label}: {int(100 * done / total) if total else 100}%"
+        if done_before < done < total:
+            line += f", about {duration_text((now - started) * (total - done) / (done - done_before))} left"
+        print(f"\r{line:<{len(label) + _LINE_ROOM}}", end="", file=sys.stderr, flush=True)
+
+    show(done_before)
+    try:
+        yield show
+    finally:
+        print(file=sys.stderr, flush=True)
 
 
 def track_progress(label: str, total: float = 1.0, *, step: float = 0.0) -> AbstractContextManager[Show]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from cbp_cli.folders import out_folder
 from cbp_cli.log_options import (
     WEAR_COLUMN,
     Dates,
@@ -22,7 +23,7 @@ from cbp_cli.log_options import (
     Wide,
     given,
 )
-from cbp_cli.options import Env, Json, Settings, open_env, out_folder
+from cbp_cli.options import Env, Json, Settings, open_env
 from cbp_cli.output import Output, with_warnings
 
 if TYPE_CHECKING:
@@ -98,6 +99,7 @@ def advise(
         replacements=replacements,
         where=where or None,
     )
+    out = out and out_folder(out, "advise", env)
     if all_units:
         output = _advise_all(situation, request, out)
     else:
@@ -108,7 +110,7 @@ def advise(
         output = Output(advice.to_dict(), with_warnings(lines, advice.warnings, advice.trusted))
     if out is None:
         return output
-    written = _write_policy(situation, out_folder(out, "advise", env), _machine_name(env))
+    written = _write_policy(situation, out, _machine_name(env))
     return Output(output.document, [*output.blocks, *written])
 
 

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from cbp_cli.options import Jobs, Json, Out, Scheduler, open_env, out_folder
+from cbp_cli.folders import out_folder
+from cbp_cli.options import Jobs, Json, Out, Scheduler, Settings, open_env
 from cbp_cli.output import Output
 
 _FORMAT_VERSION = 1
@@ -20,7 +21,20 @@ def compare(
     ] = None,
     given: Annotated[
         list[str] | None,
-        Option("--learner", metavar="[NAME=]LEARNER", help="module:function, ppo, sac or recurrent-ppo. Repeatable."),
+        Option(
+            "--learner",
+            metavar="[NAME=]LEARNER",
+            help="module:function, ppo, sac, recurrent-ppo, or a reference policy's name. Repeatable.",
+        ),
+    ] = None,
+    settings: Settings = None,
+    score_on: Annotated[
+        list[str] | None,
+        Option(
+            "--score-on",
+            metavar="ENV|KEY=JSON",
+            help="Score on this env, or on the training's with this argument changed. Each gives a row. Repeatable.",
+        ),
     ] = None,
     seeds: Annotated[int, Option(min=1, help="Run this many seeds, from 0 up.")] = 5,
     steps: Annotated[int, Option(min=1, help="Each run's budget of env steps.")] = 1_000_000,
@@ -30,23 +44,32 @@ def compare(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Run learners on a budget beside PPO and SAC, and write a report and a LaTeX table. The same --out resumes."""
+    """Run learners on a budget beside PPO and SAC, and write a report and a LaTeX table. The same --out grows."""
     import cbp_agents
-    from cbp_agents.comparing.compare import remarks
-    from cbp_agents.comparing.comparison_report import SUMMARY_LEGEND, gap_table, render_comparison, summary_table
+    from cbp_agents.comparing.compare import RemarkWarning, remarks
+    from cbp_agents.comparing.comparison_report import (
+        SUMMARY_LEGEND,
+        env_notes,
+        gap_table,
+        render_comparison,
+        summary_table,
+    )
     from cbp_agents.comparing.shipped_runs import shipped_run
     from cbp_agents.comparing.table import threshold_notes
     from cbp_gym import InputError, files
 
     envs = envs or ["CBP-v0"]
-    for env in envs:
-        open_env(env, None)
+    named = _named_envs(envs, settings or [], score_on or [])
     learners = _learners(given or [], to_cluster=scheduler is not None)
     notes = []
     for algo in () if alone else _SHIPPED:
         if algo in learners or algo in learners.values():
             continue
-        if all(shipped_run(algo, env, seed, steps) for env in envs for seed in range(seeds)):
+        if all(
+            isinstance(env, str) and shipped_run(algo, env, seed, steps)
+            for env in named.values()
+            for seed in range(seeds)
+        ):
             learners[algo] = algo
         else:
             notes.append(f"No runs of {algo} ship for these envs, seeds and steps. To train it, add --learner {algo}.")
@@ -56,10 +79,10 @@ def compare(
     print(f"Finished runs are kept in {out}. If this is stopped, resume with --out {out}.", file=sys.stderr)
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=__name__)  # Those are the remarks, which are printed below.
-        result = cbp_agents.compare(learners, envs, seeds=seeds, steps=steps, out=out, jobs=jobs, scheduler=scheduler)
+        warnings.filterwarnings("ignore", category=RemarkWarning)  # They are printed below.
+        result = cbp_agents.compare(learners, named, seeds=seeds, steps=steps, out=out, jobs=jobs, scheduler=scheduler)
     texts = remarks(result, steps)
-    rules = threshold_notes(envs)
+    rules = threshold_notes({name: env[1] if isinstance(env, tuple) else env for name, env in named.items()})
     document = {
         "format_version": _FORMAT_VERSION,
         "steps": steps,
@@ -67,19 +90,40 @@ def compare(
         "runs": result.runs.to_dict("records"),
         "curves": result.curves.to_dict("records"),
         "notices": [*texts, *rules, *notes],
+        "envs": env_notes(result),
     }
     files.write_file(out / "results.json", files.to_json(document))
     files.write_file(out / "table.tex", result.to_latex())
     files.write_file(out / "report.html", render_comparison(result, steps, texts, rules))
-    tables = [gap_table(result), *rules, summary_table(result), SUMMARY_LEGEND]
+    tables = [gap_table(result), *env_notes(result), *rules, summary_table(result), SUMMARY_LEGEND]
     paths = [f"Report: {out / 'report.html'}", f"LaTeX: {out / 'table.tex'}"]
     blocks = [*tables, *(f"Warning: {text}" for text in texts), *notes, *paths]
     return Output({**document, "report": out / "report.html"}, blocks)
 
 
+def _named_envs(envs: list[str], settings: list[str], score_on: list[str]) -> dict[str, Any]:
+    """As `compare` takes them. A name says all that was changed, so that a folder tells the studies apart."""
+    from cbp_gym import InputError
+
+    if len(set(envs)) < len(envs):
+        raise InputError("An env is given twice, so it would weigh double. Give each once.")
+    named: dict[str, Any] = {}
+    for env in envs:
+        name = ", ".join([env, *settings])
+        scenario = open_env(env, settings)
+        train_on = scenario if settings else env
+        if not score_on:
+            named[name] = train_on
+        for other in score_on:
+            is_setting = "=" in other and not Path(other).is_file()
+            scored = open_env(env, [*settings, other]) if is_setting else open_env(other, None)
+            named[f"{name}, scored on {other}"] = (train_on, scored)
+    return named
+
+
 def _learners(given: list[str], to_cluster: bool) -> dict[str, Any]:
     """By name. A function that is not named goes by its own."""
-    from cbp_agents.catalogue import check_algo
+    from cbp_agents.comparing.compare import checked_name
     from cbp_agents.comparing.lookup import imported
     from cbp_gym import InputError
 
@@ -90,7 +134,7 @@ def _learners(given: list[str], to_cluster: bool) -> dict[str, Any]:
         name = name or function
         if name in learners:
             raise InputError(f"Two learners are named {name!r}. Name each, as in --learner mine=module:function.")
-        learners[name] = imported("learner", module, function) if module else check_algo(source)
+        learners[name] = imported("learner", module, function) if module else checked_name(source)
         if module and to_cluster:
             _send_with_its_module(learners[name])
     return learners

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from cbp_cli.folders import out_folder
 from cbp_cli.log_options import (
     WEAR_COLUMN,
     Dates,
@@ -20,7 +21,7 @@ from cbp_cli.log_options import (
     Wide,
     given,
 )
-from cbp_cli.options import Json, Out, Settings, out_folder, parse_settings
+from cbp_cli.options import Json, Out, Settings, parse_settings
 from cbp_cli.output import Output, Table, with_warnings
 
 

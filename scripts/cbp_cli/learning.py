@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from cbp_cli.options import Env, Json, Normalisers, Out, Policies, Policy, Seed, Settings, Steps, open_env, out_folder
+from cbp_cli.folders import out_folder
+from cbp_cli.options import Env, Json, Normalisers, Out, Policies, Policy, Seed, Settings, Steps, open_env
 from cbp_cli.output import Output, Table
 
 if TYPE_CHECKING:

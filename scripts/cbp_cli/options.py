@@ -1,9 +1,7 @@
 """The arguments and flags that commands share."""
 
-import itertools
 import json
 import sys
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -64,14 +62,3 @@ def open_env(env: str, settings: list[str] | None) -> "Scenario":
     scenario = open_plain_scenario(env).with_arguments(parse_settings(settings))
     scenario.problem  # noqa: B018 (refuses a bad argument before any work)
     return scenario
-
-
-def out_folder(out: Path | None, job: str, subject: str) -> Path:
-    """`out`, checked before any work goes into it; or else a new folder, which leaves earlier runs alone."""
-    if out is None:
-        prefix = f"{job}-{Path(subject).stem}"
-        folders = (Path("runs") / f"{prefix}-{number}" for number in itertools.count(1))
-        out = next(folder for folder in folders if not folder.exists())
-    out.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=out).close()  # Raises if the folder cannot be written to.
-    return out

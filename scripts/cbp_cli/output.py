@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from cbp_cli.folders import holding_folders
+
 if TYPE_CHECKING:
     import rich.table
 
@@ -46,7 +48,7 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
 
         try:
             # Whatever a user's policy or a library prints must not end up in the JSON.
-            with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings(), holding_folders():
                 warnings.showwarning = _show_warning
                 output = function(**options)
         except (InputError, MissingExtraError, OSError) as error:

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from cbp_cli.advising import InspectEvery
-from cbp_cli.options import Env, Json, Out, Settings, open_env, out_folder
+from cbp_cli.folders import out_folder
+from cbp_cli.options import Env, Json, Out, Settings, open_env
 from cbp_cli.output import Output, Table, with_warnings
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from cbp_cli.folders import out_folder
 from cbp_cli.options import Jobs, Json, Out, Scheduler
 from cbp_cli.output import Output, Table
 
@@ -95,7 +96,7 @@ def leaderboard(
 
     # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
     atexit.register(gc.freeze)
-    out = out or Path("runs") / "leaderboard"
+    out = out_folder(out or Path("runs") / "leaderboard", "leaderboard", "")
     board = run_leaderboard(out, jobs, scheduler, publish, extend)
     costly = [entry for entry in board["entries"] if stepping_is_costly(entry["optimum"], entry["attainable"])]
     notes = {
@@ -104,7 +105,7 @@ def leaderboard(
     entries = [_shown_columns(entry, with_attainable=bool(costly)) for entry in board["entries"]]
     entries_table = _table(entries, ".3f")
     skill_table = _table(board["skill_across_ids"], ".3f")
-    rules = [] if as_json else threshold_notes(entry["id"] for entry in board["entries"])
+    rules = [] if as_json else threshold_notes({entry["id"]: entry["id"] for entry in board["entries"]})
     return Output(board, [entries_table, *notes.values(), *rules, skill_table, f"Results: {out}"])
 
 

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import os
 import re
 import signal
@@ -27,12 +28,15 @@ ID = "CBP-v0"
 BOTH = [ID, "CBP-Base-v0"]
 # It searches for a slope on the returns of unseeded resets, so its result rests on the task's seeding.
 LEARNER = """
+import time
 import numpy as np
 
 def search(task):
     envs = task.make_vec(20)
     best_return, best_slope = -np.inf, 0.0
-    for slope in np.random.uniform(0, 1.5, 2):
+    for _ in range(2):
+        time.sleep(0.05)  # So that runs in two threads would draw in turns
+        slope = np.random.uniform(0, 1.5)
         observations, _ = envs.reset()
         total = 0.0
         for _ in range(task.steps // 40):
@@ -113,13 +117,25 @@ def test_steps_count_in_threads_and_in_envs_that_were_made_before():
     assert compare({"mine": learner}, ID, seeds=2, steps=20).runs["steps"].tolist() == [20, 20]
 
 
-def test_a_learner_that_starts_processes_earns_a_warning():
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_on_workers_a_learner_may_start_processes():
     def learner(task):
-        gym.make_vec(f"cbp_gym:{ID}", 1, vectorization_mode="async").close()
+        envs = gym.make_vec(f"cbp_gym:{ID}", 2, vectorization_mode="async")
+        envs.reset()
+        envs.close()
+        with multiprocessing.Pool(1) as pool:
+            return spend(pool.apply(abs, [-10]))(task)
+
+    assert compare({"mine": learner}, seeds=2, steps=10, jobs=2).runs["steps"].tolist() == [10, 10]
+
+
+def test_a_learners_own_thread_may_report():
+    def learner(task):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(task.report, slow_down).result(timeout=120)
         return spend(10)(task)
 
-    with pytest.warns(UserWarning, match="other processes"):
-        compare({"mine": learner}, seeds=1, steps=10)
+    assert compare({"mine": learner}, seeds=1, steps=10).curves["steps"].tolist() == [0, 10]
 
 
 def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
@@ -130,7 +146,7 @@ def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
         assert compare({"mine": learner}, seeds=3, steps=40, jobs=2).summary().loc["mine", "runs"] == 2
 
 
-def test_a_folder_is_not_resumed_for_another_class_or_for_shipped_runs():
+def test_a_folder_is_not_resumed_for_another_class_or_budget():
     def with_class(chosen):
         return {"mine": lambda task: spend(chosen(10))(task)}
 
@@ -140,12 +156,12 @@ def test_a_folder_is_not_resumed_for_another_class_or_for_shipped_runs():
             compare(learners, seeds=1, steps=steps, out="out")
 
 
-def test_the_same_rows_come_from_one_process_two_and_a_cluster(search):
+def test_the_same_rows_come_from_one_process_two_and_a_threaded_worker(search):
     request = ({"mine": search}, BOTH)
     here = compare(*request, seeds=2, steps=400)
     assert here.runs["value"].nunique() == 4
     on_two = compare(*request, seeds=2, steps=400, jobs=2)
-    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+    with LocalCluster(n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
         on_cluster = compare(*request, seeds=2, steps=400, scheduler=cluster.scheduler_address)
     for elsewhere in (on_two, on_cluster):
         pd.testing.assert_frame_equal(without_time(elsewhere), without_time(here))
@@ -177,19 +193,22 @@ def test_a_folder_is_not_resumed_for_a_changed_learner_unless_every_run_failed()
     with pytest.warns(UserWarning, match="ZeroDivisionError"):
         compare({"mine": lambda task: 1 / 0}, seeds=1, steps=10, out="out")
     assert compare({"mine": spend(10)}, seeds=1, steps=10, out="out").runs["steps"].tolist() == [10]
-    with pytest.raises(InputError, match="another sweep"):
-        compare({"mine": spend(9)}, seeds=1, steps=10, out="out")
+    compare({"mine": spend(10), "other": spend(8)}, seeds=1, steps=10, out="out")
+    pieces = sorted(Path("out/pieces").iterdir())
+    with pytest.raises(InputError, match=r"the learner 'mine' reads steps, which changed.*a new name"):
+        compare({"mine": spend(9), "other": spend(8)}, seeds=1, steps=10, out="out")
+    assert sorted(Path("out/pieces").iterdir()) == pieces
+    compare({"renamed": spend(9), "other": spend(8)}, seeds=1, steps=10, out="out")
+    assert len(list(Path("out/pieces").iterdir())) == 3
 
 
 def test_an_edit_to_a_learners_helper_earns_a_warning():
-    def with_helper(code):
-        names = {"__name__": "__main__", "spend": spend}
-        exec(f"def helper():\n    return {code}\ndef learner(task):\n    return spend(helper())(task)", names)
-        return {"mine": names["learner"]}
+    def with_helper(helper):
+        return {"mine": lambda task: spend(helper())(task)}
 
-    compare(with_helper("10"), seeds=1, steps=10, out="out")
+    compare(with_helper(lambda: 10), seeds=1, steps=10, out="out")
     with pytest.warns(UserWarning, match="helper, which changed"):
-        compare(with_helper("9"), seeds=1, steps=10, out="out")
+        compare(with_helper(lambda: 9), seeds=1, steps=10, out="out")
 
 
 def test_runs_that_go_wrong_are_named_and_left_out_and_the_others_kept():
@@ -295,8 +314,8 @@ def test_the_command_sets_the_shipped_runs_beside_a_learner(cbp):
 def test_the_table_gives_median_gaps_and_marks_what_is_left_out():
     with pytest.warns(UserWarning):
         table = compare({"mine": lambda task: spend(10)(task) if task.seed else None}, seeds=3, steps=10).to_latex()
-    assert r"CBP-v0 & $9.01$ $[9.01, 9.01]$$^{\ast}$ \\" in table
-    assert "left out" in table
+    assert r"CBP-v0 & $11.526$ & $9.35$ & $9.01$ $[9.01, 9.01]$$^{\ast}$ \\" in table
+    assert "left out" in table and "3 seeds (0 to 2), each with a budget of 10 steps" in table
 
 
 @pytest.mark.parametrize(
@@ -307,7 +326,10 @@ def test_the_table_gives_median_gaps_and_marks_what_is_left_out():
         ({"mine": "td3"}, {}, "Unknown learner"),
         ({1: slow_down}, {}, "must be text"),
         ({"ppo": "ppo"}, {"envs": [ID, f"cbp_gym:{ID}"]}, "twice"),
-        ({"ppo": "ppo"}, {"envs": gym.make(ID)}, "ids or scenario files"),
+        ({"ppo": "ppo"}, {"envs": gym.make_vec(ID)}, "a single Gymnasium env"),
+        ({"ppo": "ppo"}, {"envs": {"pair": (ID, "CBP-Fleet-v0")}}, "No policy fits both envs of 'pair'"),
+        ({"ppo": "ppo"}, {"envs": {"three": (ID, ID, ID)}}, "A pair of envs"),
+        ({"ppo": "ppo"}, {"envs": {"typo": "CBP-v9"}}, "CBP-v9"),
         ({"ppo": "ppo"}, {"envs": []}, "at least one"),
         ({"ppo": "ppo"}, {"seeds": [1, 1]}, "repeat"),
         ({"ppo": "ppo"}, {"seeds": 0}, "seeds must be"),

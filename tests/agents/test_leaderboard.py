@@ -12,12 +12,11 @@ from distributed import LocalCluster
 
 from cbp_agents import load, pretrained, save
 from cbp_agents.catalogue import WEIGHTS, learner_of
-from cbp_agents.comparing import leaderboard, leaderboard_plan, statistics, summary, task
+from cbp_agents.comparing import leaderboard, leaderboard_plan, restating, statistics, summary, task
 from cbp_agents.comparing.held_out import held_out
 from cbp_agents.learning.schedules import FallingRate
 from cbp_agents.zoo import ppo, recurrent_ppo, sac
 from cbp_baselines import evaluate
-from cbp_baselines.scoring import score as scoring
 from cbp_gym.envs.unwrapping import problem_of
 from cbp_gym.model.scenario import open_scenario
 from cbp_gym.registry import IDS
@@ -116,7 +115,7 @@ def released_folder(monkeypatch):
     monkeypatch.setattr(leaderboard, "plan_for", lambda out: plan)
 
 
-@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
+@pytest.mark.filterwarnings("ignore:.*(holds rows from cbp-gym|earlier release)")
 def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp, released_folder):
     save(pretrained("ppo", "CBP-v0"), "runs/leaderboard/agents/ppo-CBP-v0-tuned-2")
     Path("checkout/agents/cbp_agents").mkdir(parents=True)
@@ -124,12 +123,12 @@ def test_a_missing_agent_leaves_the_checkout_as_it_was(cbp, released_folder):
     assert list(Path("checkout").rglob("*.*")) == []
 
 
-@pytest.mark.filterwarnings("ignore:.*holds rows from cbp-gym")
+@pytest.mark.filterwarnings("ignore:.*(holds rows from cbp-gym|earlier release)")
 def test_runs_scored_against_a_bound_are_restated_once_the_optimum_is_known(cbp, released_folder, monkeypatch):
     def optimum_of_ten(problem):
         return SimpleNamespace(value=-10.312, error=1e-3, is_bound=problem.machines != 10)
 
-    monkeypatch.setattr(scoring, "optimum_or_bound", optimum_of_ten)
+    monkeypatch.setattr(restating, "optimum_or_bound", optimum_of_ten)
     monkeypatch.setattr("stable_baselines3.PPO.learn", None)
     entries = {entry["id"]: entry for entry in cbp("leaderboard", "--json")["entries"]}
     assert entries["CBP-Fleet10-v0"]["optimum_is_bound"] is False
@@ -146,8 +145,9 @@ def test_runs_scored_against_a_bound_are_restated_once_the_optimum_is_known(cbp,
 
 
 def test_a_failed_run_stays_failed_when_the_others_are_restated():
-    runs = pd.DataFrame([{"id": "CBP-v0", "value": 10.0, "optimum_is_bound": True, "gap": 50.0}, {"id": "CBP-v0"}])
-    assert summary.restated(runs)["gap"].tolist() == pytest.approx([13.242, np.nan], abs=1e-3, nan_ok=True)
+    scored = {"value": 10.0, "optimum": 20.0, "optimum_is_bound": True, "regret": 10.0, "gap": 50.0}
+    runs = pd.DataFrame([{"id": "CBP-v0", **scored}, {"id": "CBP-v0"}])
+    assert summary.restated_by_id(runs)["gap"].tolist() == pytest.approx([13.242, np.nan], abs=1e-3, nan_ok=True)
 
 
 def test_the_zoo_configs_cover_every_id_with_the_tuned_settings():

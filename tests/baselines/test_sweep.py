@@ -1,3 +1,5 @@
+import ast
+import importlib
 import math
 import os
 import shutil
@@ -5,8 +7,11 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
@@ -15,7 +20,8 @@ from cbp_baselines import best_interval, solve, sweep
 from cbp_baselines.studies.instances import learning_instance, static_instance
 from cbp_baselines.studies.testbeds import STUDIES
 from cbp_baselines.sweeps.fingerprint import digest
-from cbp_gym import InputError, make, parallel_env
+from cbp_baselines.sweeps.syntax import outline
+from cbp_gym import InputError, make
 
 GRID = {
     "failure_level": [3, 5],
@@ -87,12 +93,73 @@ def test_a_failure_is_reported_and_tried_again_while_the_rest_are_kept():
     assert calls == [1, 2, 3, 2]
 
 
-@pytest.mark.parametrize(("function", "grid"), [(lambda x: x + 1, {"x": [1, 3]}), (lambda x: x + 2, {"x": [1, 2]})])
-def test_another_sweeps_folder_is_left_alone(function, grid):
-    sweep(lambda x: x + 1, {"x": [1, 2]}, out="out")
-    with pytest.raises(InputError, match="another sweep"):
-        sweep(function, grid, out="out")
+def test_another_sweeps_folder_is_left_alone():
+    first, second = (lambda x: x + 1), (lambda x: x + 2)  # On one line
+    sweep(first, {"x": [1, 2]}, out="out")
+    for function, options in [(second, {}), (abs, {}), (first, {"version": "new data"})]:
+        with pytest.raises(InputError, match="another sweep"):
+            sweep(function, {"x": [1, 2]}, out="out", **options)
     assert pd.read_csv("out/results.csv")["value"].tolist() == [2, 3]
+
+
+def logged_product(x, y=1):
+    with Path("log").open("a") as log:
+        log.write(f"{x}×{y} ")
+    return x * y
+
+
+def test_a_folder_takes_any_grid_and_runs_only_what_is_new():
+    sweep(logged_product, {"x": [1, 2], "y": [1]}, out="out")
+    grown = sweep(logged_product, {"y": [5, 1], "x": np.array([2, 3, 1])}, out="out")
+    assert grown["value"].tolist() == [10, 15, 5, 2, 3, 1]
+    assert sweep(logged_product, [{"x": 3, "y": 5}] * 2, out="out")["value"].tolist() == [15, 15]
+    assert Path("log").read_text().split() == ["1×1", "2×1", "2×5", "3×5", "1×5", "3×1", "3×5"]
+
+
+def test_functions_in_a_grid_are_known_by_their_code_and_what_they_hold():
+    def adding(amount):
+        return lambda x: x + amount
+
+    def apply(function):
+        return function(1)
+
+    sweep(apply, {"function": [adding(1), lambda x: -x]}, out="out")
+    grown = sweep(apply, {"function": [adding(5), lambda x: 9 * x, partial(pow, 3), adding(1)]}, out="out")
+    assert grown["value"].tolist() == [6, 9, 3, 2]
+
+
+def test_two_sweeps_cannot_share_a_folder():
+    def from_another_thread(x):
+        with ThreadPoolExecutor() as pool:
+            return str(pool.submit(sweep, abs, [{"x": 1}], out="out").exception())
+
+    assert "Another run is using out" in sweep(from_another_thread, {"x": [1]}, out="out")["value"][0]
+
+
+def test_workers_run_the_code_as_it_is_now_and_get_writable_arrays(monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(Path.cwd())
+    source = "def fill(array):\n    array[:] = {}\n    return array.mean()\n"
+    Path("edited.py").write_text(source.format(1))
+    edited = importlib.import_module("edited")
+    grid = {"array": [np.zeros(300_000)] * 2}
+    assert sweep(edited.fill, grid, jobs=2)["value"].tolist() == [1, 1]
+    Path("edited.py").write_text(source.format(22))
+    with pytest.raises(InputError, match=r"edited.py has changed since fill was read.*Reload"):
+        sweep(edited.fill, grid, out="out")
+    assert sweep(importlib.reload(edited).fill, grid, jobs=2)["value"].tolist() == [22, 22]
+    del sys.modules["edited"]
+
+
+def test_a_syntax_tree_has_one_digest_under_every_python():
+    tree = ast.parse("def f(x, *, y=2):\n    'A docstring'\n    return [g(x).a + 0.5 for _ in y if 'text']")
+    assert digest(outline(tree.body[0])) == "3ac8efa604a7ab34d7b2249d"
+
+
+def test_a_function_with_no_source_is_known_by_its_name_with_a_warning():
+    for amount in (1, 2):
+        with pytest.warns(UserWarning, match="no source of the function.*name alone"):
+            assert sweep(eval(f"lambda x: x + {amount}"), {"x": [1]}, out="out")["value"].tolist() == [2]
 
 
 def test_envs_are_told_apart_by_their_problem():
@@ -170,8 +237,3 @@ def test_the_figures_show_the_gains_that_the_paper_quotes(cbp):
     assert lifetime["gain"].max() > 180 and lifetime["gain"].min() < 30
     assert lifetime["interval_gain"].max() > 25 and lifetime["interval_gain"].min() < 10
     assert robustness.query("revenue_power > wear_power")["regret"].abs().max() < 0.1
-
-
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="A digest holds bytecode, which differs by version")
-def test_the_envs_makers_keep_the_digests_that_stored_folders_hold():
-    assert [digest(make), digest(parallel_env)] == ["47ceb2f459ead3dd1c2cd3d2", "abfd88ea6356b91a0d0867df"]

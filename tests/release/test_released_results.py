@@ -9,13 +9,13 @@ import math
 import pickle
 import shlex
 import shutil
-import sys
 import zipfile
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from stable_baselines3.common.base_class import BaseAlgorithm
 
@@ -330,7 +330,7 @@ def test_a_released_optimum_is_used_unless_its_value_is_impossible():
         assert stored_optima.find(fleet, fleet_bound, lambda: fixed) is None
 
 
-# A folder holds a digest of these two functions, so they must stay as they are.
+# A folder knows these two functions by their names.
 
 
 def optimum_at(env_id, base_rate):
@@ -351,15 +351,28 @@ FOLDERS = {
 
 @pytest.mark.parametrize("name", FOLDERS)
 def test_a_released_folder_resumes_with_nothing_run_again(name):
-    if name != "tuned comparison" and sys.version_info[:2] != (3, 11):
-        pytest.skip("The folder holds a digest of Python 3.11's bytecode")
     released = STORED["0.2"] / name.replace(" ", "_")
     shutil.copytree(released, "out")
     with pytest.warns(UserWarning, match="rows from cbp-gym 0.2.0") as caught:
         result = FOLDERS[name](out="out")
-    assert len(caught) == 1
+    assert len(caught) == 2 and "were not checked" in str(caught[1].message)
     pieces = {path.name: path.read_bytes() for path in Path("out/pieces").iterdir()}
     assert pieces == {path.name: path.read_bytes() for path in (released / "pieces").iterdir()}
     rows = [row for piece in sorted(pieces) for row in json.loads(pieces[piece])["rows"].values()]
     table = getattr(result, "runs", result)
     assert table["optimum"].tolist() == [row["optimum"] for row in rows]
+
+
+@pytest.mark.filterwarnings("ignore:.*(rows from cbp-gym|earlier release)")
+def test_a_released_comparison_grows_and_refuses_another_budget_or_learner():
+    shutil.copytree(STORED["0.2"] / "comparison", "out")
+    envs = ["CBP-v0", "CBP-Safe-v0"]
+    for learner, steps in [(slowing_down, 101), ("fixed-rate", 100)]:
+        with pytest.raises(cbp_gym.InputError, match=r"its steps were not .* or a learner was another"):
+            compare({"mine": learner}, envs, seeds=2, steps=steps, out="out")
+    runs = compare({"mine": slowing_down}, envs, seeds=3, steps=100, out="out").runs
+    released = pd.read_csv(STORED["0.2"] / "comparison/runs.csv")
+    assert runs["cpu_seconds"][[0, 1, 3, 4]].tolist() == pytest.approx(released["cpu_seconds"].tolist())
+    assert len(list(Path("out/pieces").iterdir())) == 6
+    with pytest.raises(cbp_gym.InputError, match="steps was 100, and is 101"):
+        compare({"mine": slowing_down}, envs, seeds=3, steps=101, out="out")

@@ -29,7 +29,7 @@ def write_arrays(dataset: Dataset, path: Path) -> None:
         "episode_seeds": played.first_seed + np.arange(played.lengths.size),
         **dataset.metadata,
     }
-    with files.staged(path) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
+    with files.staged(path, overwrite=False) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, blocks in sorted(_columns(played, dataset.scenario.problem).items()):
             first = next(blocks)
             header = np.lib.format.header_data_from_array_1_0(first)

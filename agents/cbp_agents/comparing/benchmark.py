@@ -12,6 +12,7 @@ from cbp_agents.comparing.held_out import held_out, held_out_notices
 from cbp_agents.comparing.lookup import PolicyMaker, find_policy, reference_names
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import optimum_or_bound
+from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario
 
@@ -93,21 +94,22 @@ class Benchmark:
         }
 
 
-def scored(name: str, kind: str, make: PolicyMaker, scenario: Scenario, **scoring: Any) -> Entry:
+def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, **scoring: Any) -> Entry:
     """Make a policy and score it. What goes wrong in a user's code becomes the entry's `failure`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             policy = make()
-            entry = Entry(name, kind, policy, evaluate(policy, scenario, **scoring))
+            entry = Entry(name, kind, policy, evaluate(policy, env, **scoring))
         except (Exception, SystemExit) as error:
             if kind != "user":
                 raise
             failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             entry = Entry(name, kind, failure=failure)
     notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
-    size = entry.training.get("machines_in_training", scenario.problem.machines)
-    if size < scenario.problem.machines:
+    machines = problem_of(env).machines
+    size = entry.training.get("machines_in_training", machines)
+    if size < machines:
         notices.append(
             f"It learned on a like fleet of {size} machines, and its steps and CPU time are that training's."
         )

@@ -1,29 +1,31 @@
-"""`compare`: any learners on any ids and seeds at one budget, as a sweep."""
+"""`compare`: any learners on any envs and seeds at one budget, as a sweep."""
 
-import os
+import tempfile
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from cbp_agents.catalogue import check_algo
-from cbp_agents.comparing.comparison import Comparison
-from cbp_agents.comparing.held_out import held_out
+from cbp_agents.catalogue import LEARNERS, check_algo
+from cbp_agents.comparing.comparison import Comparison, RunKey
+from cbp_agents.comparing.envs import ComparedEnv, compared_envs
+from cbp_agents.comparing.restating import restated
+from cbp_agents.comparing.running import Learner, Runs, is_reference
 from cbp_agents.comparing.shipped_runs import STANDARD_SEEDS, STANDARD_STEPS, shipped_run
-from cbp_agents.comparing.task import CURVE_FIELDS, LearnerFunction, Task, run_learner
-from cbp_baselines import Score, sweep
+from cbp_agents.comparing.task import CURVE_FIELDS
+from cbp_baselines import Score
+from cbp_baselines.optimum import best_fixed_rates
 from cbp_baselines.report.tables import write_csv
+from cbp_baselines.sweeps.runner import run_instances
 from cbp_baselines.sweeps.store import Row
-from cbp_baselines.theory import theory_of
+from cbp_baselines.theory import all_theories
 from cbp_gym import files
-from cbp_gym.envs.unwrapping import open_plain_scenario, unwrap
-from cbp_gym.errors import InputError, require_extra
+from cbp_gym.errors import InputError, require_extra, unknown_name
 from cbp_gym.model import checks
-from cbp_gym.model.scenario import Scenario, open_scenario
 
 _ALLOWED_EXCESS = 0.05  # Of the budget
 _MOST_SEEDS = 10_000
@@ -32,41 +34,53 @@ _RUN_COLUMNS = (
     *_KEYS,
     *("steps", "cpu_seconds", "over_budget"),
     *(field.name for field in fields(Score)),
-    *("shipped", "notices", "failure"),
+    *("fixed_rate_value", "reference", "shipped", "notices", "failure"),
 )
 
 
+class RemarkWarning(UserWarning):
+    """One of the `remarks` on a comparison."""
+
+
 def compare(
-    learners: Mapping[str, LearnerFunction | str],
-    envs: Sequence[files.PathLike] | files.PathLike = "CBP-v0",
+    learners: Mapping[str, Learner],
+    envs: Any = "CBP-v0",
     *,
     seeds: int | Sequence[int] = STANDARD_SEEDS,
     steps: int = STANDARD_STEPS,
     out: files.PathLike | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
+    keep_policies: bool = False,
+    version: Any = None,
 ) -> Comparison:
     """Run each learner on each env and seed with the same budget, and score the policies against the optimum.
 
     A run that raises, returns no policy or takes over 5% more than its budget is named in a warning, and left out of
-    the summary. The other runs are kept.
+    the summary. The other runs are kept. One that breaks a cap on risk counts there with a skill of at most 0.
 
     Args:
-        learners: By name, a function from a `Task` to a policy; or "ppo", "sac" or "recurrent-ppo". At the standard
-            budget, "ppo" and "sac" come from shipped runs for seeds 0 to 4. Otherwise they need the extra `train`.
-        envs: Ids or scenario files. An id with contexts is scored on its test list.
+        learners: By name, a function from a `Task` to a policy; "ppo", "sac" or "recurrent-ppo"; or the name of
+            a reference policy, such as "fixed-rate", which takes no steps. At the standard budget, "ppo" and "sac"
+            come from shipped runs for seeds 0 to 4. Otherwise they need the extra `train`.
+        envs: One env, a list of them, or a dict from a name to an env or to a pair `(train on, score on)`. Each is an
+            id, a scenario file, an env with any wrappers, or a function that makes one. Outside a pair, an env with
+            contexts is scored on its test list.
         seeds: How many, from 0 up; or a list of them.
         steps: Each run's budget of env steps.
-        out: A folder that stores each run as it finishes, and in the end `runs.csv` and `curves.csv`. The same call
-            resumes from it.
+        out: A folder that stores each run as it finishes, and in the end this call's `runs.csv` and `curves.csv`.
+            A later call runs only what it lacks, so seeds, envs and learners can be added.
         jobs: The number of processes, or −1 for one a core.
         scheduler: The address of a Dask scheduler, whose cluster does the work in place of `jobs`.
+        keep_policies: Whether to keep a pickle of each new run's policy, for the result's `policy`.
+        version: Any label for what the folder cannot see, such as a library or a data file. It refuses another.
 
     Returns:
         The `runs` and their `curves`, with `summary()`, `to_latex()` and `to_rliable()`.
 
     Raises:
-        InputError: An argument is wrong, or `out` holds the runs of other learners, envs, seeds or steps.
+        InputError: An argument is wrong; or `out` is in use, has other steps, or has another learner or env under
+            one of these names.
 
     Example:
         >>> def rule_of_thumb(task):
@@ -77,33 +91,49 @@ def compare(
         [0.04, 0.0]
     """
     learners = _checked_learners(learners)
-    scenarios = _scenarios(envs)
+    envs = compared_envs(envs)
     steps = checks.whole("steps", steps, 1, 10**12)
+    keep_policies = checks.flag("keep_policies", keep_policies)
     seeds = _checked_seeds(seeds)
-    plan = [(name, env_id, seed) for name in learners for env_id in scenarios for seed in seeds]
+    plan = [(name, env, seed) for name in learners for env in envs for seed in seeds]
 
-    rows: dict[tuple[str, str, int], Row] = {}
-    for name, env_id, seed in plan:
-        learner = learners[name]
-        if isinstance(learner, str) and (stored := shipped_run(learner, env_id, seed, steps)):
-            rows[name, env_id, seed] = {**stored, "shipped": True}
-    pending = [run for run in plan if run not in rows]
-    if pending:
-        trained = _train(learners, scenarios, pending, steps, out=out, jobs=jobs, scheduler=scheduler)
-        rows |= zip(pending, trained, strict=True)
-    elif out is not None and Path(out, "sweep.json").exists():
-        raise InputError(f"{out} holds another sweep's results. Choose another folder, or remove that one.")
+    rows = _shipped_rows(learners, envs, plan, steps)
+    pending: list[Row] = [dict(zip(_KEYS, run, strict=True)) for run in plan if run not in rows]
+    to_run = [learners[run["learner"]] for run in pending]
+    if any(isinstance(each, str) and each in LEARNERS for each in to_run):
+        require_extra("train", "torch", "stable_baselines3")
+    with _working_folder(out) as folder:
+        runs = Runs(learners, envs, steps, folder if keep_policies else None)
+        stored_as = None if out is None else (out, runs.identity(pending, version))
+        table, _ = run_instances(runs, pending, stored_as, jobs, scheduler)  # `remarks` names every failure.
+        for row in table.to_dict("records"):
+            rows[row["learner"], row["id"], row["seed"]] = {**row, "shipped": False}
 
-    result = _tabulate([{**rows[run], **dict(zip(_KEYS, run, strict=True))} for run in plan], steps)
-    if out is not None:
-        write_csv(Path(out) / "runs.csv", result.runs)
-        write_csv(Path(out) / "curves.csv", result.curves)
+        kept = {
+            run: folder / row["policy_file"] for run, row in rows.items() if isinstance(row.get("policy_file"), str)
+        }
+        policies = {run: path.read_bytes() if out is None else path for run, path in kept.items()}
+        result = Comparison(*_tabulate(_completed(rows, learners, envs, plan), steps), steps, policies)
+        if out is not None:
+            write_csv(folder / "runs.csv", result.runs)
+            write_csv(folder / "curves.csv", result.curves)
     for text in remarks(result, steps):
-        warnings.warn(text, stacklevel=2)
+        warnings.warn(text, RemarkWarning, stacklevel=2)
     return result
 
 
-def _checked_learners(learners: Any) -> dict[str, LearnerFunction | str]:
+@contextmanager
+def _working_folder(out: files.PathLike | None) -> Iterator[Path]:
+    """`out` under its lock, or else a temporary one."""
+    if out is None:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
+    else:
+        with files.locked_folder(out, wait=False):
+            yield Path(out).resolve()
+
+
+def _checked_learners(learners: Any) -> dict[str, Learner]:
     if not (isinstance(learners, Mapping) and learners):
         raise InputError(f'learners must be a dict such as {{"mine": my_learner, "ppo": "ppo"}}, not {learners!r:.60}.')
     for name, learner in learners.items():
@@ -111,24 +141,17 @@ def _checked_learners(learners: Any) -> dict[str, LearnerFunction | str]:
             raise InputError(f"A learner's name must be text, not {name!r:.60}.")
         if not (isinstance(learner, str) or callable(learner)):
             raise InputError(f'The learner {name!r} must be a function of a task, "ppo" or "sac", not {learner!r:.60}.')
-    return {name: check_algo(learner) if isinstance(learner, str) else learner for name, learner in learners.items()}
+    return {name: checked_name(learner) if isinstance(learner, str) else learner for name, learner in learners.items()}
 
 
-def _scenarios(envs: Any) -> dict[str, Scenario]:
-    """By the name that was given. What cannot be scored is refused before any training."""
-    is_list = isinstance(envs, Iterable) and not isinstance(envs, str)
-    scenarios: dict[str, Scenario] = {}
-    for env in envs if is_list else [envs]:
-        if not isinstance(env, str | os.PathLike):
-            raise InputError(f"compare takes ids or scenario files, not {type(env).__name__}. Try ['CBP-v0'].")
-        scenario = open_plain_scenario(env)
-        if any(scenario.problem == earlier.problem for earlier in scenarios.values()):
-            raise InputError(f"The problem of {env} is given twice, so it would weigh double. Give each once.")
-        scenarios[os.fspath(env)] = scenario
-        theory_of(held_out(scenario).problem)
-    if not scenarios:
-        raise InputError("compare needs at least one env. Try ['CBP-v0'].")
-    return scenarios
+def checked_name(learner: str) -> str:
+    """Of a tuned learner or of a reference policy."""
+    with suppress(InputError):
+        return check_algo(learner)
+    references = list(dict.fromkeys(name for theory in all_theories() for name in theory.references))
+    if learner.lower() not in references:
+        raise unknown_name("learner", learner, [*LEARNERS, *references])
+    return learner.lower()
 
 
 def _checked_seeds(seeds: Any) -> list[int]:
@@ -142,63 +165,37 @@ def _checked_seeds(seeds: Any) -> list[int]:
     return listed
 
 
-def _train(
-    learners: Mapping[str, LearnerFunction | str],
-    scenarios: Mapping[str, Scenario],
-    runs: Sequence[tuple[str, str, int]],
-    steps: int,
-    **sweeping: Any,
+def _shipped_rows(
+    learners: Mapping[str, Learner], envs: Mapping[str, ComparedEnv], plan: Sequence[RunKey], steps: int
+) -> dict[RunKey, Row]:
+    rows = {}
+    for name, env, seed in plan:
+        learner, env_id = learners[name], envs[env].plain_id
+        if isinstance(learner, str) and env_id and (stored := shipped_run(learner, env_id, seed, steps)):
+            rows[name, env, seed] = {**stored, "shipped": True}
+    return rows
+
+
+def _completed(
+    rows: Mapping[RunKey, Row], learners: Mapping[str, Learner], envs: Mapping[str, ComparedEnv], plan: Sequence[RunKey]
 ) -> list[Row]:
-    used = {name: learners[name] for name, _, _ in runs}
-    if any(isinstance(learner, str) for learner in used.values()):
-        require_extra("train", "torch", "stable_baselines3")
-    # A sweep looks into a partial's own arguments, and so notices a change in what any learner reads.
-    function = partial(_run, list(used), scenarios, steps, *used.values())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* instances failed")  # `remarks` names every one.
-        table = sweep(function, [dict(zip(_KEYS, run, strict=True)) for run in runs], **sweeping)
-    return [{**row, "shipped": False} for row in table.to_dict("records")]
+    """In the plan's order, with each env's rows against one optimum."""
+    completed = {}
+    for name, env in envs.items():
+        problem = env.scored_scenario.problem
+        own = [run for run in plan if run[1] == name]
+        fixed_rate_value = best_fixed_rates(problem).outcome.value
+        for run, row in zip(own, restated([rows[run] for run in own], problem), strict=True):
+            added = {"fixed_rate_value": fixed_rate_value, "reference": is_reference(learners[run[0]])}
+            completed[run] = {**row, **added, **dict(zip(_KEYS, run, strict=True))}
+    return [completed[run] for run in plan]
 
 
-def _run(
-    names: list[str],
-    scenarios: Mapping[str, Scenario],
-    steps: int,
-    *learners: LearnerFunction | str,
-    learner: str,
-    id: str,
-    seed: int,
-) -> Row:
-    chosen = learners[names.index(learner)]
-    scenario = scenarios[id]
-    if ":" in id and not Path(id).suffix:
-        open_scenario(id)  # A worker has yet to import the module that registers it.
-    function = partial(_train_tuned, chosen, scenario) if isinstance(chosen, str) else chosen
-    return _results(function, Task(id, seed, steps, scenario=scenario))
-
-
-def run_tuned(algo: str, env_id: str, seed: int, steps: int) -> Row:
-    """One run of a tuned learner, as it is shipped."""
-    scenario = open_scenario(env_id)
-    return _results(partial(_train_tuned, algo, scenario), Task(env_id, seed, steps))
-
-
-def _results(learner: LearnerFunction, task: Task) -> Row:
-    run = run_learner(learner, task)
-    costs = {"steps": run.steps, "cpu_seconds": run.cpu_seconds}
-    return {**costs, **run.score.to_dict(), "notices": run.notices, "curve": run.curve}
-
-
-def _train_tuned(algo: str, scenario: Scenario, task: Task) -> Any:
-    from cbp_agents.learning.budget import train_on_budget
-
-    return train_on_budget(algo, unwrap(scenario), task.steps, task.seed, task.report)
-
-
-def _tabulate(rows: Sequence[Row], steps: int) -> Comparison:
+def _tabulate(rows: Sequence[Row], steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     runs = pd.DataFrame(rows, columns=_RUN_COLUMNS)
     runs["over_budget"] = runs["steps"] > (1 + _ALLOWED_EXCESS) * steps
     runs["notices"] = [each if isinstance(each, list) else [] for each in runs["notices"]]
+    runs["feasible"] = pd.Series([None if pd.isna(each) else bool(each) for each in runs["feasible"]], dtype=object)
     runs["failure"] = pd.Series([each if isinstance(each, str) else None for each in runs["failure"]], dtype=object)
     figures = [field.name for field in fields(Score) if field.type in (float, float | None)]
     points = [
@@ -208,7 +205,7 @@ def _tabulate(rows: Sequence[Row], steps: int) -> Comparison:
         for point in row["curve"]
     ]
     curves = pd.DataFrame(points, columns=[*_KEYS, "steps", *CURVE_FIELDS])
-    return Comparison(runs.astype(dict.fromkeys(figures, float)), curves.astype(dict.fromkeys(CURVE_FIELDS, float)))
+    return runs.astype(dict.fromkeys(figures, float)), curves.astype(dict.fromkeys(CURVE_FIELDS, float))
 
 
 def remarks(result: Comparison, steps: int) -> list[str]:
@@ -233,7 +230,9 @@ def _remarks_on(run: Any, steps: int) -> list[str]:
     texts = list(run.notices)
     if run.over_budget:
         texts.append(f"It took {run.steps:,.0f} steps, over the budget of {steps:,}, and is left out of the summary.")
-    if run.steps == 0:
+    if run.feasible is False:
+        texts.append("It breaks the cap on risk, so it counts in the summary with a skill of at most 0.")
+    if run.steps == 0 and not run.reference:
         texts.append("No step was counted. Only envs of cbp-gym in the learner's own process count.")
     if pd.isna(run.skill):
         texts.append("It has no skill, since a fixed rate is optimal here, and is left out of the summary.")

@@ -16,14 +16,14 @@ import pandas as pd
 from cbp_agents.catalogue import learner_of, weights_folder
 from cbp_agents.comparing.benchmark import TRAINING_COSTS
 from cbp_agents.comparing.leaderboard_plan import RETUNED, latest_runs, plan_for, settings_with_digest
-from cbp_agents.comparing.summary import restated, skill_across_ids, summarise
+from cbp_agents.comparing.summary import restated_by_id, skill_across_ids, summarise
 from cbp_agents.comparing.task import Task, run_learner
 from cbp_agents.learning.saving import load, pack, save
 from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_baselines import sweep
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps.pieces import Delivery
-from cbp_baselines.sweeps.store import Row, begun_part, extend_grid
+from cbp_baselines.sweeps.store import Row, begun_part
 from cbp_gym import files
 from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.errors import InputError
@@ -56,9 +56,10 @@ def run_leaderboard(
     if publish and not (publish / "agents" / "cbp_agents").is_dir():
         raise InputError(f"{publish} is not a checkout of cbp-gym. Pass the folder that holds pyproject.toml.")
     all_runs = plan_for(out)
-    if extend or publish:
-        extend_grid(out, all_runs)
-    plan = begun_part(out, all_runs) or all_runs
+    begun = begun_part(out, all_runs)
+    if begun is None and (out / "pieces").exists():  # Its agents would be written over.
+        raise InputError(f"{out / 'sweep.json'} is another sweep's. Choose another folder, or remove that one.")
+    plan = all_runs if extend or publish else begun or all_runs
     if plan != all_runs:
         warnings.warn(
             f"{out} was begun before the last {len(all_runs) - len(plan)} runs joined the leaderboard, so they "
@@ -80,7 +81,7 @@ def library_versions() -> dict[str, str]:
 
 def write_results(runs: pd.DataFrame, versions: dict[str, str], out: Path) -> dict[str, Any]:
     """Write the result files of these runs, restated against today's optima. Returns `leaderboard.json`'s content."""
-    runs = restated(runs)
+    runs = restated_by_id(runs)
     board: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "versions": versions,

@@ -4,10 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cbp_gym.arrays import Array
 
 _RESAMPLES = 5000
+
+
+def with_broken_caps_charged(runs: pd.DataFrame) -> pd.DataFrame:
+    """A run that breaks a cap on risk counts with a skill of at most 0, whatever it earns."""
+    if "feasible" not in runs:
+        return runs
+    return runs.assign(skill=runs["skill"].mask(runs["feasible"].eq(False) & (runs["skill"] > 0), 0.0))
 
 
 def interquartile_mean(by_id: Sequence[Array]) -> dict[str, float]:

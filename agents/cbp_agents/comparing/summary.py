@@ -5,26 +5,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cbp_agents.comparing.held_out import held_out_text
-from cbp_agents.comparing.statistics import interquartile_mean
-from cbp_baselines.scoring.score import against_optimum
+from cbp_agents.comparing.held_out import held_out, held_out_text
+from cbp_agents.comparing.restating import restated
+from cbp_agents.comparing.statistics import interquartile_mean, with_broken_caps_charged
 from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.model.scenario import open_scenario
 
 _OF_MEDIAN_RUN = ("value", "error", "method", "optimum", "optimum_is_bound", "steps", "machines_in_training")
 # Runs that were stored without these still count.
 _OF_MEDIAN_RUN_IF_KNOWN = ("attainable", "attainable_gap")
 
 
-def restated(runs: pd.DataFrame) -> pd.DataFrame:
-    """The runs, with each that was scored against a bound set against the optimum, where that is known by now."""
-    runs = runs.copy()
-    scored_against_bound = runs[runs["optimum_is_bound"].eq(True)]  # A failed run has NaN there.
-    for index, run in scored_against_bound.iterrows():
-        figures = against_optimum(problem_of(run["id"]), run["value"])
-        if not figures["optimum_is_bound"]:
-            for name, figure in figures.items():
-                runs.loc[index, name] = figure
-    return runs
+def restated_by_id(runs: pd.DataFrame) -> pd.DataFrame:
+    """The runs, with all of an id's set against the best optimum that is known by now."""
+    rows: dict[Any, dict[str, Any]] = {}
+    for env_id, of_id in runs.groupby("id", sort=False):
+        scored_on = held_out(open_scenario(env_id)).problem
+        rows |= dict(zip(of_id.index, restated(of_id.to_dict("records"), scored_on), strict=True))
+    return pd.DataFrame([rows[index] for index in runs.index], runs.index)[runs.columns]
 
 
 def summarise(runs: pd.DataFrame) -> list[dict[str, Any]]:
@@ -69,7 +67,7 @@ def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
 
     A learner has only its own line if it has a single id, or shares none with all the learners that have more.
     """
-    tuned = runs[runs["settings"] == "tuned"].dropna(subset="skill")
+    tuned = with_broken_caps_charged(runs[runs["settings"] == "tuned"].dropna(subset="skill"))
     by_learner = dict(list(tuned.groupby("learner")))
     ids_by_learner = {learner: set(own_runs["id"]) for learner, own_runs in by_learner.items()}
     shared_ids = set(tuned["id"])

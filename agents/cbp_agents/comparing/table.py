@@ -1,14 +1,14 @@
 """Scores as text, for the terminal and the report alike."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 
 from cbp_agents.comparing.benchmark import Entry
 from cbp_baselines import FixedRatePolicy, Score, ThresholdPolicy, evaluate
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.report.notes import bracket_notes
 from cbp_baselines.theory import theory_of
-from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model.problem import Problem
 
 _NOTABLE_STEPPING_COST = 0.01  # of the optimum
@@ -52,18 +52,18 @@ def stepping_notes(entries: Sequence[Entry]) -> list[str]:
     return []
 
 
-def threshold_notes(envs: Iterable[str]) -> list[str]:
-    """For a table of learners alone: what the simple rules earn on each of these ids or files that has two."""
+def threshold_notes(envs: Mapping[str, EnvLike]) -> list[str]:
+    """For a table of learners alone: what the simple rules earn on each of these plain envs that has two, by name."""
     notes = []
-    for env in dict.fromkeys(envs):
+    for name, env in envs.items():
         references = theory_of(problem_of(env)).references
         if ThresholdPolicy.name in references:
             fixed, threshold = (evaluate(policy(env), env) for policy in (FixedRatePolicy, ThresholdPolicy))
             notes.append(
-                f"{env}: The fixed rate's gap is {shown(fixed.gap, '.1f', '%')}. The threshold rule's is "
+                f"{name}: The fixed rate's gap is {shown(fixed.gap, '.1f', '%')}. The threshold rule's is "
                 f"{shown(threshold.gap, '.1f', '%')}, which is a skill of {shown(threshold.skill, 'z.3f')}."
             )
-            notes += [f"{env}: {note}" for note in bracket_notes(optimum_or_bound(problem_of(env)))]
+            notes += [f"{name}: {note}" for note in bracket_notes(optimum_or_bound(problem_of(env)))]
     return notes
 
 

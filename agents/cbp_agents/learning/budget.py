@@ -6,6 +6,7 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from cbp_agents.catalogue import learner_for
+from cbp_agents.learning.copying import without_recorders
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_agents.learning.watching import Watcher
@@ -20,7 +21,10 @@ _FEWEST_ROLLOUTS = 50  # A small budget takes fewer envs, so that it has this ma
 def budget_settings(algo: str, problem: Problem, budget: int) -> Settings:
     """The tuned settings, with their schedules shortened to end within `budget` steps."""
     learner: Any = learner_for(algo, problem)
-    tuned: Settings = learner.tuned(surrogate_problem(problem))
+    return _within_budget(learner.tuned(surrogate_problem(problem)), problem, budget)
+
+
+def _within_budget(tuned: Settings, problem: Problem, budget: int) -> Settings:
     # Under a cap, each step of training has another beside it that measures the risk.
     steps = budget if problem.max_failure_probability is None else budget // 2
     if "n_steps" not in tuned.sb3:  # It is off-policy.
@@ -40,8 +44,9 @@ def train_on_budget(
 ) -> BaseAlgorithm:
     """The last model of one run. `report` is given a model for `env` at evenly spaced checkpoints."""
     learner: Any = learner_for(algo, env.problem)
-    settings = budget_settings(algo, env.problem, budget)
-    surrogate = surrogate_problem(env.problem)
+    env = without_recorders(env)
+    surrogate, tuned = learner.tuned_under_wrappers(env, {})
+    settings = _within_budget(tuned, env.problem, budget)
 
     def measure(model: Any) -> None:
         if model.num_timesteps < settings.steps:  # The last model is scored in full.

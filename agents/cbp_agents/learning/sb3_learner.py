@@ -84,7 +84,7 @@ class SB3Learner(ABC):
     ) -> BaseAlgorithm:
         unwrapped = without_recorders(unwrap(env))
         self._check_arguments(sb3_arguments)
-        surrogate, settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
+        surrogate, settings = self.tuned_under_wrappers(unwrapped, sb3_arguments)
         if random_start is None:
             random_start = unwrapped.problem.random_start or settings.random_start
         if log_dir is not None:
@@ -162,7 +162,7 @@ class SB3Learner(ABC):
             if name in sb3_arguments:
                 checks.whole(name, sb3_arguments[name], 1, 10**9)
 
-    def _tuned_under_wrappers(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> tuple[Problem, Settings]:
+    def tuned_under_wrappers(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> tuple[Problem, Settings]:
         """The problem to train on, and the tuned settings less those that the user's choices rule out."""
         wrappers = shaping_wrappers(env)
         uses_sde = sb3_arguments.get("use_sde")

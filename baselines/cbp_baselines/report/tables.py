@@ -21,10 +21,14 @@ def _safe_cell(cell: Any) -> Any:
 
 
 def write_csv(path: files.PathLike, table: pd.DataFrame, digits: int | None = None) -> None:
-    """Write `table` without its index. Floats keep `digits` significant digits, or by default all."""
+    files.write_file(path, csv_text(table, digits))
+
+
+def csv_text(table: pd.DataFrame, digits: int | None = None) -> str:
+    """`table` without its index. Floats keep `digits` significant digits, or by default all."""
     safe = table.copy()
     for column in table.select_dtypes(exclude=["number", "bool"]):
         safe[column] = table[column].map(_safe_cell)
     safe = safe.rename(columns=_safe_cell)
     float_format = None if digits is None else f"%.{digits}g"
-    files.write_file(path, safe.to_csv(index=False, lineterminator="\n", float_format=float_format))
+    return str(safe.to_csv(index=False, lineterminator="\n", float_format=float_format))

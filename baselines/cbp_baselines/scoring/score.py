@@ -169,18 +169,17 @@ def _warn_of_rare_slips(problem: Problem, outcome: Outcome, episodes: int) -> No
         )
 
 
-def against_optimum(problem: Problem, value: float, failure_probability: float | None = None) -> dict[str, Any]:
-    """The fields of `Score` that set an expected profit against the problem's optimum, or against its bound.
+def against_optimum(problem: Problem, charged_value: float, best: Any) -> dict[str, Any]:
+    """The fields of `Score` that set a profit, less any charge for risk, against `best`.
 
-    Under a cap on risk, the profit needs its `failure_probability`.
+    That has the `value`, `error` and `is_bound` of the problem's optimum or of its bound.
     """
-    best = optimum_or_bound(problem)
     fixed = best_fixed_rates(problem).outcome
-    charged_value = value - risk_charge(problem, failure_probability)
     regret = best.value - charged_value
     return {
         "optimum": best.value,
         "optimum_is_bound": best.is_bound,
+        "optimum_error": best.error,
         "regret": regret,
         "gap": 100 * _ratio(regret, abs(best.value), best.error),
         "skill": _ratio(charged_value - fixed.value, best.value - fixed.value, best.error + fixed.error),
@@ -203,14 +202,13 @@ def _score(problem: Problem, outcome: Outcome, chosen: Method, episodes: int | N
         value=outcome.value,
         error=outcome.error + verdict.charge_error,
         method=chosen.name,
-        **against_optimum(problem, outcome.value, verdict.charged_risk),
+        **against_optimum(problem, outcome.value - risk_charge(problem, verdict.charged_risk), best),
         failure_probability=outcome.failure_probability,
         revenue=outcome.revenue,
         cost=outcome.cost,
         episodes=episodes,
         feasible=verdict.feasible,
         risk_error=None if verdict.feasible is None else outcome.risk_error,
-        optimum_error=best.error,
         with_level_in_view=with_level_in_view(problem),
     )
     attainable = attainable_optimum(problem) if chosen.is_plain else None

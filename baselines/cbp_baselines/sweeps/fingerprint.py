@@ -1,44 +1,86 @@
-"""What tells one sweep from another: digests of its function and its grid that hold from one process to the next.
+"""How a sweep knows a function and a value again, in another process or under another Python.
 
-Users' sweep folders store these digests, so what goes into one, and in which order, must not change.
+A function is known by its name, its syntax tree, and the values of the names in that tree.
 """
 
+import dataclasses
+import datetime
 import functools
 import hashlib
 import inspect
 import json
+import numbers
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import gymnasium as gym
 import joblib
 import numpy as np
+import pandas as pd
 
 from cbp_baselines.policies.base import ReferencePolicy
+from cbp_baselines.sweeps.sources import is_ours, is_users
+from cbp_baselines.sweeps.syntax import StaleSourceError, definition_of, outline, paths_read
+from cbp_gym.envs.layers import is_from_library, layers_with_own_step
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
-_DIGEST_LENGTH = 24
-_POLICY_SETTINGS = ("rate", "rule", "reoptimizations")
-_ENV_TYPES = (gym.Env, gym.vector.VectorEnv, Scenario, Problem)
-# What a function reads from outside its arguments. Another value of a fixed type makes it another sweep, while a
-# change in a container only earns a warning.
-FIXED_TYPES = (int, float, str, bytes, tuple, Path, type(None), ReferencePolicy, *_ENV_TYPES)
-_CONTAINER_TYPES = (list, dict, set, np.ndarray)
+POLICY_SETTINGS = ("rate", "rule", "reoptimizations")
+_JSON_TYPES = (type(None), bool, int, float, str)
+_TEXT_TYPES = (numbers.Number, bytes, Path, Enum, range, datetime.date, datetime.timedelta)  # Their text says all.
+ENV_TYPES = (gym.Env, gym.vector.VectorEnv, Scenario, Problem)
+_NAMED_TYPES = (type, BuiltinFunctionType, np.ufunc)
+_CONSTANT_TYPES = (*_JSON_TYPES, *_TEXT_TYPES, *ENV_TYPES, *_NAMED_TYPES, np.generic, tuple, frozenset, ReferencePolicy)
+_CONTAINER_TYPES = (list, dict, set, np.ndarray, pd.DataFrame, pd.Series)
+_FUNCTION_TYPES = (FunctionType, MethodType, functools.partial)
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Another name, code or constant makes another sweep. A container may be just a cache or a count.
+
+    Attributes:
+        name: A function's, or what else tells a reader which it is.
+        code: The digest of a function's syntax tree, or of a value. None where the name alone counts.
+        constants: The digests of the numbers, texts, tuples, frozen dataclasses, envs and classes that it reads.
+        containers: Those of its other values. The user's other functions are among them: an edit may mend a failure.
+        lacks_source: Whether the name alone counts only because there is no source.
+    """
+
+    name: str
+    code: str | None = None
+    constants: dict[str, str] = field(default_factory=dict)
+    containers: dict[str, str] = field(default_factory=dict)
+    lacks_source: bool = False
+
+
+def of_function(function: Any) -> Fingerprint:
+    """A partial, a method or an object that is called counts with the values that it holds."""
+    constants, containers = {}, {}
+    for key, value in _values_read(function):
+        with suppress(Exception):  # It may have no digest, as when it holds itself.
+            if _is_constant(value):
+                constants[key] = digest(value)
+            elif isinstance(value, FunctionType) and not is_users(value.__module__):
+                constants[key] = digest(value.__name__)
+            elif isinstance(value, _CONTAINER_TYPES) or _is_record(value) or _is_function(value):
+                containers[key] = digest(value)
+    inner = _code_of(function)
+    definition = inner and definition_of(inner)
+    code = digest(outline(definition)) if definition else None
+    return Fingerprint(name(function), code, constants, containers, lacks_source=bool(inner) and not definition)
 
 
 def digest(value: Any) -> str:
-    """A hash of `value` as JSON, with a description in place of each part that JSON cannot hold."""
-    text = json.dumps(value, default=_describe, skipkeys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
-
-
-def code_digest(function: FunctionType) -> str:
-    """A hash of a function's code alone."""
-    return digest(_describe_code(function.__code__))
+    """A hash of the value's content."""
+    return hashlib.sha256(json.dumps(_content(value)).encode()).hexdigest()[:24]
 
 
 def name(function: Any) -> str:
@@ -48,105 +90,149 @@ def name(function: Any) -> str:
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
-def variables(function: Any) -> dict[str, str]:
-    """A digest of each container that the function itself reads, as folders from release 0.1.0 list them."""
-    outside = _outside_values(function)
-    return {key: joblib.hash(repr(value)) for key, value in outside.items() if isinstance(value, _CONTAINER_TYPES)}
+def _code_of(function: Any) -> FunctionType | None:
+    """The Python function that a call runs. None for this package's, whose stored results outlast its releases."""
+    function = inspect.unwrap(function)
+    if isinstance(function, functools.partial):
+        return _code_of(function.func)
+    if isinstance(function, MethodType):
+        return _code_of(function.__func__)
+    inner = function if isinstance(function, FunctionType) else type(function).__call__
+    return inner if isinstance(inner, FunctionType) and not is_ours(inner.__module__ or "") else None
 
 
-def _describe(value: Any) -> Any:
-    """A stand-in for a value that JSON cannot hold. `json.dumps` comes back here for any such part of it."""
-    if isinstance(value, functools.partial):
-        return [value.func, value.args, value.keywords]
+def _values_read(function: Any) -> Iterator[tuple[str, Any]]:
+    """Each with its name as the code spells it."""
+    if isinstance(function, functools.partial):
+        yield from (
+            (f"its argument {key}", each) for key, each in (*enumerate(function.args), *function.keywords.items())
+        )
+        yield from _values_read(function.func)
+        return
+    inner = _code_of(function)
+    if inner is None:
+        return
+    owner = getattr(function, "__self__", function)
+    if not (isinstance(owner, FunctionType | type) or hasattr(owner, "__wrapped__")):
+        yield from ((f"self.{key}", each) for key, each in getattr(owner, "__dict__", {}).items())
+    for parameter in inspect.signature(inner).parameters.values():
+        if parameter.default is not parameter.empty:
+            yield parameter.name, parameter.default
+
+    closure = {}
+    for key, cell in zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True):
+        with suppress(ValueError):  # It is not set yet.
+            closure[key] = cell.cell_contents
+    definition = definition_of(inner)
+    paths = paths_read(definition, inner.__code__) if definition else {(key,) for key in closure}
+    outer = inner.__globals__ | closure
+    for first, *attributes in sorted(path for path in paths if path[0] in outer and not path[0].startswith("__")):
+        with suppress(AttributeError):
+            yield ".".join([first, *attributes]), functools.reduce(_users_attribute, attributes, outer[first])
+
+
+def _users_attribute(owner: Any, attribute: str) -> Any:
+    """Of the user's own modules and classes only. Any other object counts as a whole, or not at all."""
+    if not (isinstance(owner, ModuleType | type) and is_users(getattr(owner, "__module__", owner.__name__))):
+        raise AttributeError(attribute)
+    return inspect.getattr_static(owner, attribute)
+
+
+def _is_constant(value: Any) -> bool:
+    is_frozen = dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen
+    return bool(is_frozen or isinstance(value, _CONSTANT_TYPES))
+
+
+def _is_record(value: Any) -> bool:
+    is_users_object = is_users(type(value).__module__) and hasattr(value, "__dict__")
+    return is_users_object or dataclasses.is_dataclass(type(value)) or isinstance(value, SimpleNamespace)
+
+
+def _is_function(value: Any) -> bool:
+    return isinstance(value, _FUNCTION_TYPES) or (callable(value) and "__wrapped__" in getattr(value, "__dict__", {}))
+
+
+def _content(value: Any, depth: int = 0) -> Any:
+    """The value in JSON's types, with no address or order that differs from one process to the next.
+
+    `depth` is the number of functions that lie around it.
+    """
+    if type(value) in _JSON_TYPES:
+        return value
+    if isinstance(value, np.generic):
+        return _content(value.item(), depth)
+    if isinstance(value, (*_TEXT_TYPES, str)):
+        return [type(value).__name__.removeprefix("Posix").removeprefix("Windows"), str(value)]
+    if isinstance(value, list | tuple):
+        return [_content(member, depth) for member in value]
+    if isinstance(value, Mapping):
+        return {"items": _content(list(value.items()), depth)}
+    if isinstance(value, set | frozenset):
+        return {"members": sorted(json.dumps(_content(member, depth)) for member in value)}
+    if isinstance(value, pd.DataFrame | pd.Series):
+        return _content([*map(list, value.axes), value.to_numpy()], depth)
+    if isinstance(value, np.ndarray):
+        if value.dtype.hasobject:
+            return _content(value.tolist(), depth)
+        return [value.shape, value.dtype.str, hashlib.sha256(value.tobytes()).hexdigest()]
+    if isinstance(value, ENV_TYPES):
+        return _env_content(value, depth)
     if isinstance(value, ReferencePolicy):
-        settings = [getattr(value, setting, None) for setting in _POLICY_SETTINGS]
-        return [value.name, value.problem, *settings]
-    if isinstance(value, _ENV_TYPES):
-        return _describe_env(value)
-    if callable(value):
-        return _describe_callable(value)
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Path):
-        return str(value)
-    return joblib.hash(value)
+        settings = [getattr(value, setting, None) for setting in POLICY_SETTINGS]
+        return _content([name(value), value.problem, *settings], depth)
+    if isinstance(value, _NAMED_TYPES):
+        return {"named": value.__name__}
+    if _is_function(value):
+        return _function_content(value, depth)
+    if dataclasses.is_dataclass(value):
+        return [
+            name(value),
+            _content({each.name: getattr(value, each.name) for each in dataclasses.fields(value)}, depth),
+        ]
+    if _is_record(value):
+        return [name(value), _content(vars(value), depth)]
+    try:
+        return joblib.hash(value)
+    except Exception:  # Such as a lock
+        return name(value)
 
 
-def _describe_env(env: Any) -> Any:
+def _function_content(function: Any, depth: int) -> list[Any]:
+    """Nothing is followed into the functions that it calls."""
+    try:
+        inner = _code_of(function)
+        definition = inner and definition_of(inner)
+        values = [] if depth else [pair for pair in _values_read(function) if _is_held(pair[1])]
+    except StaleSourceError:  # That file earns a warning of its own.
+        return [name(function)]
+    return [name(function), definition and outline(definition), _content(values, depth + 1)]
+
+
+def _is_held(value: Any) -> bool:
+    return _is_constant(value) or isinstance(value, _CONTAINER_TYPES) or _is_function(value)
+
+
+def _env_content(env: Any, depth: int) -> Any:
     try:
         unwrapped = unwrap(env)
     except InputError:
         return str(env)
-    arguments = unwrapped.problem.to_arguments()
-    wrapper_names = [type(wrapper).__name__ for wrapper in unwrapped.wrappers]
-    if not unwrapped.problem.has_levels:  # Its arguments say nothing of its methods.
-        return [arguments, wrapper_names, vars(unwrapped.problem)["graph_digest"]]
-    return [arguments, wrapper_names]
+    problem = unwrapped.problem
+    methods = None if problem.has_levels else vars(problem)["graph_digest"]  # Its arguments say nothing of those.
+    subclasses = [name(each) for each in layers_with_own_step(unwrapped.outermost)]
+    wrappers = [[name(each), _settings_of(each)] for each in unwrapped.wrappers]
+    return _content(
+        [problem.observation_names, sorted(problem.to_arguments().items()), methods, subclasses, wrappers], depth
+    )
 
 
-def _describe_callable(function: Any) -> list[Any]:
-    function = inspect.unwrap(function) if _is_in_cbp_gym(function) else function
-    code = None
-    if isinstance(function, FunctionType) and not _goes_by_name(function):
-        code = _describe_code(_without_manual(function))
-    fixed_values = {key: value for key, value in _outside_values(function).items() if isinstance(value, FIXED_TYPES)}
-    if "__doc__" in fixed_values and _is_in_cbp_gym(function):
-        fixed_values["__doc__"] = _summary(function)
-    return [name(function), code, fixed_values]
-
-
-def _without_manual(function: FunctionType) -> CodeType:
-    """Of a docstring in `cbp_gym` only the first line counts, so that the manual can grow and digests stay."""
-    code = function.__code__
-    if not (function.__doc__ and _is_in_cbp_gym(function)):
-        return code
-    return code.replace(co_consts=(_summary(function), *code.co_consts[1:]))
-
-
-def _is_in_cbp_gym(function: Any) -> bool:
-    return str(getattr(function, "__module__", "")).startswith("cbp_gym.")
-
-
-def _summary(function: Any) -> str:
-    return str(function.__doc__).partition("\n")[0]
-
-
-def _describe_code(code: CodeType) -> list[Any]:
-    """The bytecode with its names and constants. The file and the line numbers are left out, so code may move."""
-    constants = [_describe_constant(constant) for constant in code.co_consts]
-    return [code.co_code.hex(), code.co_names, constants]
-
-
-def _describe_constant(constant: Any) -> Any:
-    if isinstance(constant, CodeType):
-        return _describe_code(constant)
-    if isinstance(constant, frozenset):
-        return sorted(map(repr, constant))  # A set's own order differs from one process to the next.
-    return repr(constant)
-
-
-def _goes_by_name(function: Any) -> bool:
-    """These packages' functions go by name alone, so that their results stay readable across releases."""
-    module = str(getattr(function, "__module__", ""))
-    return module.startswith(("cbp_baselines.", "cbp_agents."))
-
-
-def _outside_values(function: Any) -> dict[str, Any]:
-    """The values that a function reads from outside its arguments. For a method or an object, its attributes."""
-    if isinstance(function, functools.partial):
-        return _outside_values(function.func)
-    if _goes_by_name(function):
-        return {}
-    if not isinstance(function, FunctionType):
-        owner = getattr(function, "__self__", function)
-        return dict(getattr(owner, "__dict__", {}))
-
-    code = function.__code__
-    global_values = {key: function.__globals__[key] for key in code.co_names if key in function.__globals__}
-    cell_contents = [cell.cell_contents for cell in function.__closure__ or ()]
-    closure_values = dict(zip(code.co_freevars, cell_contents, strict=True))
-    # Defaults belong to the last parameters, so the two are paired from the end.
-    parameters = code.co_varnames[: code.co_argcount]
-    defaults = dict(zip(reversed(parameters), reversed(function.__defaults__ or ()), strict=False))
-    keyword_defaults = function.__kwdefaults__ or {}
-    return {**global_values, **closure_values, **defaults, **keyword_defaults}
+def _settings_of(wrapper: Any) -> dict[str, Any]:
+    """A library's wrapper keeps its arguments under their names. Of the user's own, every constant counts."""
+    parameters = inspect.signature(type(wrapper).__init__).parameters
+    return {
+        key: value
+        for key, value in vars(wrapper).items()
+        if not isinstance(value, ENV_TYPES)
+        and (_is_constant(value) or _is_function(value))
+        and (key.lstrip("_") in parameters if is_from_library(wrapper) else value is not None)
+    }

@@ -1,16 +1,20 @@
 """A sweep's worker processes: they leave Ctrl-C to their parent, and never outlive it."""
 
 import atexit
+import itertools
 import multiprocessing
 import os
 import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, wait
 from functools import cache
 from multiprocessing.connection import Connection
+from typing import Any, Self
 
 import joblib
-from joblib.parallel import LokyBackend
+from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
 # A process, since a thread needs the interpreter's lock, which compiled code may hold for minutes. It sleeps until its
 # worker ends or the lifeline closes.
@@ -21,19 +25,56 @@ ready, _, _ = select.select([lifeline, sys.stdin], [], [])
 if sys.stdin not in ready:
     os.kill(worker, signal.SIGKILL)
 """
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
 
 
-def process_pool(jobs: int) -> joblib.Parallel:
-    """A pool that yields each result as it finishes. Its processes use one thread each, and serve later pools too."""
-    lifeline = None if sys.platform == "win32" else _lifeline(os.getpid())  # Windows cannot select on a pipe.
-    return joblib.Parallel(
-        n_jobs=jobs,
-        backend=LokyBackend(inner_max_num_threads=1),
-        return_as="generator_unordered",
-        batch_size=1,
-        initializer=_set_up_worker,
-        initargs=(lifeline,),
-    )
+class ProcessPool:
+    """Workers that start at the first task and end with the sweep, so that they run the code as it is now.
+
+    Each uses one thread unless the environment says otherwise, and may start processes of its own.
+
+    Attributes:
+        jobs: How many there are.
+        is_here: Whether the work is for this process alone.
+    """
+
+    def __init__(self, jobs: int) -> None:
+        self.jobs = int(joblib.cpu_count()) if jobs < 0 else jobs
+        self.is_here = jobs == 1
+        self._executor: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        self.stop(kill=kind is not None)
+
+    def results(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Each as it finishes. If a worker dies, this raises `TerminatedWorkerError`, and the next call starts anew."""
+        if self._executor is None:
+            lifeline = None if sys.platform == "win32" else _lifeline(os.getpid())  # Windows cannot select on a pipe.
+            variables = {name: os.environ.get(name, threads) for name, threads in _ONE_THREAD.items()}
+            self._executor = ProcessPoolExecutor(
+                self.jobs, initializer=_set_up_worker, initargs=(lifeline,), env=variables
+            )
+        waiting = iter(calls)
+        under_way: set[Any] = set()
+        try:
+            while True:
+                for call in itertools.islice(waiting, self.jobs - len(under_way)):
+                    under_way.add(self._executor.submit(function, *call))
+                if not under_way:
+                    return
+                finished, under_way = wait(under_way, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in sorted(finished, key=lambda each: bool(each.exception())))
+        except TerminatedWorkerError:
+            self.stop(kill=True)
+            raise
+
+    def stop(self, kill: bool) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(kill_workers=kill)
+            self._executor = None
 
 
 @cache
@@ -47,6 +88,7 @@ def _lifeline(process_id: int) -> Connection:
 def _set_up_worker(lifeline: Connection | None) -> None:
     # A terminal sends Ctrl-C to the workers too. Unlike SIG_IGN, a handler is not passed on to their own children.
     signal.signal(signal.SIGINT, lambda *_: None)
+    multiprocessing.set_start_method(None, force=True)  # For its own children: the usual one, and not the pool's
     if lifeline is not None:
         _start_watchdog(lifeline.fileno())
 

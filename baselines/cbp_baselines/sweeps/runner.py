@@ -4,14 +4,16 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import pandas as pd
 
-from cbp_baselines.progress import progress_bar
-from cbp_baselines.sweeps import workers
+from cbp_baselines.progress import progress_bar, track_progress
+from cbp_baselines.sweeps import fingerprint, workers
 from cbp_baselines.sweeps.pieces import Delivery, Outcomes, Piece
-from cbp_baselines.sweeps.store import Row, SweepStore
+from cbp_baselines.sweeps.processes import ProcessPool
+from cbp_baselines.sweeps.store import Identity, Part, Row, SweepStore, value_part
 from cbp_gym import files
 from cbp_gym.errors import InputError
 from cbp_gym.model import checks
@@ -36,6 +38,7 @@ def sweep(
     out: files.PathLike | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
+    version: Any = None,
 ) -> pd.DataFrame:
     """Call `function(**arguments)` for each instance of `grid`, and tabulate the results.
 
@@ -48,18 +51,19 @@ def sweep(
             `to_dict`, or one value, which is named `value`.
         grid: A dict from each argument to its values, of which every combination is run, with the last argument
             varying fastest. Or a list with a dict of arguments for each instance.
-        out: A folder that stores the pieces as they finish, and the whole table as `results.csv`. The same call
-            resumes from it. With None, nothing is stored.
+        out: A folder that stores the pieces as they finish, and this call's table as `results.csv`. A later call
+            with any grid runs only the instances that it lacks. With None, nothing is stored.
         jobs: The number of processes, or −1 for one a core.
         scheduler: The address of a Dask scheduler, whose cluster does the work in place of `jobs`.
+        version: Any label for what the folder cannot see, such as a library or a data file. It refuses another.
 
     Returns:
         A row an instance, in grid order, with a column for each argument and each result. A result that has an
         argument's name and another value is named `<name>_result`.
 
     Raises:
-        InputError: The grid is malformed, empty or over a million instances; `out` holds other results; both `jobs`
-            and `scheduler` are given; or the scheduler does not answer or has no worker.
+        InputError: The grid is malformed, empty or over a million instances; `out` holds other results or is in use;
+            both `jobs` and `scheduler` are given; or the scheduler does not answer or has no worker.
 
     Example:
         >>> from cbp_baselines import sweep
@@ -75,13 +79,38 @@ def sweep(
     if not callable(function):
         raise InputError(f"sweep needs a function first, not {function!r:.60}.")
     instances = _expand(grid)
-    jobs = _checked_jobs(jobs, scheduler)
+    folder = None
+    if out is not None:
+        parts = [Part("the function", fingerprint.of_function(function)), value_part("version", version)]
+        folder = (out, Identity(fingerprint.name(function), parts))
+    table, failures = run_instances(function, instances, folder, jobs, scheduler)
+    if failures:
+        first_failures = list(failures.items())[:_FAILURES_LISTED]
+        listed = "".join(f"\n  {instances[index]}: {reason}" for index, reason in first_failures)
+        warnings.warn(
+            f"{len(failures):,} of {len(table):,} instances failed, and the rest are kept:{listed}", stacklevel=2
+        )
+    return table
 
-    with workers.connect(scheduler) as client:
-        store = SweepStore(out, function, instances) if out is not None else None
-        done: _Done = dict(store.load()) if store else {}
+
+def run_instances(
+    function: Callable[..., Any],
+    instances: list[Row],
+    folder: tuple[files.PathLike, Identity] | None,
+    jobs: int,
+    scheduler: str | None,
+) -> tuple[pd.DataFrame, dict[int, str]]:
+    """`sweep`, for a folder with any identity. It gives the table, and the reason for each failure by its place."""
+    jobs = _checked_jobs(jobs, scheduler)
+    with workers.connect(scheduler) as client, files.locked_folder(folder[0], wait=False) if folder else nullcontext():
+        store = SweepStore(*folder, instances) if folder else None
+        stored, warning_texts = store.load() if store else ({}, [])
+        for text in warning_texts:
+            warnings.warn(text, stacklevel=3)
+        done: _Done = dict(stored)
         label = getattr(function, "__name__", "sweep")
-        with progress_bar(label, len(instances), len(done)) as show_progress:
+        progress = progress_bar(label, len(instances), len(done)) if instances else track_progress(label)
+        with progress as show_progress, ProcessPool(jobs) as pool:
 
             def keep(outcomes: Outcomes) -> None:
                 received = _received(outcomes)
@@ -91,12 +120,12 @@ def sweep(
                 show_progress(len(done))
 
             for pieces in _rounds(instances, done):
-                workers.run_pieces(function, pieces, jobs, client, keep)
+                workers.run_pieces(function, pieces, pool, client, keep)
 
-    table = _tabulate(instances, done)
-    if store:
-        store.finish(table)
-    return table
+        table, failures = _tabulate(instances, done)
+        if store:
+            store.finish(table)
+    return table, failures
 
 
 def _checked_jobs(jobs: int, scheduler: str | None) -> int:
@@ -143,7 +172,7 @@ def _check_size(size: int) -> None:
 
 def _rounds(instances: list[Row], done: _Done) -> Iterator[list[Piece]]:
     """The pieces to run, until the caller has filled `done`. A further round takes what was cut off slow pieces."""
-    piece_size = min(math.ceil(len(instances) / _TARGET_PIECES), _MAX_PIECE_SIZE)
+    piece_size = min(math.ceil(len(instances) / _TARGET_PIECES), _MAX_PIECE_SIZE) or 1
     while pieces := _pending_pieces(instances, done, piece_size):
         done_before = len(done)
         yield pieces
@@ -175,8 +204,8 @@ def _successes(outcomes: _Done) -> dict[int, Row]:
     return {index: outcome for index, outcome in outcomes.items() if not isinstance(outcome, str)}
 
 
-def _tabulate(instances: list[Row], done: _Done) -> pd.DataFrame:
-    """A row an instance. Failures get a column of their reasons, and a warning to the caller of `sweep`."""
+def _tabulate(instances: list[Row], done: _Done) -> tuple[pd.DataFrame, dict[int, str]]:
+    """A row an instance, with a column for the reasons of any failures; and those reasons by place."""
     rows = []
     failures = {}
     for index, arguments in enumerate(instances):
@@ -190,12 +219,7 @@ def _tabulate(instances: list[Row], done: _Done) -> pd.DataFrame:
     if failures:
         column = "failure_of_sweep" if "failure" in table else "failure"
         table[column] = pd.Series(failures)
-        first_failures = list(failures.items())[:_FAILURES_LISTED]
-        listed = "".join(f"\n  {instances[index]}: {reason}" for index, reason in first_failures)
-        warnings.warn(
-            f"{len(failures):,} of {len(rows):,} instances failed, and the rest are kept:{listed}", stacklevel=3
-        )
-    return table
+    return table, failures
 
 
 def _joined(arguments: Row, results: Row) -> Row:

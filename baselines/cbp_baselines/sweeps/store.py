@@ -1,8 +1,12 @@
-"""A sweep's folder: `sweep.json` says whose it is, `pieces/` holds finished rows, `results.csv` the table."""
+"""A sweep's folder: `sweep.json` says whose it is, `pieces/` holds finished rows, `results.csv` the table.
+
+Each instance that the folder has met has a slot, which is known by a digest of its arguments. Pieces hold rows by slot.
+"""
 
 import json
-import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,130 +15,222 @@ import pandas as pd
 import cbp_gym
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps import fingerprint
-from cbp_baselines.sweeps.settings import settings_of
+from cbp_baselines.sweeps.fingerprint import Fingerprint
+from cbp_baselines.sweeps.format_1 import released_places
+from cbp_baselines.sweeps.sources import changed_files, users_sources
 from cbp_gym import files
 from cbp_gym.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_PIECE_FORMAT_VERSION = 1
 _FIRST_RELEASE = "0.1.0"  # Its pieces name no version.
+_REMEDY = "Choose another folder, or remove that one."
+_REUSED = "Its stored rows are reused, so choose another folder if they depend on that."
 Row = dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Part:
+    """Something that rows depend on beside their arguments. It may change only while none of those is stored.
+
+    Attributes:
+        label: What messages call it, and the folder knows it by.
+        fingerprint: What it is now.
+        places: Those of the instances that depend on it, or None for all.
+        remedy: For a change.
+    """
+
+    label: str
+    fingerprint: Fingerprint
+    places: Sequence[int] | None = None
+    remedy: str = _REMEDY
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Whose a folder is.
+
+    Attributes:
+        function: Its name.
+        parts: The function itself, or what it is made of.
+        check_released: Refuses a folder of format 1, from its manifest and its instances with any results.
+    """
+
+    function: str
+    parts: Sequence[Part]
+    check_released: Callable[[dict[str, Any], list[Row]], None] | None = None
+
+
+def value_part(label: str, value: Any) -> Part:
+    return Part(label, Fingerprint(f"{value!r:.60}", fingerprint.digest(value)))
+
+
 class SweepStore:
-    """Claims the folder `out` for a sweep, or reopens it if the same function and grid began it."""
+    """Claims the folder `out` for a sweep, or reopens it for any grid. The caller holds the folder's lock."""
 
-    def __init__(self, out: files.PathLike, function: Callable[..., Any], instances: list[Row]) -> None:
-        folder = Path(out)
-        self._pieces = folder / "pieces"
-        self._results = folder / "results.csv"
-        manifest_path = folder / "sweep.json"
-        manifest = _manifest(function, instances)
-        if manifest_path.exists():
-            stored = files.read_json(manifest_path, FORMAT_VERSION)
-            if not self._pieces.exists() and self._all_failed():  # So mending the function costs no new folder.
-                files.write_file(manifest_path, files.to_json(manifest))
-                return
-            _refuse_another_sweep(out, stored, manifest)
-            _warn_of_changed_variables(out, stored, manifest)
-        elif self._results.exists() or self._pieces.exists() or folder.is_file():
-            raise InputError(f"{out} holds results of unknown origin. Choose another folder, or remove them.")
-        else:
-            files.write_file(manifest_path, files.to_json(manifest))
+    def __init__(self, out: files.PathLike, identity: Identity, instances: list[Row]) -> None:
+        self._folder = Path(out)
+        self._pieces = self._folder / "pieces"
+        self._results = self._folder / "results.csv"
+        self._manifest_path = self._folder / "sweep.json"
+        self._warning_texts: list[str] = []
+        if not self._manifest_path.exists() and (self._results.exists() or self._pieces.exists()):
+            unknown = self._results if self._results.exists() else self._pieces
+            raise InputError(f"{unknown} holds results of unknown origin. Choose another folder, or remove them.")
 
-    def _all_failed(self) -> bool:
-        """Whether the table of a finished sweep gives a failure in every row."""
-        try:
-            return bool(pd.read_csv(self._results)["failure"].notna().all())
-        except (OSError, ValueError, KeyError):
-            return False
+        stored = files.read_json(self._manifest_path, FORMAT_VERSION) if self._manifest_path.exists() else {}
+        self._rows = self._read_pieces()
+        keys = _keys(instances)
+        # With no rows, as when every instance failed, nothing is lost. So mending the function costs no new folder.
+        self._manifest = (
+            self._reopened(stored, identity, instances, keys) if self._rows else _new_manifest(identity, [])
+        )
+        slots = {key: slot for slot, key in enumerate(self._manifest["instances"])}
+        self._slots = [slots.setdefault(key, len(slots)) for key in keys]
+        self._manifest["instances"] = list(slots)
+        for part in identity.parts:
+            self._enter(part)
 
-    def load(self) -> dict[int, Row]:
-        """The stored results, by each instance's place in the grid."""
+        earlier = self._manifest["sources"]
+        if changed := changed_files(earlier, users_sources(earlier)):
+            self._warning_texts.append(f"{', '.join(changed)} changed since {out} was begun. {_REUSED}")
+        self._write_manifest()
+
+    def load(self) -> tuple[dict[int, Row], list[str]]:
+        """The stored results by each instance's place in the grid, and what a user of those must know."""
+        rows = {place: self._rows[slot] for place, slot in enumerate(self._slots) if slot in self._rows}
+        return rows, self._warning_texts
+
+    def add(self, rows: dict[int, Row]) -> None:
+        """Store `rows`, by place, as one piece that is named by its first slot."""
+        if rows:
+            by_slot = {self._slots[place]: row for place, row in rows.items()}
+            piece = {"format_version": _PIECE_FORMAT_VERSION, "package_version": cbp_gym.__version__, "rows": by_slot}
+            files.write_file(self._pieces / f"{min(by_slot):07}.json", json.dumps(piece))
+
+    def finish(self, table: pd.DataFrame) -> None:
+        write_csv(self._results, table)
+        self._write_manifest()  # The function may have imported more of the user's files.
+
+    def _write_manifest(self) -> None:
+        self._manifest["sources"] = users_sources({}) | self._manifest["sources"]
+        files.write_file(self._manifest_path, json.dumps(self._manifest))
+
+    def _read_pieces(self) -> dict[int, Row]:
         rows: dict[int, Row] = {}
         versions = set()
         for path in sorted(self._pieces.glob("*.json")):
             try:
-                piece = files.read_json(path, FORMAT_VERSION)
-                rows |= {int(index): dict(row) for index, row in piece["rows"].items()}
+                piece = files.read_json(path, _PIECE_FORMAT_VERSION)
+                rows |= {int(slot): dict(row) for slot, row in piece["rows"].items()}
             except (InputError, KeyError, TypeError, ValueError, AttributeError):
                 continue  # A damaged piece is computed again.
             versions.add(str(piece.get("package_version", _FIRST_RELEASE)))
-        others = sorted(versions - {cbp_gym.__version__})
-        if others:
-            warnings.warn(
-                f"{self._pieces.parent} holds rows from cbp-gym {', '.join(others)}, and this is "
-                f"{cbp_gym.__version__}. They are reused, so choose another folder to compute them anew.",
-                stacklevel=3,
+        if others := sorted(versions - {cbp_gym.__version__}):
+            self._warning_texts.append(
+                f"{self._folder} holds rows from cbp-gym {', '.join(others)}, and this is {cbp_gym.__version__}. They "
+                "are reused, so choose another folder to compute them anew."
             )
         return rows
 
-    def add(self, rows: dict[int, Row]) -> None:
-        """Store `rows` as one piece, named by its first instance."""
-        if rows:
-            piece = json.dumps({"format_version": FORMAT_VERSION, "package_version": cbp_gym.__version__, "rows": rows})
-            files.write_file(self._pieces / f"{min(rows):07}.json", piece)
+    def _reopened(
+        self, stored: dict[str, Any], identity: Identity, instances: list[Row], keys: list[str]
+    ) -> dict[str, Any]:
+        """The stored manifest, in today's format."""
+        if stored.get("function") != identity.function:
+            raise InputError(
+                f"{self._manifest_path} is another sweep's, with a different function ({stored.get('function')}). "
+                + _REMEDY
+            )
+        if stored["format_version"] == FORMAT_VERSION:
+            if not all(isinstance(stored.get(key), type(empty)) for key, empty in _new_manifest(identity, []).items()):
+                raise InputError(f"{self._manifest_path} is damaged. Restore it, or choose another folder.")
+            return stored
 
-    def finish(self, table: pd.DataFrame) -> None:
-        write_csv(self._results, table)
+        places = released_places(self._folder, stored, instances)
+        if places is None:
+            raise InputError(
+                f"{self._folder} holds another sweep's results, with a different grid ({stored.get('instances')} "
+                "instances). It is from an earlier release: resume it once with its own grid, and it can then grow."
+            )
+        if identity.check_released:
+            identity.check_released(
+                stored, [self._rows.get(slot, {}) | instances[place] for slot, place in enumerate(places)]
+            )
+        self._warning_texts.append(
+            f"{self._folder} is from an earlier release, and is known by its function's name and its grid alone. The "
+            "code of any function, the values that it reads and the content of any scenario file were not checked."
+        )
+        return _new_manifest(identity, [keys[place] for place in places])
+
+    def _enter(self, part: Part) -> None:
+        """Hold a part to what it was for its stored rows."""
+        stored = self._manifest["parts"].get(part.label)
+        slots = None if part.places is None else {self._slots[place] for place in part.places}
+        if stored and (stored["slots"] is None or not self._rows.keys().isdisjoint(stored["slots"])):
+            self._compare(part, Fingerprint(**stored["fingerprint"]))
+            if slots is not None:
+                stored["slots"] = sorted(slots.union(stored["slots"]))
+        else:
+            listed = None if slots is None else sorted(slots)
+            self._manifest["parts"][part.label] = {"fingerprint": asdict(part.fingerprint), "slots": listed}
+        if part.fingerprint.lacks_source:
+            self._warning_texts.append(
+                f"There is no source of {part.label}, so {self._folder} knows it by its name alone, and will not "
+                "notice a change. Put it in a file, or pass another version= after each change."
+            )
+
+    def _compare(self, part: Part, before: Fingerprint) -> None:
+        now = part.fingerprint
+        change = None
+        if before.name != now.name:
+            change = f"was {before.name}, and is {now.name}"
+        elif before.code != now.code and not (before.lacks_source or now.lacks_source):
+            change = "has changed since"
+        elif changed := _changed(before.constants, now.constants, now.lacks_source):
+            change = f"reads {changed}, which changed since"
+        if change:
+            raise InputError(f"{self._folder} holds another sweep's results: {part.label} {change}. {part.remedy}")
+        if changed := _changed(before.containers, now.containers, now.lacks_source):
+            self._warning_texts.append(
+                f"{part.label[0].upper()}{part.label[1:]} reads {changed}, which changed since {self._folder} was "
+                f"begun. {_REUSED}"
+            )
+
+
+def _changed(before: dict[str, str], now: dict[str, str], may_lack: bool) -> str:
+    return ", ".join(name for name, digest in before.items() if digest != now.get(name, digest if may_lack else None))
+
+
+def _new_manifest(identity: Identity, keys: list[str]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "function": identity.function,
+        "parts": {},
+        "sources": {},
+        "instances": keys,
+    }
+
+
+def _keys(instances: list[Row]) -> list[str]:
+    """An instance that a grid repeats is run as often, so each repeat has a key of its own."""
+    seen: Counter[str] = Counter()
+    keys = []
+    for arguments in instances:
+        key = fingerprint.digest(sorted(arguments.items()))
+        keys.append(f"{key}-{seen[key]}" if seen[key] else key)
+        seen[key] += 1
+    return keys
 
 
 def begun_part(out: files.PathLike, instances: list[Row]) -> list[Row] | None:
     """The first few or all of these instances, if the sweep in `out` is of just those, and otherwise None."""
     manifest_path = Path(out) / "sweep.json"
-    stored = files.read_json(manifest_path, FORMAT_VERSION) if manifest_path.exists() else {}
-    count = stored.get("instances")
-    is_start = type(count) is int and stored.get("grid") == fingerprint.digest(instances[:count])
-    return instances[:count] if is_start else None
-
-
-def extend_grid(out: files.PathLike, instances: list[Row]) -> None:
-    """If the sweep in `out` is of the first few of these instances, make it one of them all. Its rows stay."""
-    if begun_part(out, instances) not in (None, instances):
-        manifest_path = Path(out) / "sweep.json"
-        extended = {"instances": len(instances), "grid": fingerprint.digest(instances)}
-        files.write_file(manifest_path, files.to_json(files.read_json(manifest_path, FORMAT_VERSION) | extended))
-
-
-def _manifest(function: Callable[..., Any], instances: list[Row]) -> dict[str, Any]:
-    """The content of `sweep.json`."""
-    settings = settings_of(function)
-    return {
-        "format_version": FORMAT_VERSION,
-        "function": fingerprint.name(function),
-        "code": fingerprint.digest(function),
-        "instances": len(instances),
-        "grid": fingerprint.digest(instances),
-        "constants": settings.constants,
-        "containers": settings.containers,
-        "variables": fingerprint.variables(function),
-    }
-
-
-def _changed(stored: dict[str, str], current: dict[str, str]) -> list[str]:
-    return [name for name, digest in stored.items() if digest != current.get(name)]
-
-
-def _refuse_another_sweep(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    for key in ("function", "code", "grid"):
-        if stored.get(key) != current[key]:
-            raise InputError(
-                f"{out} holds another sweep's results, with a different {key} ({stored.get('instances')} "
-                f"instances of {stored.get('function')}). Choose another folder, or remove that one."
-            )
-    changed = _changed(stored.get("constants", {}), current["constants"])  # Release 0.1.0 listed none.
-    if changed:
-        raise InputError(
-            f"{out} holds another sweep's results: the function reads {', '.join(changed)}, which changed since. "
-            "Choose another folder, or remove that one."
-        )
-
-
-def _warn_of_changed_variables(out: files.PathLike, stored: dict[str, Any], current: dict[str, Any]) -> None:
-    key = "containers" if "containers" in stored else "variables"  # Release 0.1.0 listed only the latter.
-    changed = _changed(stored.get(key, {}), current[key])
-    if changed:
-        warnings.warn(
-            f"The function reads {', '.join(changed)}, which changed since {out} was begun. Its stored rows "
-            "are reused, so choose another folder if they depend on that.",
-            stacklevel=4,  # Past `SweepStore` and `sweep`, to the user's call.
-        )
+    if not manifest_path.exists():
+        return None
+    stored = files.read_json(manifest_path, FORMAT_VERSION)
+    if stored["format_version"] < FORMAT_VERSION:
+        places = released_places(Path(out), stored, instances)
+        return instances[: len(places)] if places and places == list(range(len(places))) else None
+    first = instances[: len(stored.get("instances", ()))]
+    return first if _keys(first) == stored.get("instances") else None

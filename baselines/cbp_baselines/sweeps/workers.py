@@ -1,16 +1,16 @@
 """Where the pieces of a sweep run: in this process, in several, or on a Dask cluster."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 import cbp_gym
 from cbp_baselines.sweeps.pieces import Outcomes, Piece, reason_of, run_piece
-from cbp_baselines.sweeps.processes import process_pool
+from cbp_baselines.sweeps.processes import ProcessPool
 from cbp_gym.errors import InputError, require_extra
 
 CONNECT_SECONDS = 5
@@ -18,21 +18,22 @@ WORKER_SECONDS = 30
 _CHECK_SECONDS = 1
 _POLL_SECONDS = 0.01
 _HOW_TO_RESUME = "run this again: with a folder to write to, it resumes from the pieces that finished."
+_ONE_AT_A_TIME = threading.Lock()  # A worker's threads share the global generators and the clock of CPU time.
 
 Keep = Callable[[Outcomes], None]
 
 
-def run_pieces(function: Callable[..., Any], pieces: list[Piece], jobs: int, client: Any, keep: Keep) -> None:
-    """Pass each piece's outcomes to `keep` as it finishes, from `client`'s cluster or else from `jobs` processes.
+def run_pieces(function: Callable[..., Any], pieces: list[Piece], pool: ProcessPool, client: Any, keep: Keep) -> None:
+    """Pass each piece's outcomes to `keep` as it finishes, from `client`'s cluster or else from the `pool`.
 
     Other processes leave out the instances of a piece that they cut short.
     """
     if client:
         _run_on_cluster(client, function, pieces, keep)
-    elif jobs == 1:
+    elif pool.is_here:
         _run_here(function, pieces, keep)
     else:
-        _run_on_processes(jobs, function, pieces, keep)
+        _run_on_processes(pool, function, pieces, keep)
 
 
 def _run_here(function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
@@ -45,7 +46,7 @@ def _run_here(function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> 
             rest = {index: arguments for index, arguments in rest.items() if index not in outcomes}
 
 
-def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
+def _run_on_processes(pool: ProcessPool, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
     """A worker that dies takes the pool with it. The pieces that were under way are then run alone, to find whose."""
     finished: set[int] = set()
 
@@ -54,23 +55,19 @@ def _run_on_processes(jobs: int, function: Callable[..., Any], pieces: list[Piec
         keep(outcomes)
 
     try:
-        _run_on_pool(jobs, function, pieces, note_and_keep)
+        _run_on_pool(pool, function, pieces, note_and_keep)
     except TerminatedWorkerError:
-        under_way = [piece for piece in pieces if finished.isdisjoint(piece)][: joblib.effective_n_jobs(jobs)]
+        under_way = [piece for piece in pieces if finished.isdisjoint(piece)][: pool.jobs]
         for index, arguments in (instance for piece in under_way for instance in piece.items()):
             try:
-                _run_on_pool(jobs, function, [{index: arguments}], keep)
+                _run_on_pool(pool, function, [{index: arguments}], keep)
             except TerminatedWorkerError:
                 keep({index: "Its process died, perhaps from a crash in compiled code or a lack of memory."})
 
 
-def _run_on_pool(jobs: int, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
-    finished = process_pool(jobs)(joblib.delayed(run_piece)(function, piece) for piece in pieces)
-    try:
-        for outcomes in finished:
-            keep(outcomes)
-    except BaseException as error:
-        finished.throw(error)  # joblib kills the workers, and raises it again.
+def _run_on_pool(pool: ProcessPool, function: Callable[..., Any], pieces: list[Piece], keep: Keep) -> None:
+    for outcomes in pool.results(run_piece, ((function, piece) for piece in pieces)):
+        keep(outcomes)
 
 
 @contextmanager
@@ -149,5 +146,6 @@ def _run_pickled(task: bytes, cbp_gym_version: str) -> Outcomes:
         raise InputError(
             f"A worker has cbp-gym {cbp_gym.__version__}, and the sweep {cbp_gym_version}. Install the same on both."
         )
-    function, piece = cloudpickle.loads(task)
-    return run_piece(function, piece)
+    with _ONE_AT_A_TIME:
+        function, piece = cloudpickle.loads(task)
+        return run_piece(function, piece)

@@ -26,7 +26,7 @@ class Snapshot:
     """
 
     def __init__(self, adapted: AdaptedPolicy, draws: bool = False) -> None:
-        self._adapted = replace(adapted, policy=_with_own_weights(adapted.policy))
+        self._adapted = replace(adapted, policy=with_own_weights(adapted.policy))
         self._probes = random_states(adapted.problem)
         self._answers = None if draws else self._adapted.actions_in(self._probes)
 
@@ -67,7 +67,7 @@ def _restored(pickled: bytes) -> Snapshot:
     return snapshot
 
 
-def _with_own_weights(policy: Any) -> Any:
+def with_own_weights(policy: Any) -> Any:
     """A copy of a torch module, or of a model whose `policy` is one. Anything else is given back as it is."""
     try:
         if is_torch_module(getattr(policy, "__self__", policy)):
