@@ -103,6 +103,7 @@ def compare(
 
 def _named_envs(envs: list[str], settings: list[str], score_on: list[str]) -> dict[str, Any]:
     """As `compare` takes them. A name says all that was changed, so that a folder tells the studies apart."""
+    from cbp_agents.comparing.held_out import held_out
     from cbp_gym import InputError
 
     if len(set(envs)) < len(envs):
@@ -117,6 +118,7 @@ def _named_envs(envs: list[str], settings: list[str], score_on: list[str]) -> di
         for other in score_on:
             is_setting = "=" in other and not Path(other).is_file()
             scored = open_env(env, [*settings, other]) if is_setting else open_env(other, None)
+            scored = scored if other.startswith("contexts=") else held_out(scored)
             named[f"{name}, scored on {other}"] = (train_on, scored)
     return named
 

@@ -7,14 +7,17 @@ import signal
 import socket
 import subprocess
 import sys
+from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import dataclass
+from functools import partial, wraps
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from gymnasium.wrappers import ClipReward
 
 from cbp_baselines import best_interval, solve, sweep
 from cbp_baselines.studies.instances import learning_instance, static_instance
@@ -126,6 +129,83 @@ def test_functions_in_a_grid_are_known_by_their_code_and_what_they_hold():
     sweep(apply, {"function": [adding(1), lambda x: -x]}, out="out")
     grown = sweep(apply, {"function": [adding(5), lambda x: 9 * x, partial(pow, 3), adding(1)]}, out="out")
     assert grown["value"].tolist() == [6, 9, 3, 2]
+
+
+def times(x, factor=1):
+    return x * getattr(factor, "k", factor)
+
+
+def scaled(factor):
+    def decorate(function):
+        return wraps(function)(lambda x: factor * function(x))
+
+    return decorate
+
+
+@dataclass
+class Config:
+    k: int
+
+
+@dataclass(frozen=True, slots=True)
+class Frozen:
+    k: int
+
+    def __call__(self, x):
+        return self.k * x
+
+
+def with_class_attribute(factor):
+    return type("Times", (), {"k": factor, "__call__": lambda self, x: self.k * x, "__module__": __name__})()
+
+
+HOLDERS = {
+    "keyword": lambda factor: partial(times, **({"factor": factor} if factor > 1 else {})),
+    "decorator": lambda factor: scaled(factor)(times),
+    "record": lambda factor: partial(times, factor=Config(factor)),
+    "namespace": lambda factor: partial(times, factor=Namespace(k=factor)),
+    "closure in a closure": lambda factor: (lambda inner: lambda x: inner(x))(lambda x: factor * x),
+    "slots": Frozen,
+    "class attribute": with_class_attribute,
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("way", HOLDERS)
+def test_a_change_in_what_a_function_holds_never_passes_unseen(way):
+    for _ in range(2):
+        sweep(HOLDERS[way](1), {"x": [1]}, out="out")
+    with pytest.raises((InputError, UserWarning), match=r"changed|gained"):
+        sweep(HOLDERS[way](3), {"x": [1]}, out="out")
+
+    def apply(function):
+        return function(1)
+
+    sweep(apply, {"function": [HOLDERS[way](1)]}, out="in grid")
+    assert sweep(apply, {"function": [HOLDERS[way](3), HOLDERS[way](1)]}, out="in grid")["value"].tolist() == [3, 1]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_what_a_method_sets_on_its_object_is_no_setting():
+    class Counter:
+        calls = 0
+
+        def count(self, x):
+            self.calls += 1
+            return x
+
+    counter = Counter()
+    for count in (1, 2):
+        sweep(counter.count, {"x": range(count)}, out="out")
+    assert counter.calls == 2
+
+
+def test_a_wrappers_settings_tell_envs_apart():
+    def lowest_reward(env):
+        return env.reward(-9)
+
+    sweep(lowest_reward, {"env": [ClipReward(make("CBP-v0"), 1, 9)]}, out="out")
+    assert sweep(lowest_reward, {"env": [ClipReward(make("CBP-v0"), 2, 9)]}, out="out")["value"].tolist() == [2]
 
 
 def test_two_sweeps_cannot_share_a_folder():

@@ -7,6 +7,7 @@ from typing import Any
 
 from cbp_agents.comparing.envs import ComparedEnv
 from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.sweeps.fingerprint import name
 from cbp_baselines.sweeps.format_1 import released_digest
 from cbp_baselines.sweeps.store import Row
 from cbp_gym.errors import InputError
@@ -19,8 +20,8 @@ def check_released_comparison(
     learners: Mapping[str, Any], envs: Mapping[str, ComparedEnv], steps: int, manifest: dict[str, Any], rows: list[Row]
 ) -> None:
     """Refuse another budget, another tuned learner, and an env whose optimum is another."""
-    stored_learners = [learners[name] for name in dict.fromkeys(row["learner"] for row in rows)]
-    constants = [steps, *(each for each in stored_learners if isinstance(each, str) or is_dataclass(each))]
+    stored_learners = [learners[key] for key in dict.fromkeys(row["learner"] for row in rows)]
+    constants = [steps, *(each for each in stored_learners if isinstance(each, str | tuple) or _is_frozen(each))]
     digests = {released_digest(_content(each)) for each in constants}
     # A function counted by its name if it was a library's, and otherwise among the containers.
     names = {released_digest(each.__name__) for each in stored_learners if hasattr(each, "__name__")}
@@ -42,9 +43,18 @@ def check_released_comparison(
                 )
 
 
+def _is_frozen(value: Any) -> bool:
+    return bool(is_dataclass(type(value)) and value.__dataclass_params__.frozen)
+
+
 def _content(value: Any) -> Any:
+    """As that release described a constant."""
+    if value is None:
+        return released_digest(None)
+    if isinstance(value, Mapping):
+        return _content(list(value.items()))
     if is_dataclass(value):
         return _content([(each.name, getattr(value, each.name)) for each in fields(value)])
     if isinstance(value, list | tuple):
         return [_content(each) for each in value]
-    return [type(value).__name__, str(value)]
+    return name(value) if callable(value) else [type(value).__name__, str(value)]

@@ -10,13 +10,14 @@ import hashlib
 import inspect
 import json
 import numbers
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import joblib
@@ -25,13 +26,15 @@ import pandas as pd
 
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.sweeps.sources import is_ours, is_users
-from cbp_baselines.sweeps.syntax import StaleSourceError, definition_of, outline, paths_read
+from cbp_baselines.sweeps.syntax import StaleSourceError, attributes_set, definition_of, outline, paths_read
 from cbp_gym.envs.layers import is_from_library, layers_with_own_step
 from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.scenario import Scenario
 
+ARGUMENT = "its argument"  # How the name begins of one that a partial gives
+_DEEPEST = 4
 POLICY_SETTINGS = ("rate", "rule", "reoptimizations")
 _JSON_TYPES = (type(None), bool, int, float, str)
 _TEXT_TYPES = (numbers.Number, bytes, Path, Enum, range, datetime.date, datetime.timedelta)  # Their text says all.
@@ -61,21 +64,29 @@ class Fingerprint:
     lacks_source: bool = False
 
 
+class _Read(NamedTuple):
+    """A value that a function reads, by its name as the code spells it. One that `is_held` goes wherever it goes."""
+
+    name: str
+    value: Any
+    is_held: bool = True
+
+
 def of_function(function: Any) -> Fingerprint:
     """A partial, a method or an object that is called counts with the values that it holds."""
     constants, containers = {}, {}
-    for key, value in _values_read(function):
+    for key, value, _ in _reads(function):
         with suppress(Exception):  # It may have no digest, as when it holds itself.
-            if _is_constant(value):
+            if _is_constant(value) or (key.startswith(ARGUMENT) and not _is_container(value)):
                 constants[key] = digest(value)
-            elif isinstance(value, FunctionType) and not is_users(value.__module__):
-                constants[key] = digest(value.__name__)
-            elif isinstance(value, _CONTAINER_TYPES) or _is_record(value) or _is_function(value):
+            elif _is_container(value):
                 containers[key] = digest(value)
-    inner = _code_of(function)
-    definition = inner and definition_of(inner)
-    code = digest(outline(definition)) if definition else None
-    return Fingerprint(name(function), code, constants, containers, lacks_source=bool(inner) and not definition)
+            if isinstance(value, type) and is_users(value.__module__):
+                containers[key] = digest(_members(value))
+    definitions = [definition_of(layer) for layer in _layers(function)]
+    lacks_source = None in definitions
+    code = digest(outline(definitions)) if definitions and not lacks_source else None
+    return Fingerprint(name(function), code, constants, containers, lacks_source)
 
 
 def digest(value: Any) -> str:
@@ -90,45 +101,84 @@ def name(function: Any) -> str:
     return str(getattr(function, "__qualname__", type(function).__qualname__))
 
 
-def _code_of(function: Any) -> FunctionType | None:
-    """The Python function that a call runs. None for this package's, whose stored results outlast its releases."""
-    function = inspect.unwrap(function)
+def _layers(function: Any) -> list[FunctionType]:
+    """The Python function that a call runs, after the user's decorators around it.
+
+    This package's have none, so that their stored results outlast its releases.
+    """
     if isinstance(function, functools.partial):
-        return _code_of(function.func)
+        return _layers(function.func)
     if isinstance(function, MethodType):
-        return _code_of(function.__func__)
+        return _layers(function.__func__)
+    if (wrapped := getattr(function, "__dict__", {}).get("__wrapped__")) is not None:
+        is_users_decorator = isinstance(function, FunctionType) and is_users(_module_of(function))
+        return [function] * is_users_decorator + _layers(wrapped)
     inner = function if isinstance(function, FunctionType) else type(function).__call__
-    return inner if isinstance(inner, FunctionType) and not is_ours(inner.__module__ or "") else None
+    return [inner] if isinstance(inner, FunctionType) and not is_ours(_module_of(inner)) else []
 
 
-def _values_read(function: Any) -> Iterator[tuple[str, Any]]:
-    """Each with its name as the code spells it."""
+def _module_of(function: FunctionType) -> str:
+    """Not its `__module__`, which a decorator copies from what it wraps."""
+    return str(function.__globals__.get("__name__", ""))
+
+
+def _reads(function: Any) -> Iterator[_Read]:
     if isinstance(function, functools.partial):
-        yield from (
-            (f"its argument {key}", each) for key, each in (*enumerate(function.args), *function.keywords.items())
-        )
-        yield from _values_read(function.func)
+        arguments = (*enumerate(function.args), *function.keywords.items())
+        yield from (_Read(f"{ARGUMENT} {key}", each) for key, each in arguments)
+        yield from _reads(function.func)
         return
-    inner = _code_of(function)
-    if inner is None:
-        return
+    layers = _layers(function)
+    for place, layer in enumerate(reversed(layers)):
+        for read in _reads_of_code(layer):
+            yield read._replace(name=f"{read.name} in its decorator {place}") if place else read
     owner = getattr(function, "__self__", function)
-    if not (isinstance(owner, FunctionType | type) or hasattr(owner, "__wrapped__")):
-        yield from ((f"self.{key}", each) for key, each in getattr(owner, "__dict__", {}).items())
-    for parameter in inspect.signature(inner).parameters.values():
+    if layers and not (isinstance(owner, FunctionType) or hasattr(owner, "__wrapped__")):
+        yield from _reads_of_owner(owner, layers[-1])
+
+
+def _reads_of_code(function: FunctionType) -> Iterator[_Read]:
+    for parameter in inspect.signature(function, follow_wrapped=False).parameters.values():
         if parameter.default is not parameter.empty:
-            yield parameter.name, parameter.default
+            yield _Read(parameter.name, parameter.default)
 
     closure = {}
-    for key, cell in zip(inner.__code__.co_freevars, inner.__closure__ or (), strict=True):
+    for key, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # It is not set yet.
             closure[key] = cell.cell_contents
-    definition = definition_of(inner)
-    paths = paths_read(definition, inner.__code__) if definition else {(key,) for key in closure}
-    outer = inner.__globals__ | closure
+    definition = definition_of(function)
+    paths = paths_read(definition, function.__code__) if definition else {(key,) for key in closure}
+    outer = function.__globals__ | closure
     for first, *attributes in sorted(path for path in paths if path[0] in outer and not path[0].startswith("__")):
         with suppress(AttributeError):
-            yield ".".join([first, *attributes]), functools.reduce(_users_attribute, attributes, outer[first])
+            value = functools.reduce(_users_attribute, attributes, outer[first])
+            yield _Read(".".join([first, *attributes]), value, is_held=first in closure)
+
+
+def _reads_of_owner(owner: Any, method: FunctionType) -> Iterator[_Read]:
+    """An object's attributes and its class's, but for those that the method itself sets."""
+    kind = owner if isinstance(owner, type) else type(owner)
+    yield _Read("its class", kind)
+    if _is_constant(owner):
+        yield _Read("self", owner)
+    definition = definition_of(method)
+    own_state = attributes_set(definition) if definition else set()
+    attributes = _members(kind) | ({} if owner is kind else getattr(owner, "__dict__", {}))
+    for key, value in attributes.items():
+        if key not in own_state and not (key in vars(kind) and _is_function(value)):
+            yield _Read(f"self.{key}", value)
+
+
+def _members(kind: type) -> dict[str, Any]:
+    """The methods and constants of the user's classes among its bases."""
+    bases = [base for base in reversed(kind.__mro__) if is_users(base.__module__)]
+    members = {key: getattr(each, "__func__", each) for base in bases for key, each in vars(base).items()}
+    return {
+        key: each
+        for key, each in members.items()
+        if (isinstance(each, FunctionType) and is_users(_module_of(each)))
+        or (_is_constant(each) and not key.startswith(("__", "_abc_")))
+    }
 
 
 def _users_attribute(owner: Any, attribute: str) -> Any:
@@ -139,13 +189,20 @@ def _users_attribute(owner: Any, attribute: str) -> Any:
 
 
 def _is_constant(value: Any) -> bool:
+    """A library's function is one, and counts by its name."""
     is_frozen = dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen
-    return bool(is_frozen or isinstance(value, _CONSTANT_TYPES))
+    is_librarys = isinstance(value, FunctionType) and not is_users(value.__module__) and not value.__closure__
+    return bool(is_frozen or is_librarys or isinstance(value, _CONSTANT_TYPES))
+
+
+def _is_container(value: Any) -> bool:
+    """What is neither this nor a constant, such as a module, a logger or a model, does not count."""
+    return isinstance(value, _CONTAINER_TYPES) or _is_record(value) or _is_function(value)
 
 
 def _is_record(value: Any) -> bool:
     is_users_object = is_users(type(value).__module__) and hasattr(value, "__dict__")
-    return is_users_object or dataclasses.is_dataclass(type(value)) or isinstance(value, SimpleNamespace)
+    return is_users_object or dataclasses.is_dataclass(type(value)) or isinstance(value, SimpleNamespace | Namespace)
 
 
 def _is_function(value: Any) -> bool:
@@ -182,6 +239,8 @@ def _content(value: Any, depth: int = 0) -> Any:
         return _content([name(value), value.problem, *settings], depth)
     if isinstance(value, _NAMED_TYPES):
         return {"named": value.__name__}
+    if isinstance(value, FunctionType) and _is_constant(value):
+        return {"named": value.__name__}
     if _is_function(value):
         return _function_content(value, depth)
     if dataclasses.is_dataclass(value):
@@ -190,7 +249,8 @@ def _content(value: Any, depth: int = 0) -> Any:
             _content({each.name: getattr(value, each.name) for each in dataclasses.fields(value)}, depth),
         ]
     if _is_record(value):
-        return [name(value), _content(vars(value), depth)]
+        defaults = {key: each for key, each in _members(type(value)).items() if not _is_function(each)}
+        return [name(value), _content(defaults | vars(value), depth)]
     try:
         return joblib.hash(value)
     except Exception:  # Such as a lock
@@ -198,18 +258,20 @@ def _content(value: Any, depth: int = 0) -> Any:
 
 
 def _function_content(function: Any, depth: int) -> list[Any]:
-    """Nothing is followed into the functions that it calls."""
+    """A function inside another counts with what it holds, and not with what it reads from its module."""
+    if depth > _DEEPEST:  # Closures may hold each other.
+        return [name(function)]
     try:
-        inner = _code_of(function)
-        definition = inner and definition_of(inner)
-        values = [] if depth else [pair for pair in _values_read(function) if _is_held(pair[1])]
+        definitions = [definition_of(layer) for layer in _layers(function) if is_users(_module_of(layer))]
+        values = [
+            (key, value)
+            for key, value, is_held in _reads(function)
+            if (is_held or (not depth and definitions))
+            and (_is_constant(value) or _is_container(value) or key.startswith(ARGUMENT))
+        ]
     except StaleSourceError:  # That file earns a warning of its own.
         return [name(function)]
-    return [name(function), definition and outline(definition), _content(values, depth + 1)]
-
-
-def _is_held(value: Any) -> bool:
-    return _is_constant(value) or isinstance(value, _CONTAINER_TYPES) or _is_function(value)
+    return [name(function), outline(definitions), _content(values, depth + 1)]
 
 
 def _env_content(env: Any, depth: int) -> Any:
@@ -227,12 +289,12 @@ def _env_content(env: Any, depth: int) -> Any:
 
 
 def _settings_of(wrapper: Any) -> dict[str, Any]:
-    """A library's wrapper keeps its arguments under their names. Of the user's own, every constant counts."""
+    """A library's wrapper keeps its arguments under their names, or in a function. Of the user's own, all counts."""
     parameters = inspect.signature(type(wrapper).__init__).parameters
     return {
         key: value
         for key, value in vars(wrapper).items()
-        if not isinstance(value, ENV_TYPES)
-        and (_is_constant(value) or _is_function(value))
-        and (key.lstrip("_") in parameters if is_from_library(wrapper) else value is not None)
+        if not (value is None or isinstance(value, ENV_TYPES))
+        and (_is_constant(value) or _is_container(value))
+        and (not is_from_library(wrapper) or key.lstrip("_") in parameters or _is_function(value))
     }

@@ -35,7 +35,8 @@ def released_places(folder: Path, manifest: dict[str, Any], instances: list[Row]
             if len(places) == count and released_digest([instances[place] for place in places]) == manifest.get("grid"):
                 return places
         except _BytecodeError:
-            return places if len(instances) == count and places == _places_in_table(folder, instances, places) else None
+            if places == _places_in_table(folder, instances, unless_finished=places if len(instances) == count else []):
+                return places
     return None
 
 
@@ -47,17 +48,20 @@ def _candidates(folder: Path, instances: list[Row], count: int) -> Iterator[list
 
 def _places_in_table(folder: Path, instances: list[Row], unless_finished: list[int]) -> list[int]:
     """By the arguments in `results.csv`, which only a finished sweep has."""
-    plain = pd.DataFrame([{key: each for key, each in row.items() if not callable(each)} for row in instances])
+    grid = pd.DataFrame(instances)
     with suppress(OSError, ValueError, KeyError):
-        given, stored = (
-            pd.read_csv(table, dtype=str, keep_default_na=False)[plain.columns].itertuples(index=False, name=None)
-            for table in (io.StringIO(csv_text(plain)), folder / "results.csv")
-        )
+        given, stored = (_cells(table, list(grid)) for table in (io.StringIO(csv_text(grid)), folder / "results.csv"))
         places: dict[tuple[str, ...], list[int]] = {}
         for place, cells in enumerate(given):
             places.setdefault(cells, []).append(place)
         return [places[cells].pop(0) for cells in stored if places.get(cells)]
     return unless_finished
+
+
+def _cells(table: Any, columns: list[str]) -> list[tuple[str, ...]]:
+    """Without what differs for equal arguments: a function's address, and the ".0" of a column that has fractions."""
+    texts = pd.read_csv(table, dtype=str, keep_default_na=False)[columns].replace(r" at 0x\w+|\.0$", "", regex=True)
+    return list(texts.itertuples(index=False, name=None))
 
 
 def released_digest(value: Any) -> str:

@@ -5,6 +5,7 @@ import sys
 import sysconfig
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _OWN_PACKAGES = {"cbp_gym", "cbp_baselines", "cbp_agents", "cbp_cli"}
@@ -21,7 +22,12 @@ def is_users(module: str) -> bool:
     """Whether it is neither ours, nor Python's, nor installed."""
     if is_ours(module) or module.partition(".")[0] in sys.stdlib_module_names:
         return False
-    path = Path(_file_of(module))
+    return _is_users_file(_file_of(module))
+
+
+@cache  # Thousands of modules may be loaded, and each sweep asks about them all.
+def _is_users_file(file: str) -> bool:
+    path = Path(file)
     is_installed = any(path.is_relative_to(sysconfig.get_path(kind)) for kind in ("stdlib", "scripts"))
     return not is_installed and _LIBRARY_FOLDERS.isdisjoint(path.parts) and path.parent.name not in _OWN_PACKAGES
 

@@ -15,7 +15,7 @@ import pandas as pd
 import cbp_gym
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps import fingerprint
-from cbp_baselines.sweeps.fingerprint import Fingerprint
+from cbp_baselines.sweeps.fingerprint import ARGUMENT, Fingerprint
 from cbp_baselines.sweeps.format_1 import released_places
 from cbp_baselines.sweeps.sources import changed_files, users_sources
 from cbp_gym import files
@@ -182,11 +182,14 @@ class SweepStore:
 
     def _compare(self, part: Part, before: Fingerprint) -> None:
         now = part.fingerprint
+        known_before, known_now = (each.constants | each.containers for each in (before, now))
         change = None
         if before.name != now.name:
             change = f"was {before.name}, and is {now.name}"
         elif before.code != now.code and not (before.lacks_source or now.lacks_source):
             change = "has changed since"
+        elif changed := ", ".join(key for key in sorted(known_before.keys() ^ known_now) if key.startswith(ARGUMENT)):
+            change = f"has gained or lost {changed}"
         elif changed := _changed(before.constants, now.constants, now.lacks_source):
             change = f"reads {changed}, which changed since"
         if change:
@@ -199,7 +202,8 @@ class SweepStore:
 
 
 def _changed(before: dict[str, str], now: dict[str, str], may_lack: bool) -> str:
-    return ", ".join(name for name, digest in before.items() if digest != now.get(name, digest if may_lack else None))
+    """The names whose value is another. One that is gone counts too, unless `now` may lack some for want of source."""
+    return ", ".join(name for name in before if before[name] != now.get(name) and (name in now or not may_lack))
 
 
 def _new_manifest(identity: Identity, keys: list[str]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import ast
 import linecache
 from collections.abc import Iterator
 from functools import lru_cache
+from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any
 
@@ -27,7 +28,7 @@ def definition_of(function: FunctionType) -> Definition | None:
     nodes = [node for node in ast.walk(tree) if isinstance(node, Definition) and _defines(node, code)]
     twins = [each for each in _nested(compiled) if _place(each) == _place(code)]
     is_rewritten = any(isinstance(each, ast.Assert) for node in nodes for each in ast.walk(node))  # As pytest does
-    if not (nodes and (is_rewritten or _words(code) in map(_words, twins))):
+    if not (nodes and (is_rewritten or any(_is_same(code, twin) for twin in twins))):
         raise StaleSourceError(
             f"{code.co_filename} has changed since {function.__qualname__} was read from it. Reload it, or start anew."
         )
@@ -61,6 +62,14 @@ def paths_read(definition: Definition, code: CodeType) -> set[tuple[str, ...]]:
             elif len(path) > 1 or path[0] in declared:
                 written.add(path)
     return read - written
+
+
+def attributes_set(definition: Definition) -> set[str]:
+    return {
+        node.attr
+        for node in ast.walk(definition)
+        if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)
+    }
 
 
 def _path(node: ast.expr) -> tuple[str, ...] | None:
@@ -105,7 +114,18 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
-def _words(code: CodeType) -> set[Any]:
-    """Its names and constants, which do not depend on what is compiled with it."""
-    parts = [(*each.co_names, *each.co_consts) for each in _nested(code)]
-    return {word for part in parts for word in part if not isinstance(word, CodeType)}
+def _is_same(code: CodeType, twin: CodeType) -> bool:
+    """`twin` was compiled just now. A notebook compiles a cell in parts, which keeps only its names and constants."""
+    is_from_file = Path(code.co_filename).suffix == ".py" and Path(code.co_filename).is_file()
+
+    def marks(outer: CodeType) -> list[Any]:
+        return [(each.co_names, _constants(each), is_from_file and each.co_code) for each in _nested(outer)]
+
+    return marks(code) == marks(twin)
+
+
+def _constants(code: CodeType) -> list[Any]:
+    """As text, since NaN equals nothing. The text of a set has no one order."""
+    return [
+        each if isinstance(each, frozenset) else repr(each) for each in code.co_consts if type(each) is not CodeType
+    ]
