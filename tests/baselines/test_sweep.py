@@ -200,6 +200,14 @@ def test_what_a_method_sets_on_its_object_is_no_setting():
     assert counter.calls == 2
 
 
+def test_classes_of_one_name_in_a_grid_are_told_apart():
+    def apply(kind):
+        return kind()(1)
+
+    for factor in (2, 3):
+        assert sweep(apply, {"kind": [type(with_class_attribute(factor))]}, out="out")["value"].tolist() == [factor]
+
+
 def test_a_wrappers_settings_tell_envs_apart():
     def lowest_reward(env):
         return env.reward(-9)

@@ -77,12 +77,12 @@ def of_function(function: Any) -> Fingerprint:
     constants, containers = {}, {}
     for key, value, _ in _reads(function):
         with suppress(Exception):  # It may have no digest, as when it holds itself.
-            if _is_constant(value) or (key.startswith(ARGUMENT) and not _is_container(value)):
+            if _is_users_class(value):  # Another class makes another sweep, but an edit may mend a failure.
+                constants[key], containers[key] = digest(value.__name__), digest(value)
+            elif _is_constant(value) or (key.startswith(ARGUMENT) and not _is_container(value)):
                 constants[key] = digest(value)
             elif _is_container(value):
                 containers[key] = digest(value)
-            if isinstance(value, type) and is_users(value.__module__):
-                containers[key] = digest(_members(value))
     definitions = [definition_of(layer) for layer in _layers(function)]
     lacks_source = None in definitions
     code = digest(outline(definitions)) if definitions and not lacks_source else None
@@ -200,6 +200,10 @@ def _is_container(value: Any) -> bool:
     return isinstance(value, _CONTAINER_TYPES) or _is_record(value) or _is_function(value)
 
 
+def _is_users_class(value: Any) -> bool:
+    return isinstance(value, type) and is_users(value.__module__)
+
+
 def _is_record(value: Any) -> bool:
     is_users_object = is_users(type(value).__module__) and hasattr(value, "__dict__")
     return is_users_object or dataclasses.is_dataclass(type(value)) or isinstance(value, SimpleNamespace | Namespace)
@@ -237,6 +241,8 @@ def _content(value: Any, depth: int = 0) -> Any:
     if isinstance(value, ReferencePolicy):
         settings = [getattr(value, setting, None) for setting in POLICY_SETTINGS]
         return _content([name(value), value.problem, *settings], depth)
+    if _is_users_class(value) and not depth:
+        return [value.__name__, _content(_members(value), depth + 1)]
     if isinstance(value, _NAMED_TYPES):
         return {"named": value.__name__}
     if isinstance(value, FunctionType) and _is_constant(value):
