@@ -8,10 +8,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-# The names that more than one command writes
+# The names that another command, or the user, may have written
 _SHARED_FILES = {
     "benchmark": ("results.json", "report.html"),
-    "compare": ("results.json", "report.html", "runs.csv"),
+    "compare": ("results.json", "report.html", "runs.csv", "table.tex"),
     "leaderboard": ("runs.csv",),
     "solve": ("policy.csv",),
     "advise": ("policy.csv",),

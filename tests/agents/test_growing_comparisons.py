@@ -183,6 +183,12 @@ def test_no_command_writes_over_anothers_file(first, second, name, cbp):
     assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before
 
 
+def test_a_users_own_table_is_not_written_over(cbp):
+    Path("table.tex").write_text("mine")
+    assert "table.tex was made by something else" in cbp("compare", "--out", ".", status=2).stderr
+    assert Path("table.tex").read_text() == "mine"
+
+
 def test_of_two_writers_of_one_data_set_the_later_is_refused(cbp, monkeypatch):
     from cbp_agents.comparing import dataset
 
