@@ -256,5 +256,5 @@ def test_several_machines_cannot_end_at_a_failure():
     class Chain(Fleet):
         ends_at_failure = True
 
-    with pytest.raises(InputError, match=r"Chain has 2 machines.*ends_at_failure = False"):
+    with pytest.raises(InputError, match=r"This env has 2 machines.*ends_at_failure = False"):
         InvoiceEnv().pose(Chain.parse({}))

@@ -56,10 +56,9 @@ def watch_draws(work: Callable[[], T], *users: Any) -> tuple[T, bool]:
     Noise that is rare enough hides from a sample of answers, but not from its generator. Other threads, such as a
     Dask worker's, draw from the global ones now and then. Beside them, a draw counts only if it comes with every try.
     """
-    held = _reachable(users)
-    held_states = _states_of(held)
+    held_states = _states_of(_reachable(users))
     result, draws = _try(work)
-    if _states_of(held) != held_states:
+    if _states_of(_reachable(users)) != held_states:  # Sought again, as a generator may be made at its first use.
         return result, True
     for seed in range(_TRIES_BESIDE_THREADS - 1 if threading.active_count() > 1 else 0):
         if draws:
