@@ -7,7 +7,7 @@ from typing import Any
 
 from cbp_agents.comparing.envs import ComparedEnv
 from cbp_baselines.optimum import optimum_or_bound
-from cbp_baselines.sweeps.fingerprint import name
+from cbp_baselines.sweeps.fingerprint import is_frozen, name
 from cbp_baselines.sweeps.format_1 import released_digest
 from cbp_baselines.sweeps.store import Row
 from cbp_gym.errors import InputError
@@ -21,7 +21,7 @@ def check_released_comparison(
 ) -> None:
     """Refuse another budget, another tuned learner, and an env whose optimum is another."""
     stored_learners = [learners[key] for key in dict.fromkeys(row["learner"] for row in rows)]
-    constants = [steps, *(each for each in stored_learners if isinstance(each, str | tuple) or _is_frozen(each))]
+    constants = [steps, *(each for each in stored_learners if isinstance(each, str | tuple) or is_frozen(each))]
     digests = {released_digest(_content(each)) for each in constants}
     # A function counted by its name if it was a library's, and otherwise among the containers.
     names = {released_digest(each.__name__) for each in stored_learners if hasattr(each, "__name__")}
@@ -41,10 +41,6 @@ def check_released_comparison(
                     f"The folder holds another sweep's results: {row['id']} had the optimum {row['optimum']:.6g}, and "
                     f"has {best.value:.6g}. Give the same env, or choose another folder."
                 )
-
-
-def _is_frozen(value: Any) -> bool:
-    return bool(is_dataclass(type(value)) and value.__dataclass_params__.frozen)
 
 
 def _content(value: Any) -> Any:

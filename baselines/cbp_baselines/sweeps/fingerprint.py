@@ -189,10 +189,16 @@ def _users_attribute(owner: Any, attribute: str) -> Any:
 
 
 def _is_constant(value: Any) -> bool:
-    """A library's function is one, and counts by its name."""
-    is_frozen = dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen
-    is_librarys = isinstance(value, FunctionType) and not is_users(value.__module__) and not value.__closure__
-    return bool(is_frozen or is_librarys or isinstance(value, _CONSTANT_TYPES))
+    return is_frozen(value) or _is_library_function(value) or isinstance(value, _CONSTANT_TYPES)
+
+
+def is_frozen(value: Any) -> bool:
+    return bool(dataclasses.is_dataclass(type(value)) and value.__dataclass_params__.frozen)
+
+
+def _is_library_function(value: Any) -> bool:
+    """With no closure, so that it counts by its name alone."""
+    return isinstance(value, FunctionType) and not is_users(value.__module__) and not value.__closure__
 
 
 def _is_container(value: Any) -> bool:
@@ -243,9 +249,7 @@ def _content(value: Any, depth: int = 0) -> Any:
         return _content([name(value), value.problem, *settings], depth)
     if _is_users_class(value) and not depth:
         return [value.__name__, _content(_members(value), depth + 1)]
-    if isinstance(value, _NAMED_TYPES):
-        return {"named": value.__name__}
-    if isinstance(value, FunctionType) and _is_constant(value):
+    if isinstance(value, _NAMED_TYPES) or _is_library_function(value):
         return {"named": value.__name__}
     if _is_function(value):
         return _function_content(value, depth)
