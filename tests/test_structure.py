@@ -7,7 +7,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each package may import only those before it. So may each of its parts. A file is in the longest that names it.
 LAYERS = {
-    "cbp_gym": "arrays errors files system registry model declared dynamics variants maintenance released envs making",
+    "cbp_gym": (
+        "arrays errors files system registry model declared dynamics variants maintenance released envs making jax"
+    ),
     "baselines/cbp_baselines": (
         "released.paths progress solvers.numerics.control_variate solvers.solution solvers.outcome solvers.limits "
         "solvers.numerics solvers.rates engine solvers fleets noisy stored_optima released.theories "
@@ -70,12 +72,12 @@ def test_only_what_belongs_to_one_variant_tests_for_it():
 
 @pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.name)
 def test_importing_a_package_loads_nothing_heavy(package, python):
-    heavy = "{'numba', 'torch', 'pandas', 'matplotlib', 'scipy'}"
+    heavy = "{'numba', 'torch', 'jax', 'pandas', 'matplotlib', 'scipy'}"
     assert python(f"import sys, {package.name}\nprint({heavy} & set(sys.modules))") == "set()\n"
 
 
 def test_solving_one_machine_waits_for_no_other_library(python):
-    heavy = "{'torch', 'pandas', 'matplotlib', 'scipy.optimize', 'scipy.integrate', 'scipy.special'}"
+    heavy = "{'torch', 'jax', 'pandas', 'matplotlib', 'scipy.optimize', 'scipy.integrate', 'scipy.special'}"
     assert (
         python(f"import sys, cbp_baselines\ncbp_baselines.solve('CBP-v0')\nprint({heavy} & set(sys.modules))")
         == "set()\n"

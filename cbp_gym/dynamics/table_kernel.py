@@ -24,7 +24,7 @@ from cbp_gym.dynamics.packed_curves import apply_curve, view_curve
 from cbp_gym.dynamics.table_episodes import NO_JUMP, TableEpisodes, view_table_episodes
 from cbp_gym.model.problem import later_intervals
 from cbp_gym.model.spaces import rate_of_action
-from cbp_gym.model.tables import Tables
+from cbp_gym.model.tables import LATEST_ENTRY, Tables
 
 # The entries of `TableModel.numbers`
 HORIZON, INTERVAL, INTERVALS, PHASES, REACTS, RANDOM_START, MAX_RATE, ACTION_LOW, ACTION_HIGH, NUMBERS = range(10)
@@ -32,7 +32,6 @@ HORIZON, INTERVAL, INTERVALS, PHASES, REACTS, RANDOM_START, MAX_RATE, ACTION_LOW
 # The counters of the start stream. A state that is drawn again takes the next ones.
 _IS_RANDOM_DRAW, _TIME_DRAW, _STATE_DRAW = range(3)
 
-_LATEST_ENTRY = 1 - 2e-5  # Of `time_to_decision` after a jump, which a policy must be able to tell from 1
 _NO_SOURCE = -1
 
 _later_intervals = inlined(later_intervals)
@@ -290,7 +289,7 @@ def observe(packed: Any, reals: Array, counts: Array, out: Array) -> None:
     for row in range(len(out)):
         to_decision = common.time_left[row] * per_interval - 2 * common.later_intervals[row] - 1
         out[row, entries] = common.time_left[row] * per_horizon - 1
-        out[row, entries + 1] = 1.0 if episodes.at_decision[row] else min(max(to_decision, -1.0), _LATEST_ENTRY)
+        out[row, entries + 1] = 1.0 if episodes.at_decision[row] else min(max(to_decision, -1.0), LATEST_ENTRY)
     for name in range(model.infos.shape[1]):
         for row in range(len(out)):
             episodes.real_infos[name, row] = model.infos[np.uint64(episodes.state[row]), name]

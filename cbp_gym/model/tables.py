@@ -7,6 +7,8 @@ import numpy as np
 
 from cbp_gym.arrays import Array
 
+LATEST_ENTRY = 1 - 2e-5  # Of `time_to_decision` after a jump, which a policy must be able to tell from 1
+
 
 class Tables(NamedTuple):
     """What can happen in each state. Nothing writes to these arrays once they are built.
