@@ -77,14 +77,14 @@ class Declared(Dynamics[NumberedState]):
 
     def start(self, key: jax.Array) -> NumberedState:
         """A first state and the whole horizon; or in a `random_start` share of episodes, a uniform state and time."""
-        state_key, choice_key, interval_key = jax.random.split(key, 3)
-        usual = NumberedState(Clock.at_start_of(self.n_intervals), self.starts.draw(state_key, 0))
+        state_bits, choice_bits, interval_bits = draws.random_bits(key, 3)
+        usual = NumberedState(Clock.at_start_of(self.n_intervals), self.starts.draw(state_bits, 0))
         if not self.random_start:
             return usual
-        interval = draws.below(interval_key, self.n_intervals)
-        number = self.random_starts.draw(state_key, interval % self.random_starts.count)
+        interval = draws.below(interval_bits, self.n_intervals)
+        number = self.random_starts.draw(state_bits, interval % self.random_starts.count)
         anywhere = NumberedState(Clock.at_start_of(self.n_intervals - interval), number)
-        return select(draws.uniform(choice_key) < self.random_start, anywhere, usual)
+        return select(draws.uniform(choice_bits) < self.random_start, anywhere, usual)
 
     def step(
         self, key: jax.Array, plant: NumberedState, shares: jax.Array, switches: jax.Array
@@ -104,14 +104,14 @@ class Declared(Dynamics[NumberedState]):
         return NumberedState(plant.clock, number), cost
 
     def _run_to_jump(self, key: jax.Array, plant: NumberedState, shares: jax.Array) -> tuple[NumberedState, jax.Array]:
-        wait_key, target_key = jax.random.split(key)
         shares = self._applied(plant, shares)
         intensities = self.top_intensities[plant.number].at[: shares.size].multiply(self.wear(shares))
-        waits = waits_for(draws.exponential(wait_key, intensities.shape), intensities)
+        bits = draws.random_bits(key, intensities.size + 1)  # For the wait of each source, and for the target
+        waits = waits_for(draws.exponential(bits[:-1]), intensities)
 
         clock, duration = plant.clock.run(waits.min())
         source = waits.argmin().astype(jnp.int32)
-        target = self.jumps.draw(target_key, plant.number * waits.size + source)
+        target = self.jumps.draw(bits[-1], plant.number * waits.size + source)
         number = jnp.where(clock.at_decision, plant.number, target)
         return NumberedState(clock, number), self.prices[plant.number] * self._revenue_at(shares) * duration
 

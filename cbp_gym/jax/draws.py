@@ -11,20 +11,29 @@ from cbp_gym.jax.sorted_lists import SortedLists
 _LARGEST_BELOW_ONE = 1 - 2.0**-24
 
 
-def uniform(key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+def random_bits(key: jax.Array, count: int) -> jax.Array:
+    """32 for each of `count` draws, shape (count,). Each use of a key is slow to compile, so ask for all at once."""
+    return jax.random.bits(key, (count,), jnp.uint32)
+
+
+def other_key(key: jax.Array) -> jax.Array:
+    """A key whose draws are independent of `key`'s, and of those of the keys that a caller splits from it."""
+    return jax.random.fold_in(key, np.iinfo(np.int32).max)
+
+
+def uniform(bits: jax.Array) -> jax.Array:
     """Draws in (0, 1), with steps of 2e-10 near 0. JAX's own have steps of 1e-7, and include 0."""
-    bits = jax.random.bits(key, shape, jnp.uint32)
     return jnp.minimum((bits.astype(jnp.float32) + 0.5) * 2.0**-32, _LARGEST_BELOW_ONE)
 
 
-def exponential(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def exponential(bits: jax.Array) -> jax.Array:
     """Positive draws with mean 1."""
-    return -jnp.log1p(-uniform(key, shape))
+    return -jnp.log1p(-uniform(bits))
 
 
-def below(key: jax.Array, count: jax.Array | int, shape: tuple[int, ...] = ()) -> jax.Array:
-    """Whole numbers from 0 to `count` − 1."""
-    return jax.random.randint(key, shape, 0, count, jnp.int32)
+def below(bits: jax.Array, count: jax.Array | int) -> jax.Array:
+    """Whole numbers from 0 to `count` − 1, whose probabilities differ by at most 2e-10."""
+    return (bits % jnp.asarray(count, jnp.uint32)).astype(jnp.int32)
 
 
 @pytree
@@ -58,5 +67,5 @@ class Categoricals:
         """How many distributions there are."""
         return int(self.thresholds.starts.shape[-1]) - 1
 
-    def draw(self, key: jax.Array, number: jax.Array | int) -> jax.Array:
-        return self.outcomes[self.thresholds.last_at_most(number, uniform(key))]
+    def draw(self, bits: jax.Array, number: jax.Array | int) -> jax.Array:
+        return self.outcomes[self.thresholds.last_at_most(number, uniform(bits))]

@@ -83,17 +83,15 @@ class Dynamics(ABC, Generic[Plant]):
             return self._run_to_jump(key, plant, shares)
 
         def goes_on(progress: tuple[jax.Array, Plant, jax.Array]) -> jax.Array:
-            _, plant, _ = progress
-            return ~(plant.clock.at_decision | self.is_over(plant))
+            rounds, plant, _ = progress
+            return (rounds == 0) | ~(plant.clock.at_decision | self.is_over(plant))
 
         def run_on(progress: tuple[jax.Array, Plant, jax.Array]) -> tuple[jax.Array, Plant, jax.Array]:
-            key, plant, earned = progress
-            key, jump_key = jax.random.split(key)
-            plant, revenue = self._run_to_jump(jump_key, plant, shares)
-            return key, plant, earned + revenue
+            rounds, plant, earned = progress
+            plant, revenue = self._run_to_jump(jax.random.fold_in(key, rounds), plant, shares)
+            return rounds + 1, plant, earned + revenue
 
-        after_first_jump = run_on((key, plant, jnp.float32(0)))
-        _, plant, earned = jax.lax.while_loop(goes_on, run_on, after_first_jump)
+        _, plant, earned = jax.lax.while_loop(goes_on, run_on, (jnp.int32(0), plant, jnp.float32(0)))
         return plant, earned
 
     def _revenue_at(self, shares: jax.Array) -> jax.Array:

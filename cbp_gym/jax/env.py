@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from cbp_gym.errors import InputError
 from cbp_gym.jax import actions
+from cbp_gym.jax.draws import other_key
 from cbp_gym.jax.dynamics import Dynamics, Info
 from cbp_gym.jax.params import MOST_STEPS, Params, State
 from cbp_gym.jax.pytrees import select
@@ -17,9 +18,6 @@ from cbp_gym.model.problem import Problem
 
 # What the interface adds to the NumPy env's info
 GYMNAX_INFO = ("discount", "terminated", "truncated", "final_observation")
-
-# Some libraries pass one key to a step and to the reset after it. This keeps their draws apart.
-_RESET_STREAM = 2**31 - 1
 
 
 class Environment:
@@ -82,7 +80,7 @@ class Environment:
 
     @partial(jax.jit, static_argnums=0)  # type: ignore[untyped-decorator]
     def _reset(self, key: jax.Array, params: Params) -> tuple[jax.Array, State]:
-        plant = params.dynamics.start(jax.random.fold_in(key, _RESET_STREAM))
+        plant = params.dynamics.start(other_key(key))  # A step and the reset after it may get the same key.
         return params.dynamics.observe(plant), State(jnp.int32(0), jnp.bool_(False), plant)
 
     @partial(jax.jit, static_argnums=0)  # type: ignore[untyped-decorator]

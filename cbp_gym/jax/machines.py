@@ -1,6 +1,6 @@
 """The step of machines with wear levels: one whose base rate is known or unknown, or a fleet."""
 
-from dataclasses import field
+from dataclasses import field, replace
 
 import jax
 import jax.numpy as jnp
@@ -77,21 +77,20 @@ class Machines(Dynamics[Levels]):
 
     def start(self, key: jax.Array) -> Levels:
         """New machines and the whole horizon; or in a `random_start` share of episodes, a uniform state."""
-        choice_key, interval_key, time_key, level_key, exposure_key, rate_key = jax.random.split(key, 6)
-        clock = Clock.at_start_of(self.n_intervals)
-        level = jnp.zeros(self.top_intensities.shape, jnp.int32)
+        plant = Levels(Clock.at_start_of(self.n_intervals), jnp.zeros(self.top_intensities.shape, jnp.int32), None)
+        share_exposed = jnp.float32(0)
         if self.random_start:
-            is_random = draws.uniform(choice_key) < self.random_start
-            any_time = Clock(draws.below(interval_key, self.n_intervals), draws.uniform(time_key), jnp.bool_(False))
-            any_level = draws.below(level_key, self.failure_level, level.shape)
-            clock, level = select(is_random, (any_time, any_level), (clock, level))
+            bits = draws.random_bits(key, 4 + plant.level.size)
+            choice, interval, time, exposure = bits[:4]
+            clock = Clock(draws.below(interval, self.n_intervals), draws.uniform(time), jnp.bool_(False))
+            anywhere = Levels(clock, draws.below(bits[4:], self.failure_level), None)
+            any_share = (1 - clock.share_left(self.n_intervals)) * draws.uniform(exposure)
+            is_random = draws.uniform(choice) < self.random_start
+            plant, share_exposed = select(is_random, (anywhere, any_share), (plant, share_exposed))
         if self.prior is None:
-            return Levels(clock, level, None)
-        exposure = jnp.float32(0)
-        if self.random_start:
-            most_so_far = (1 - clock.share_left(self.n_intervals)) * self.prior.max_exposure
-            exposure = jnp.where(is_random, most_so_far * draws.uniform(exposure_key), exposure)
-        return Levels(clock, level, self.prior.start(rate_key, level[0], exposure))
+            return plant
+        history = self.prior.start(draws.other_key(key), plant.level[0], share_exposed * self.prior.max_exposure)
+        return replace(plant, history=history)
 
     def step(
         self, key: jax.Array, plant: Levels, shares: jax.Array, switches: jax.Array
@@ -109,7 +108,7 @@ class Machines(Dynamics[Levels]):
     def _run_to_jump(self, key: jax.Array, plant: Levels, shares: jax.Array) -> tuple[Levels, jax.Array]:
         shares = self._applied(plant, shares)
         intensities = self.top_intensities * self.wear(shares)
-        exposure_to_shock = draws.exponential(key, shares.shape)
+        exposure_to_shock = draws.exponential(draws.random_bits(key, shares.size))
         history = plant.history
         if self.prior and history:
             exposure_to_shock = self.prior.exposure_to_shock(exposure_to_shock, plant.level, history)

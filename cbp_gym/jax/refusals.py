@@ -20,6 +20,7 @@ _LARGEST_REVENUE = 1e37
 
 def check_supported(scenario: Scenario) -> None:
     """Raise `InputError` unless the JAX env would have the law of this scenario's NumPy env."""
+    _check_env_class(scenario.id)
     problem = scenario.problem
     _check_variant(scenario.id, problem)
     _check_info(problem)
@@ -31,12 +32,15 @@ def check_supported(scenario: Scenario) -> None:
         _check_steady("wear", curve, exact_rates, problem.max_rate)
 
 
-def _check_variant(env_id: str, problem: Problem) -> None:
+def _check_env_class(env_id: str) -> None:
     if not IDS[env_id].entry_point.startswith("cbp_gym."):
         raise InputError(
             f"{env_id} has an env class of its own, whose code cbp_gym.jax cannot run. Use cbp_gym.make, or declare "
             "it as a cbp_gym.System."
         )
+
+
+def _check_variant(env_id: str, problem: Problem) -> None:
     if problem.gauge:
         raise InputError(
             f"reading_noise hides the level of {env_id}, and cbp_gym.jax needs the state in view. "
