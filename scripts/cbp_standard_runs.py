@@ -1,4 +1,4 @@
-"""Train the runs of PPO and SAC that ship for `compare`, and store them in the package. It resumes."""
+"""Train the runs that ship for `compare`, and store them in the package. It resumes."""
 
 import argparse
 import json
@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import cbp_agents
+from cbp_agents.catalogue import learner_of
 from cbp_agents.comparing import shipped_runs
 from cbp_agents.comparing.leaderboard import library_versions
 from cbp_agents.comparing.running import run_tuned
-from cbp_agents.learning.budget import budget_settings
 from cbp_baselines import sweep
 from cbp_gym import files
-from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.registry import IDS
 
 _DIGITS = 9
@@ -24,7 +24,7 @@ def train_run(learner: str, id: str, seed: int, digest: str) -> dict[str, Any]:
 
 
 def stored_runs(learner: str, env_id: str, out: Path, jobs: int) -> list[dict[str, Any]]:
-    digest = budget_settings(learner, problem_of(env_id), shipped_runs.STANDARD_STEPS).digest()
+    digest = learner_of(learner).settings_for(unwrap(env_id), shipped_runs.STANDARD_STEPS).digest()
     grid = {"learner": [learner], "id": [env_id], "seed": range(shipped_runs.STANDARD_SEEDS), "digest": [digest]}
     table = sweep(train_run, grid, out=out / f"{learner}-{env_id}-{digest}", jobs=jobs)
     if "failure" in table:
@@ -43,7 +43,7 @@ def main() -> None:
     options = parser.parse_args()
     runs = [
         run
-        for learner in ("ppo", "sac")
+        for learner in shipped_runs.SHIPPED_LEARNERS
         for env_id in IDS
         if shipped_runs.is_shipped(learner, problem_of(env_id))
         for run in stored_runs(learner, env_id, options.out, options.jobs)

@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from cbp_gym.arrays import Array
-from cbp_gym.envs.unwrapping import EnvLike
+from cbp_gym.envs.unwrapping import EnvLike, Unwrapped
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model.problem import Problem
 
+MODEL_BASED = "model-based"
 # Each learner's home, as `module:name`.
 LEARNERS = {
     "ppo": "cbp_agents.learning.ppo:LEARNER",
     "sac": "cbp_agents.learning.sac:LEARNER",
+    MODEL_BASED: "cbp_agents.learning.model_based.learner:LEARNER",
     "recurrent-ppo": "cbp_agents.learning.recurrent_ppo:LEARNER",
 }
 # These are usual only where the level is hidden. Elsewhere they are not even loaded, so their library may be missing.
@@ -25,17 +27,21 @@ class Learner(Protocol):
     """An algorithm: where it applies, how it trains, and how its models become plain data and back."""
 
     name: str
-    # What it asks of a problem, for the message where `supports` is false.
-    requirement: str
 
-    def supports(self, problem: Problem) -> bool:
-        """Whether it can be trained on this problem at all."""
+    def why_unsupported(self, problem: Problem) -> str | None:
+        """A message if it cannot be trained on this problem at all, and otherwise None."""
 
     def is_tuned_for(self, problem: Problem) -> bool:
         """Whether it does well enough there to be trained by default, and to join the leaderboard."""
 
     def train(self, env: EnvLike, *, steps: int | None, seed: int, **options: Any) -> Any:
         """The last model of one run. `options` are `cbp_agents.train`'s other arguments."""
+
+    def settings_for(self, env: Unwrapped, budget: int | None = None) -> Any:
+        """Its tuned settings, shortened to any `budget` of steps. They have `steps` and a `digest()`."""
+
+    def train_with(self, env: Unwrapped, settings: Any, seed: int, callback: Any = None) -> Any:
+        """As `train`, with such settings."""
 
     def owns(self, model: Any) -> bool:
         """Whether this model is of its algorithm."""
@@ -63,8 +69,8 @@ def learner_of(algo: str) -> Any:
 def learner_for(algo: str, problem: Problem) -> Learner:
     """The learner of this name, if it supports the problem."""
     learner: Learner = learner_of(algo)
-    if not learner.supports(problem):
-        raise InputError(learner.requirement)
+    if reason := learner.why_unsupported(problem):
+        raise InputError(reason)
     return learner
 
 
@@ -76,3 +82,7 @@ def usual_learners(problem: Problem) -> tuple[str, ...]:
 
 def weights_folder(root: Path, algo: str, env_id: str) -> Path:
     return root / f"{algo}-{env_id}"
+
+
+def ships_agent(algo: str, env_id: str) -> bool:
+    return bool(weights_folder(WEIGHTS, algo, env_id).is_dir())

@@ -24,8 +24,8 @@ from cbp_gym.variants.entries import (
 )
 from cbp_gym.variants.known_rate import NEEDS_ONE_KNOWN_MACHINE, NEEDS_PRIOR
 
-_PER_MACHINE = ("level", "inverse_levels_left", "base_rate")
-STRIDE = len(_PER_MACHINE)
+PER_MACHINE = ("level", "inverse_levels_left", "base_rate")
+STRIDE = len(PER_MACHINE)
 _LEVEL, _INVERSE_LEVELS_LEFT, _BASE_RATE = range(STRIDE)
 
 
@@ -35,7 +35,7 @@ class FleetSensor:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self.layout = Layout(
-            per_machine=_PER_MACHINE, machines=problem.machines, entries=("time_left",), scales=shared_scales(problem)
+            per_machine=PER_MACHINE, machines=problem.machines, entries=("time_left",), scales=shared_scales(problem)
         )
 
     @staticmethod

@@ -12,7 +12,7 @@ from cbp_cli.options import Jobs, Json, Out, Scheduler, Settings, open_env
 from cbp_cli.output import Output
 
 _FORMAT_VERSION = 1
-_SHIPPED = ("ppo", "sac")
+_SHIPPED = ("ppo", "sac")  # The model-based learner is given more than a user's, so it joins only by name.
 
 
 def compare(
@@ -24,7 +24,7 @@ def compare(
         Option(
             "--learner",
             metavar="[NAME=]LEARNER",
-            help="module:function, ppo, sac, recurrent-ppo, or a reference policy's name. Repeatable.",
+            help="module:function, ppo, sac, recurrent-ppo, model-based, or a reference policy's name. Repeatable.",
         ),
     ] = None,
     settings: Settings = None,

@@ -16,15 +16,15 @@ if TYPE_CHECKING:
 
 
 def _scores(scenario: "Scenario", entries: Sequence["Entry"]) -> list[str | Table]:
-    from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
+    from cbp_agents.comparing.table import optimum_sentence, score_table, stepping_notes, table_legend, table_notes
 
     heading = f"{scenario.id}. {optimum_sentence(scenario.problem)}"
-    return [heading, score_table(entries), error_legend(entries), *stepping_notes(entries), *table_notes(entries)]
+    return [heading, score_table(entries), table_legend(entries), *stepping_notes(entries), *table_notes(entries)]
 
 
-def _learners(algos: list[str] | None, scenario: "Scenario") -> list[str]:
+def _learners(algos: list[str] | None, scenario: "Scenario", pretrained: bool) -> list[str]:
     """The names that `--algo` gives, or else the tuned learners. Any but "none" needs the train extra."""
-    from cbp_agents.catalogue import check_algo, learner_for, usual_learners
+    from cbp_agents.catalogue import check_algo, learner_for, ships_agent, usual_learners
     from cbp_gym.errors import require_extra
 
     names = [check_algo(name.strip()) for given in algos or [] for name in given.split(",") if name != "none"]
@@ -32,7 +32,9 @@ def _learners(algos: list[str] | None, scenario: "Scenario") -> list[str]:
         return []
     require_extra("train", "torch", "stable_baselines3", "tensorboard")
     if not algos:
-        return list(usual_learners(scenario.problem))
+        usual = list(usual_learners(scenario.problem))
+        shipped = [name for name in usual if ships_agent(name, scenario.id)]
+        return shipped if pretrained and shipped else usual
     return [learner_for(name, scenario.problem).name for name in dict.fromkeys(names)]
 
 
@@ -40,7 +42,7 @@ def benchmark(
     env: Env = "CBP-v0",
     algos: Annotated[
         list[str] | None,
-        Option("--algo", help="ppo, sac, recurrent-ppo, or none. Repeatable. By default all that are tuned."),
+        Option("--algo", help="ppo, sac, recurrent-ppo, model-based, or none. Repeatable. By default all tuned."),
     ] = None,
     seed: Seed = 0,
     seeds: Annotated[int, Option(min=1, max=1000, help="Train this many seeds, from --seed on.")] = 1,
@@ -65,7 +67,7 @@ def benchmark(
         raise InputError("--pretrained trains nothing, so --steps, --seed and --seeds have no effect. Drop them.")
     notices = []
     try:
-        learners = _learners(algos, scenario)
+        learners = _learners(algos, scenario, pretrained)
     except MissingExtraError as error:
         if algos or pretrained:
             raise
@@ -85,7 +87,7 @@ def benchmark(
 
 def train(
     env: Env,
-    algo: Annotated[str, Option(help="ppo, sac or recurrent-ppo.")] = "ppo",
+    algo: Annotated[str, Option(help="ppo, sac, recurrent-ppo or model-based.")] = "ppo",
     seed: Seed = 0,
     steps: Steps = None,
     settings: Settings = None,

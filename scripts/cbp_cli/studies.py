@@ -90,9 +90,15 @@ def leaderboard(
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
-    """Train every entry of the leaderboard, in about 190 CPU-minutes. The same command resumes."""
+    """Train every entry of the leaderboard, in about 200 CPU-minutes. The same command resumes."""
+    from cbp_agents.catalogue import MODEL_BASED
     from cbp_agents.comparing.leaderboard import run_leaderboard
-    from cbp_agents.comparing.table import stepping_is_costly, stepping_sentence, threshold_notes
+    from cbp_agents.comparing.table import (
+        WHAT_MODEL_BASED_IS_GIVEN,
+        stepping_is_costly,
+        stepping_sentence,
+        threshold_notes,
+    )
 
     # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
     atexit.register(gc.freeze)
@@ -106,7 +112,8 @@ def leaderboard(
     entries_table = _table(entries, ".3f")
     skill_table = _table(board["skill_across_ids"], ".3f")
     rules = [] if as_json else threshold_notes({entry["id"]: entry["id"] for entry in board["entries"]})
-    return Output(board, [entries_table, *notes.values(), *rules, skill_table, f"Results: {out}"])
+    given = [WHAT_MODEL_BASED_IS_GIVEN] * any(entry["learner"] == MODEL_BASED for entry in board["entries"])
+    return Output(board, [entries_table, *given, *notes.values(), *rules, skill_table, f"Results: {out}"])
 
 
 def _shown_columns(entry: dict[str, Any], with_attainable: bool) -> dict[str, Any]:

@@ -17,11 +17,11 @@ from distributed import LocalCluster
 from scipy import stats
 
 from cbp_agents import Comparison, compare, make_vec_env
+from cbp_agents.catalogue import learner_of
 from cbp_agents.comparing import shipped_runs
-from cbp_agents.learning.budget import budget_settings
 from cbp_baselines import evaluate
 from cbp_gym import InputError
-from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.registry import IDS
 
 ID = "CBP-v0"
@@ -264,11 +264,16 @@ def test_one_seed_has_no_interval():
 
 def test_shipped_runs_cover_every_id_and_come_from_todays_settings():
     document = json.loads((Path(shipped_runs.__file__).parents[1] / shipped_runs.FILE_NAME).read_text())
+    large_fleets = ["CBP-Fleet10-v0", "CBP-Fleet100-v0"]
+    ids = {
+        "ppo": IDS,
+        "sac": [env_id for env_id in IDS if problem_of(env_id).has_levels and env_id not in large_fleets],
+        "model-based": ["CBP-v0", "CBP-Base-v0", "CBP-Fleet-v0", "CBP-FleetAsym-v0", *large_fleets],
+    }
     assert {(run["learner"], run["id"], run["seed"], run["digest"]) for run in document["runs"]} == {
-        (algo, env_id, seed, budget_settings(algo, problem_of(env_id), 1_000_000).digest())
-        for algo in ("ppo", "sac")
-        for env_id in IDS
-        if algo == "ppo" or (problem_of(env_id).has_levels and env_id not in ("CBP-Fleet10-v0", "CBP-Fleet100-v0"))
+        (algo, env_id, seed, learner_of(algo).settings_for(unwrap(env_id), 1_000_000).digest())
+        for algo, env_ids in ids.items()
+        for env_id in env_ids
         for seed in range(5)
     }
 

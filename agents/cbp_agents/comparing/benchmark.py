@@ -22,6 +22,15 @@ _CURVE_EPISODES = 1000
 _CURVE_EPISODES_HELD_OUT = 4000  # They are spread over many contexts.
 
 
+def training_of(policy: Any) -> dict[str, Any]:
+    """What `train` recorded on it, if anything."""
+    return getattr(policy, "cbp_training", None) or {}
+
+
+def is_model_based(policy: Any) -> bool:
+    return bool(training_of(policy).get("model_based"))
+
+
 @dataclass(frozen=True)
 class Entry:
     """A row of the table.
@@ -52,7 +61,7 @@ class Entry:
 
     @property
     def training(self) -> dict[str, Any]:
-        return getattr(self.policy, "cbp_training", None) or {}
+        return training_of(self.policy)
 
     def to_dict(self) -> dict[str, Any]:
         scored = self.score.to_dict() if self.score else dict.fromkeys(("value", "error", "gap", "skill"))
@@ -62,6 +71,7 @@ class Entry:
             "seed": self.seed,
             **scored,
             **costs,
+            "model_based": is_model_based(self.policy),
             "notices": list(self.notices),
             "failure": self.failure,
         }
@@ -107,6 +117,7 @@ def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, **scoring: Any
             failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             entry = Entry(name, kind, failure=failure)
     notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
+    notices += entry.training.get("notices", [])
     machines = problem_of(env).machines
     size = entry.training.get("machines_in_training", machines)
     if size < machines:

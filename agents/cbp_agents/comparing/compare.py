@@ -34,7 +34,7 @@ _RUN_COLUMNS = (
     *_KEYS,
     *("steps", "cpu_seconds", "over_budget"),
     *(field.name for field in fields(Score)),
-    *("fixed_rate_value", "reference", "shipped", "notices", "failure"),
+    *("fixed_rate_value", "reference", "shipped", "notices", "failure", "model_based"),
 )
 
 
@@ -60,9 +60,9 @@ def compare(
     the summary. The other runs are kept. One that breaks a cap on risk counts there with a skill of at most 0.
 
     Args:
-        learners: By name, a function from a `Task` to a policy; "ppo", "sac" or "recurrent-ppo"; or the name of
-            a reference policy, such as "fixed-rate", which takes no steps. At the standard budget, "ppo" and "sac"
-            come from shipped runs for seeds 0 to 4. Otherwise they need the extra `train`.
+        learners: By name, a function from a `Task` to a policy; a learner that `train` takes; or the name of a
+            reference policy, such as "fixed-rate", which takes no steps. At the standard budget, "ppo", "sac" and
+            "model-based" come from shipped runs for seeds 0 to 4. Otherwise they need the extra `train`.
         envs: One env, a list of them, or a dict from a name to an env or to a pair `(train on, score on)`. Each is an
             id, a scenario file, an env with any wrappers, or a function that makes one. Outside a pair, an env with
             contexts is scored on its test list.
@@ -194,6 +194,7 @@ def _completed(
 def _tabulate(rows: Sequence[Row], steps: int) -> tuple[pd.DataFrame, pd.DataFrame]:
     runs = pd.DataFrame(rows, columns=_RUN_COLUMNS)
     runs["over_budget"] = runs["steps"] > (1 + _ALLOWED_EXCESS) * steps
+    runs["model_based"] = runs["model_based"].eq(True)
     runs["notices"] = [each if isinstance(each, list) else [] for each in runs["notices"]]
     runs["feasible"] = pd.Series([None if pd.isna(each) else bool(each) for each in runs["feasible"]], dtype=object)
     runs["failure"] = pd.Series([each if isinstance(each, str) else None for each in runs["failure"]], dtype=object)

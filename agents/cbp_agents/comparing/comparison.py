@@ -29,7 +29,8 @@ class Comparison:
     Attributes:
         runs: A row a run, with `learner`, `id`, `seed`, `steps`, `cpu_seconds`, `over_budget` and the fields of
             `Score`. `failure` is the reason that a run has no score, and `shipped` says that it was not trained here.
-            `reference` marks a reference policy, and `fixed_rate_value` is the profit at skill 0.
+            `reference` marks a reference policy, and `fixed_rate_value` is the profit at skill 0. `model_based`
+            marks a learner that was given the form of the model.
         curves: A row a point, with `learner`, `id`, `seed`, `steps`, `value`, `error`, `regret`, `gap` and `skill`.
             A run's last point is its score.
         steps: Each run's budget.

@@ -47,9 +47,7 @@ def gap_table(result: Comparison) -> list[list[str]]:
                 shown(runs["skill"].median(), "z.3f"),
                 shown(runs["cpu_seconds"].median(), ".0f", " s"),
             ]
-            marks = ["shipped"] * bool(runs["shipped"].any()) + [
-                mark.value[0] for mark in figures.marks(env_id, learner)
-            ]
+            marks = ["shipped"] * bool(runs["shipped"].any()) + [mark.label for mark in figures.marks(env_id, learner)]
             table.append([env_id, learner, str(len(runs)), *cells, ", ".join(marks)])
     return table
 

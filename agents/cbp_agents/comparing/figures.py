@@ -6,16 +6,21 @@ from enum import Enum
 
 import pandas as pd
 
-from cbp_agents.comparing.table import stepping_is_costly
+from cbp_agents.comparing.table import WHAT_MODEL_BASED_IS_GIVEN, stepping_is_costly
 
 
 class Mark(Enum):
-    """Each is a short label, and a sentence."""
+    """What a table must say of a cell. Each has a short `label` for the terminal, and a `sentence` for a footnote."""
 
     LEFT_OUT = ("some left out", "Some runs failed or passed the budget, and are left out.")
     BOUND = ("to a bound", "Against an upper bound on the optimum.")
     BROKEN_CAP = ("breaks the cap", "Some runs break the cap on risk, and count with a skill of at most 0.")
     SIMULATED = ("simulated", "Scored from sampled episodes.")
+    MODEL_BASED = ("given the model's form", WHAT_MODEL_BASED_IS_GIVEN)
+
+    def __init__(self, label: str, sentence: str) -> None:
+        self.label = label
+        self.sentence = sentence
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,7 @@ class Figures:
             Mark.BOUND: counted["optimum_is_bound"].eq(True).any(),
             Mark.BROKEN_CAP: counted["feasible"].eq(False).any(),
             Mark.SIMULATED: counted["method"].ne("exact").any(),
+            Mark.MODEL_BASED: "model_based" in counted and counted["model_based"].any(),
         }
         return [mark for mark in applies if applies[mark]]
 

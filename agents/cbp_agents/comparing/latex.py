@@ -28,6 +28,7 @@ _SYMBOLS = {
     Mark.BOUND: r"\dagger",
     Mark.BROKEN_CAP: r"\ddagger",
     Mark.SIMULATED: r"\mathsection",
+    Mark.MODEL_BASED: r"\circ",
 }
 _STEPPING_SYMBOL = r"\mathparagraph"
 _NOTE_WIDTH = 90  # characters. A longer note would widen the table.
@@ -68,7 +69,7 @@ def latex_table(figures: Figures, summary: pd.DataFrame) -> str:
         line = summary.loc[learner]
         marks = {mark for env_id in figures.ids for mark in figures.marks(env_id, learner)}
         text = _with_range(line["interquartile_mean"], line["low"], line["high"], digits=3)
-        return marked(text, [mark for mark in (Mark.LEFT_OUT, Mark.BROKEN_CAP) if mark in marks])
+        return marked(text, [mark for mark in (Mark.LEFT_OUT, Mark.BROKEN_CAP, Mark.MODEL_BASED) if mark in marks])
 
     lines = [
         rf"\begin{{tabular}}{{l{'r' * (len(learners) + 2)}}}",
@@ -82,7 +83,7 @@ def latex_table(figures: Figures, summary: pd.DataFrame) -> str:
     ]
     notes = [
         ("", f"{figures.budget_sentence} The optimum is a profit."),
-        *((_SYMBOLS[mark], mark.value[1]) for mark in Mark if mark in used_marks),
+        *((_SYMBOLS[mark], mark.sentence) for mark in Mark if mark in used_marks),
         *((_STEPPING_SYMBOL, note) for note in stepping_notes),
     ]
     for symbol, note in notes:

@@ -19,13 +19,12 @@ from cbp_agents.comparing.leaderboard_plan import RETUNED, latest_runs, plan_for
 from cbp_agents.comparing.summary import restated_by_id, skill_across_ids, summarise
 from cbp_agents.comparing.task import Task, run_learner
 from cbp_agents.learning.saving import load, pack, save
-from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_baselines import sweep
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps.pieces import Delivery
 from cbp_baselines.sweeps.store import Row, begun_part
 from cbp_gym import files
-from cbp_gym.envs.unwrapping import problem_of, unwrap
+from cbp_gym.envs.unwrapping import unwrap
 from cbp_gym.errors import InputError
 
 FORMAT_VERSION = 1
@@ -38,7 +37,7 @@ def train_entry(out: Path, id: str, learner: str, settings: str, seed: int, dige
     chosen = settings_with_digest(id, learner, settings, digest)
 
     def train(task: Task) -> Any:
-        return learner_of(learner).train_with(unwrap(id), surrogate_problem(problem_of(id)), chosen, task.seed)
+        return learner_of(learner).train_with(unwrap(id), chosen, task.seed)
 
     run = run_learner(train, Task(id, seed, chosen.steps))
     costs = {name: run.policy.cbp_training[name] for name in TRAINING_COSTS}

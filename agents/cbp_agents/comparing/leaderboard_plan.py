@@ -5,11 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from cbp_agents.catalogue import learner_of, usual_learners
+from cbp_agents.catalogue import MODEL_BASED, learner_of, usual_learners
 from cbp_agents.learning.settings import Settings
-from cbp_agents.learning.surrogate import surrogate_problem
 from cbp_baselines.sweeps.store import Row, begun_part
-from cbp_gym.envs.unwrapping import problem_of
+from cbp_gym.envs.unwrapping import problem_of, unwrap
 from cbp_gym.registry import IDS
 
 # Their entries come last, so that the others keep the places that they have in stored results.
@@ -41,6 +40,7 @@ def _runs_with(settings_of: Callable[[str, str, str], Settings]) -> list[Row]:
     entries = _entries([env_id for env_id in IDS if env_id not in _LATER_IDS], "tuned")
     entries += _entries(["CBP-v0"], "default")
     entries += _entries(_LATER_IDS, "tuned")
+    entries += [(env_id, MODEL_BASED, "tuned") for env_id in IDS if MODEL_BASED in usual_learners(problem_of(env_id))]
     runs = []
     for env_id, learner, settings in entries:
         digest = _digest(settings_of(env_id, learner, settings))
@@ -51,7 +51,9 @@ def _runs_with(settings_of: Callable[[str, str, str], Settings]) -> list[Row]:
 
 
 def _entries(env_ids: Sequence[str], settings: str) -> list[tuple[str, str, str]]:
-    return [(env_id, learner, settings) for env_id in env_ids for learner in usual_learners(problem_of(env_id))]
+    """Those of the model-free learners."""
+    pairs = [(env_id, learner) for env_id in env_ids for learner in usual_learners(problem_of(env_id))]
+    return [(env_id, learner, settings) for env_id, learner in pairs if learner != MODEL_BASED]
 
 
 def _digest(settings: Settings) -> str:
@@ -63,7 +65,8 @@ def plan_for(out: Path) -> list[Row]:
     todays = planned_runs()
     first = _runs_with(_first_settings)
     retuned = [run | {"settings": RETUNED} for run in todays if run not in first]
-    latest = [run for run in first if run["id"] in _MAINTENANCE_IDS]  # Release 0.2 extended folders without these.
+    # Release 0.2 extended folders without these.
+    latest = [run for run in first if run["id"] in _MAINTENANCE_IDS or run["learner"] == MODEL_BASED]
     extended = [run for run in first if run not in latest] + retuned + latest
     is_older = begun_part(out, todays) is None and begun_part(out, extended) is not None
     return extended if is_older else todays
@@ -71,13 +74,13 @@ def plan_for(out: Path) -> list[Row]:
 
 def _settings(env_id: str, learner: str, settings: str) -> Settings:
     chosen = learner_of(learner)
-    found: Settings = chosen.untuned if settings == "default" else chosen.tuned(surrogate_problem(problem_of(env_id)))
+    found: Settings = chosen.untuned if settings == "default" else chosen.settings_for(unwrap(env_id))
     return found
 
 
 def _first_settings(env_id: str, learner: str, settings: str) -> Settings:
     """Those of release 0.1.0, with which its folders are resumed."""
-    if settings == "tuned" and env_id in _RETUNED_IDS:
+    if settings == "tuned" and env_id in _RETUNED_IDS and learner != MODEL_BASED:
         found: Settings = learner_of(learner).for_any_machine
         return found
     return _settings(env_id, learner, settings)

@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cbp_agents.comparing.benchmark import Benchmark, Entry
-from cbp_agents.comparing.table import error_legend, optimum_sentence, score_table, stepping_notes, table_notes
+from cbp_agents.comparing.table import optimum_sentence, score_table, stepping_notes, table_legend, table_notes
 from cbp_baselines import regret_map
 from cbp_baselines.report import plots
 from cbp_baselines.report.beliefs import belief_paths, beliefs_figure
@@ -212,7 +212,7 @@ def render_report(benchmark: Benchmark) -> str:
         legend += " The optimal policy loses some profit because it holds its rate between decision times."
     scores = Section(
         "Scores",
-        [f"{legend} {error_legend(entries)}"],
+        [f"{legend} {table_legend(entries)}"],
         score_table(entries),
         warnings=[*benchmark.notices, *stepping_notes(entries), *table_notes(entries)],
     )

@@ -10,6 +10,7 @@ from typing import Any
 import cloudpickle
 
 from cbp_agents.catalogue import LEARNERS
+from cbp_agents.comparing.benchmark import is_model_based
 from cbp_agents.comparing.envs import ComparedEnv, EnvSource
 from cbp_agents.comparing.lookup import find_policy
 from cbp_agents.comparing.released_folders import check_released_comparison
@@ -56,6 +57,8 @@ class Runs:
         run = run_learner(_function_of(self.learners[learner], env), task)
         costs = {"steps": run.steps, "cpu_seconds": run.cpu_seconds}
         row = {**costs, **run.score.to_dict(), "notices": run.notices, "curve": run.curve}
+        if is_model_based(run.policy):
+            row["model_based"] = True
         return row if self.policies_in is None else _with_policy(row, run.policy, self.policies_in)
 
     def identity(self, instances: Sequence[Row], version: Any) -> Identity:
@@ -91,7 +94,7 @@ def _function_of(learner: Learner, env: ComparedEnv) -> LearnerFunction:
 
 
 def _train_tuned(algo: str, source: EnvSource, task: Task) -> Any:
-    from cbp_agents.learning.budget import train_on_budget
+    from cbp_agents.learning.watching import train_on_budget
 
     return train_on_budget(algo, unwrap(source.env_like({})), task.steps, task.seed, task.report)
 

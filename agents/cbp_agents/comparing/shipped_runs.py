@@ -1,21 +1,25 @@
-"""The runs of PPO and SAC at the standard budget, which ship with the package so that nobody trains them again."""
+"""The tuned learners' runs at the standard budget, which ship with the package so that nobody trains them again."""
 
 import json
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
+from cbp_agents.catalogue import MODEL_BASED, usual_learners
 from cbp_gym.model.problem import Problem
 
 STANDARD_STEPS = 1_000_000
 STANDARD_SEEDS = 5
 FORMAT_VERSION = 1
+SHIPPED_LEARNERS = ("ppo", "sac", MODEL_BASED)
 FILE_NAME = "standard_runs.json"
 _LARGEST_FLEET_OF_SAC = 2
 
 
 def is_shipped(algo: str, problem: Problem) -> bool:
     """Whether an id with this problem has such runs. SAC is slow, so it has them only on the paper's small problems."""
+    if algo == MODEL_BASED:
+        return algo in usual_learners(problem)
     return algo == "ppo" or (problem.has_levels and problem.machines <= _LARGEST_FLEET_OF_SAC)
 
 

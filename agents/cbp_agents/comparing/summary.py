@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cbp_agents.catalogue import MODEL_BASED
 from cbp_agents.comparing.held_out import held_out, held_out_text
 from cbp_agents.comparing.restating import restated
 from cbp_agents.comparing.statistics import interquartile_mean, with_broken_caps_charged
@@ -65,13 +66,15 @@ def _all_feasible(runs: pd.DataFrame) -> bool | None:
 def skill_across_ids(runs: pd.DataFrame) -> list[dict[str, Any]]:
     """Each learner on the ids that it shares with the others, and on all of its own if those are more.
 
-    A learner has only its own line if it has a single id, or shares none with all the learners that have more.
+    A learner has only its own line if it has a single id, or shares none with all the learners that have more. The
+    model-based learner is given more than the others, so it does not narrow the ids on which they are compared.
     """
     tuned = with_broken_caps_charged(runs[runs["settings"] == "tuned"].dropna(subset="skill"))
     by_learner = dict(list(tuned.groupby("learner")))
     ids_by_learner = {learner: set(own_runs["id"]) for learner, own_runs in by_learner.items()}
     shared_ids = set(tuned["id"])
-    for ids in sorted(ids_by_learner.values(), key=len, reverse=True):
+    of_model_free = [ids for learner, ids in ids_by_learner.items() if learner != MODEL_BASED]
+    for ids in sorted(of_model_free, key=len, reverse=True):
         if len(ids) > 1 and ids & shared_ids:
             shared_ids &= ids
     lines = []

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from cbp_agents.comparing.benchmark import Entry
+from cbp_agents.comparing.benchmark import Entry, is_model_based
 from cbp_baselines import FixedRatePolicy, Score, ThresholdPolicy, evaluate
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.report.notes import bracket_notes
@@ -12,6 +12,10 @@ from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.model.problem import Problem
 
 _NOTABLE_STEPPING_COST = 0.01  # of the optimum
+WHAT_MODEL_BASED_IS_GIVEN = (
+    "The model-based learner is given the form of the model, and learns every number in it from the env's steps. "
+    "A model-free learner is given no such form."
+)
 
 
 def shown(value: float | None, form: str, unit: str = "") -> str:
@@ -114,7 +118,11 @@ def table_notes(entries: Sequence[Entry]) -> list[str]:
     return notes + [f"{'; '.join(labels)}: {notice}" for notice, labels in labels_by_notice.items()]
 
 
-def error_legend(entries: Sequence[Entry]) -> str:
+def table_legend(entries: Sequence[Entry]) -> str:
     if any(entry.score and _is_sampled(entry.score) for entry in entries):
-        return "* marks the standard error of a score from sampled episodes. The other scores are exact."
-    return "All scores are exact."
+        legend = "* marks the standard error of a score from sampled episodes. The other scores are exact."
+    else:
+        legend = "All scores are exact."
+    if any(is_model_based(entry.policy) for entry in entries):
+        legend += f" {WHAT_MODEL_BASED_IS_GIVEN}"
+    return legend

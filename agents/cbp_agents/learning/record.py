@@ -6,6 +6,26 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
 
+from cbp_gym.envs.layers import layers_with_own_step
+from cbp_gym.envs.unwrapping import Unwrapped, shaping_wrappers
+from cbp_gym.model.problem import Problem
+
+
+def new_record(env: Unwrapped, problem: Problem, surrogate: Problem, seed: int) -> dict[str, Any]:
+    """The `cbp_training` of a model for `problem`, which has yet to learn on `surrogate`."""
+    record = {
+        "id": env.scenario.id,
+        "arguments": problem.to_arguments(),
+        "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
+        "seed": seed,
+        "steps": 0,
+        "cpu_seconds": 0.0,
+        "machines_in_training": surrogate.machines,
+    }
+    if subclasses := layers_with_own_step(env.outermost):
+        record["env_class"] = type(subclasses[0]).__name__
+    return record
+
 
 class WithRecord(BaseAlgorithm):
     """Adds each `learn` to the model's costs, and to its logs.

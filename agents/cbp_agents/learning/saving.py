@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.base_class import BaseAlgorithm
 
-from cbp_agents.catalogue import LEARNERS, WEIGHTS, Learner, check_algo, learner_of, weights_folder
+from cbp_agents.catalogue import LEARNERS, WEIGHTS, Learner, check_algo, learner_of, ships_agent, weights_folder
 from cbp_agents.learning.large_fleets import WithSurrogate
 from cbp_gym import files
 from cbp_gym.arrays import Array
@@ -41,7 +40,7 @@ class PackedAgent:
                     earlier.unlink(missing_ok=True)
 
 
-def pack(model: BaseAlgorithm) -> PackedAgent:
+def pack(model: Any) -> PackedAgent:
     learner = _learner_of_model(model)
     model = model.for_whole_fleet() if isinstance(model, WithSurrogate) else model
     description, arrays = learner.to_arrays(model)
@@ -52,11 +51,12 @@ def pack(model: BaseAlgorithm) -> PackedAgent:
     return PackedAgent(json.dumps(document) + "\n", archive)
 
 
-def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
+def save(model: Any, folder: files.PathLike) -> None:
     """Save a model's policy as plain data, with no pickle.
 
     Args:
-        model: A PPO, SAC or RecurrentPPO model, with its library's plain network or one from `train`.
+        model: A PPO, SAC or RecurrentPPO model, with its library's plain network or one from `train`; or a
+            model-based agent.
         folder: Where to write. An agent that is already there stays whole until the new one is.
 
     Raises:
@@ -70,14 +70,14 @@ def save(model: BaseAlgorithm, folder: files.PathLike) -> None:
     pack(model).write(folder)
 
 
-def load(folder: files.PathLike) -> BaseAlgorithm:
+def load(folder: files.PathLike) -> Any:
     """Load a saved agent. This runs no code from the folder.
 
     Args:
         folder: What `save` wrote.
 
     Returns:
-        A Stable-Baselines3 model that acts as the saved one did. It has no optimiser state. If it was trained
+        A model that acts as the saved one did. One of Stable-Baselines3 has no optimiser state. If that was trained
         by `train` on a plain env with no wrappers, `get_env()` is one row of that env, and otherwise None.
 
     Raises:
@@ -94,24 +94,23 @@ def load(folder: files.PathLike) -> BaseAlgorithm:
     description = files.read_json(path / "agent.json", FORMAT_VERSION)
     try:
         arrays = _read_weights(path, description["weights_sha256"])
-        model: BaseAlgorithm = learner_of(description["algo"]).from_arrays(description, arrays)
+        return learner_of(description["algo"]).from_arrays(description, arrays)
     except Exception as error:
         cause = " ".join(str(error).split())[:200]
         if isinstance(error, KeyError):
             cause = f"agent.json lacks or misnames {error}"
         raise InputError(f"The saved agent in {folder} is damaged: {cause}. Restore it, or train it again.") from error
-    return model
 
 
-def pretrained(algo: str, env_id: str) -> BaseAlgorithm:
+def pretrained(algo: str, env_id: str) -> Any:
     """Load an agent that ships with the package: the leaderboard's median seed.
 
     Args:
-        algo: "ppo", "sac" or "recurrent-ppo".
+        algo: "ppo", "sac", "recurrent-ppo" or "model-based".
         env_id: The id that it was trained on.
 
     Returns:
-        A Stable-Baselines3 model, as from `load`.
+        A model, as from `load`.
 
     Raises:
         InputError: No such agent ships, as for SAC on a large fleet.
@@ -124,11 +123,11 @@ def pretrained(algo: str, env_id: str) -> BaseAlgorithm:
     bare_id = env_id.removeprefix("cbp_gym:") if isinstance(env_id, str) else None
     if bare_id not in IDS:
         raise unknown_name("id", env_id, IDS)
-    folder = weights_folder(WEIGHTS, check_algo(algo), bare_id)
-    if not folder.is_dir():
+    algo = check_algo(algo)
+    if not ships_agent(algo, bare_id):
         raise InputError(f"No trained {algo} agent ships for {env_id}. Use ppo, or train one with train().")
     with tempfile.TemporaryDirectory() as copy:  # The package may be in a zip.
-        for file in folder.iterdir():
+        for file in weights_folder(WEIGHTS, algo, bare_id).iterdir():
             Path(copy, file.name).write_bytes(file.read_bytes())
         return load(copy)
 

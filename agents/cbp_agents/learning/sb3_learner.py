@@ -4,8 +4,6 @@ import inspect
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -15,9 +13,12 @@ import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.type_aliases import MaybeCallback
 
+from cbp_agents.learning.budget import within_budget
 from cbp_agents.learning.copying import own_layers, without, without_recorders
 from cbp_agents.learning.lagrange import LagrangeMultiplier
+from cbp_agents.learning.lean_torch import lean_torch
 from cbp_agents.learning.plain_data import describe_model, rebuild_model
+from cbp_agents.learning.record import new_record
 from cbp_agents.learning.schedules import FallingNoise
 from cbp_agents.learning.settings import Settings
 from cbp_agents.learning.surrogate import surrogate_problem, with_random_start
@@ -25,7 +26,7 @@ from cbp_agents.learning.two_envs import EnvPair, WithTwoEnvs, listed
 from cbp_agents.learning.vec_env import LearnerView, build_vec_env
 from cbp_gym import files
 from cbp_gym.arrays import Array
-from cbp_gym.envs.layers import layers_with_own_step, only_rewards
+from cbp_gym.envs.layers import only_rewards
 from cbp_gym.envs.unwrapping import EnvLike, Unwrapped, shaping_wrappers, unwrap
 from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
@@ -39,6 +40,7 @@ class SB3Learner(ABC):
     """A `Learner` around one of Stable-Baselines3's algorithms.
 
     Attributes:
+        requirement: What it asks of a problem, for the message where `supports` is false.
         algorithm: Its class, with `WithTwoEnvs` mixed in.
         plain_algorithm: Stable-Baselines3's own class, whose models can be saved too.
         plain_network: Its policy for any observations, as a class or by Stable-Baselines3's name.
@@ -63,6 +65,9 @@ class SB3Learner(ABC):
     def supports(self, problem: Problem) -> bool:
         return True
 
+    def why_unsupported(self, problem: Problem) -> str | None:
+        return None if self.supports(problem) else self.requirement
+
     def is_tuned_for(self, problem: Problem) -> bool:
         return self.supports(problem)
 
@@ -84,7 +89,7 @@ class SB3Learner(ABC):
     ) -> BaseAlgorithm:
         unwrapped = without_recorders(unwrap(env))
         self._check_arguments(sb3_arguments)
-        surrogate, settings = self.tuned_under_wrappers(unwrapped, sb3_arguments)
+        settings = self._tuned_under_wrappers(unwrapped, sb3_arguments)
         if random_start is None:
             random_start = unwrapped.problem.random_start or settings.random_start
         if log_dir is not None:
@@ -95,9 +100,18 @@ class SB3Learner(ABC):
             random_start=checks.number("random_start", random_start, 0, 1),
             **sb3_arguments,
         )
-        return self.train_with(unwrapped, surrogate, settings, seed, callback)
+        return self._train_on(unwrapped, self._surrogate(unwrapped, sb3_arguments), settings, seed, callback)
+
+    def settings_for(self, env: Unwrapped, budget: int | None = None) -> Settings:
+        tuned = self._tuned_under_wrappers(env, {})
+        return tuned if budget is None else within_budget(tuned, env.problem, budget)
 
     def train_with(
+        self, env: Unwrapped, settings: Settings, seed: int, callback: MaybeCallback = None
+    ) -> BaseAlgorithm:
+        return self._train_on(env, self._surrogate(env, {}), settings, seed, callback)
+
+    def _train_on(
         self, env: Unwrapped, surrogate: Problem, settings: Settings, seed: int, callback: MaybeCallback = None
     ) -> BaseAlgorithm:
         """Train on `surrogate` under `env`'s wrappers, and return a model for `env`."""
@@ -105,15 +119,15 @@ class SB3Learner(ABC):
         _check_wrappers(env)
         if settings.noise:
             callback = [FallingNoise(*settings.noise), *listed(callback)]
-        with _lean_torch():
+        with lean_torch():
             # It is built first, since building a model seeds the global generators.
             is_smaller = surrogate.machines < env.problem.machines
             whole = self._build(env, env.problem, settings.on_one_env(), seed) if is_smaller else None
             model = self._build(env, surrogate, settings, seed)
             model.log_name = self.name
-            model.cbp_training = _new_record(env, surrogate, surrogate, seed)
+            model.cbp_training = new_record(env, surrogate, surrogate, seed)
             if whole:
-                whole.cbp_training = _new_record(env, env.problem, surrogate, seed)
+                whole.cbp_training = new_record(env, env.problem, surrogate, seed)
                 model.stand_in_for(whole)
             model.learn(settings.steps, callback, log_interval=self.log_interval)
         return model.for_whole_fleet()
@@ -162,13 +176,19 @@ class SB3Learner(ABC):
             if name in sb3_arguments:
                 checks.whole(name, sb3_arguments[name], 1, 10**9)
 
-    def tuned_under_wrappers(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> tuple[Problem, Settings]:
-        """The problem to train on, and the tuned settings less those that the user's choices rule out."""
-        wrappers = shaping_wrappers(env)
-        uses_sde = sb3_arguments.get("use_sde")
-        # The shared network reads the raw layout, and only it can move from a smaller fleet to the env's.
-        keeps_network = self.fleet_network and not ("policy" in sb3_arguments or uses_sde or wrappers)
-        surrogate = surrogate_problem(env.problem) if keeps_network and not own_layers(env) else env.problem
+    def _keeps_shared_network(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> bool:
+        """That network reads the raw layout."""
+        is_ruled_out = "policy" in sb3_arguments or sb3_arguments.get("use_sde") or shaping_wrappers(env)
+        return bool(self.fleet_network and not is_ruled_out)
+
+    def _surrogate(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> Problem:
+        """The problem to train on. Only the shared network can move from a smaller fleet to the env's."""
+        can_shrink = self._keeps_shared_network(env, sb3_arguments) and not own_layers(env)
+        return surrogate_problem(env.problem) if can_shrink else env.problem
+
+    def _tuned_under_wrappers(self, env: Unwrapped, sb3_arguments: dict[str, Any]) -> Settings:
+        """The tuned settings, less those that the user's choices rule out."""
+        surrogate = self._surrogate(env, sb3_arguments)
         if self.fleet_network and own_layers(env) and surrogate.machines > surrogate_problem(env.problem).machines:
             warnings.warn(
                 f"Under {type(own_layers(env)[-1]).__name__} this trains on all {surrogate.machines} machines, which "
@@ -176,13 +196,13 @@ class SB3Learner(ABC):
                 stacklevel=4,
             )
         settings = self.tuned(surrogate)
-        if not keeps_network:
+        if not self._keeps_shared_network(env, sb3_arguments):
             settings = settings.changed(policy=self.plain_network)
-        if uses_sde or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
+        if sb3_arguments.get("use_sde") or "log_std_init" in (sb3_arguments.get("policy_kwargs") or {}):
             settings = replace(settings, noise=None)
-        if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in wrappers):
+        if any(isinstance(wrapper, gym.ActionWrapper) for wrapper in shaping_wrappers(env)):
             settings = replace(settings, action_range=1.0)  # Only the env's own range is known to clip.
-        return surrogate, settings
+        return settings
 
     def _build(self, env: Unwrapped, problem: Problem, settings: Settings, seed: int) -> WithTwoEnvs:
         pair = _env_pair(env, problem, settings)
@@ -191,22 +211,6 @@ class SB3Learner(ABC):
         pair.seed(seed)
         model.set_env_pair(pair)
         return model
-
-
-def _new_record(env: Unwrapped, problem: Problem, surrogate: Problem, seed: int) -> dict[str, Any]:
-    """The `cbp_training` of a model for `problem`, which has yet to learn on `surrogate`."""
-    record = {
-        "id": env.scenario.id,
-        "arguments": problem.to_arguments(),
-        "wrappers": [type(wrapper).__name__ for wrapper in shaping_wrappers(env)],
-        "seed": seed,
-        "steps": 0,
-        "cpu_seconds": 0.0,
-        "machines_in_training": surrogate.machines,
-    }
-    if subclasses := layers_with_own_step(env.outermost):
-        record["env_class"] = type(subclasses[0]).__name__
-    return record
 
 
 def _check_wrappers(env: Unwrapped) -> None:
@@ -244,26 +248,3 @@ def _env_can_be_rebuilt(training: dict[str, Any] | None) -> bool:
     if training is None or training["wrappers"] or "env_class" in training:
         return False
     return training.get("id") in IDS
-
-
-@contextmanager
-def _lean_torch() -> Iterator[None]:
-    """Networks this small run fastest on one thread and unchecked. The env itself refuses a NaN."""
-    threads = torch.get_num_threads()
-    validates = _torch_validates()
-    torch.set_num_threads(1)
-    torch.distributions.Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-        torch.distributions.Distribution.set_default_validate_args(validates)
-
-
-def _torch_validates() -> bool:
-    """Whether distributions check their arguments. torch has a setter for that, and no getter."""
-    try:
-        torch.distributions.Normal(0.0, scale=-1.0)
-    except ValueError:
-        return True
-    return False

@@ -57,8 +57,12 @@ class Settings:
         return self.reward_size / (max(problem.profit_scale, fmean(corrective_costs)) * problem.machines)
 
     def digest(self) -> str:
-        """A hash of the values alone. Moving a class changes nothing, and neither does a new field at its default."""
-        return hashlib.sha256(json.dumps(_values(self), sort_keys=True).encode()).hexdigest()[:8]
+        return digest_of(self)
+
+
+def digest_of(settings: Any) -> str:
+    """A hash of the values alone. Moving a class changes nothing, and neither does a new field at its default."""
+    return hashlib.sha256(json.dumps(_values(settings), sort_keys=True).encode()).hexdigest()[:8]
 
 
 def _values(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """The environments as Stable-Baselines3 `VecEnv`s."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -255,9 +255,15 @@ def build_vec_env(
     env: Unwrapped, problem: Problem, n_envs: int, render_mode: str | None = None, reports_profit: bool = False
 ) -> VecEnv:
     """`env`'s wrappers around `problem`. With `reports_profit`, episodes' infos hold the return from inside them."""
-    layers = own_layers(env)
-    if not layers:
+    if not own_layers(env):
         return ProductionVecEnv(problem, n_envs, render_mode)
+    return _WrappedRows(wrapped_copies(env, problem, n_envs, reports_profit))
+
+
+def wrapped_copies(
+    env: Unwrapped, problem: Problem, n_envs: int, reports_profit: bool = False
+) -> list[Callable[[], gym.Env[Any, Any]]]:
+    """For each row of a vector env, a function that copies `env`'s own layers around `problem`."""
     for wrapper in env.wrappers:
         if not isinstance(wrapper, gym.Wrapper):
             raise InputError(
@@ -265,4 +271,4 @@ def build_vec_env(
                 "without it, and wrap the result of make_vec_env yourself."
             )
     count = checks.whole("n_envs of a wrapped env", n_envs, 1, MAX_WRAPPED_ENVS)
-    return _WrappedRows([partial(copy_around, layers, problem, reports_profit)] * count)
+    return [partial(copy_around, own_layers(env), problem, reports_profit)] * count

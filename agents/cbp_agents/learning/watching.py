@@ -8,12 +8,16 @@ from typing import Any
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 
+from cbp_agents.catalogue import learner_for
+from cbp_agents.learning.copying import without_recorders
 from cbp_agents.learning.training import train
 from cbp_baselines.progress import progress_bar
+from cbp_gym.envs.unwrapping import Unwrapped
 from cbp_gym.model.scenario import Scenario
 
 Measure = Callable[[BaseAlgorithm], Any]  # A number, or None if it keeps its own record
 _CHECKPOINTS = 16
+_CHECKPOINTS_ON_BUDGET = 10
 
 
 class Watcher(BaseCallback):
@@ -21,7 +25,7 @@ class Watcher(BaseCallback):
 
     def __init__(self, show: Callable[[float], None], measure: Measure | None, checkpoints: int = _CHECKPOINTS) -> None:
         super().__init__()
-        self._show = show
+        self.show = show
         self._measure = measure
         self._checkpoints = checkpoints
         self.curve: list[tuple[int, float]] = []
@@ -39,12 +43,12 @@ class Watcher(BaseCallback):
             self.cpu_seconds += time.process_time() - started
 
     def _on_rollout_start(self) -> None:
-        self._show(self._share_done())
+        self.show(self._share_done())
         if self._share_done() * self._checkpoints >= len(self.curve):
             self._take_measure()
 
     def _on_training_end(self) -> None:
-        self._show(1)
+        self.show(1)
         self._take_measure()
 
     def _on_step(self) -> bool:
@@ -60,3 +64,17 @@ def train_with_progress(
         model = train(algo, scenario, steps=steps, seed=seed, log_dir=log_dir, callback=watcher)
     vars(model)["cbp_training"]["cpu_seconds"] -= watcher.cpu_seconds
     return model, watcher.curve
+
+
+def train_on_budget(algo: str, env: Unwrapped, budget: int, seed: int, report: Callable[[Any], None]) -> Any:
+    """The last model of one run. `report` is given a model for `env` at evenly spaced checkpoints."""
+    learner = learner_for(algo, env.problem)
+    env = without_recorders(env)
+    settings = learner.settings_for(env, budget)
+
+    def measure(model: Any) -> None:
+        if model.num_timesteps < settings.steps:  # The last model is scored in full.
+            report(model.for_whole_fleet())
+
+    watcher = Watcher(show=lambda share_done: None, measure=measure, checkpoints=_CHECKPOINTS_ON_BUDGET)
+    return learner.train_with(env, settings, seed, watcher)
