@@ -59,8 +59,10 @@ nav:
       - true-values.md
       - comparing.md
       - learning.md
+      - model-based.md
       - offline.md
       - libraries.md
+      - jax.md
       - leaderboard.md
   - Your own plant:
       - your-machine.md

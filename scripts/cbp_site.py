@@ -17,7 +17,7 @@ from cbp_cli import COMMANDS, app
 from cbp_gym.registry import IDS
 
 ROOT = Path(__file__).parents[1]
-PACKAGES = ("cbp_gym", "cbp_baselines", "cbp_agents", "cbp_cli")
+PACKAGES = ("cbp_gym", "cbp_gym.jax", "cbp_baselines", "cbp_agents", "cbp_cli")
 # The theme's tables never wrap their text, and its column is narrower than a line of code.
 _STYLE = """
 .wy-nav-content { max-width: 62rem; }

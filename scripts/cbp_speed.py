@@ -6,6 +6,7 @@ above 1 means that cbp-gym is faster. Ratios near their target can fall on eithe
 - Episodes are whole runs of the simulator on `CBP-Unknown-v0` with the rate in view, set-up and noise removal included,
   counted in steps of running rows. The peer is gymnax's CartPole under `jit`, `vmap` and `scan`, which does no table
   look-ups and draws no base rates. Only the Oracle and certainty equivalence have this compiled loop.
+- The JAX envs and gymnax's CartPole run the same scan, resets included. The jitted PPO is `examples/with_jax.py`.
 - `solve` is timed with its caches cleared. LSODA and the finite differences use the same equations in NumPy, at the
   cheapest setting from which on their one value is right to 1e-6.
 - An exact `evaluate` includes its checks and a fresh `solve`. Its `attainable` is cached.
@@ -59,6 +60,8 @@ from cbp_baselines.solvers.rates.wear_price import build_frontier
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.kernel import advance
 from cbp_gym.envs.unwrapping import problem_of
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 Job = Callable[[], object]
 Line = tuple[str, str, str]  # What, the figure, the target.
@@ -198,6 +201,50 @@ def episode_profile(policy: OraclePolicy, rows: int, peer: Job) -> Iterator[Line
     for part, spent in zip(parts, np.diff([0, *ours]), strict=True):
         yield f"A step of the Oracle, {rows} rows: {part}", f"{1e9 * spent / steps:.0f} ns", ""
     yield f"A step of gymnax, {rows} rows", f"{1e9 * theirs / (200 * rows):.0f} ns", ""
+
+
+def jax_steps(env: Any, params: Any, rows: int = 4096, steps: int = 200) -> Job:
+    """A scan of `step` with random actions and keys that are drawn beforehand, which keeps what a learner needs."""
+    import jax
+
+    def run(keys: Any, actions: Any, params: Any) -> Any:
+        def advance(states: Any, inputs: Any) -> Any:
+            step_rows = jax.vmap(env.step, (0, 0, 0, None))
+            observations, states, rewards, terminated, truncated, _ = step_rows(inputs[0], states, inputs[1], params)
+            return states, (observations, rewards, terminated | truncated)
+
+        _, states = jax.vmap(env.reset, (0, None))(keys[0], params)
+        return jax.lax.scan(advance, states, (keys[1:], actions))
+
+    keys = jax.random.split(jax.random.key(0), (steps + 1, rows))
+    actions = jax.vmap(jax.vmap(env.action_space(params).sample))(jax.random.split(jax.random.key(1), (steps, rows)))
+    compiled = jax.jit(run)
+    return lambda: jax.block_until_ready(compiled(keys, actions, params))
+
+
+def jax_envs() -> Iterator[Line]:
+    if not installed("gymnax"):  # It brings JAX and Optax.
+        return
+    import gymnax
+    import jax
+
+    import cbp_gym.jax
+
+    peer = jax_steps(*gymnax.make("CartPole-v1"))
+    for env_id in ("CBP-v0", "CBP-Unknown-v0", "CBP-Fleet-v0", "CBP-Maintenance-v0", "CBP-Market-v0"):
+        ours = jax_steps(*cbp_gym.jax.make(env_id))
+        yield versus(f"JAX {env_id} / gymnax's CartPole, 4096 rows", ours, peer, target=env_id == "CBP-v0")
+    periodic = jax_steps(*cbp_gym.jax.make("CBP-v0", react_to_shocks=False))
+    yield versus("JAX CBP-v0 with periodic inspection / gymnax's CartPole, 4096 rows", periodic, peer, 0)
+
+    sys.path.append(os.fspath(EXAMPLES))
+    ppo = importlib.import_module("with_jax")
+    for seed in range(3):
+        jax.clear_caches()  # So that each seed compiles
+        started = time.process_time()
+        _, agent = jax.block_until_ready(ppo.train(jax.random.key(seed)))
+        yield under(f"Compile and train the jitted PPO, seed {seed}", time.process_time() - started, 25, " CPU-s")
+        yield under("Its gap on CBP-v0", ppo.score(agent).gap, 0.15, "%")
 
 
 def hjb_rhs(env_id: str) -> tuple[Callable[[float, Array], Array], Array]:
@@ -398,7 +445,7 @@ cbp_gym.register("Plant-v0", Plant)
 
 
 def declared() -> Iterator[Line]:
-    sys.path.append(os.fspath(Path(__file__).parents[1] / "examples"))
+    sys.path.append(os.fspath(EXAMPLES))
     pump = "pump:Pump-v0"
     yield under("solve, the pump", seconds(partial(uncached, solve, pump))[0], 0.1, " s")
     if installed("stable_baselines3"):
@@ -506,6 +553,7 @@ PARTS = {
     for part in (
         environments,
         episodes,
+        jax_envs,
         solvers,
         fleets,
         scoring,

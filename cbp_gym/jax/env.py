@@ -78,12 +78,12 @@ class Environment:
         action = actions.checked(self._problem, action)
         return self._step(key, state, action, self._checked(params))  # type: ignore[no-any-return]
 
-    @partial(jax.jit, static_argnums=0)  # type: ignore[untyped-decorator]
+    @partial(jax.jit, static_argnums=0)
     def _reset(self, key: jax.Array, params: Params) -> tuple[jax.Array, State]:
         plant = params.dynamics.start(other_key(key))  # A step and the reset after it may get the same key.
         return params.dynamics.observe(plant), State(jnp.int32(0), jnp.bool_(False), plant)
 
-    @partial(jax.jit, static_argnums=0)  # type: ignore[untyped-decorator]
+    @partial(jax.jit, static_argnums=0)
     def _step(
         self, key: jax.Array, state: State, action: jax.Array, params: Params
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, Info]:
@@ -93,12 +93,12 @@ class Environment:
         stepped = State(state.time + 1, dynamics.is_over(plant) | ~decision.is_valid, plant)
         reward = jnp.where(decision.is_valid, reward, jnp.nan)
 
-        no_step = (state, *jax.tree.map(jnp.zeros_like, (reward, step_info)))
+        no_step = (state, jnp.zeros_like(reward), jax.tree.map(jnp.zeros_like, step_info))
         state, reward, step_info = select(state.terminated, no_step, (stepped, reward, step_info))
         info = {**dynamics.info(state.plant), **step_info, "discount": self.discount(state)}
         return dynamics.observe(state.plant), state, reward, state.terminated, info
 
-    @partial(jax.jit, static_argnums=0)  # type: ignore[untyped-decorator]
+    @partial(jax.jit, static_argnums=0)
     def _step_and_reset(
         self, key: jax.Array, state: State, action: jax.Array, params: Params
     ) -> tuple[jax.Array, State, jax.Array, jax.Array, jax.Array, Info]:

@@ -91,7 +91,7 @@ def _check_revenue(problem: Problem) -> None:
 def _exact_rates(problem: Problem) -> Array:
     """Those that a machine runs at exactly, where float32 has only a neighbour: the `n_rates` and any rate limits."""
     listed = np.linspace(0, problem.max_rate, problem.n_rates or 0)
-    limits = [] if problem.has_levels else problem.tables.rate_limits.ravel()
+    limits = np.empty(0) if problem.has_levels else problem.tables.rate_limits.ravel()
     rates = np.union1d(listed, limits)
     return rates if problem.n_rates else rates[rates < problem.max_rate]
 
