@@ -74,6 +74,24 @@ def test_a_log_that_begins_with_a_worn_part_learns_from_its_replacements(new_at,
     assert read(table, limit=new_at + sign * LIMIT).new_at == new_at
 
 
+def starting_from(firsts):
+    """The clean log, with each unit's readings raised by its own reading at time 0."""
+    return CLEAN.assign(wear=CLEAN["wear"] + np.repeat(firsts, READINGS))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_new_is_not_zero_where_every_unit_reads_well_above_it_at_time_zero(sign):
+    table = starting_from([1.5, 2.0, 2.4, 2.6, 3.4, 7.0])
+    log = read(table.assign(wear=sign * table["wear"]), limit=sign * 12)
+    assert log.new_at == sign * 2.5
+    assert "leaves open what a new unit reads" in log.warnings[0]
+
+
+def test_where_some_units_began_worn_new_is_the_reading_of_the_least_worn():
+    assert read(starting_from([2, 2, 4, 6, 8, 9]), limit=12).new_at == 2
+    assert read(starting_from([0, 0.1, 2, 4, 6, 7]), limit=12).new_at == 0
+
+
 def test_a_new_units_reading_is_extrapolated_along_a_bend():
     growth = np.repeat(np.linspace(0.0010, 0.0014, UNITS), READINGS)
     cracks = CLEAN.assign(wear=9 * np.exp(growth * CLEAN["time"]))[POSITION > 0]
@@ -92,6 +110,8 @@ def test_starts_new_adds_the_row_at_time_zero():
     assert_reads_as(read(CLEAN[POSITION > 0], starts_new=True))
     assert_reads_as(read(CLEAN, starts_new=True))
     dated = CLEAN.assign(time=pd.Timestamp("2024-03-01") + pd.to_timedelta(CLEAN["time"], unit="h"))
+    assert read(dated).has_timestamps
+    assert not read(CLEAN).has_timestamps
     with pytest.raises(InputError, match=r"--starts-new.*timestamps"):
         read(dated, starts_new=True)
 
@@ -235,10 +255,18 @@ def test_a_column_marks_the_replacements(marks):
     assert_reads_as(read(saved(ONE_MACHINE.assign(part=marks)), replacements="part"))
 
 
-def test_with_no_replacements_a_fall_is_a_repair():
+def test_with_no_replacements_a_fall_is_neither_a_new_part_nor_a_repair():
     log = read(ONE_MACHINE, replacements="none")
     assert log.rows["life"].nunique() == 1
-    assert log.rows["repaired"].tolist() == IS_NEW.tolist()
+    assert not log.rows["repaired"].any()
+    assert log.kept == {"falling readings, kept as noise": UNITS - 1}
+    assert log.warnings == []
+
+
+def test_with_no_replacements_no_later_reading_is_taken_for_a_new_parts():
+    begins_worn = ONE_MACHINE.assign(time=SPACING * (CLEAN.index - 10))[10:]
+    assert read(begins_worn).new_at == 0
+    assert read(begins_worn, replacements="none").new_at == CLEAN["wear"][10]
 
 
 HOURS = CLEAN["time"] + 0.5

@@ -46,6 +46,7 @@ class Log:
         guesses: Sentences on what was guessed about the log, each with the flag that overrides it.
         other_rates: The column `rate` of `rows` under each other value of `rate_means` that the log allows.
         stored_format: The fields of `LogFormat` with which a later log of the same plant is read, in TOML's types.
+        has_timestamps: Whether time 0 is only the earliest timestamp.
     """
 
     rows: pd.DataFrame
@@ -58,6 +59,7 @@ class Log:
     guesses: list[str] = field(default_factory=list)
     other_rates: dict[str, Array] = field(default_factory=dict)
     stored_format: dict[str, Any] = field(default_factory=dict)
+    has_timestamps: bool = False
 
 
 @dataclass
@@ -138,6 +140,7 @@ def _as_log(table: Table, form: LogFormat, failure_at: float, show: Show) -> Log
         guesses=notes.guesses,
         other_rates=other_rates(meaning, rows),
         stored_format=stored_format,
+        has_timestamps=parsed.has_timestamps,
     )
 
 
@@ -153,16 +156,23 @@ def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
     return rows.assign(logged_rate=rows["logged_rate"].where(rows["logged_rate"] >= 0), added=False)
 
 
+def _first_lives(rows: pd.DataFrame, form: LogFormat) -> Array:
+    """Number the lives that the units' names and clocks show, before any fall in the wear is looked at."""
+    if form.replacements == "none":
+        return np.asarray(rows["unit"].cat.codes, np.int64)
+    return lives_by_clock(rows)
+
+
 def _new_at(rows: pd.DataFrame, form: LogFormat, failure_at: float, has_timestamps: bool, notes: _Notes) -> float:
     """The reading of a new unit, as given or guessed, once it is seen to lie before the limit."""
     # Replacements are not known without the wear, so here only a clock that starts again divides a unit.
-    rows = rows.assign(life=lives_by_clock(rows.assign(wear=rows["reading"])))
+    rows = rows.assign(life=_first_lives(rows.assign(wear=rows["reading"]), form))
     rows = rows[["life", "time", "reading"]].sort_values(["life", "time"], kind="stable")
     direction = trend(rows)
     if form.new_at is not None:
         check_limit(failure_at, form.new_at, direction)
         return float(form.new_at)
-    guess = guess_new_reading(rows, failure_at, direction, form.starts_new, has_timestamps)
+    guess = guess_new_reading(rows, failure_at, direction, form, has_timestamps)
     check_limit(failure_at, guess.value, direction)
     notes.guesses.append(guess.sentence(can_start_new=not (has_timestamps or form.starts_new)))
     if guess.is_open and guess.value:
@@ -175,8 +185,7 @@ def _new_at(rows: pd.DataFrame, form: LogFormat, failure_at: float, has_timestam
 
 def _sort(rows: pd.DataFrame, form: LogFormat, notes: _Notes) -> pd.DataFrame:
     """The rows without repeats, by `life` as the clocks tell it and then by time."""
-    life = rows["unit"].cat.codes.astype(np.int64) if form.replacements == "none" else lives_by_clock(rows)
-    rows = rows.assign(life=life)
+    rows = rows.assign(life=_first_lives(rows, form))
     rows = notes.leave_out(rows, rows.duplicated(["life", "time", "logged_rate", "wear", "mark"]), "repeated rows")
     notes.kept["rows out of order, sorted by time"] = int((rows.groupby("life")["time"].diff() < 0).sum())
     # At one moment, the worn reading comes before that of its replacement.
@@ -223,7 +232,7 @@ def _split_into_lives(rows: pd.DataFrame, form: LogFormat, span: float, notes: _
     stuck = (previous_wear >= span) & (rows["wear"] == previous_wear)
     rows = notes.leave_out(rows, stuck, "readings stuck after failure").reset_index(drop=True)
 
-    repaired = repairs(rows, span)
+    repaired = pd.Series(False, rows.index) if form.replacements == "none" else repairs(rows, span)
     notes.warnings += log_warnings.repairs(rows[repaired], notes.places)
     return rows.assign(repaired=repaired)
 

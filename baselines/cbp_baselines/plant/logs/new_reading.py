@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from cbp_baselines.plant.logs.log_format import LogFormat
 from cbp_baselines.plant.logs.steps import robust_sd
 from cbp_gym.errors import InputError
 
@@ -19,7 +20,8 @@ _RUNNING_IN = 4  # Wear before the first reading may have been so many times fas
 _STEADY = 1.5  # The same, for wear that shows no sign of slowing.
 _NEGLIGIBLE = 0.01  # Of the distance to the limit.
 _ALIKE = 0.05  # Of that distance: new units may differ by so much.
-_NEAR_TIME_ZERO = 3  # In periods between readings.
+_SOME_WERE_WORN = 0.15  # The same: first readings that differ by more are not all those of new units.
+NEAR_TIME_ZERO = 3  # In periods between readings.
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def check_limit(failure_at: float, new_at: float, direction: int) -> None:
 
 
 def guess_new_reading(
-    rows: pd.DataFrame, failure_at: float, direction: int, starts_new: bool, has_timestamps: bool
+    rows: pd.DataFrame, failure_at: float, direction: int, form: LogFormat, has_timestamps: bool
 ) -> NewReading:
     """Guess from the first readings of each `life`. The guess is exactly 0 wherever they allow that.
 
@@ -71,7 +73,7 @@ def guess_new_reading(
         rows: Sorted by life and time.
         failure_at: The limit.
         direction: The readings' `trend`.
-        starts_new: Whether each life began at time 0.
+        form: Says whether each life began at time 0, and whether parts may have been replaced.
         has_timestamps: Whether time 0 is only the earliest timestamp.
     """
     readings = rows.dropna(subset="reading").drop_duplicates(["life", "time"])
@@ -85,12 +87,13 @@ def guess_new_reading(
         if guess.value and len(start.firsts) < _ENOUGH_LIVES:
             guess = replace(guess, reason="that is the first reading, though it may be of a worn unit", is_open=True)
     elif len(at_zero):
-        guess = start.guess_as_new(at_zero, allowance=0.0)
+        guess = start.guess_at_time_zero(at_zero)
     else:
-        guess = start.guess_from_later(starts_new)
+        guess = start.guess_from_later(form.starts_new)
     # A log may begin with worn parts, and show new ones only after its replacements.
     renewed = _after_replacements(readings, sign, start.noise)
-    if guess.value and renewed.median() < guess.value - _ALIKE * abs(start.limit - guess.value):
+    began_worn = renewed.median() < guess.value - _ALIKE * abs(start.limit - guess.value)
+    if guess.value and began_worn and form.replacements != "none":
         guess = replace(start.guess_as_new(renewed, early_wear), reason="the readings go back to about that")
     return NewReading(sign * guess.value + 0.0, guess.reason, guess.is_open)  # Adding 0 turns −0 into 0.
 
@@ -144,6 +147,12 @@ class _Start:
             return NewReading(0.0, "the first readings agree with that")
         return self._from_first_readings(firsts)
 
+    def guess_at_time_zero(self, firsts: pd.Series) -> NewReading:
+        """However widely these differ, new is not 0 if all of them lie well above it."""
+        if firsts.min() > max(_CLEAR * self.noise, _ALIKE * self.limit):
+            return self._from_first_readings(firsts)
+        return self.guess_as_new(firsts, allowance=0.0)
+
     def guess_from_later(self, starts_new: bool) -> NewReading:
         """From first readings that all come after time 0."""
         first_time = float(self.times.median())
@@ -153,7 +162,7 @@ class _Start:
         has_no_speed = not self.period
         if self._allows_zero(self.firsts, math.inf if has_no_speed else allowance):
             return NewReading(0.0, f"{late}, and their wear by then agrees with that", is_open=not starts_new)
-        if has_no_speed or not (starts_new or first_time <= _NEAR_TIME_ZERO * self.period):
+        if has_no_speed or not (starts_new or first_time <= NEAR_TIME_ZERO * self.period):
             value = self._from_first_readings(self.firsts).value
             return NewReading(value, f"{late}, which leaves it open, and read that then", is_open=True)
         value = self._rounded(self._extrapolated())
@@ -179,10 +188,13 @@ class _Start:
     def _from_first_readings(self, firsts: pd.Series) -> NewReading:
         centre = float(firsts.median())
         spread = robust_sd(firsts.to_numpy())
-        if spread > max(2 * self.noise, _ALIKE * abs(self.limit - centre)):
+        span = abs(self.limit - centre)
+        if spread > max(2 * self.noise, _SOME_WERE_WORN * span):
             least_worn = self._rounded(float(firsts.quantile(0.05)))
             return NewReading(least_worn, "the first readings differ widely, and the least worn is that", is_open=True)
-        return NewReading(self._rounded(centre) if spread else centre, "that is the median first reading")
+        value = self._rounded(centre) if spread else centre
+        units_differ = spread > max(2 * self.noise, _ALIKE * span)
+        return NewReading(value, "that is the median first reading", is_open=units_differ)
 
     def _slopes_and_curvatures(self) -> tuple[pd.Series, pd.Series]:
         """Each life's first and second divided differences, over its first three readings."""
