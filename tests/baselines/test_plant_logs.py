@@ -172,6 +172,44 @@ def test_where_selects_rows(where):
         read(table, where={"material": "steel"})
 
 
+@pytest.mark.parametrize("name", ["NA", "N/A", "None", "null", "nan"])
+def test_a_unit_may_be_named_like_a_missing_value(name):
+    table = CLEAN.replace("pump-01", name)
+    table.to_excel("log.xlsx", index=False)
+    for source in (table, saved(table), "log.xlsx"):
+        log = read(source)
+        assert_reads_as(log)
+        assert log.rows["unit"].tolist() == table["unit"].tolist()
+        assert f"{name} is taken for a unit's name" in log.guesses[0]
+
+
+def test_a_header_or_a_file_may_name_the_unit_na():
+    table = CLEAN.replace("pump-01", "NA")
+    wide = saved(table.pivot(index="time", columns="unit", values="wear").reset_index())
+    assert read(wide, wide=True).rows["unit"].tolist() == table["unit"].tolist()
+    names = [saved(rows.drop(columns="unit"), f"{unit}.csv") for unit, rows in table.groupby("unit")]
+    assert read(names).rows["unit"].tolist() == table["unit"].tolist()
+
+
+def test_where_tells_na_from_an_empty_cell():
+    log = saved(pd.concat([CLEAN.assign(region="NA"), one_unit([0, 1, 2]).assign(region="")]))
+    assert_reads_as(read(log, where=["region=NA"]))
+    assert read(log, where=["region="]).rows["wear"].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("line", ["NA,NA,NA,NA", "NA,50,NA,NA", ",50,1,0.5", "-,50,1,0.5", "#N/A,50,1,0.5"])
+def test_an_empty_cell_or_rs_empty_row_is_no_unit(line):
+    Path("log.csv").write_text(CLEAN.to_csv(index=False) + line + "\n")
+    log = read("log.csv")
+    assert_reads_as(log)
+    assert log.left_out == {"rows with no unit": 1}
+
+
+def test_rs_empty_row_adds_nothing_to_the_unit_na():
+    Path("log.csv").write_text(CLEAN.replace("pump-01", "NA").to_csv(index=False) + "NA,NA,NA,NA\n")
+    assert_reads_as(read("log.csv"))
+
+
 SET_POINTS = CLEAN.groupby("unit")["rate"].shift(-1).fillna(1.0)
 COUNTS = (CLEAN["rate"] * SPACING).groupby(CLEAN["unit"]).cumsum()
 
@@ -244,6 +282,7 @@ MARKS = {
     "flags": IS_NEW.astype(int),
     "crosses": np.where(IS_NEW, "X", ""),
     "events": np.where(IS_NEW, "Replaced", "inspected"),
+    "crosses from R": np.where(IS_NEW, "X", "NA"),
     "serial numbers": CLEAN["unit"],
     "count": CLEAN.index // READINGS,
     "on the old part": POSITION == READINGS - 1,

@@ -10,8 +10,9 @@ import pandas as pd
 
 from cbp_gym.arrays import Array
 
-_MISSING_WORDS = {"na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "missing"}
-_MISSING_SIGNS = {"", "-", "--", "–", "—", "?", ".", "\\n"}
+# A word for a missing value can also be a name, as NA is of North America. A sign cannot.
+_MISSING_WORDS = {"na", "n/a", "n.a.", "nan", "nat", "null", "none", "missing"}
+_MISSING_SIGNS = {"", "-", "--", "–", "—", "?", ".", "\\n", "#n/a"}
 _MISSING = _MISSING_WORDS | _MISSING_SIGNS
 # Turns the minus sign into a hyphen, and drops invisible characters.
 _TO_PLAIN = str.maketrans("−", "-", "\u200b\ufeff\u200e\u200f")
@@ -30,8 +31,8 @@ class Parsed:
     unreadable: Array
 
 
-def tidy(cell: Any) -> Any:
-    """A cell without stray spaces, or None if it is empty or a usual word for that."""
+def tidy(cell: Any, is_name: bool = False) -> Any:
+    """A cell without stray spaces, or None if it is empty or says so. A name may be a word such as NA."""
     if not isinstance(cell, str):
         return cell
     if not cell.isascii():
@@ -39,7 +40,8 @@ def tidy(cell: Any) -> Any:
     text = cell.strip()
     if text[:1] in ("'", "="):  # How spreadsheets force a cell to stay text.
         text = text.lstrip("'=").strip('"')
-    return None if text.lower() in _MISSING else text
+    missing = _MISSING_SIGNS if is_name else _MISSING
+    return None if text.lower() in missing else text
 
 
 def cell_text(cell: Any) -> str:
@@ -52,6 +54,11 @@ def cell_text(cell: Any) -> str:
 def is_summary(name: Any) -> bool:
     """Whether a unit's name is that of a spreadsheet's total or mean."""
     return str(name).strip(" :").casefold() in _SUMMARIES
+
+
+def is_missing_word(name: str) -> bool:
+    """Whether a unit's name is also a usual word for a missing value."""
+    return name.lower() in _MISSING_WORDS
 
 
 def printable(text: str) -> str:
@@ -77,9 +84,10 @@ def sample_cells(cells: pd.Series) -> list[Any]:
 class DistinctCells:
     """A column's distinct `cells`, tidied, and each row's index among them in `codes`, of shape (rows,)."""
 
-    def __init__(self, column: Any) -> None:
+    def __init__(self, column: Any, are_names: bool = False) -> None:
         self.codes, uniques = pd.factorize(pd.Series(column, dtype=object))
-        self.cells: list[Any] = [*map(tidy, uniques), None]  # pandas gives a missing cell the code −1.
+        self.cells: list[Any] = [tidy(cell, are_names) for cell in uniques]
+        self.cells.append(None)  # pandas gives a missing cell the code −1.
 
     def to_rows(self, values: Array) -> Parsed:
         """The whole column, from a value or NaN for each distinct cell."""

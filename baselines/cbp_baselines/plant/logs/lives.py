@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs import log_warnings
-from cbp_baselines.plant.logs.cells import is_summary
+from cbp_baselines.plant.logs.cells import is_missing_word, is_summary, listing
 from cbp_baselines.plant.logs.clocks import lives_by_clock, oldest_first
 from cbp_baselines.plant.logs.dropouts import dropouts
 from cbp_baselines.plant.logs.log_format import LogFormat, format_from
@@ -146,7 +146,7 @@ def _as_log(table: Table, form: LogFormat, failure_at: float, show: Show) -> Log
 
 def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
     """The rows with a unit and a time, by unit and oldest first. A negative rate is unknown."""
-    rows = notes.leave_out(rows, rows["unit"].isna(), "rows with no unit")
+    rows = _rows_with_a_unit(rows, notes)
     rows = notes.leave_out(rows, rows["time"].isna(), "rows with no time")
     summaries = list(filter(is_summary, rows["unit"].cat.categories))
     rows = notes.leave_out(rows, rows["unit"].isin(summaries), "rows of totals or means")
@@ -154,6 +154,16 @@ def _usable_rows(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
         raise InputError("No row has a unit, a time and a wear. Check --unit, --time and --wear.")
     rows = oldest_first(rows)
     return rows.assign(logged_rate=rows["logged_rate"].where(rows["logged_rate"] >= 0), added=False)
+
+
+def _rows_with_a_unit(rows: pd.DataFrame, notes: _Notes) -> pd.DataFrame:
+    """A word such as NA names a unit only if that has a reading, since R writes it in every cell of an empty row."""
+    is_word = rows["unit"].isin(list(filter(is_missing_word, rows["unit"].cat.categories)))
+    names = list(rows[is_word].dropna(subset=["time", "reading"])["unit"].unique())
+    if names:
+        notes.guesses.append(f"{listing(names)} is taken for a unit's name. If it means no unit, empty those cells.")
+    has_no_unit = rows["unit"].isna() | (is_word & ~rows["unit"].isin(names))
+    return notes.leave_out(rows, has_no_unit, "rows with no unit")
 
 
 def _first_lives(rows: pd.DataFrame, form: LogFormat) -> Array:

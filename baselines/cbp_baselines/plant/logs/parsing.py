@@ -61,11 +61,11 @@ def parse_table(table: Table, form: LogFormat) -> ParsedLog:
 
     rows = pd.DataFrame(
         {
-            "unit": _labels(table.cells["unit"]),
+            "unit": _labels(DistinctCells(table.cells["unit"], are_names=True)),
             "time": parsed["time"].values,
             "logged_rate": parsed["rate"].values if "rate" in parsed else 1.0,
             "reading": parsed["wear"].values,
-            "mark": _labels(table.cells["replacements"]) if form.marks else 0,
+            "mark": _labels(DistinctCells(table.cells["replacements"])) if form.marks else 0,
             "source": np.arange(len(times)),
         }
     )
@@ -77,9 +77,8 @@ def _from_earliest(seconds: Parsed) -> Parsed:
     return Parsed(seconds.values - earliest, seconds.unreadable)
 
 
-def _labels(cells: pd.Series) -> pd.Categorical:
+def _labels(distinct: DistinctCells) -> pd.Categorical:
     """Names that differ only in case are one, under the spelling that comes first. All are safe to print."""
-    distinct = DistinctCells(cells)
     first_spellings: dict[str, str] = {}
     names = []
     for cell in distinct.cells:

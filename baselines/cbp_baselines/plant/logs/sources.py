@@ -62,7 +62,7 @@ def select_rows(table: Table, conditions: dict[str, list[str]]) -> Table:
         return table
     selected = np.ones(table.places.lines.size, bool)
     for column, values in conditions.items():
-        distinct = DistinctCells(table.filters[column])
+        distinct = DistinctCells(table.filters[column], are_names=True)
         selected &= np.any([_matches(distinct, column, value) for value in values], axis=0)
     if not selected.any():
         raise InputError(f"No row meets the conditions on {listing(list(conditions))} at once. Drop a --where.")
@@ -73,7 +73,7 @@ def select_rows(table: Table, conditions: dict[str, list[str]]) -> Table:
 def _matches(distinct: DistinctCells, column: str, value: str) -> Array:
     """Whether each row's cell is this value, as text in any case or as a number. Shape (rows,)."""
     texts = ["" if cell is None else cell_text(cell) for cell in distinct.cells]
-    text = tidy(value) or ""
+    text = tidy(value, is_name=True) or ""
     matches = np.array([each.casefold() == text.casefold() for each in texts])
     matches |= np.array([rough_number(cell) for cell in distinct.cells]) == rough_number(text)
     rows = matches[distinct.codes]
