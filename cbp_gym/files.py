@@ -1,6 +1,5 @@
 """How every stored format is read and written: any usual encoding in, whole files out."""
 
-import codecs
 import json
 import math
 import os
@@ -19,7 +18,7 @@ from cbp_gym.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _MAX_JSON_BYTES = 200_000_000
-_SNIFFED_BYTES = 1000  # The encoding is guessed from this many at the start.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
 _held_folders: ContextVar[tuple[Path, ...]] = ContextVar("held_folders", default=())
 
 
@@ -106,27 +105,18 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return content
 
 
-def _guess_encoding(content: bytes) -> str:
-    head = content[:_SNIFFED_BYTES]
-    # UTF-32 comes first, since its little-endian byte order mark begins with that of UTF-16.
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Without a mark, UTF-16 shows in the zero that is the high byte of each ASCII character.
-    if head.count(0) > len(head) // 4:
-        zeros_come_second = head[1::2].count(0) > head[::2].count(0)
-        return "utf-16-le" if zeros_come_second else "utf-16-be"
-    return "utf-8-sig"
-
-
-def decode_text(content: bytes) -> str:
+def decode_text(content: bytes, source: PathLike = "The file") -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
-    try:
-        text = content.decode(_guess_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    import charset_normalizer
+
+    # Its defaults suit prose, and take a table's punctuation for a sign of the wrong encoding. So it scores only a few
+    # short samples, and no score rules an encoding out. Every byte must still be valid in the one that is chosen.
+    match = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, steps=4, chunk_size=14, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if match is None:
+        raise InputError(f"{source} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252. Save it as UTF-8.")
+    return str(match).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_format(document: Any, newest: int, source: PathLike) -> None:
@@ -142,7 +132,7 @@ def check_format(document: Any, newest: int, source: PathLike) -> None:
 
 def read_json(path: PathLike, newest: int) -> dict[str, Any]:
     """A stored JSON document, whose `format_version` is at most `newest`."""
-    text = decode_text(read_bytes(path, _MAX_JSON_BYTES))
+    text = decode_text(read_bytes(path, _MAX_JSON_BYTES), path)
     try:
         document: dict[str, Any] = json.loads(text)
     except (ValueError, RecursionError) as error:

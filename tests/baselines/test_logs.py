@@ -47,7 +47,7 @@ def with_cell(column, row, value):
     return table
 
 
-ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+ENCODINGS = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "cp1252")
 DATE_FORMATS = (
     "%Y-%m-%d %H:%M:%S",
     "%Y-%m-%dT%H:%M:%S.000Z",
@@ -81,6 +81,8 @@ FORMS = {
     "shuffled": CLEAN.sample(frac=1, random_state=0).to_csv(index=False),
     "newest first": CLEAN[::-1].to_csv(index=False),
     "exported twice": TEXT + TEXT,
+    "DOS's end-of-file mark": (TEXT + "\x1a").encode("cp1252"),
+    "padding": TEXT + "\0" * 100,
     "footer": TEXT + "End of export\n",
     **{encoding: TEXT.replace("\n", "\r\n").encode(encoding) for encoding in ENCODINGS},
     **{date_format: dated(date_format).to_csv(index=False) for date_format in DATE_FORMATS},
@@ -143,6 +145,8 @@ BROKEN = {
     "two date orders": (dated("%d/%m/%Y").to_csv(index=False) + "a,01/31/2024,1,1\n", "'01/31/2024' on line 102"),
     "header only": ("unit,time,rate,wear\n", "no readings"),
     "no content": ("", "empty"),
+    "another encoding, of even length": ("unit,time,wear\nポンプ、0,0,0\n".encode("shift-jis"), "log.csv.*UTF-8"),
+    "another encoding, of odd length": ("unit,time,wear\nポンプ、10,0,0\n".encode("shift-jis"), "log.csv.*UTF-8"),
     "torn workbook": (b"PK\x03\x04 torn", "workbook"),
 }
 

@@ -75,9 +75,13 @@ def read_columns(log: Any, form: LogFormat, optional_unit: bool) -> Columns:
         raise InputError(f"{log} is an old or encrypted Excel file. Save it as plain .xlsx or as CSV.")
     if form.sheet is not None:
         raise InputError(f"{log} is not an Excel workbook, so it has no sheets. Drop --sheet.")
-    text = files.decode_text(content).rstrip("\x1a\0")  # DOS's end-of-file mark, and padding.
-    if not text.strip() or "\0" in text:
-        raise InputError(f"{log} is empty, or not text. A log is a CSV or Excel file with a row a reading.")
+    text = files.decode_text(content, log).rstrip("\x1a\0")  # DOS's end-of-file mark, and padding.
+    # Text in another encoding may pass for UTF-16, and then has no line ends.
+    if not text.strip() or "\0" in text or "\n" not in text:
+        raise InputError(
+            f"{log} is empty, or not lines of text in a usual encoding. "
+            "Save it as CSV in UTF-8 or as an Excel file, with a row a reading."
+        )
     check_length(text.count("\n") - _HEAD_LINES)
     return _from_text(text, wanted, locate)
 
