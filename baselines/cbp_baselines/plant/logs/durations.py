@@ -1,23 +1,22 @@
 """Cells as lengths of time: an hour meter's 950:00:00, and the durations of Excel and pandas."""
 
 import datetime as dt
-import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.logs.cells import DistinctCells, Parsed, sample_cells
-from cbp_baselines.plant.logs.dates import SECONDS
 from cbp_baselines.plant.logs.numbers import rough_number
+from cbp_gym.arrays import Array
 
+# pandas gets no other text. It would take 5 for nanoseconds and 0:00:01,5 for 15 seconds, and overflow at 292 years.
 _DURATION = re.compile(
     r"""
-    (?: (?P<days>\d{1,9}) \s* days? ,? \s* )?
-    (?: (?P<hours>\d{1,9} | \d{1,3}(?:[,.\ ]\d{3}){1,2}) : (?P<minutes>[0-5]\d)
-        (?: : (?P<seconds>[0-5]\d(?:[.,]\d+)?) )?
-    )?
+    (?: ([1-5]?\d{1,4}) \s* days? ,? \s* )?
+    (?: (\d{1,6} | \d{1,3}[,.\ ]\d{3}) : ([0-5]\d) (?: : ([0-5]\d(?:[.,]\d+)?) )? )?
     """,
     re.VERBOSE | re.ASCII,
 )
@@ -32,7 +31,7 @@ def holds_durations(cells: pd.Series) -> bool:
     if cells.dtype.kind != "O":
         return bool(cells.dtype.kind == "m")
     sample = [cell for cell in sample_cells(cells) if rough_number(cell) != 0]
-    return sum(math.isfinite(_seconds(cell)) for cell in sample) > len(sample) / 2
+    return bool(np.isfinite(_seconds(sample)).sum() > len(sample) / 2)
 
 
 def parse_durations(cells: pd.Series) -> Parsed:
@@ -40,21 +39,24 @@ def parse_durations(cells: pd.Series) -> Parsed:
     if cells.dtype.kind == "m":
         return Parsed(cells.dt.total_seconds().to_numpy(float), unreadable=np.zeros(len(cells), bool))
     distinct = DistinctCells(cells)
-    return distinct.to_rows(np.array([_seconds(cell) for cell in distinct.cells]))
+    return distinct.to_rows(_seconds(distinct.cells))
 
 
-def _seconds(cell: Any) -> float:
-    """A tidy cell's length in seconds, or NaN."""
-    if isinstance(cell, dt.datetime):
-        if cell.tzinfo or cell.year > _LAST_DURATION_YEAR:
-            return math.nan
+def _seconds(cells: Sequence[Any]) -> Array:
+    """Each tidy cell's length in seconds, or NaN. Shape (cells,)."""
+    durations = pd.to_timedelta([_plain_duration(cell) for cell in cells], errors="coerce")
+    return np.asarray(durations.total_seconds())
+
+
+def _plain_duration(cell: Any) -> dt.timedelta | str | None:
+    """A tidy cell in a form that pandas reads, or None."""
+    if isinstance(cell, dt.datetime) and not cell.tzinfo and cell.year <= _LAST_DURATION_YEAR:
         leap_days = 1 if cell >= _AFTER_EXCELS_LEAP_DAY else 0
-        cell = cell - _EXCEL_DAY_ZERO + dt.timedelta(days=leap_days)
+        return cell - _EXCEL_DAY_ZERO + dt.timedelta(days=leap_days)
     if isinstance(cell, dt.timedelta):
-        return cell.total_seconds()
+        return cell
     duration = _DURATION.fullmatch(str(cell))
     if not duration:
-        return 0.0 if rough_number(cell) == 0 else math.nan
-    parts = duration.groupdict(default="0")
-    parts["hours"] = re.sub(r"\D", "", parts["hours"])
-    return sum(float(text.replace(",", ".")) * SECONDS[unit] for unit, text in parts.items())
+        return dt.timedelta(0) if rough_number(cell) == 0 else None
+    days, hours, minutes, seconds = duration.groups(default="0")
+    return f"{days} days {re.sub('[,. ]', '', hours)}:{minutes}:{seconds.replace(',', '.')}"
