@@ -1,4 +1,4 @@
-"""Train PPO on CBP-v0 in one jitted function, and score it. An argument gives another seed than 0."""
+"""Train PPO on CBP-v0 in one jitted function, and score it. It needs optax. An argument gives another seed than 0."""
 
 import sys
 import time

@@ -58,7 +58,7 @@ def test_it_learns_a_fleet_whose_problem_cannot_be_read():
     assert not hasattr(make_envs(1, 0), "problem") and not hasattr(make_envs(1, 0), "unwrapped")
     settings = learner_of("model-based").settings_for(unwrap(FLEET), 100_000)
     settings = replace(settings, value=replace(settings.value, updates=500))
-    agent, steps, _ = train_agent(make_envs, settings, seed=0)
+    agent, steps, *_ = train_agent(make_envs, settings, seed=0)
     assert steps <= 100_000
     assert evaluate(agent, make(FLEET, **arguments)).gap < 0.3
 
@@ -143,6 +143,7 @@ def test_it_warns_of_wear_that_is_not_convex_and_tables_repeat_it(arguments, cbp
         *((f"CBP-{name}-v0", {}, f"CBP-{name}-v0") for name in ("Unknown", "Context", "Memory", "Safe", "Noisy")),
         *((f"CBP-{name}-v0", {}, f"CBP-{name}-v0") for name in ("Maintenance", "FleetMaintenance", "Market", "Shocks")),
         ("CBP-v0", {"react_to_shocks": False}, "react_to_shocks"),
+        ("CBP-v0", {"n_intervals": 1}, "n_intervals=1"),
         ("CBP-v0", {"failure_level": 201}, "failure_level"),
         (FLEET, {"base_rates": [1] * 1001}, "1,000 machines"),
     ],
@@ -186,6 +187,31 @@ def test_it_learns_the_rewards_of_a_wrapper_that_keeps_the_form():
     assert train("model-based", doubled, steps=8000, updates=1).plant.costs[[0, -1]] == pytest.approx([2, 10], abs=1e-2)
 
 
+class BonusForSurvival(gym.Wrapper):
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward + 10 * (terminated and info["level"] < 10), terminated, truncated, info
+
+
+def test_it_learns_a_bonus_at_the_end_as_a_negative_cost():
+    plant = train("model-based", BonusForSurvival(make("CBP-v0")), steps=8000, updates=1).plant
+    assert plant.costs[[0, -1]] == pytest.approx([-9, 5], abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("env", "options", "doubt"),
+    [
+        (lambda: make("CBP-v0", failure_level=60), {"random_start": 0}, "No probing episode ended in a failure"),
+        (lambda: make("CBP-v0", max_rate=100), {}, "Lower max_rate"),
+        (lambda: gym.wrappers.TransformReward(make("CBP-v0"), lambda reward: -reward), {}, "last rewards do not fit"),
+    ],
+)
+def test_it_warns_where_its_plant_may_not_be_the_envs(env, options, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        agent = train("model-based", env(), steps=8000, updates=1, **options)
+    assert len(agent.cbp_training["notices"]) == 1
+
+
 @pytest.mark.parametrize(("options", "cause"), [({"gamma": 0.9}, "gamma"), ({"callback": print}, "callback")])
 def test_it_refuses_the_other_learners_options(options, cause):
     with pytest.raises(InputError, match=cause):
@@ -193,7 +219,7 @@ def test_it_refuses_the_other_learners_options(options, cause):
 
 
 @pytest.mark.parametrize("env_id", ["CBP-v0", "CBP-Fleet10-v0"])
-@pytest.mark.parametrize("arguments", [{}, {"n_rates": 3}, {"n_intervals": 1}])
+@pytest.mark.parametrize("arguments", [{}, {"n_rates": 3}, {"n_intervals": 2}])
 def test_the_shortest_run_gives_a_policy_for_the_env(env_id, arguments):
     env = make(env_id, **arguments)
     agent = train("model-based", env, steps=1)

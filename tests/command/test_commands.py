@@ -98,7 +98,7 @@ def test_the_report_opens_offline_and_fits_the_screen(width, cbp, browser):
     assert events == []
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.width >= 350)") == [True] * 10
+        page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.width >= 350)") == [True] * 12
     )
     assert f"{name}:good" in page.inner_text("table") and "<b>boom</b>" in page.inner_text(".warning")
 

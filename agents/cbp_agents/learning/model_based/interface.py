@@ -19,7 +19,7 @@ Envs = gym.vector.VectorEnv[Any, Any, Any]
 
 
 def not_as_given(what: str) -> InputError:
-    return InputError(f"model-based cannot learn this env, since {what}. Remove the wrapper that does so, or use ppo.")
+    return InputError(f"model-based cannot learn this env, since {what}. Remove any wrapper that does so, or use ppo.")
 
 
 def layout_of(machine_shape: tuple[int, ...]) -> Layout:

@@ -46,10 +46,6 @@ _STEPS_AN_UPDATE = 10  # At least. So a short run is quick, as it is for any oth
 _MOST_WRAPPED_ENVS = 64  # Each is a copy, and more of them would be no faster.
 _PROBES = 7  # Keeps their episodes apart from those of scoring.
 _UPDATES_A_LOG_LINE = 50
-_NOT_CONVEX = (
-    "The probes show wear that is not convex. model-based fits a convex curve all the same, so its policy may be far "
-    "from the best. Compare it with ppo."
-)
 
 
 class ModelBasedLearner:
@@ -113,8 +109,7 @@ class ModelBasedLearner:
         show = callback.show if callback else lambda share_done: None
         started = time.process_time()
         with lean_torch():
-            agent, steps, losses = train_agent(_maker(env, seed), settings, seed, show)
-        notices = [] if agent.plant.has_convex_wear else [_NOT_CONVEX]
+            agent, steps, losses, notices = train_agent(_maker(env, seed), settings, seed, show)
         agent.cbp_training = new_record(env, env.problem, env.problem, seed) | {
             "steps": steps,
             "cpu_seconds": time.process_time() - started,
@@ -155,13 +150,14 @@ def _unsuited_feature(problem: Problem) -> str | None:
     """What the problem has, and the form that the learner is given lacks."""
     if not problem.has_levels:
         ids = [env_id for env_id, registration in IDS.items() if registration.variant is type(problem)]
-        return f"a declared system, as in {', '.join(ids)}"
+        return f"a system with states beyond its wear levels, as in {', '.join(ids)}"
     features = {
         "an unknown base rate, as in CBP-Unknown-v0": problem.prior is not None,
         "a list of contexts, as in CBP-Context-v0": bool(problem.contexts),
         "a hidden level, as in CBP-Memory-v0": problem.hides_level,
         "a cap on risk (max_failure_probability), as in CBP-Safe-v0": problem.max_failure_probability is not None,
         "periodic inspection (react_to_shocks=False), for which it has no equation": not problem.react_to_shocks,
+        "n_intervals=1, where no step shows the revenue apart from the costs": problem.n_intervals == 1,
         f"the observations of {type(problem).__name__}": problem.layout.names != layout_of(problem.machine_shape).names,
         f"a fleet of over {MOST_MACHINES:,} machines": problem.machines > MOST_MACHINES,
         f"a failure_level over {MOST_LEVELS}": problem.failure_level > MOST_LEVELS,

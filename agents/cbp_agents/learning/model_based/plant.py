@@ -85,18 +85,24 @@ def _fit_revenue(total_rates: Array, revenues: Array, machines: int) -> tuple[Ar
         _, first_of_segment = np.unique(np.searchsorted(knots, worst, "right"), return_index=True)
         more = np.union1d(knots, worst[first_of_segment])
         if not knots.size < more.size <= _MOST_KNOTS:
-            raise not_as_given("its revenue per unit of time is no function of the total rate")
+            raise not_as_given("its revenue per unit of time is too rough, or no function of the total rate")
         knots = more
     rates = np.union1d(total_rates[knots], ends)
     return rates, np.interp(rates, total_rates[knots], revenues[knots])
 
 
-def _fit_costs(endings: Steps, total_rates: Array, revenues: Array, failure_level: int) -> Array:
-    """Regress what each episode paid on the number of its machines at or past each level."""
+def maintenance_paid(endings: Steps, total_rates: Array, revenues: Array) -> Array:
+    """By how much each episode's last reward falls short of its revenue."""
     earned = np.interp(endings.rates.sum(axis=1), total_rates, revenues) * endings.duration
     earned_after_failure = revenues[0] * endings.time_left
-    paid = earned + earned_after_failure - endings.reward
+    return np.asarray(earned + earned_after_failure - endings.reward)
+
+
+def _fit_costs(endings: Steps, total_rates: Array, revenues: Array, failure_level: int) -> Array:
+    """Regress what each episode paid on the number of its machines at or past each level."""
+    paid = maintenance_paid(endings, total_rates, revenues)
     levels, first = np.unique(np.sort(endings.levels, axis=1), axis=0, return_index=True)
     at_or_past = (levels[:, :, None] >= np.arange(failure_level + 1)).sum(axis=1)
-    rises, _ = optimize.nnls(at_or_past, paid[first], maxiter=100 * (failure_level + 1))
-    return np.asarray(np.cumsum(rises))
+    rebate = max(-paid.min(), 0)  # A wrapper may pay a bonus at the end, and the regression knows no negative cost.
+    rises, _ = optimize.nnls(at_or_past, paid[first] + rebate, maxiter=100 * (failure_level + 1))
+    return np.asarray(np.cumsum(rises) - rebate / levels.shape[1])

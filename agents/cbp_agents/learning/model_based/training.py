@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from cbp_agents.learning.model_based.agent import ModelBasedAgent
+from cbp_agents.learning.model_based.doubts import doubts_about
 from cbp_agents.learning.model_based.interface import Envs, first_look
 from cbp_agents.learning.model_based.plant import fit_plant
 from cbp_agents.learning.model_based.probing import probe
@@ -40,13 +42,21 @@ class ModelBasedSettings:
         return digest_of(self)
 
 
+class Run(NamedTuple):
+    """The `agent`, the number of env `steps` that it took, the loss of each update, and any `doubts` about it."""
+
+    agent: ModelBasedAgent
+    steps: int
+    losses: list[float]
+    doubts: list[str]
+
+
 def train_agent(
     make_envs: MakeEnvs,
     settings: ModelBasedSettings,
     seed: int,
     show: Callable[[float], None] = lambda share_done: None,
-) -> tuple[ModelBasedAgent, int, list[float]]:
-    """The agent, the number of env steps that it took, and the loss of each update."""
+) -> Run:
     rng = np.random.default_rng(seed)
     interface = first_look(make_envs(1, 0.0))
     steps = settings.steps - 1
@@ -64,4 +74,4 @@ def train_agent(
         losses.append(loss)
         show(_PROBING_SHARE + (1 - _PROBING_SHARE) * len(losses) / settings.value.updates)
     agent.network.double()  # In float32, an action would vary with the size of its batch.
-    return agent, 1 + rows * length, losses
+    return Run(agent, 1 + rows * length, losses, doubts_about(plant, probes, interface))
