@@ -23,7 +23,8 @@ _DATES = {
     "month-first": (*_YEAR_LEADS, *_MONTH_IS_NAMED, "%m %d %Y", "%m %d %y", "%d %b %y", "%d %B %y"),
     "year-first": (*_YEAR_LEADS, *_MONTH_IS_NAMED, "%y %m %d", "%y %b %d", "%y %B %d"),
 }
-_CLOCKS = ("%H:%M:%S.%f", "%H:%M:%S", "%H:%M", "%I:%M:%S.%f%p", "%I:%M:%S%p", "%I:%M%p", "%I%p", "%H", "%H%M", "%H%M%S")
+# A format that fails is slow, so those of which a log can hold millions of distinct times come first.
+_CLOCKS = ("%H:%M:%S.%f", "%I:%M:%S.%f%p", "%H:%M:%S", "%H:%M", "%I:%M:%S%p", "%I:%M%p", "%I%p", "%H", "%H%M", "%H%M%S")
 
 _TIMESTAMP = re.compile(
     r"""
@@ -131,8 +132,9 @@ def _plain_date(text: str) -> str:
 
 def _plain_clock(text: str) -> str:
     """Such as "2:30:00.5pm" for "2:30:00,5 p.m.". Hour 24 becomes 0, and so does an empty text."""
-    text = re.sub(r"\s|\.(?!\d)", "", text).replace(",", ".")
-    return re.sub(r"^24|^$", "00", text)
+    text = "".join(text.split()).rstrip(".").replace(".m", "m")
+    text = text.replace(",", ".") or "00"
+    return "00" + text[2:] if text.startswith("24") else text
 
 
 def _midnight_in(zone: str) -> str:
