@@ -105,7 +105,7 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return content
 
 
-def decode_text(content: bytes, source: PathLike = "The file") -> str:
+def decode_text(content: bytes, source: PathLike) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     import charset_normalizer
 
@@ -123,7 +123,9 @@ def check_format(document: Any, newest: int, source: PathLike) -> None:
     """Refuse a stored document whose `format_version` this release cannot read."""
     version = document.get("format_version") if isinstance(document, dict) else None
     if type(version) is not int or version < 1:
-        raise InputError(f"{source} has no valid format_version. It needs format_version = {newest}.")
+        raise InputError(
+            f"{source} has no valid format_version. It needs a whole number, as in format_version = {newest}."
+        )
     if version > newest:
         raise InputError(
             f"{source} has format_version {version}, and this release reads up to {newest}. Upgrade cbp-gym."

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from cbp_gym.errors import InputError
+from cbp_gym.errors import InputError, unknown_name
 from cbp_gym.model import checks
 
 _RANGES = (
@@ -13,7 +13,9 @@ _RANGES = (
     *(f"{name}_interval" for name in ("wear_power", "base_rate", "prior_cv", "shock_size", "reading_noise")),
 )
 VERSION_2_KEYS = ("new_at", "wear_scale", "trusted", "warnings", "log")
-KEYS = ("shock_size", "failure_at", "reading_noise", "defaults", *_RANGES, *VERSION_2_KEYS)
+VERSION_3_KEYS = ("uncertainty",)
+KEYS = ("shock_size", "failure_at", "reading_noise", "defaults", *_RANGES, *VERSION_2_KEYS, *VERSION_3_KEYS)
+_STANDARD_ERRORS = ("speed", "scale", "power")
 _MOST_KNOTS = 100
 _MOST_WARNINGS = 100
 
@@ -22,6 +24,7 @@ def check_fit(fit: Mapping[str, Any]) -> None:
     checks.positive("fit.shock_size", fit.get("shock_size"))
     checks.number("fit.reading_noise", fit.get("reading_noise", 0))
     _check_scale(fit)
+    _check_uncertainty(fit.get("uncertainty", {}))
     for key in set(_RANGES) & set(fit):
         for end in checks.listed(f"fit.{key}", fit[key], 2, 2, "the low end and the high end"):
             checks.number(f"An end of fit.{key}", end, -math.inf, math.inf)
@@ -48,6 +51,18 @@ def _check_scale(fit: Mapping[str, Any]) -> None:
         checks.positive("A speed of fit.wear_scale", speed)
     if any((later - earlier) * span <= 0 for earlier, later in itertools.pairwise(readings)):
         raise InputError("The readings of fit.wear_scale must run in order, from new towards the limit.")
+
+
+def _check_uncertainty(given: Any) -> None:
+    if not isinstance(given, dict):
+        raise InputError("fit.uncertainty must be a table, such as { speed = 0.1 }.")
+    for name, value in given.items():
+        if name in _STANDARD_ERRORS:
+            checks.number(f"fit.uncertainty.{name}", value, 0, 100)
+        elif name == "best_known_rate":
+            checks.positive("fit.uncertainty.best_known_rate", value)
+        else:
+            raise unknown_name("key of fit.uncertainty:", name, [*_STANDARD_ERRORS, "best_known_rate"])
 
 
 def _check_texts(fit: Mapping[str, Any], key: str, most: int, kind: str) -> None:

@@ -19,7 +19,7 @@ from cbp_gym.model.arguments import TWO_COSTS, merged_arguments
 from cbp_gym.model.problem import Problem
 from cbp_gym.registry import IDS, Registration, adopt_system
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 20_000_000
 _MODULE_AND_ID = re.compile(r"(?P<module>\w[\w.]*):(?P<id>[\w-]+)")
 _OWN_KEYS = ("format_version", "id", "inspect_every", "units", "fit")
@@ -106,7 +106,11 @@ class Scenario:
         if self.inspect_every is not None:
             arguments["inspect_every"] = self.inspect_every
         # The oldest version that has all its keys, so that earlier releases read it if they can.
-        version = 2 if "inspect_every" in arguments or set(self.fit) & set(fit_table.VERSION_2_KEYS) else 1
+        version = 1
+        if set(self.fit) & set(fit_table.VERSION_3_KEYS):
+            version = 3
+        elif "inspect_every" in arguments or set(self.fit) & set(fit_table.VERSION_2_KEYS):
+            version = 2
         text = _lines({"format_version": version, "id": self.id, **arguments})
         if self.units:
             text += "\n[units]\n" + _lines(self.units)
@@ -188,7 +192,7 @@ def _of_id(env_id: str, registration: Registration) -> Scenario:
 
 
 def _read(path: Path) -> Scenario:
-    text = files.decode_text(files.read_bytes(path, MAX_BYTES))
+    text = files.decode_text(files.read_bytes(path, MAX_BYTES), path)
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

@@ -24,6 +24,8 @@ from cbp_cli.log_options import (
 from cbp_cli.options import Json, Out, Settings, parse_settings
 from cbp_cli.output import Output, Table, with_warnings
 
+_MOST_UNITS_PRINTED = 100
+
 
 def examples(out: Out = None, as_json: Json = False) -> Output:
     """Write three commented scenario files and a made-up wear log."""
@@ -80,10 +82,10 @@ def fit(
 ) -> Output:
     """Fit a scenario file to a wear log."""
     import cbp_baselines
+    from cbp_baselines.plant.fitting import text
     from cbp_baselines.plant.fitting.page import render_fit
     from cbp_baselines.plant.fitting.pipeline import defaults_sentence
     from cbp_baselines.plant.fitting.result import refuse_to_overwrite
-    from cbp_baselines.plant.fitting.text import check_lines, counts_lines, estimates_table, lives_table
     from cbp_gym import files
 
     if out:
@@ -109,10 +111,12 @@ def fit(
     )
     page = render_fit(fitted, log[0].name if len(log) == 1 else f"{log[0].name} and {len(log) - 1} more")
     found: list[str | Table] = [
-        *counts_lines(fitted),
-        estimates_table(fitted),
-        lives_table(fitted),
-        *check_lines(fitted),
+        *text.counts_lines(fitted),
+        text.estimates_table(fitted),
+        text.units_table(fitted, _MOST_UNITS_PRINTED),
+        *text.units_captions(fitted, _MOST_UNITS_PRINTED),
+        text.lives_table(fitted),
+        *text.check_lines(fitted),
     ]
     blocks = with_warnings(found, [*fitted.warnings, *defaults_sentence(fitted.defaults)], fitted.trusted)
 

@@ -24,7 +24,10 @@ RateMeans = Annotated[
     ),
 ]
 Replacements = Annotated[
-    str | None, Option("--replacements", help="The column that marks replacements, guess or none.  [default: guess]")
+    str | None,
+    Option(
+        "--replacements", help="The column that marks them, guess, or none for no repairs either.  [default: guess]"
+    ),
 ]
 Where = Annotated[list[str] | None, Option("--where", metavar="COLUMN=VALUE", help="Only these rows. Repeatable.")]
 

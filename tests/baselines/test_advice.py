@@ -60,7 +60,7 @@ def test_a_scenario_of_version_1_gives_the_advice_of_release_0_1(wear, time_left
     figures = [advice.level, advice.rate, advice.expected_profit, advice.fixed_rate, advice.fixed_profit]
     assert figures == pytest.approx(released, abs=1e-4)
     assert (advice.monitoring, advice.trusted, advice.risk_before_next_reading) == ("continuous", True, None)
-    assert len(advice.warnings) == 2 + advice.has_failed
+    assert len(advice.warnings) == 3 + advice.has_failed and "leave out the fit's uncertainty" in advice.warnings[1]
 
 
 @pytest.mark.parametrize(("wear", "level"), [(0.029, 1), (0.031, 2), (0.399, 19), (0.4, 20)])

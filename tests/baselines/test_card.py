@@ -1,4 +1,5 @@
 import re
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +70,10 @@ def test_a_fleet_gets_its_table_and_no_card(cbp):
 def test_the_fullest_card_prints_on_one_page_and_keeps_names_as_text(browser, paper):
     name = "<b>wide</b> " * 9
     warnings = ["<script>Distrust</script> " * 30, *["A warning that goes on. " * 9] * 40]
-    table = {**RISING, "reading_noise": 1, "rates_seen": [1, 1], "trusted": False, "warnings": warnings}
+    table = {**RISING, "reading_noise": 0.02, "rates_seen": [1, 1], "trusted": False, "warnings": warnings}
+    table |= {"defaults": ["revenue", "preventive_cost", "corrective_cost"], "log": {"rate": name}}
     scenario = Scenario(
-        "CBP-Unknown-v0", {"failure_level": 40, "prior_mean": 4}, {"time": name, "wear": name}, table, 1
+        "CBP-Unknown-v0", {"failure_level": 40, "prior_mean": 4}, {"time": name, "wear": name, "money": name}, table, 1
     )
     page = browser.new_page()
     page.set_content(operator_card(scenario, title=name))
@@ -80,3 +82,41 @@ def test_the_fullest_card_prints_on_one_page_and_keeps_names_as_text(browser, pa
     assert page.locator("script, b").count() == 0
     assert page.locator("tbody tr").count() == 14
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
+
+
+@pytest.mark.parametrize(
+    ("reading", "time", "rate"), [(1, 1, 1), (0.06, 700, 120), (1e-5, 1e-4, 3e-4), (4e8, 7e8, 3e6)]
+)
+def test_no_column_falls_off_the_paper(browser, reading, time, rate):
+    gauge = {"new_at": 17 * reading, "failure_at": 12 * reading, "shock_size": reading / 8, "rates_seen": [rate, rate]}
+    units = {"horizon": 15 * time, "max_rate": rate, "base_rate": 4 / time, "wear": {"power": 2, "scale": rate**-2}}
+    money = {"revenue": {"power": 0.5, "scale": rate**-0.5 / time}}
+    page = browser.new_page(viewport={"width": 710, "height": 900})  # A4 less its margins, which is the narrower
+    page.emulate_media(media="print")
+    page.set_content(operator_card(Scenario("CBP-v0", MACHINE | units | money, fit=gauge, inspect_every=time / 1.3)))
+    assert page.locator("tbody tr").first.locator("td").count() >= 3
+    assert page.evaluate("document.querySelector('table').getBoundingClientRect().right") <= 710.5
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.2, 0.6, 2])
+@pytest.mark.parametrize("gauge", [RISING, FALLING], ids=["rising", "falling"])
+def test_no_band_is_finer_than_the_noise(gauge, noise):
+    scenario = Scenario("CBP-v0", MACHINE, fit={**gauge, "reading_noise": noise}, inspect_every=1)
+    edges, _, rates = table_of(operator_card(scenario))
+    assert np.abs(np.diff([gauge["new_at"], *edges, gauge["failure_at"]])).min() >= noise
+    assert rates[0].min() > 0
+
+
+def test_the_card_gives_its_units_costs_and_date_and_names_no_flag():
+    warnings = [
+        "Do not trust this fit: it fits better as a counter, so check whether --rate-means total is right; and so on.",
+        "The log leaves open what a new unit reads. Give the true value with --new-at.",
+    ]
+    table = {**FALLING, "trusted": False, "warnings": warnings, "defaults": ["revenue"], "log": {"rate": "feed"}}
+    arguments = MACHINE | {"preventive_cost": 5000, "corrective_cost": 25_000, "revenue": {"power": 1, "scale": 900}}
+    card = operator_card(Scenario("CBP-v0", arguments, {"time": "weeks", "wear": "mm", "money": "EUR"}, table, 1))
+    assert "--" not in card
+    assert "as a counter; and so on." in card and "what a new unit reads." in card and "own figures: revenue." in card
+    assert "mm" in card.split("</style>")[1] and "“feed”, and times in weeks" in card
+    assert "costs 5,000 EUR, or 25,000 after a failure, and that full rate earns 900" in card
+    assert f"Made on {date.today()}" in card

@@ -94,13 +94,13 @@ def test_a_negative_power_is_reported_and_gives_no_scenario():
     assert found.wear_power < 0 and found.scenario is None and "--set" in found.warnings[0]
 
 
-def test_it_warns_of_a_vague_power_and_of_wear_that_speeds_up():
+def test_it_warns_of_a_vague_power_and_notes_wear_that_speeds_up():
     assert (
         "say little about the power"
         in fit(simulate_log(units=5, readings=8, wear_power=0.6), failure_at=0.4).warnings[0]
     )
     for log in map(simulate_log, range(5)):
-        assert "speeds up" in " ".join(fit(log.assign(wear=log.wear + 3 * log.wear**2), failure_at=1).warnings)
+        assert "speeds up" in " ".join(fit(log.assign(wear=log.wear + 3 * log.wear**2), failure_at=1).notes)
         assert fit(log, failure_at=0.4).warnings == []
 
 

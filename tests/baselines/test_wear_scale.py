@@ -71,7 +71,7 @@ def test_the_power_and_the_band_of_lives_hold_on_straight_speeding_and_slowing_w
     assert by_wear["lives in band"].between(0.75, 0.9).all()
     assert by_wear["kept straight"]["straight"] >= 0.85 and by_wear["kept straight"].drop("straight").max() <= 0.15
     assert table["trusted"].mean() >= 0.95
-    assert table["back-test"].mean() == pytest.approx(0.9, abs=0.04)
+    assert table["back-test"].mean() == pytest.approx(0.8, abs=0.04)
     assert table["failures predicted over seen"].mean() == pytest.approx(1, abs=0.2)
 
 
@@ -92,13 +92,13 @@ def test_a_life_comes_out_as_it_was_seen(reading_at, change):
     assert found.life_quantiles[1] == pytest.approx(85, rel=0.02)
     assert found.lives_seen[1] == pytest.approx(85, rel=0.02)
     assert (found.failures_seen, found.inspect_every, found.trusted) == (12, 10, True)
-    assert change in found.warnings[0]
+    assert change in found.notes[0] and not found.warnings
     assert found.scale.steady(reading_at(42.5)) == pytest.approx(found.scale.span / 2, rel=0.03)
 
 
-def test_a_scale_that_the_readings_never_reach_is_called_a_guess():
+def test_a_scale_that_the_readings_never_reach_is_too_little_evidence():
     found = fit(like_units(lambda steady: np.expm1(steady / 30)), failure_at=np.expm1(150 / 30), arguments=ONE_RATE)
-    assert "the rest of that is a guess" in found.warnings[0]
+    assert not found.trusted and "too little evidence, since no two units got over 20%" in found.warnings[0]
     assert found.life_quantiles[1] < 160  # A straight scale would say 550.
 
 
@@ -119,10 +119,10 @@ def test_a_fit_that_misses_the_failures_leads_with_that_everywhere(cbp):
     assert (stored["trusted"], stored["warnings"]) == (False, document["warnings"])
 
 
-def test_a_curved_scenario_is_stored_whole_at_version_2():
+def test_a_curved_scenario_is_stored_whole_at_version_3():
     found = fit(simulate_log(bend=4), failure_at=1)
     found.save("scenario.toml")
-    assert Path("scenario.toml").read_text().startswith("format_version = 2\n")
+    assert Path("scenario.toml").read_text().startswith("format_version = 3\n")
     scenario = make("scenario.toml").unwrapped.scenario
     assert scenario == found.scenario and scenario.inspect_every == 50
     assert WearScale.of(scenario.fit) == found.scale
@@ -137,6 +137,9 @@ def test_a_curved_scenario_is_stored_whole_at_version_2():
         ("wear_scale = [[0, 1], [1, 0]]", "speed"),
         ("trusted = 'yes'", "fit.trusted"),
         ("warnings = [1]", "sentences in quotes"),
+        ("uncertainty = 0.1", "must be a table"),
+        ("uncertainty = { sped = 0.1 }", "speed"),
+        ("uncertainty = { speed = -1 }", "fit.uncertainty.speed"),
         ("log = 3", "must be a table"),
         ("inspect_every = 3", "Move it above"),
     ],

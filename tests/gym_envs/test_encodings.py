@@ -24,21 +24,21 @@ WESTERN = {
 @pytest.mark.parametrize("text", WESTERN.values(), ids=WESTERN)
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_western_text_reads_the_same_in_every_encoding(text, encoding, newline):
-    assert files.decode_text(text.replace("\n", newline).encode(encoding)) == text
+    assert files.decode_text(text.replace("\n", newline).encode(encoding), "log.csv") == text
 
 
 @pytest.mark.parametrize("encoding", UNICODE)
 @pytest.mark.parametrize("name", ["泵", "ポンプ", "Насос", "Łódź"])
 def test_names_in_other_scripts_read_the_same_in_every_unicode_encoding(name, encoding):
     text = "unit,time,rate,wear\n" + ROWS.replace("pump", name)
-    assert files.decode_text(text.encode(encoding)) == text
+    assert files.decode_text(text.encode(encoding), "log.csv") == text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 @pytest.mark.parametrize("end", ["é", "é\n"])
 def test_one_accent_after_megabytes_of_ascii_is_read(encoding, end):
     text = "unit,time,rate,wear\n" + ROWS * 1200 + end
-    assert files.decode_text(text.encode(encoding))[-len(end) - 1 :] == "\n" + end
+    assert files.decode_text(text.encode(encoding), "log.csv")[-len(end) - 1 :] == "\n" + end
 
 
 def test_a_file_in_no_such_encoding_is_refused_by_name():

@@ -39,7 +39,7 @@ def test_a_scenario_reads_the_same_however_it_is_saved(encoding, newline):
     [
         ("horizon =", "horizn =", "Did you mean 'horizon'"),
         ("horizon =", "Horizon =", "Did you mean 'horizon'"),
-        ("format_version = 1", "format_version = 3\nnovelty = 1", "format_version 3.*Upgrade"),
+        ("format_version = 1", "format_version = 4\nnovelty = 1", "format_version 4.*Upgrade"),
         ("format_version = 1", "", "format_version"),
         ("CBP-Unknown-v0", "CBP-Unknwn-v0", "Did you mean 'CBP-Unknown-v0'"),
         ("0.03\n", "0,03\n", "line 4.*decimal point"),

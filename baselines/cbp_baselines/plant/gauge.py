@@ -14,7 +14,7 @@ from cbp_gym.model import checks
 from cbp_gym.model.scenario import Scenario
 
 _MOST_NOISE = 5  # In standard deviations
-_SPREAD_WHEN_NEW = 0.1  # As a share of the span. Units differ where a new one does not read 0.
+_SPREAD_WHEN_NEW = 0.3  # As a share of the span. Units differ where a new one does not read 0.
 
 
 @dataclass(frozen=True)

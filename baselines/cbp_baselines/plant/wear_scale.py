@@ -60,6 +60,11 @@ class WearScale:
         wear = _shown_wears(self._table, amounts.ravel()).reshape(amounts.shape) if self.speeds else amounts
         return np.asarray(self.new_at + self.direction * wear)
 
+    def steady_noise(self, readings: ArrayLike, noise: float) -> Array:
+        """The standard deviation in steady wear of these readings, if theirs is `noise`."""
+        centres = np.asarray(readings, float)
+        return np.asarray(np.abs(self.steady(centres + noise) - self.steady(centres - noise)) / 2)
+
     @cached_property
     def _table(self) -> Array:
         readings, speeds = np.array(self.speeds, float).T

@@ -1,5 +1,6 @@
 """What a policy earns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from cbp_gym.arrays import Array
@@ -56,6 +57,7 @@ class Plan:
             good once a reading shows its level or more. None for a fleet.
         alarm_rate: That alarm's rate.
         alarm_level: Its level. The failure level means that it never stops.
+        schedule: Gives the rates to come, with the present level as 0. None for a fleet, and for a failed machine.
     """
 
     rates: Array
@@ -70,6 +72,7 @@ class Plan:
     alarm_profit: float | None = None
     alarm_rate: float | None = None
     alarm_level: int | None = None
+    schedule: Callable[[], "Schedule"] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -72,14 +73,8 @@ class Planner:
         _refuse_shown_rate(machine)
         readings = inspections_of(machine, machine.horizon, inspect_every)
         if readings is None:
-            continuous = self.continuous(machine)
-            time_left = np.linspace(machine.horizon, 0, SCHEDULE_TIMES, endpoint=False)
-            rates = continuous.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
-            return Schedule(time_left, rates, continuous.value, _error_warnings(machine, continuous.error))
-        solution, outcome, warnings = self._solve_periodic(machine, readings)
-        return Schedule(
-            np.minimum(solution.time_left, machine.horizon), solution.usual_rates(), outcome.value, warnings
-        )
+            return _continuous_schedule(machine, self.continuous(machine))
+        return _periodic_schedule(machine, *self._solve_periodic(machine, readings))
 
     def inspected_values(self, machine: Problem, inspect_every: float, horizons: Array) -> Array:
         _refuse_shown_rate(machine)
@@ -110,7 +105,8 @@ class Planner:
         now = machine.usual_state(np.zeros((1, 1), np.int64), np.array([machine.horizon]))
         risk = self.continuous_risk(machine, solution, inspect_every)
         plan = _with_baselines(machine, None, solution.rates(now)[0], solution.value, solution.error, risk)
-        return replace(plan, warnings=_error_warnings(machine, solution.error) + self.continuous_warnings(solution))
+        warnings = _error_warnings(machine, solution.error) + self.continuous_warnings(solution)
+        return replace(plan, warnings=warnings, schedule=partial(_continuous_schedule, machine, solution))
 
     def _periodic_plan(self, machine: Problem, readings: Inspections) -> Plan:
         solution, outcome, warnings = self._solve_periodic(machine, readings)
@@ -119,7 +115,8 @@ class Planner:
         first_risk = shock_tail_probability(machine, machine.failure_level, shocks).item()
         risk = max(outcome.failure_probability, first_risk)
         plan = _with_baselines(machine, readings, rates, outcome.value, outcome.error, risk)
-        return replace(plan, risk_before_next_reading=first_risk, warnings=warnings)
+        schedule = partial(_periodic_schedule, machine, solution, outcome, warnings)
+        return replace(plan, risk_before_next_reading=first_risk, warnings=warnings, schedule=schedule)
 
     def _solve_periodic(
         self, machine: Problem, readings: Inspections
@@ -137,6 +134,18 @@ class Planner:
                 f"{_rounded(most_lost)} more.",
             )
         return solution, outcome, warnings
+
+
+def _continuous_schedule(machine: Problem, solution: Solution) -> Schedule:
+    time_left = np.linspace(machine.horizon, 0, SCHEDULE_TIMES, endpoint=False)
+    rates = solution.rates(usual_states(machine, time_left)).reshape(-1, time_left.size)
+    return Schedule(time_left, rates, solution.value, _error_warnings(machine, solution.error))
+
+
+def _periodic_schedule(
+    machine: Problem, solution: PeriodicSolution, outcome: Outcome, warnings: tuple[str, ...]
+) -> Schedule:
+    return Schedule(np.minimum(solution.time_left, machine.horizon), solution.usual_rates(), outcome.value, warnings)
 
 
 def _refuse_shown_rate(machine: Problem) -> None:

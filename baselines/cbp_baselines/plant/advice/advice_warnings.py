@@ -16,6 +16,7 @@ _LEAST_EXTRA_RISK = 0.01
 _LEAST_RISK_RATIO = 1.25
 
 _LARGE_RISK = 0.1
+_CAP_ROUNDING = 1.01  # As a factor
 _LEAST_GAIN = 1e-6  # As a share of the profit's scale
 _NEAR_IN_NOISE = 2  # In standard deviations of a reading
 _NEAR_IN_LEVELS = 0.5
@@ -44,6 +45,24 @@ def gamble(plan: Plan, problem: Problem) -> list[str]:
     ]
 
 
+def no_uncertainty(scenario: Scenario) -> list[str]:
+    """Fits of format 1 and 2 stored their intervals, from which the error in the speed of wear does not follow."""
+    if "base_rate_interval" not in scenario.fit or "uncertainty" in scenario.fit:
+        return []
+    return ["The risks and the remaining life leave out the fit's uncertainty, which this scenario lacks. Fit again."]
+
+
+def over_cap(plan: Plan, problem: Problem) -> list[str]:
+    """The plan keeps the cap at the fitted speed of wear, which may be too low."""
+    cap = problem.max_failure_probability
+    if cap is None or plan.failure_probability <= cap * _CAP_ROUNDING:
+        return []
+    return [
+        "The plan keeps the cap only if the fit is exact. With the fit's uncertainty the risk is "
+        f"{percent(plan.failure_probability)}, so set a lower cap or fit more units."
+    ]
+
+
 def fresh_cap(plan: Plan, problem: Problem) -> list[str]:
     """Each piece of advice may spend the whole cap, so a series of them can spend more."""
     if problem.max_failure_probability is None or plan.failure_probability == 0:
@@ -64,21 +83,18 @@ def pause(plan: Plan, problem: Problem, start: Start) -> list[str]:
     return ["The stop is only for now: the profit and the risk are for running again after a later reading."]
 
 
-def hidden_risk(outlook: Outlook, rate: float, next_reading: float, unlearnt_cv: float | None) -> list[str]:
-    """The model takes the level as exact. `unlearnt_cv` is the prior's, where no log told this unit's own speed."""
+def hidden_risk(outlook: Outlook, rate: float, next_reading: float) -> list[str]:
+    """The model takes the level as exact."""
     if rate == 0 or not outlook.gauge.is_fitted:
         return []
     stated = outlook.risk(rate, next_reading)
-    causes = "the reading's noise and its rounding to a level"
-    if unlearnt_cv is not None:
-        outlook = outlook.with_spread(unlearnt_cv**2)
-        causes = "the reading's noise, its rounding to a level and this unit's unknown speed"
     fuller = outlook.risk_from_true_wear(rate, next_reading)
     if fuller < max(stated + _LEAST_EXTRA_RISK, stated * _LEAST_RISK_RATIO):
         return []
     return [
-        f"Allowing for {causes}, the risk of being past the limit at the next reading is {percent(fuller)}, where "
-        f"the model has {percent(stated)}. Read the wear again sooner, or run slower."
+        "Allowing for the reading's noise and its rounding to a level, the risk of being past the limit at the next "
+        f"reading is {percent(fuller)}, where the model has {percent(stated)}. "
+        "Read the wear again sooner, or run slower."
     ]
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from cbp_baselines.interval.assumptions import CONTINUOUS, DECISION_TIMES, outside_seen, stored_warnings
-from cbp_baselines.plant.advice import advice_warnings
+from cbp_baselines.plant.advice import advice_warnings, risks
 from cbp_baselines.plant.advice.outlook import Outlook
 from cbp_baselines.plant.advice.situation import Situation
 from cbp_baselines.plant.advice.unit_history import History, history_of, read_plant_log, rows_of_unit
 from cbp_baselines.plant.fitting.pipeline import defaults_sentence
 from cbp_baselines.plant.gauge import Gauge
-from cbp_baselines.plant.lifetimes import Lifetimes
 from cbp_baselines.plant.logs.lives import Log
+from cbp_baselines.plant.uncertainty import Uncertainty
 from cbp_baselines.solvers.outcome import Plan
 from cbp_baselines.theory import theory_of
 from cbp_gym import files
@@ -29,6 +29,8 @@ from cbp_gym.model.starts import Start
 class Advice:
     """What to run now, and what to expect up to and including the maintenance, as `advise` returns it.
 
+    For a fitted scenario, the risks and the remaining life include what the fit leaves unknown.
+
     Attributes:
         rate: The production rate to run now. In a fleet, a list with one a machine.
         level: The wear level that the reading maps to. In a fleet, a list.
@@ -42,7 +44,7 @@ class Advice:
         defaults: The arguments that the advice rests on, and that were never given.
         units: The scenario's names for time, wear and money.
         warnings: What to know before acting on it.
-        trusted: False where the fit plainly disagrees with its log or the unit's. The first warning says how.
+        trusted: False where the fit has not earned trust, or the unit's log disagrees. The first warning says why.
         monitoring: "continuous", "periodic", or "decision times" for those of an env with `react_to_shocks=False`.
         inspect_every: The time between two readings, or 0 under continuous monitoring.
         reading: The wear that the advice is for. In a fleet, a list.
@@ -170,10 +172,18 @@ def advice_for(
     levels = tuple(map(gauge.level, readings))
     start = Start(levels, situation.time_left, _exposure(problem, levels[0], history))
     plan = _plan(problem, start, situation)
-    outlooks = [
-        Outlook(gauge, reading, problem.wear[machine], _lifetimes(problem, machine, start))
-        for machine, reading in enumerate(readings)
-    ]
+    uncertainty = Uncertainty.of(scenario.fit)
+
+    def outlook_of(machine: int) -> Outlook:
+        if gauge.is_fitted:
+            speed = risks.fitted_speed(situation.problem, machine, uncertainty, history)
+        else:
+            speed = risks.planned_speed(problem, machine, start)
+        return Outlook(gauge, readings[machine], problem.wear[machine], speed, uncertainty)
+
+    outlooks = [outlook_of(machine) for machine in range(problem.machines)]
+    if gauge.is_fitted:
+        plan = risks.with_fit_risks(plan, outlooks, risks.planned_speed(problem, 0, start))
     defaults = list(scenario.fit.get("defaults", []))
     distrust = [history.distrust] if history and history.distrust else []
     warnings = [
@@ -245,24 +255,14 @@ def _plan(problem: Problem, start: Start, situation: Situation) -> Plan:
     return make_plan(problem, start, monitoring.spacing)
 
 
-def _lifetimes(problem: Problem, machine: int, start: Start) -> Lifetimes:
-    prior = problem.prior
-    if prior is None:
-        return Lifetimes(problem.base_rates[machine], 0.0)
-    level = start.levels[machine]
-    return Lifetimes(float(prior.posterior_mean(level, start.exposure)), 1 / (prior.shape + level))
-
-
 def _warnings(
     situation: Situation, start: Start, plan: Plan, outlooks: list[Outlook], history: History | None
 ) -> list[str]:
     """Those that belong to this state."""
-    prior = situation.problem.prior
     warnings = list(history.warnings) if history else []
-    unlearnt_cv = None
-    if prior and not history:
+    if situation.problem.prior and not history:
         warnings.append(advice_warnings.USUAL_SPEED)
-        unlearnt_cv = prior.cv
+    warnings += advice_warnings.no_uncertainty(situation.scenario)
     warnings += plan.warnings
     for outlook, rate in zip(outlooks, plan.rates, strict=True):
         if outlook.levels_left == 0:
@@ -270,8 +270,9 @@ def _warnings(
         elif plan.next_reading is None:
             warnings += advice_warnings.near_limit(outlook, rate)
         else:
-            warnings += advice_warnings.hidden_risk(outlook, rate, plan.next_reading, unlearnt_cv)
+            warnings += advice_warnings.hidden_risk(outlook, rate, plan.next_reading)
     if all(outlook.levels_left for outlook in outlooks):
+        warnings += advice_warnings.over_cap(plan, situation.problem)
         warnings += advice_warnings.fresh_cap(plan, situation.problem)
         warnings += advice_warnings.gamble(plan, situation.problem)
         warnings += advice_warnings.pause(plan, situation.problem, start)

@@ -27,6 +27,8 @@ class History:
         repaired_shocks: The shocks that the unit took and its reading no longer shows, since repairs removed them.
         warnings: What a reader should know.
         distrust: A sentence, if the unit's log plainly disagrees with the fit.
+        shocks_seen: Those between its readings, where the base rate is unknown. Any before the first are left out.
+        exposure_seen: The exposure in which they came.
     """
 
     last_reading: float
@@ -34,6 +36,8 @@ class History:
     repaired_shocks: float
     warnings: list[str]
     distrust: str | None = None
+    shocks_seen: float = 0.0
+    exposure_seen: float = 0.0
 
 
 def read_plant_log(scenario: Scenario, log: Any, options: dict[str, Any], unit_is_named: bool) -> Log:
@@ -117,7 +121,14 @@ def history_of(scenario: Scenario, rows: pd.DataFrame, later_reading: float | No
             f"The unit is taken to have been partly repaired at {_place(read[read['repaired']].iloc[-1])}, and "
             "to wear as fast after that as before."
         )
-    return History(last_reading, _exposure(scenario, gauge, life), _repaired_shocks(gauge, read), warnings, distrust)
+    first_reading = read["reading"].iloc[0]
+    repaired_shocks = _repaired_shocks(gauge, read)
+    rise = gauge.shocks(last_reading if later_reading is None else later_reading) - gauge.shocks(first_reading)
+    exposure_seen = _exposure_seen(scenario, life)
+    # Wear from before the first reading is taken to have come at the usual speed.
+    exposure = float(prior.usual_exposure(gauge.level(first_reading))) + exposure_seen
+    shocks_seen = max(float(rise) + repaired_shocks, 0)
+    return History(last_reading, exposure, repaired_shocks, warnings, distrust, shocks_seen, exposure_seen)
 
 
 def _is_clearly_less(gauge: Gauge, reading: float, earlier: float) -> bool:
@@ -164,17 +175,12 @@ def _periods(life: pd.DataFrame) -> pd.DataFrame:
     return periods[(periods["elapsed"] > 0) & ~ends_in_repair]
 
 
-def _exposure(scenario: Scenario, gauge: Gauge, life: pd.DataFrame) -> float:
-    problem = scenario.problem
-    assert problem.prior is not None
-    first = life.dropna(subset="reading").iloc[0]
+def _exposure_seen(scenario: Scenario, life: pd.DataFrame) -> float:
     periods = _periods(life)
     without_rate = periods[periods["rate"].isna()]
     if len(without_rate):
         raise InputError(f"There is no valid rate on {_place_in_log(without_rate.iloc[0])}. Fill it in.")
-    # Wear from before the first reading is taken to have come at the usual speed.
-    earlier_exposure = float(problem.prior.usual_exposure(gauge.level(first["reading"])))
-    return earlier_exposure + float(problem.wear[0](periods["rate"]) @ periods["elapsed"])
+    return float(scenario.problem.wear[0](periods["rate"]) @ periods["elapsed"])
 
 
 def _repaired_shocks(gauge: Gauge, read: pd.DataFrame) -> float:

@@ -8,25 +8,25 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.fitting import fit_warnings
+from cbp_baselines.plant.fitting.backtest import backtest, expected_failures, listed_lives, unbroken_runs
 from cbp_baselines.plant.fitting.estimation import Estimate, estimate
+from cbp_baselines.plant.fitting.given_curve import ruled_out_curve
 from cbp_baselines.plant.fitting.intervals import Range
-from cbp_baselines.plant.fitting.life_check import backtest, check_lives
-from cbp_baselines.plant.fitting.likelihood import Parameters
+from cbp_baselines.plant.fitting.life_check import reason_to_distrust
+from cbp_baselines.plant.fitting.own_lives import kaplan_meier, own_lives
 from cbp_baselines.plant.fitting.rate_meaning import better_meaning
-from cbp_baselines.plant.fitting.result import Fit
-from cbp_baselines.plant.fitting.scale_choice import choose_scale
+from cbp_baselines.plant.fitting.result import MAX_FITTED_LEVELS, Fit
+from cbp_baselines.plant.fitting.scale_choice import choose_scale, table_to_limit
 from cbp_baselines.plant.fitting.scaling import ScaledLog, scale_log
-from cbp_baselines.plant.fitting.scenario import MAX_FITTED_LEVELS
+from cbp_baselines.plant.fitting.standard_errors import log_life_variance, unbiased_cv_squared, uncertainty_of
 from cbp_baselines.plant.fitting.trend import trend_z, z_by_wear
 from cbp_baselines.plant.lifetimes import Lifetimes
 from cbp_baselines.plant.logs.lives import Log
-from cbp_baselines.plant.wear_scale import WearScale, scale_table
+from cbp_baselines.plant.wear_scale import WearScale
 from cbp_baselines.progress import Show
-from cbp_gym.arrays import Array
 from cbp_gym.model.curves import Curve, Power
 
-_MOST_EXTRAPOLATED = 5  # in the log of the scale's slope
-_NUDGE = 1e-5
+_MIDWAY, _LATE = 0.5, 0.75  # As shares of a life
 _LEAST_KEPT = 0.2  # of the readings, however low the limit
 _FEWEST_KEPT = 24
 _SAME_VISIT = 0.02  # of a long spacing
@@ -55,39 +55,53 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
 
     remaining_trend = z_by_wear(found.rows) if is_bent else trend_z(found.rows)
 
-    # What is unknown of the mean unit's life widens the band as a difference between units does.
-    unbiased_cv_squared = found.prior_cv**2 * found.units / max(found.units - 1, 1)
-    lifetimes = Lifetimes(found.base_rate, unbiased_cv_squared + _log_life_variance(scaled, best, found.scale.span))
-    lives = check_lives(found.rows, found.scale.span, found.shock_size, lifetimes)
-    usual_wear = float((wear_curve or Power(best.parameters.power))(found.usual_rate))
-    exposures = lifetimes.quantiles(max(found.scale.span / found.shock_size, 1))
+    life_variance = log_life_variance(scaled, best, found.scale.span)
+    found = replace(found, uncertainty=uncertainty_of(found, scaled, best))
+    found, midway, late = _with_lives(found, log, wear_curve, life_variance)
     show(0.9)
-    tested = backtest(scaled.readings, best.parameters, fits_power)
-
     disagreements = [
         better_meaning(log, wear_curve, scaled, best.parameters),
-        lives.disagreement,
-        tested.disagreement if tested else None,
+        ruled_out_curve(scaled.readings, wear_curve, best.parameters),
+        reason_to_distrust(found, midway, late, math.sqrt(life_variance)),
     ]
     warning_texts = [
         *fit_warnings.distrust([each for each in disagreements if each]),
         *log.warnings,
         *fit_warnings.unsettled(best.converged),
-        *fit_warnings.curved_scale(found),
         *fit_warnings.trend(remaining_trend, is_curved=bool(found.wear_scale)),
     ]
     return replace(
         found,
         trend_z=straight_trend if is_bent else remaining_trend,
-        life_quantiles=tuple((exposures / usual_wear).tolist()),
-        lives_seen=tuple(None if each is None else each / usual_wear for each in lives.exposures_seen),
-        failures_predicted=lives.predicted,
-        failures_seen=lives.seen,
-        backtest_readings=tested.readings if tested else 0,
-        backtest_inside=tested.inside if tested else 0,
         trusted=not any(disagreements),
         warnings=warning_texts,
+        notes=fit_warnings.notes(found),
     )
+
+
+def _with_lives(
+    found: Fit, log: Log, wear_curve: Curve | None, life_variance: float
+) -> tuple[Fit, pd.DataFrame, pd.DataFrame]:
+    """The fit with its predicted and its seen lives, and its `backtest` from midway and from late in each life."""
+    # What is unknown of the mean unit's life widens the band as a difference between units does.
+    lifetimes = Lifetimes(found.base_rate, unbiased_cv_squared(found) + life_variance)
+    usual_wear = float((wear_curve or Power(found.wear_power or 0.0))(found.usual_rate))
+    exposures = lifetimes.quantiles(max(found.scale.span / found.shock_size, 1))
+
+    seen = own_lives(log.rows, found.scale.span, log.has_timestamps)
+    runs = unbroken_runs(found, _MIDWAY)
+    tested = backtest(found, runs, seen["rate"])
+    with_lives = replace(
+        found,
+        life_quantiles=tuple((exposures / usual_wear).tolist()),
+        lives_seen=kaplan_meier(seen),
+        failures_predicted=expected_failures(found, runs, lifetimes),
+        failures_seen=int(seen["failed"].sum()),
+        backtest_readings=len(tested),
+        backtest_inside=int(tested["inside"].sum()),
+        lives=listed_lives(seen, tested),
+    )
+    return with_lives, tested, backtest(found, unbroken_runs(found, _LATE), seen["rate"])
 
 
 def _up_to_failure(log: Log, span: float) -> Log:
@@ -113,7 +127,7 @@ def _in_log_units(
     scale = WearScale(log.new_at, failure_at)
     stretch = 1.0
     if parameters.log_slopes:
-        table, stretch = _table_to_limit(scaled, parameters, scale.span)
+        table, stretch = table_to_limit(scaled, parameters, scale.span)
         readings = scale.readings(table[0] * scaled.mean_rise)
         scale = replace(scale, speeds=tuple(zip(readings.tolist(), np.exp(-table[1]).tolist(), strict=True)))
 
@@ -154,35 +168,6 @@ def _in_log_units(
         inspect_every=_median_spacing(rows),
         guesses=log.guesses,
     )
-
-
-def _table_to_limit(scaled: ScaledLog, parameters: Parameters, span: float) -> tuple[Array, float]:
-    """The scale on which the limit is its own steady wear, and how much larger a shock is on that than in the filter.
-
-    Beyond the readings it takes the safe side: wear that speeds up goes on doing so, and wear that slows down stops.
-    """
-    limit = span / scaled.mean_rise
-    knots, log_slopes, _ = scaled.readings.table(parameters)
-    last_gradient = (log_slopes[-1] - log_slopes[-2]) / (knots[-1] - knots[-2])
-    if limit > knots[-1] and last_gradient < 0:
-        at_limit = log_slopes[-1] + max(last_gradient * (limit - knots[-1]), -_MOST_EXTRAPOLATED)
-        knots = np.append(knots, limit)
-        log_slopes = np.append(log_slopes, at_limit)
-    table = scale_table(knots, log_slopes, limit)
-    return table, math.exp(table[1, 0] - log_slopes[0])
-
-
-def _log_life_variance(scaled: ScaledLog, best: Estimate, span: float) -> float:
-    """Of the log of the mean unit's life at the usual rate, by the delta method."""
-
-    def log_life(vector: Array) -> float:
-        parameters = Parameters.from_vector(vector)
-        stretch = _table_to_limit(scaled, parameters, span)[1] if parameters.log_slopes else 1.0
-        return -math.log(stretch) - parameters.log_speed
-
-    point = best.parameters.to_vector()
-    gradient = np.array([log_life(point + nudge) - log_life(point) for nudge in _NUDGE * np.eye(point.size)]) / _NUDGE
-    return float(np.nan_to_num(gradient @ best.covariance @ gradient).clip(0, 1))
 
 
 def _median_spacing(rows: pd.DataFrame) -> float | None:

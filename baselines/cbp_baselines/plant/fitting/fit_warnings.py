@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.fitting.intervals import Range
-from cbp_baselines.plant.fitting.result import ASK_FOR_WEAR, Fit
-from cbp_baselines.plant.fitting.scenario import MAX_FITTED_LEVELS, POWERS, check_arguments, has_wear_curve
+from cbp_baselines.plant.fitting.result import ASK_FOR_WEAR, MAX_FITTED_LEVELS, Fit
+from cbp_baselines.plant.fitting.scenario import POWERS, check_arguments, has_wear_curve
 from cbp_gym.model.curves import Power
 
 _MAX_TREND_Z = 2.5
 _OUTLIER_SURPRISE = 8  # In standard deviations.
 _MAX_OUTLIER_SHARE = 1e-3
-_FEW_UNITS = 5
 _FEW_LEVELS = 3
-_LEAST_REACH = 0.7  # of the way to the limit, for a curved scale
-_LEAST_STRAIGHT_REACH = 0.25
 
 
 def distrust(disagreements: list[str]) -> list[str]:
@@ -28,7 +25,17 @@ def unsettled(converged: bool) -> list[str]:
     return [] if converged else ["The search for the best fit did not settle, so treat it with care."]
 
 
-def curved_scale(found: Fit) -> list[str]:
+def notes(found: Fit) -> list[str]:
+    """What is worth knowing, and no cause for concern."""
+    texts = _curved_scale(found)
+    if round(found.scale.span / found.shock_size) > MAX_FITTED_LEVELS:
+        texts.append(
+            f"The scenario has {MAX_FITTED_LEVELS} levels, the most, with larger shocks at the same speed of wear."
+        )
+    return texts
+
+
+def _curved_scale(found: Fit) -> list[str]:
     if not found.wear_scale:
         return []
     scale = found.scale
@@ -43,9 +50,6 @@ def curved_scale(found: Fit) -> list[str]:
         f"Wear {change} as it grows: early, midway and late in a life, the reading moves at {early:.2f}, "
         f"{midway:.2f} and {late:.2f} times its mean speed. The levels are spaced to match."
     )
-    reach = found.rows["wear"].quantile(0.99) / scale.span
-    if reach < _LEAST_REACH:
-        sentence += f" The readings reach only {reach:.0%} of the way to the limit, so the rest of that is a guess."
     return [sentence]
 
 
@@ -62,21 +66,7 @@ def of_scenario(found: Fit, arguments: Mapping[str, Any]) -> list[str]:
         )
     warnings += vague_power(found.wear_power_interval, revenue)
     warnings += outliers(found.rows)
-    warnings += few_units(found.units)
-    if round(found.scale.span / found.shock_size) > MAX_FITTED_LEVELS:
-        warnings.append(
-            f"The scenario has {MAX_FITTED_LEVELS} levels, the most, with larger shocks at the same speed of wear."
-        )
-    return warnings + small_failure_limit(found.scale.span, found.failure_level, found.rows) + far_limit(found)
-
-
-def far_limit(found: Fit) -> list[str]:
-    reach = found.rows["wear"].max() / found.scale.span
-    if reach < _LEAST_STRAIGHT_REACH and not found.wear_scale:
-        return [
-            f"No reading gets over {reach:.0%} of the way to the limit. Lives assume that wear stays steady beyond."
-        ]
-    return []
+    return warnings + small_failure_limit(found.scale.span, found.failure_level, found.rows)
 
 
 def vague_power(interval: Range | None, revenue: object) -> list[str]:
@@ -111,12 +101,6 @@ def outliers(rows: pd.DataFrame) -> list[str]:
     if count > _MAX_OUTLIER_SHARE * surprise.count():
         worst = rows.loc[surprise.idxmax()]
         return [f"{count:,} readings lie far from the fit, the worst on line {worst['line']}. Check them."]
-    return []
-
-
-def few_units(units: int) -> list[str]:
-    if units < _FEW_UNITS:
-        return [f"With {units} unit(s), the log says little about how units differ."]
     return []
 
 

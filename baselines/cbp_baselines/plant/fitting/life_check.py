@@ -1,151 +1,87 @@
-"""Does a fit tell an engineer what happened? Predicted against seen lives and failures, and a back-test."""
+"""Has a fit earned trust? Only if it predicts how enough of its own units went on from their earlier readings."""
 
 import math
-from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
-from cbp_baselines.plant.fitting.estimation import LikelihoodSearch, search
-from cbp_baselines.plant.fitting.intervals import covariance, spread_at
-from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
-from cbp_baselines.plant.fitting.scale_choice import sample_of
-from cbp_baselines.plant.fitting.scaling import MIN_READINGS
-from cbp_baselines.plant.lifetimes import BAND, Lifetimes
-from cbp_gym.arrays import Array
+from cbp_baselines.plant.fitting.result import Fit
+from cbp_baselines.plant.lifetimes import BAND
 
-BACKTEST_BAND = 0.9
-_LEAST_SURVIVAL = 1e-12
-# Lives may be this much shorter or longer than predicted before that counts. Shorter is the unsafe side.
-_TOLERATED_SHORTFALL = 1.15
-_TOLERATED_EXCESS = 1.3
-_FAR_OFF_MEDIAN = 1.5  # With a median life of so many times the one seen, no shortfall is tolerated.
-_MOST_HAZARD_A_UNIT = 5  # So that one odd unit condemns no fit.
-_PLAINLY = 0.005  # The probability of so large a disagreement
-_WORST_BACKTEST = 0.6
-_FEWEST_TO_CONDEMN = 40  # later readings. Fewer earlier ones may not even tell the scatter.
-_NUDGE = 1e-6
+BAND_SHARE = BAND[-1] - BAND[0]
+_FEWEST_UNITS = 5
+# How far towards the limit two units must have worn. Wear that has changed its pace once may well do so again.
+_LEAST_REACH = 0.5
+_LEAST_CURVED_REACH = 0.85
+# By these factors the later wear may be faster or slower than predicted before that counts. Faster is the unsafe side.
+_TOLERATED_HASTE = 1.05
+_TOLERATED_LATE_HASTE = 1.15
+_TOLERATED_DELAY = 1.3
+_PLAINLY = 0.01  # The probability of so large a disagreement
+_WORST_SHARE_INSIDE = 0.6
+# The evidence must rule out, with this confidence, that wear is faster than predicted by this factor.
+_CONFIDENCE = 0.9
+_RULED_OUT_HASTE = 1.6
 
 
-@dataclass(frozen=True)
-class LifeCheck:
-    """The log's failures against the fit's.
+def reason_to_distrust(found: Fit, midway: pd.DataFrame, late: pd.DataFrame, life_error: float) -> str | None:
+    """A clause, or None if the fit has earned trust.
 
-    Attributes:
-        predicted: The sum of the units' cumulative hazards, each up to its failure or its last reading. Under a true
-            model that is the expected number of failures, however the tests were stopped.
-        seen: How many units reached the limit.
-        exposures_seen: By when `BAND`'s shares of the units had failed, by Kaplan–Meier. None for a share not reached.
-        disagreement: A sentence, if the two plainly disagree.
+    Args:
+        found: The fit.
+        midway: Its `backtest` from the middle of each life.
+        late: That from later on, which shows wear that runs away at the end.
+        life_error: The standard error of the logarithm of the mean unit's life.
     """
-
-    predicted: float
-    seen: int
-    exposures_seen: tuple[float | None, ...]
-    disagreement: str | None
-
-
-def check_lives(rows: pd.DataFrame, span: float, shock_size: float, lifetimes: Lifetimes) -> LifeCheck:
-    """`rows` are a `Fit`'s, `span` is the steady wear at the limit, and `shock_size` that of a shock."""
-    segments = _segments(rows, span)
-    shocks_left = np.maximum((span - segments["start"].to_numpy()) / shock_size, 1)
-    exposure = segments["exposure"].to_numpy()
-    seen = int(segments["failed"].sum())
-
-    def hazards(factor: float) -> Array:
-        return np.asarray(-np.log(lifetimes.survival(shocks_left, factor * exposure).clip(_LEAST_SURVIVAL)))
-
-    # A unit that was first read when a little worn is credited with the time that takes.
-    young = segments[segments["start"] < span / 2]
-    lives = young["exposure"] * span / (span - young["start"])
-    exposures_seen = _kaplan_meier(lives.to_numpy(), young["failed"].to_numpy())
-    median_seen = exposures_seen[BAND.index(0.5)] or math.inf
-    median_is_far_off = lifetimes.quantiles(max(span / shock_size, 1), 0.5) > _FAR_OFF_MEDIAN * median_seen
-
-    predicted = float(hazards(1).sum())
-    most = predicted if median_is_far_off else hazards(_TOLERATED_SHORTFALL).sum()
-    fewest = hazards(1 / _TOLERATED_EXCESS).clip(max=_MOST_HAZARD_A_UNIT).sum()
-    counts = f"it predicts {predicted:,.1f} failures where the log shows {seen:,}"
-    disagreement = None
-    if seen and special.pdtrc(seen - 1, most) < _PLAINLY:
-        disagreement = f"{counts}, so units fail sooner than it says"
-    elif special.pdtr(seen, fewest) < _PLAINLY:
-        disagreement = f"{counts}, so units last longer than it says"
-    return LifeCheck(predicted, seen, exposures_seen, disagreement)
-
-
-def _segments(rows: pd.DataFrame, span: float) -> pd.DataFrame:
-    """A row for each run of readings that the fit predicts: its `start`, its `exposure` and whether it `failed`."""
-    age = rows["exposure"].fillna(0).groupby(rows["life"]).cumsum()
-    readings = rows.assign(age=age).dropna(subset="steady_wear")
-    segment = readings["surprise"].isna().cumsum()
-    has_failed = (readings["steady_wear"] >= span * (1 - 1e-9)).groupby(segment).cummax()
-    had_failed = has_failed.groupby(segment).shift(fill_value=False)
-    # A failure's age lies between two readings, in proportion to the steady wear.
-    steps = readings[["age", "steady_wear"]].groupby(segment).diff()
-    overshoot = ((readings["steady_wear"] - span) / steps["steady_wear"] * steps["age"]).where(has_failed, 0)
-    readings = readings.assign(failed=has_failed, end=readings["age"] - overshoot)[~had_failed]
-    found = readings.groupby(segment).agg(
-        start=("steady_wear", "first"), first_age=("age", "first"), end=("end", "last"), failed=("failed", "last")
+    units = len(midway)
+    if units < _FEWEST_UNITS:
+        return f"there is too little evidence, since it can be tested on {units} unit(s) and needs {_FEWEST_UNITS}"
+    return (
+        _wrong_speed(midway, "after their earlier readings", 1 / _TOLERATED_DELAY, _TOLERATED_HASTE)
+        or _wrong_speed(late, "late in their lives", -math.inf, _TOLERATED_LATE_HASTE)
+        or _outside_band(midway)
+        or _far_from_limit(found)
+        or _too_vague(midway, life_error)
     )
-    found = found.assign(start=found["start"].clip(lower=0), exposure=found["end"] - found["first_age"])
-    return found[found["exposure"] > 0]
 
 
-def _kaplan_meier(lives: Array, failed: Array) -> tuple[float | None, ...]:
-    order = np.lexsort([~failed, lives])
-    at_risk = np.arange(lives.size, 0, -1)
-    share_failed = 1 - np.cumprod(1 - failed[order] / at_risk)
-    places = np.searchsorted(share_failed, np.array(BAND) - 1e-12)
-    return tuple(float(lives[order[place]]) if place < lives.size else None for place in places)
+def _wrong_speed(tested: pd.DataFrame, when: str, least: float, most: float) -> str | None:
+    """Whether the haste plainly lies outside the range from `least` to `most`."""
+    haste, error = _haste(tested)
+    margin = special.stdtrit(len(tested) - 1, 1 - _PLAINLY) * error
+    finding = f"{when}, units wore {max(haste, 0):.2f} times as fast as it predicts"
+    if haste - margin > most:
+        return f"{finding}, so they fail sooner than it says"
+    if haste + margin < least:
+        return f"{finding}, so they last longer than it says"
+    return None
 
 
-@dataclass(frozen=True)
-class Backtest:
-    """Of the later `readings` of some `units`, how many lie `inside` the band that their first halves predict."""
+def _outside_band(tested: pd.DataFrame) -> str | None:
+    units, inside = len(tested), int(tested["inside"].sum())
+    if inside < _WORST_SHARE_INSIDE * units and special.bdtr(inside, units, BAND_SHARE) < _PLAINLY:
+        return f"from their earlier readings, its {BAND_SHARE:.0%} band predicts only {inside:,} of {units:,} units"
+    return None
 
-    readings: int
-    inside: int
-    units: int
 
-    @property
-    def disagreement(self) -> str | None:
-        """One unit's errors are correlated, so the sample size is the number of units."""
-        share = self.inside / self.readings
-        p_value = special.bdtr(math.ceil(share * self.units), self.units, BACKTEST_BAND)
-        if self.readings >= _FEWEST_TO_CONDEMN and share < _WORST_BACKTEST and p_value < _PLAINLY:
-            return f"the {BACKTEST_BAND:.0%} band from earlier readings holds only {share:.0%} of the later ones"
+def _far_from_limit(found: Fit) -> str | None:
+    reach = found.rows.groupby("life")["wear"].max().nlargest(2).min() / found.scale.span
+    if reach < (_LEAST_CURVED_REACH if found.wear_scale else _LEAST_REACH):
+        return f"there is too little evidence, since no two units got over {reach:.0%} of the way to the limit"
+    return None
+
+
+def _too_vague(tested: pd.DataFrame, life_error: float) -> str | None:
+    haste, error = _haste(tested)
+    margin = special.stdtrit(len(tested) - 1, _CONFIDENCE)  # In standard errors
+    if haste + margin * error < _RULED_OUT_HASTE and margin * life_error < math.log(_RULED_OUT_HASTE):
         return None
+    return f"there is too little evidence, since the {len(tested):,} units scatter too widely to confirm its lives"
 
 
-def backtest(readings: ScaledReadings, best: Parameters, fits_power: bool) -> Backtest | None:
-    """Fit each unit's first half, and predict the rest from there. None if there is too little for that.
-
-    The scale stays the whole log's, since first halves tell nothing of the readings that they never reach.
-    """
-    readings = sample_of(readings)
-    is_read = pd.Series(np.isfinite(readings.wear))
-    by_life = is_read.groupby(readings.life)
-    is_later = np.array(is_read & (by_life.cumsum() > (by_life.transform("sum") + 1) // 2))
-    earlier = replace(readings, wear=np.where(is_later, np.nan, readings.wear))
-    if earlier.has_prediction(best).sum() < MIN_READINGS:
-        return None
-    found = search(earlier, fits_power, best, fits_scale=False)
-    errors, variances = _forecast(replace(readings, held_out=is_later), found)
-    tested = is_later & np.isfinite(errors)
-    if not tested.any():
-        return None
-    inside = np.abs(errors[tested]) <= special.ndtri((1 + BACKTEST_BAND) / 2) * np.sqrt(variances[tested])
-    return Backtest(int(tested.sum()), int(inside.sum()), np.unique(readings.life[tested]).size)
-
-
-def _forecast(readings: ScaledReadings, found: LikelihoodSearch) -> tuple[Array, Array]:
-    """`innovations`, whose variances include what the fit leaves unknown of its parameters."""
-    point = found.minimum.point
-    errors, variances = readings.innovations(Parameters.from_vector(point))
-    nudged = [readings.innovations(Parameters.from_vector(point + nudge))[0] for nudge in _NUDGE * np.eye(point.size)]
-    slopes = (np.array(nudged) - errors) / _NUDGE  # (parameters, rows)
-    spread = spread_at(found.surface, point, found.free)
-    unknown = (slopes * (covariance(spread, point, found.free) @ slopes)).sum(axis=0)
-    return errors, variances + np.nan_to_num(unknown).clip(0)
+def _haste(tested: pd.DataFrame) -> tuple[float, float]:
+    """How many times as fast as predicted the units wore together, and that ratio estimator's standard error."""
+    expected = tested["expected_rise"]
+    ratio = tested["rise"].sum() / expected.sum()
+    residuals = tested["rise"] - ratio * expected
+    return float(ratio), float(residuals.sem() / expected.mean())

@@ -8,12 +8,20 @@ from matplotlib.figure import Figure
 
 from cbp_baselines.plant.fitting.pipeline import defaults_sentence
 from cbp_baselines.plant.fitting.result import Fit
-from cbp_baselines.plant.fitting.text import check_lines, counts_lines, estimates_table, lives_table
+from cbp_baselines.plant.fitting.text import (
+    check_lines,
+    counts_lines,
+    estimates_table,
+    lives_table,
+    units_captions,
+    units_table,
+)
 from cbp_baselines.plant.lifetimes import Lifetimes
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 
-_MAX_UNITS = 60
+_MAX_UNITS = 60  # In the figure
+_MAX_LISTED = 500
 _MAX_POINTS = 3000
 _MAX_RATE_BANDS = 8
 _MARK_BELOW = 50  # A path of fewer readings shows each as a dot.
@@ -110,14 +118,6 @@ def _errors_figure(found: Fit) -> Figure:
     return figure
 
 
-def _units_line(found: Fit) -> str:
-    names = found.rows["unit"].astype(str).unique()
-    line = f"Units: {', '.join(names[:_MAX_UNITS])}"
-    if len(names) > _MAX_UNITS:
-        line += ", …"
-    return line
-
-
 def render_fit(found: Fit, source: str) -> str:
     """The page as HTML. `source` names the log in its title."""
     warnings = [*found.warnings, *defaults_sentence(found.defaults)]
@@ -135,7 +135,8 @@ def render_fit(found: Fit, source: str) -> str:
     sections = [
         Section("Predicted against seen", check_lines(found), table=lives_table(found), warnings=warnings),
         Section("The data against the fit", [caption], figures=figures),
+        Section("Each unit", units_captions(found, _MAX_LISTED), table=units_table(found, _MAX_LISTED)),
         Section("Estimates", table=estimates_table(found)),
-        Section("The log", [*counts_lines(found), _units_line(found)]),
+        Section("The log", counts_lines(found)),
     ]
     return render_page(f"Wear fitted to {source}", lead, sections, lead_warns=not found.trusted)

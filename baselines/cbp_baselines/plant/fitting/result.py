@@ -1,17 +1,20 @@
 """`Fit`: what a wear log tells."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cbp_baselines.plant.fitting.intervals import Range
+from cbp_baselines.plant.uncertainty import Uncertainty
 from cbp_baselines.plant.wear_scale import WearScale
 from cbp_gym import files
 from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario
 
+MAX_FITTED_LEVELS = 200
 ESTIMATES = ("wear_power", "base_rate", "shock_size", "prior_cv", "reading_noise")
 ASK_FOR_WEAR = """Give the wear curve with --set 'wear={"power": 2}', or in Python with arguments={"wear": ...}."""
 
@@ -52,14 +55,21 @@ class Fit:
             Empty for a straight scale.
         usual_rate: The geometric mean of the positive production rates.
         life_quantiles: By when 10%, 50% and 90% of new units fail, at the usual rate.
-        lives_seen: The same from the log itself. None for a share that it does not reach.
+        lives_seen: The same for the log's own units, each at its own rates, by Kaplan–Meier. None for a share that
+            they do not reach.
         failures_predicted: How many units the fit expects to have reached the limit, for as long as each was followed.
         failures_seen: How many did.
-        backtest_readings: The later readings that were predicted from each unit's first half. 0 for a short log.
-        backtest_inside: How many of those lie in their 90% band.
+        backtest_readings: How many units' last readings were predicted from their earlier ones.
+        backtest_inside: How many of those units ended within their band from 10% to 90%.
         inspect_every: The median time between two readings of a unit.
-        trusted: False where the model plainly cannot describe the log.
+        trusted: Whether the fit has earned trust, by predicting how enough of its units went on.
         guesses: What was guessed about the log, each with the flag that overrides it.
+        lives: A dict for each unit. From the log alone: its name as `unit`, its mean `rate`, whether it `failed`, its
+            `age` at the limit or else at its `last_reading`, and `is_whole`, which is false if it was first read when
+            worn. From its readings up to the age `predicted_at`: the 10%, 50% and 90% points of its `predicted_life`
+            if it failed, and else of its `predicted_reading`.
+        notes: Sentences on the fit that are no cause for concern.
+        uncertainty: What the fit leaves unknown, which advice allows for.
 
     Example:
         >>> from cbp_baselines import fit
@@ -110,11 +120,19 @@ class Fit:
     inspect_every: float | None = None
     trusted: bool = True
     guesses: list[str] = field(default_factory=list)
+    lives: Sequence[dict[str, Any]] = field(default=(), repr=False)
+    notes: Sequence[str] = ()
+    uncertainty: Uncertainty = Uncertainty()  # noqa: RUF009 (it is frozen)
 
     @property
     def scale(self) -> WearScale:
         """The map between readings and steady wear."""
         return WearScale(self.new_at, self.failure_at, self.wear_scale)
+
+    @property
+    def level_size(self) -> float:
+        """The steady wear of one of the scenario's levels. Where their number is capped, it is more than a shock's."""
+        return max(self.shock_size, self.scale.span / MAX_FITTED_LEVELS)
 
     @property
     def units_differ(self) -> bool:
@@ -132,7 +150,9 @@ class Fit:
         """
         scenario_id = self.scenario.id if self.scenario else None
         shown = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
-        return dict(files.plain({"id": scenario_id, **shown}))
+        return dict(
+            files.plain({"id": scenario_id, **shown, "uncertainty": asdict(self.uncertainty), "lives": self.lives})
+        )
 
     def save(self, path: files.PathLike, *, overwrite: bool = False) -> None:
         """Write the scenario as a TOML file.

@@ -9,6 +9,8 @@ from scipy import integrate
 from cbp_baselines.plant.fitting.estimation import LikelihoodSearch, search
 from cbp_baselines.plant.fitting.intervals import MANY_READINGS, spread_at
 from cbp_baselines.plant.fitting.likelihood import Parameters, ScaledReadings
+from cbp_baselines.plant.fitting.scaling import ScaledLog
+from cbp_baselines.plant.wear_scale import scale_table
 from cbp_gym.arrays import Array
 
 _PIECES = (1, 3)
@@ -16,6 +18,7 @@ _READINGS_A_PIECE = 12
 _LEAST_PENALTY = 7  # In the deviance, for each further parameter. Chance gains that much less than once in a hundred.
 _LEAST_SPEED_RATIO = 1.15  # A smaller ratio of the fastest wear to the slowest is not worth a curved scale.
 _WILD_CV_SQUARED = 4
+_MOST_EXTRAPOLATED = 5  # in the log of the scale's slope
 _FEWEST_UNITS = 30  # in a sample of a large log
 
 
@@ -106,3 +109,19 @@ def _widening(found: LikelihoodSearch, pieces: int) -> float:
         return 1.0
     _, widenings = spread_at(found.surface, found.minimum.point, found.free)
     return float(np.nan_to_num(widenings[-pieces:].mean(), nan=1.0))
+
+
+def table_to_limit(scaled: ScaledLog, parameters: Parameters, span: float) -> tuple[Array, float]:
+    """The scale on which the limit is its own steady wear, and how much larger a shock is on that than in the filter.
+
+    Beyond the readings it takes the safe side: wear that speeds up goes on doing so, and wear that slows down stops.
+    """
+    limit = span / scaled.mean_rise
+    knots, log_slopes, _ = scaled.readings.table(parameters)
+    last_gradient = (log_slopes[-1] - log_slopes[-2]) / (knots[-1] - knots[-2])
+    if limit > knots[-1] and last_gradient < 0:
+        at_limit = log_slopes[-1] + max(last_gradient * (limit - knots[-1]), -_MOST_EXTRAPOLATED)
+        knots = np.append(knots, limit)
+        log_slopes = np.append(log_slopes, at_limit)
+    table = scale_table(knots, log_slopes, limit)
+    return table, math.exp(table[1, 0] - log_slopes[0])

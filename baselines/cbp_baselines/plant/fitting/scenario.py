@@ -1,6 +1,7 @@
 """A fit's estimates and the user's arguments, as a scenario."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 from cbp_baselines.plant.fitting.result import ESTIMATES, Fit
@@ -8,7 +9,6 @@ from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 from cbp_gym.model.scenario import Scenario
 
-MAX_FITTED_LEVELS = 200
 POWERS = (0.01, 20)
 _ECONOMICS = ("revenue", "preventive_cost", "corrective_cost", "horizon")
 _LARGEST_WEAR = 1e12  # at the maximum rate, and its inverse is the smallest
@@ -38,7 +38,7 @@ def fitted_scenario(found: Fit, arguments: Mapping[str, Any], log_format: Mappin
     if not has_wear_curve(found, arguments):
         return None
     # Where the levels are capped, larger and rarer shocks keep the speed of wear.
-    shock_size = max(found.shock_size, found.scale.span / MAX_FITTED_LEVELS)
+    shock_size = found.level_size
     wear, factor = _well_scaled(arguments.get("wear", {"power": found.wear_power}), arguments["max_rate"])
     base_rate = found.base_rate * (found.shock_size / shock_size) * factor
     if found.units_differ:
@@ -82,6 +82,7 @@ def _fit_table(found: Fit, shock_size: float, log_format: Mapping[str, Any]) -> 
         "reading_noise": found.reading_noise,
         "rates_seen": list(found.rates_seen),
         "defaults": found.defaults,
+        "uncertainty": asdict(found.uncertainty),
     }
     if found.wear_scale:
         table["wear_scale"] = [list(knot) for knot in found.wear_scale]

@@ -1,6 +1,8 @@
 """A fit in tables and sentences, for the command and the page."""
 
-from cbp_baselines.plant.fitting.life_check import BACKTEST_BAND
+from collections.abc import Mapping
+from typing import Any
+
 from cbp_baselines.plant.fitting.result import ESTIMATES, Fit
 from cbp_baselines.plant.lifetimes import BAND
 
@@ -31,11 +33,46 @@ def counts_lines(found: Fit) -> list[str]:
 def lives_table(found: Fit) -> list[list[str]]:
     """By when shares of new units fail."""
     time_unit = f", in {found.time_unit}" if found.time_unit else ""
+    seen = ["not reached" if life is None else time_text(life) for life in found.lives_seen]
     return [
-        [f"life at rate {found.usual_rate:.3g}{time_unit}", *(f"{share:.0%} failed" for share in BAND)],
-        ["predicted", *map(time_text, found.life_quantiles)],
-        ["seen", *("not reached" if life is None else time_text(life) for life in found.lives_seen)],
+        [f"life{time_unit}", *(f"{share:.0%} failed" for share in BAND)],
+        [f"predicted, at rate {found.usual_rate:.3g}", *map(time_text, found.life_quantiles)],
+        ["seen, at their own rates", *seen],
     ]
+
+
+def units_table(found: Fit, most: int) -> list[list[str]]:
+    """The first `most` units, each as it was seen and as its earlier readings predict."""
+    header = ["unit", "mean rate", "seen", "predicted: 10%, 50%, 90%", "from age"]
+    return [header, *map(_unit_cells, found.lives[:most])]
+
+
+def _unit_cells(life: Mapping[str, Any]) -> list[str]:
+    rate = "unknown" if life["rate"] is None else f"{life['rate']:.3g}"
+    age = time_text(life["age"]) + ("" if life["is_whole"] else "+")
+    seen = f"failed at {age}" if life["failed"] else f"reads {life['last_reading']:.4g} at {age}"
+    if life["predicted_at"] is None:
+        return [life["unit"], rate, seen, "too few readings", ""]
+    if life["failed"]:
+        predicted = "fails at " + " / ".join(map(time_text, life["predicted_life"]))
+    else:
+        predicted = "reads " + " / ".join(f"{reading:.4g}" for reading in life["predicted_reading"])
+    return [life["unit"], rate, seen, predicted, time_text(life["predicted_at"])]
+
+
+def units_captions(found: Fit, most: int) -> list[str]:
+    """The lines under a `units_table`."""
+    lines = []
+    if len(found.lives) > most:
+        lines.append(f"These are the first {most:,} of {len(found.lives):,} units. --json lists all, as lives.")
+    if not all(life["is_whole"] for life in found.lives[:most]):
+        lines.append("An age with + counts from the unit's first reading, when it was already worn.")
+    if found.backtest_readings:
+        lines.append(
+            f"Back-test: {found.backtest_inside:,} of {found.backtest_readings:,} units ended between the 10% and 90% "
+            "points that their earlier readings predict."
+        )
+    return lines
 
 
 def time_text(time: float) -> str:
@@ -44,19 +81,11 @@ def time_text(time: float) -> str:
 
 def check_lines(found: Fit) -> list[str]:
     shape = "curved" if found.wear_scale else "straight"
-    lines = [
-        f"The wear scale is {shape}, from {found.new_at:g} when new to {found.failure_at:g} at the limit.",
-        f"Failures: {found.failures_predicted:,.1f} predicted, and {found.failures_seen:,} seen.",
-    ]
+    lines = [f"Failures: {found.failures_predicted:,.1f} predicted, and {found.failures_seen:,} seen."]
     if found.failures_predicted > found.units:
         lines[-1] += " The prediction adds up each unit's hazard for as long as it ran, so it can pass their number."
-    if found.backtest_readings:
-        lines.append(
-            f"Back-test: fitted on each unit's first half, the {BACKTEST_BAND:.0%} band holds "
-            f"{found.backtest_inside / found.backtest_readings:.0%} of the {found.backtest_readings:,} later readings."
-        )
-    else:
-        lines.append("Back-test: the units have too few readings for one.")
+    lines.append(f"The wear scale is {shape}, from {found.new_at:g} when new to {found.failure_at:g} at the limit.")
+    lines += found.notes
     if found.inspect_every:
         lines.append(f"Advice will assume a reading every {found.inspect_every:.4g}, the median spacing in the log.")
     return lines
