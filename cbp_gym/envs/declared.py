@@ -8,7 +8,7 @@ from gymnasium.vector import VectorEnv
 
 from cbp_gym.arrays import Array
 from cbp_gym.envs.curriculum import add_argument_attributes
-from cbp_gym.envs.single import ProductionEnv
+from cbp_gym.envs.single import ProductionEnv, check_first_argument
 from cbp_gym.envs.vector import ProductionVectorEnv
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem
@@ -46,6 +46,7 @@ class SystemEnv(ProductionEnv, gym.Env[Array, Any]):
     """
 
     def __init__(self, system: str, render_mode: str | None = None, **arguments: Any) -> None:
+        check_first_argument("system", system)
         self._system = system
         super().__init__(render_mode, **arguments)
 

@@ -1,5 +1,6 @@
 """The Gymnasium environments."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import gymnasium as gym
@@ -11,7 +12,7 @@ from cbp_gym.envs.curriculum import Adjustable, WithContexts, add_argument_attri
 from cbp_gym.envs.manual import RENDER_MODE, add_manual, variant_of
 from cbp_gym.envs.rendering import RENDER_METADATA, Recorder
 from cbp_gym.envs.seeding import follow_np_random
-from cbp_gym.errors import EpisodeOverError
+from cbp_gym.errors import EpisodeOverError, InputError
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, check_actions, observation_space
 from cbp_gym.model.starts import parse_start
@@ -20,6 +21,15 @@ from cbp_gym.variants.fleet import Fleet
 from cbp_gym.variants.known_rate import KnownRate
 from cbp_gym.variants.memory import HiddenLevel
 from cbp_gym.variants.unknown_rate import UnknownRate
+
+
+def check_first_argument(name: str, value: object) -> None:
+    """RLlib calls an env class with one argument, a dict."""
+    if isinstance(value, Mapping):
+        raise InputError(
+            f"The env's first argument is {name}, and it got a dict, as when RLlib calls an env class with env_config. "
+            'Give RLlib an id such as "cbp_gym:CBP-v0" in place of the class, or pass the arguments by keyword.'
+        )
 
 
 class ProductionEnv(Adjustable, gym.Env[Array, Any]):
@@ -41,6 +51,7 @@ class ProductionEnv(Adjustable, gym.Env[Array, Any]):
             add_argument_attributes(cls, [cls.variant])
 
     def __init__(self, render_mode: str | None = None, **arguments: Any) -> None:
+        check_first_argument("render_mode", render_mode)
         self.render_mode = render_mode
         self.metadata = dict(self.metadata)
         self.pose(self._parse(arguments))
