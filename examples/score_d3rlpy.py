@@ -18,7 +18,8 @@ def main(data_path: str, policy_path: str) -> None:
     with np.load(data_path) as arrays:
         env = cbp_gym.make(arrays["env_id"].item(), **json.loads(arrays["env_arguments"].item()))
         fixed_rate_value = arrays["fixed_rate_value"]
-        behaviour_skill = (arrays["behaviour_value"] - fixed_rate_value) / (arrays["optimum"] - fixed_rate_value)
+        normalised_score = (arrays["behaviour_value"] - fixed_rate_value) / (arrays["optimum"] - fixed_rate_value)
+        behaviour_skill = arrays.get("behaviour_skill", normalised_score)  # Older archives lack it.
 
     score = evaluate(torch.jit.load(policy_path), env)
     print(f"d3rlpy: skill {behaviour_skill:.2f} in the data -> {score.skill:.2f}, gap {score.gap:.2f}%")

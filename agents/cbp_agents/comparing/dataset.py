@@ -49,6 +49,8 @@ class Dataset:
             "behaviour_value": self.score.value,
             "behaviour_value_error": self.score.error,
             "behaviour_value_method": self.score.method,
+            "behaviour_skill": self.score.skill,
+            "behaviour_failure_probability": self.score.failure_probability,
             "behaviour_noise": self.noise or 0.0,
             "optimum": self.score.optimum,
             "fixed_rate_value": best_fixed_rates(self.scenario.problem).outcome.value,

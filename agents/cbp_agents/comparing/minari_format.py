@@ -14,6 +14,7 @@ import numpy as np
 
 import cbp_gym
 from cbp_agents.comparing.dataset import Dataset
+from cbp_gym import files
 from cbp_gym.errors import InputError, require_extra
 
 _ROOT_VARIABLE = "MINARI_DATASETS_PATH"
@@ -41,7 +42,7 @@ def write_minari(dataset: Dataset, dataset_id: str, root: Path) -> None:
     count = dataset.played.lengths.size
     buffers = (EpisodeBuffer(id=number, **episode) for number, episode in enumerate(dataset.played))
     behaviour = dataset.policy_name if dataset.noise is None else f"{dataset.policy_name} with noise {dataset.noise:g}"
-    metadata = dataset.metadata
+    metadata = files.plain(dataset.metadata)  # JSON has no NaN, which a skill can be.
     root.mkdir(parents=True, exist_ok=True)
     with (
         tempfile.TemporaryDirectory(prefix=".part-", dir=root) as scratch,
@@ -55,7 +56,7 @@ def write_minari(dataset: Dataset, dataset_id: str, root: Path) -> None:
             env=env,
             action_space=_space_of_actions(dataset, env.action_space),
             algorithm_name=behaviour,
-            # With these two, Minari's normalised score is the skill.
+            # Minari's normalised score is then the skill, except that it charges nothing for risk over a cap.
             ref_min_score=metadata["fixed_rate_value"],
             ref_max_score=metadata["optimum"],
             description=f"{count} episodes of {behaviour} on {scenario.id}, by cbp-gym {cbp_gym.__version__}.",
