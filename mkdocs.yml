@@ -42,36 +42,49 @@ plugins:
             show_signature_annotations: true
             show_source: false
 
-# The hook adds the home page and the reference.
+# The hook adds the home page, and a page for each public name, id and command.
 nav:
-  - index.md
-  - tutorial.md
-  - Environments:
-      - environments.md
-      - maintenance.md
-      - noisy.md
-      - declaring.md
-      - harder.md
-      - risk.md
-      - model.md
-  - Agents:
-      - scoring.md
-      - true-values.md
-      - comparing.md
-      - learning.md
-      - model-based.md
-      - offline.md
-      - libraries.md
-      - jax.md
+  - Start:
+      - index.md
+      - tutorial.md
+      - ids.md
       - leaderboard.md
-  - Your own plant:
-      - your-machine.md
-      - logs.md
-      - advice.md
-  - Tools:
-      - command.md
-      - sweeps.md
-      - paper.md
-      - speed.md
-  - glossary.md
+  - Guides:
+      - guides/scoring.md
+      - guides/training.md
+      - guides/comparing.md
+      - guides/true-values.md
+      - guides/environments.md
+      - guides/declaring.md
+      - guides/jax.md
+      - guides/libraries.md
+      - guides/offline.md
+      - guides/your-machine.md
+      - guides/sweeps.md
+  - Reference:
+      - reference/environments.md
+      - reference/maintenance.md
+      - reference/noisy.md
+      - reference/generalisation-and-memory.md
+      - reference/risk.md
+      - reference/systems.md
+      - reference/jax.md
+      - reference/solve.md
+      - reference/scores.md
+      - reference/true-values.md
+      - reference/learners.md
+      - reference/comparing.md
+      - reference/logs.md
+      - reference/fit.md
+      - reference/advice.md
+      - reference/command.md
+      - reference/sweeps.md
+      - reference/speed.md
+      - reference/glossary.md
+  - Methods:
+      - methods/model.md
+      - methods/scoring.md
+      - methods/learners.md
+      - methods/fitting.md
+      - methods/paper.md
   - maintaining.md

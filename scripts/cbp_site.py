@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import pkgutil
+import posixpath
 import re
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import griffe
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
+from mkdocs.structure.pages import Page
 from pygments.formatters import HtmlFormatter
 from typer.testing import CliRunner
 
@@ -26,7 +28,7 @@ _STYLE = """
 .rst-content pre code { font-size: 0.74rem; white-space: pre; }
 .rst-content .doc-heading { font-size: 1.1rem; margin: 1.5rem 0 0.5rem; }
 """
-_LINK_OUT_OF_DOCS = re.compile(r"\[([^\]]+)\]\(\.\./([^)#]+)\)")
+_LINK_UPWARDS = re.compile(r"\[([^\]]+)\]\((\.\./[^)#]+)\)")
 
 
 class Examples(griffe.Extension):
@@ -70,21 +72,29 @@ def _home_page() -> str:
     return re.sub(r"\]\((?!http|#)", "](../", readme).replace("](../docs/", "](")
 
 
+def _outside_docs(page: File, target: str) -> str | None:
+    """The path in the project that a page's link leads to, or None if that is in `docs/`."""
+    path = posixpath.normpath(posixpath.join("docs", posixpath.dirname(page.src_uri), target))
+    return None if path.startswith("docs/") else path
+
+
 def on_config(config: MkDocsConfig) -> None:
     sections = [
         {section: [{title: f"reference/{section}/{title}.md"} for title in pages]}
         for section, pages in _reference().items()
     ]
-    config.nav = [*(config.nav or []), {"Reference": sections}]
+    config.nav = [*(config.nav or []), {"API": sections}]
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
     files.append(File.generated(config, "index.md", content=_home_page()))
     files.append(File.generated(config, "site.css", content=_STYLE + HtmlFormatter().get_style_defs(".highlight")))
     linked = {
-        path for page in files.documentation_pages() for _, path in _LINK_OUT_OF_DOCS.findall(page.content_string)
+        _outside_docs(page, target)
+        for page in files.documentation_pages()
+        for _, target in _LINK_UPWARDS.findall(page.content_string)
     }
-    for path in sorted(linked):
+    for path in sorted(filter(None, linked)):
         if (ROOT / path).is_file():
             language = "python" if path.endswith(".py") else "text"
             content = _verbatim(path, (ROOT / path).read_text("utf-8"), language)
@@ -96,11 +106,15 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
             files.append(File.generated(config, f"reference/{section}/{title}.md", content=content))
 
 
-def on_page_markdown(markdown: str, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     """A link to a file of the project leads to its page. One to a folder becomes plain text."""
 
     def within_site(link: re.Match[str]) -> str:
-        text, path = link.groups()
-        return text if (ROOT / path).is_dir() else f"[{text}](source/{path}.md)"
+        text, target = link.groups()
+        path = _outside_docs(page.file, target)
+        if path is None:
+            return link[0]
+        to_top = "../" * page.file.src_uri.count("/")
+        return text if (ROOT / path).is_dir() else f"[{text}]({to_top}source/{path}.md)"
 
-    return _LINK_OUT_OF_DOCS.sub(within_site, markdown)
+    return _LINK_UPWARDS.sub(within_site, markdown)

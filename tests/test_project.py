@@ -12,17 +12,59 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = [ROOT / folder for folder in ("cbp_gym", "baselines/cbp_baselines", "agents/cbp_agents", "scripts/cbp_cli")]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def examples(page):
     return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
-    """Python blocks share one namespace, and `print(...)  # text` must print that text. A block that starts with
-    `# name.py` is saved as that file. In a console block, `$` starts a command, and other lines are its output.
+def missing_lines(shown, printed):
+    """The shown lines that are not printed whole and in their order. One that ends in " ..." need only begin a line."""
+    remaining = (" ".join(line.split()) for line in printed.splitlines())
+
+    def is_next(line):
+        if line.endswith(" ..."):
+            return any(each.startswith(line.removesuffix(" ...")) for each in remaining)
+        return line in remaining
+
+    return [line for line in shown.splitlines() if not is_next(" ".join(line.split()))]
+
+
+def wrong_prints(code, names):
+    """Run a block, and give each `print(...)  # text` that prints another text. A capitalised remark is no claim."""
+    printed = {}
+
+    def record(*values):
+        printed[sys._getframe(1).f_lineno] = " ".join(map(str, values))
+
+    names["print"] = record
+    exec(code, names)
+    claims = {
+        number: claim[1]
+        for number, line in enumerate(code.splitlines(), start=1)
+        if (claim := re.fullmatch(r"\s*print\(.*\)  # ((?:True|False|None|[^A-Z]).*)", line))
+    }
+    return {claim: printed.get(number) for number, claim in claims.items() if printed.get(number) != claim}
+
+
+def test_a_value_that_is_printed_elsewhere_or_in_part_does_not_pass():
+    code = "print(1.25)  # 1.2\nprint(True)  # False\nprint(False)  # False\nprint(3)  # A remark"
+    assert wrong_prints(code, {}) == {"1.2": "1.25", "False": "True"}
+    assert missing_lines("a  1\nb ...\n", "a 1\nb 2\n") == []
+    assert missing_lines("a 1\n", "a 12\n") == ["a 1"]
+    assert missing_lines("b\na\n", "a\nb\n") == ["a"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+def test_the_examples_run_and_print_what_they_say(page, cbp):
+    """Python blocks share one namespace. One that starts with `# name.py` is saved as that file. In a console block,
+    `$` starts a command, and other lines are its output.
     """
     names = {"__name__": "example"}
     sys.path.insert(0, os.fspath(Path.cwd()))  # As for a script in the folder of the saved files
@@ -30,19 +72,15 @@ def test_the_examples_run_and_print_what_they_say(page, cbp, capsys):
         if kind == "console":
             for command, shown in re.findall(r"^\$ cbp (.*)\n((?:[^$].*\n)*)", code.replace("\\\n", ""), re.M):
                 printed = cbp(*shlex.split(command, comments=True))
-                for line in shown.splitlines():
-                    assert " ".join(line.split()) in " ".join(printed.stdout.split())
+                assert not shown or missing_lines(shown, printed.stdout) == [], printed.stdout
         elif saved := re.match(r"# (\w+\.py)\n", code):
             Path(saved[1]).write_text(code, "utf-8")
             importlib.invalidate_caches()
         else:
-            exec(code, names)
-            printed = capsys.readouterr().out
-            for shown in re.findall(r"^print\(.*\)  # (-?\d[\d.]*\d|True|False)", code, re.M):
-                assert shown in printed
+            assert wrong_prints(code, names) == {}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
