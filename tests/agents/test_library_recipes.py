@@ -18,7 +18,7 @@ from cbp_gym.envs.declared import SystemEnv
 from cbp_gym.envs.single import FleetEnv, KnownRateEnv
 
 ROOT = Path(__file__).parents[2]
-PAGE = next((ROOT / "docs").rglob("libraries.md")).read_text("utf-8")
+PAGE = (ROOT / "docs/guides/libraries.md").read_text("utf-8")
 FULL_RATE = np.ones((8, 1), np.float32)
 
 
@@ -84,7 +84,9 @@ def traced(actor, model):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:`torch.jit")
 @pytest.mark.parametrize("export", [exported, traced])
-@pytest.mark.parametrize(("algo", "env"), [("sac", "CBP-BangBang-v0"), ("sac", "CBP-v0"), ("ppo", "CBP-v0")])
+@pytest.mark.parametrize(
+    ("algo", "env"), [("sac", "CBP-BangBang-v0"), ("sac", "CBP-v0"), ("ppo", "CBP-v0"), ("ppo", "CBP-Fleet-v0")]
+)
 def test_an_exported_actor_has_the_models_exact_score(algo, env, export):
     model = pretrained(algo, env)
     score = evaluate(export(class_on_page("Actor")(model), model), env, method="exact")

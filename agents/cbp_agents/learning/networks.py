@@ -51,7 +51,8 @@ class MachineLayers(nn.Module):
 
     def forward(self, observations: Tensor, *extra: Tensor) -> Tensor:
         """`extra` inputs have shape (rows, machines, 1), and the result (rows, machines, width)."""
-        machines = observations[:, : -self.shared].reshape(len(observations), -1, self.stride)
+        rows = observations.shape[0]  # `len` would fix the size of an exported network's batch.
+        machines = observations[:, : -self.shared].reshape(rows, -1, self.stride)
         shared = observations[:, None, -self.shared :].expand(-1, machines.shape[1], -1)
         hidden: Tensor = self.activation(self.first(torch.cat([machines, shared, *extra], dim=2)))
         for own, pooled in zip(self.own, self.pooled, strict=True):
