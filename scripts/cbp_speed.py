@@ -12,6 +12,7 @@ above 1 means that cbp-gym is faster. Ratios near their target can fall on eithe
 - An exact `evaluate` includes its checks and a fresh `solve`. Its `attainable` is cached.
 - A fleet's general path is the one that any convex or concave curves can take, here on quadratic wear.
 - The Bayes optimum at 200 levels has `prior_mean=20`.
+- "First time" is with empty caches. `scripts/run` is timed as the `cbp benchmark` that it ends with.
 - Ten times a job may cost 12 times, to leave room for caches and the clock.
 """
 
@@ -27,11 +28,14 @@ from contextlib import chdir
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 if hasattr(os, "sched_setaffinity"):
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX and EnvPool start threads of their own.
+    CORES = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, CORES[:1])  # JAX and EnvPool start threads of their own.
+else:
+    CORES = []
 
 import gymnasium as gym
 import numpy as np
@@ -315,15 +319,33 @@ def solvers() -> Iterator[Line]:
     yield under("Memory of that solve", peak_bytes(job) / 1e9, 0.3, " GB")
 
 
-def solve_in_a_process(*arguments: str) -> tuple[float, float]:
-    """The CPU seconds and the peak resident bytes of `cbp solve`, start-up included."""
+class Cost(NamedTuple):
+    """Of a command, start-up included. `cpu_seconds` counts its worker processes too."""
+
+    seconds: float
+    cpu_seconds: float
+    peak_bytes: float
+
+
+def cost_of(*arguments: str, compiles: bool = False, cores: int = 1) -> Cost:
+    """Run `cbp` with no stored optima of the user's, and if it `compiles`, with an empty cache of kernels too."""
+    command = [sys.executable, "-m", "cbp_cli", *arguments, "--json"]
+    on_cores = partial(os.sched_setaffinity, 0, CORES[:cores]) if CORES else None
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-m", "cbp_cli", "solve", *arguments, "--json"]
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"CBP_CACHE_DIR": cache})
+        variables = {"CBP_CACHE_DIR": cache} | ({"NUMBA_CACHE_DIR": cache} if compiles else {})
+        started = time.perf_counter()
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | variables, preexec_fn=on_cores)
         _, status, usage = os.wait4(process.pid, 0)
+        elapsed = time.perf_counter() - started
     if status:
         sys.exit(f"{' '.join(command)} failed.")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(elapsed, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+
+
+def solve_in_a_process(*arguments: str) -> tuple[float, float]:
+    """The CPU seconds and the peak resident bytes of `cbp solve`."""
+    cost = cost_of("solve", *arguments)
+    return cost.cpu_seconds, cost.peak_bytes
 
 
 def fleets() -> Iterator[Line]:
@@ -499,6 +521,13 @@ def start_up() -> Iterator[Line]:
         job()
         yield under("cbp solve CBP-v0 --json, first time", time.perf_counter() - started, 15, " s")
         yield under("cbp solve CBP-v0 --json, warm", seconds(job, rounds=3)[0], 2, " s")
+    yield under("cbp list, first time", cost_of("list", compiles=True).seconds, 2, " s")
+    if installed("stable_baselines3"):
+        with tempfile.TemporaryDirectory() as out:
+            shipped = cost_of("benchmark", "CBP-v0", "--pretrained", "--out", out, compiles=True)
+            yield under("cbp benchmark CBP-v0 --pretrained, first time", shipped.cpu_seconds, 25, " CPU-s")
+            training = cost_of("benchmark", "--jobs", "2", "--out", out, compiles=True, cores=2)
+            yield under("scripts/run after its install, first time, on two cores", training.seconds, 110, " s")
 
 
 def peak_bytes(job: Job) -> int:

@@ -80,7 +80,7 @@ def test_a_benchmark_keeps_the_agents_that_finished(cbp, monkeypatch):
         return trained(algo, scenario, seed, *others, **options)
 
     monkeypatch.setattr(benchmark, "trained", until_the_second_seed)
-    cbp("benchmark", "--algo", "ppo", "--seeds", 2, "--steps", 1, "--out", "out", status=130)
+    cbp("benchmark", "--algo", "ppo", "--seeds", 2, "--steps", 1, "--jobs", 1, "--out", "out", status=130)
     assert load("out/ppo-seed-0").cbp_training["seed"] == 0
 
 

@@ -1,5 +1,7 @@
 """The one way that kernels are compiled."""
 
+import gc
+import logging
 import sys
 import threading
 import zlib
@@ -7,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,6 +27,8 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _NO_REFERENCE_COUNTS = {"_nrt": False}
 # For each file that holds a kernel: itself, and the files of the kernels that it imports, however deep.
 _kernel_files: dict[str, frozenset[str]] = {}
+_inlined_functions: set[Callable[..., Any]] = set()
+_LOGGER = logging.getLogger(__name__)  # It has a record for each compile, and none for a load from the cache.
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
@@ -53,7 +58,8 @@ class _InterruptibleCompiler(Compiler):  # type: ignore[misc]
     """numba's own pipeline, which left alone loses one Ctrl-C in five."""
 
     def compile_extra(self, function: Any) -> Any:
-        with _interrupts_kept():
+        _LOGGER.info("Compiling %s.%s", function.__module__, function.__name__)
+        with _interrupts_kept(), _garbage_collection_paused():
             return super().compile_extra(function)
 
 
@@ -97,12 +103,24 @@ def _interrupts_kept() -> Iterator[None]:
         lost.raise_pending()
 
 
+@contextmanager
+def _garbage_collection_paused() -> Iterator[None]:
+    """A compile makes millions of objects, and searching them for cycles as it goes takes a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def compiled(function: F, **options: Any) -> F:
     """Compile on first use, and cache on disk where a folder is writable."""
     # numba keys its cache on the function's name and its own file alone. With the callees' files in the
     # name, a change to one of them cannot leave stale code behind.
     function.__qualname__ += f"_{_checksum_of_sources(function):x}"
-    kernel: Any = _uncached(function, **options)
+    kernel: Any = _uncached(function, forceinline=False, **options)  # Or it would inherit its first caller's.
     with suppress(RuntimeError):  # No folder is writable.
         # What `cache=True` sets. numba has no public way to choose the cache's class.
         kernel._cache = _ForgivingCache(function)
@@ -122,7 +140,23 @@ def without_refcounts(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Compile into each caller, which saves a call and the reference counts of its arrays."""
+    """Compile once, and have LLVM inline it in each kernel that calls it. Called from Python, it is not compiled.
+
+    It skips numba's reference counts, so it must make no array and return none, not even inside a tuple.
+    """
+    _sources(function)
+    if function not in _inlined_functions:
+        _inlined_functions.add(function)
+        options = {"forceinline": True, "pipeline_class": _InterruptibleCompiler, **_OPTIONS, **_NO_REFERENCE_COUNTS}
+        register_jitable(**options)(function)
+    return function
+
+
+def inlined_by_numba(function: F) -> F:
+    """`inlined`, for a function that returns views, makes a list or takes a kernel. It becomes part of its caller.
+
+    Keep it to those: numba's time to compile a function grows much faster than the function's length.
+    """
     _sources(function)
     return _uncached(function, inline="always")
 
@@ -137,18 +171,13 @@ def without_refcounts_around(callee: Callable[..., Any], closure: F) -> F:
 
     Only this package's callees are cached on disk: a change to anyone else's could go unnoticed.
     """
-    _inline_when_called(callee)
+    # A closure over a compiled function would miss numba's cache in every process. One over a plain function hits.
+    # With `inlined_by_numba`, writes through a named view would be taken for dead code, and dropped.
+    inlined(callee)
     if not callee.__module__.startswith("cbp_gym."):
         return _uncached(closure, **_NO_REFERENCE_COUNTS)
     closure.__qualname__ = f"{closure.__name__}_{callee.__qualname__}_{_checksum_of_sources(callee):x}"
     return without_refcounts(closure)
-
-
-@cache
-def _inline_when_called(function: Callable[..., Any]) -> None:
-    # A closure over a compiled function would miss numba's cache in every process. One over a plain function hits.
-    # LLVM does the inlining here: numba's own would take writes through a named view for dead code, and drop them.
-    register_jitable(forceinline=True, error_model="numpy", **_NO_REFERENCE_COUNTS)(function)
 
 
 def _checksum_of_sources(function: Callable[..., Any]) -> int:
@@ -168,8 +197,8 @@ def _sources(function: Callable[..., Any]) -> frozenset[str]:
     own = function.__code__.co_filename
     files = {own}
     for value in list(function.__globals__.values()):
-        imported = getattr(value, "py_func", None)
-        if imported is not None:
-            files |= _kernel_files.get(imported.__code__.co_filename, frozenset())
+        is_inlined = isinstance(value, FunctionType) and value in _inlined_functions
+        if is_inlined or hasattr(value, "py_func"):
+            files |= _kernel_files.get(uncompiled(value).__code__.co_filename, frozenset())
     _kernel_files[own] = frozenset(files)
     return _kernel_files[own]

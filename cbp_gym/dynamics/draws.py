@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbp_gym.dynamics.compiler import compiled
+from cbp_gym.dynamics.compiler import compiled, inlined
 
 # Streams from 0 up belong to the machines, and count their shocks.
 START_STREAM = -1
@@ -17,7 +17,7 @@ TARGET_STREAMS = -(2**20)  # Added to the stream of a declared system's jump, it
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-@compiled
+@inlined
 def _mix(bits: np.uint64) -> np.uint64:
     """The SplitMix64 finaliser."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -25,14 +25,14 @@ def _mix(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@compiled
+@inlined
 def episode_key(seed: int, episode: int) -> Any:
     """The `np.int64` from which all of an episode's draws follow."""
     mixed_seed = _mix(np.uint64(seed) + _GOLDEN)
     return np.int64(_mix(mixed_seed + np.uint64(episode) * _GOLDEN))
 
 
-@compiled
+@inlined
 def draw_uniform(key: int, stream: int, counter: int) -> float:
     """A draw strictly between 0 and 1."""
     position = np.uint64(np.int64((stream << 32) + counter + 1))  # Python's own negative numbers do not wrap.
@@ -41,12 +41,12 @@ def draw_uniform(key: int, stream: int, counter: int) -> float:
     return (float(top_52_bits) + 0.5) * 2.0**-52
 
 
-@compiled
+@inlined
 def draw_exponential(key: int, stream: int, counter: int) -> float:
     return -math.log(draw_uniform(key, stream, counter))
 
 
-@compiled
+@inlined
 def draw_normal(key: int, stream: int, counter: int) -> float:
     """By the Box–Muller transform, which uses up `counter` and the next."""
     angle = 2 * math.pi * draw_uniform(key, stream, counter)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.compiler import inlined_by_numba
 
 # The lines of `reals`. A block with a line a machine follows for each of the last list.
 _TIME_LEFT, _LATER, _EXPOSURE, _POSTERIOR_SHAPE, _POSTERIOR_RATE, _LAST_SHOCK = range(6)
@@ -64,7 +64,7 @@ def allocate(rows: int, machines: int) -> tuple[Array, Array]:
     return reals, counts
 
 
-@inlined
+@inlined_by_numba
 def view_episodes(reals: Array, counts: Array, rows: int) -> Episodes:
     machines = (len(counts) - _LEVEL) // 2
 

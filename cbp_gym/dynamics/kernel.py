@@ -8,7 +8,7 @@ take a scalar path. The entry points take the flat arrays of `packed_model` and 
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined, without_refcounts
+from cbp_gym.dynamics.compiler import inlined, inlined_by_numba, without_refcounts
 from cbp_gym.dynamics.draws import CONTEXT_STREAM, START_STREAM, draw_exponential, draw_gamma, draw_uniform, episode_key
 from cbp_gym.dynamics.episodes import Episodes, view_episodes
 from cbp_gym.dynamics.packed_curves import PackedCurve, apply_curve, curve_at, power_at
@@ -227,7 +227,7 @@ def _queue_failures(model: Model, episodes: Episodes, row: int) -> int:
     return count
 
 
-@inlined
+@inlined_by_numba
 def _own_revenue(model: Model, episodes: Episodes, row: int) -> PackedCurve:
     shared = revenue_curve(model)
     power = context_of(model, episodes.context[row]).revenue_power if model.n_contexts else shared.power

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
+from cbp_gym.dynamics.compiler import compiled, inlined, inlined_by_numba, without_refcounts
 from cbp_gym.model.curves import Curve, Power
 
 T = TypeVar("T", bound=Hashable)
@@ -45,7 +45,7 @@ def pack_each(items: Sequence[T], pack: Callable[[T], Array]) -> tuple[Array, Ar
     return np.concatenate(parts), starts[number_of_each]
 
 
-@inlined
+@inlined_by_numba
 def view_curve(packed: Array, start: int) -> PackedCurve:
     """The curve that begins at `packed[start]`."""
     points = int(packed[start + _POINTS])

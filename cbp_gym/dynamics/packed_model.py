@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.compiler import inlined, inlined_by_numba
 from cbp_gym.dynamics.packed_curves import PackedCurve, pack_curve, pack_each, view_curve
 from cbp_gym.errors import InputError
 from cbp_gym.model.contexts import Context
@@ -84,7 +84,7 @@ def _check_steppable(problem: Problem) -> None:
         )
 
 
-@inlined
+@inlined_by_numba
 def view_model(packed: Array) -> Model:
     machines = int(packed[_MACHINES])
     failure_level = int(packed[_FAILURE_LEVEL])
@@ -134,11 +134,11 @@ def context_of(model: Model, number: int) -> Context:
     )
 
 
-@inlined
+@inlined_by_numba
 def revenue_curve(model: Model) -> PackedCurve:
     return view_curve(model.curves, 0)
 
 
-@inlined
+@inlined_by_numba
 def wear_curve(model: Model, machine: int) -> PackedCurve:
     return view_curve(model.curves, int(model.wear_starts[machine]))

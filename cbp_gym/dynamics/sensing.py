@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined, without_refcounts_around
+from cbp_gym.dynamics.compiler import inlined_by_numba, without_refcounts_around
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.kernel import ANY_CONTEXT, advance, reset
 from cbp_gym.dynamics.packed_model import Model, pack_problem, view_model
@@ -25,7 +25,7 @@ class Kernels(NamedTuple):
     step: Callable[[Array, Array, Array, Array, Array, Array, bool], int]
 
 
-@inlined
+@inlined_by_numba
 def _view_for_sensor(packed: Array, reals: Array, counts: Array, rows: int) -> tuple[Model, Episodes]:
     """The named views, with the posterior brought up to date. The step itself has no use for that."""
     model = view_model(packed)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined
+from cbp_gym.dynamics.compiler import inlined_by_numba
 from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 
 NO_JUMP = -1
@@ -54,7 +54,7 @@ def allocate_table_episodes(rows: int, machines: int, names: int) -> tuple[Array
     return np.vstack([reals, more_reals]), np.vstack([counts, more_counts])
 
 
-@inlined
+@inlined_by_numba
 def view_table_episodes(reals: Array, counts: Array, rows: int, machines: int, names: int) -> TableEpisodes:
     first_real = len(reals) - _REAL_LINES - names
     first_count = len(counts) - _COUNT_LINES - names - machines

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined, without_refcounts
+from cbp_gym.dynamics.compiler import inlined, inlined_by_numba, without_refcounts
 from cbp_gym.dynamics.draws import (
     EVENT_STREAM,
     START_STREAM,
@@ -52,7 +52,7 @@ class TableModel(NamedTuple):
     tables: Any  # `Tables`
 
 
-@inlined
+@inlined_by_numba
 def view_tables(packed: Any, reals: Array, counts: Array, rows: int) -> tuple[TableModel, TableEpisodes]:
     model = TableModel(*packed[:-1], Tables(*packed[-1]))  # type: ignore[call-arg]
     machines = model.tables.rate_limits.shape[1]

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from cbp_cli.folders import out_folder
-from cbp_cli.options import Env, Json, Normalisers, Out, Policies, Policy, Seed, Settings, Steps, open_env
+from cbp_cli.options import Env, Jobs, Json, Normalisers, Out, Policies, Policy, Seed, Settings, Steps, open_env
 from cbp_cli.output import Output, Table
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def benchmark(
     policies: Policies = None,
     normalisers: Normalisers = None,
     settings: Settings = None,
+    jobs: Jobs = -1,
     out: Out = None,
     as_json: Json = False,
 ) -> Output:
@@ -59,10 +61,12 @@ def benchmark(
     from cbp_agents.comparing.held_out import held_out
     from cbp_agents.comparing.lookup import policy_makers
     from cbp_agents.comparing.report import render_report
+    from cbp_baselines.sweeps.processes import checked_jobs
     from cbp_gym import files
     from cbp_gym.errors import InputError, MissingExtraError
 
     scenario = open_env(env, settings)
+    jobs = checked_jobs(jobs)
     if pretrained and (steps is not None or seeds != 1 or seed != 0):
         raise InputError("--pretrained trains nothing, so --steps, --seed and --seeds have no effect. Drop them.")
     notices = []
@@ -76,7 +80,8 @@ def benchmark(
     names = policies or []
     users = list(zip(names, policy_makers(names, normalisers or [], held_out(scenario)), strict=True))
     out = out_folder(out, "benchmark", env)
-    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out)
+    reopen = partial(open_env, env, settings)
+    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out, jobs, reopen)
     result = replace(result, notices=[*result.notices, *notices])
     report = render_report(result)
     files.write_file(out / "results.json", files.to_json(result.to_dict()))

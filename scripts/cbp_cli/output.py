@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -60,6 +61,23 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
             _print_blocks(output.blocks)
 
     return run
+
+
+def announce_compiling() -> None:
+    """Say so on standard error when numba first compiles a kernel, which it does only if its cache has none."""
+    logger = logging.getLogger("cbp_gym.dynamics.compiler")
+    logger.setLevel(logging.INFO)
+    logger.propagate = False  # A user's policy may have set up logging of its own.
+    logger.handlers = [_CompilingNotice()]
+
+
+class _CompilingNotice(logging.Handler):
+    _is_shown = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self._is_shown:
+            self._is_shown = True
+            print("Compiling with numba, which takes some seconds on first use.", file=sys.stderr, flush=True)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

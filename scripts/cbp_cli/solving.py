@@ -20,28 +20,26 @@ if TYPE_CHECKING:
 def list_ids(as_json: Json = False) -> Output:
     """List the ids and their optima."""
     from cbp_baselines.optimum import optimum_or_bound
-    from cbp_baselines.progress import progress_bar
+    from cbp_baselines.stored_optima import listed
     from cbp_baselines.theory import has_theory
     from cbp_gym.registry import IDS
 
     env_ids = [env_id for env_id, registration in IDS.items() if has_theory(registration.variant)]
     documents = []
     table = [["id", "machines", "optimum", ""]]
-    with progress_bar("solving", len(env_ids)) as show:
-        for env_id in env_ids:
-            best = optimum_or_bound(open_env(env_id, None).problem)
-            machines = best.problem.machines
-            documents.append(
-                {
-                    "id": env_id,
-                    "machines": machines,
-                    "optimum": best.value,
-                    "error": best.error,
-                    "optimum_is_bound": best.is_bound,
-                }
-            )
-            table.append([env_id, str(machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
-            show(len(documents))
+    for env_id in env_ids:
+        problem = open_env(env_id, None).problem
+        best = listed.find(problem) or optimum_or_bound(problem)
+        documents.append(
+            {
+                "id": env_id,
+                "machines": problem.machines,
+                "optimum": best.value,
+                "error": best.error,
+                "optimum_is_bound": best.is_bound,
+            }
+        )
+        table.append([env_id, str(problem.machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
     notes = [
         f"{env_id} has no registered solver, so its optimum is not known." for env_id in IDS if env_id not in env_ids
     ]

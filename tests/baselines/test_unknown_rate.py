@@ -116,11 +116,12 @@ def test_the_bayes_optimum_agrees_with_a_second_method(cv, powers):
 
 
 def test_the_power_in_plain_arithmetic_is_the_librarys():
+    power_of = numba.njit(lambda share, power: share_power(share, power))  # As a kernel has it
     random = np.random.default_rng(0)
     shares = [1.0, 0.5, 0.5**0.5, *random.random(200), *10 ** random.uniform(-12, 0, 200)]
     for power in (0.01, 1 / 3, 1, 20):
-        assert [share_power(share, power) for share in shares] == pytest.approx(np.power(shares, power), 2e-12, 0)
-    assert 0 < share_power(0.0, 1e6) < 1e-300
+        assert [power_of(share, power) for share in shares] == pytest.approx(np.power(shares, power), 2e-12, 0)
+    assert 0 < power_of(0.0, 1e6) < 1e-300
 
 
 def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():

@@ -237,7 +237,8 @@ def test_a_signal_ends_a_long_command(name):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        assert process.stderr.readline().startswith("Solving the Bayes optimum")
+        first = next(line for line in process.stderr if not line.startswith("Compiling"))
+        assert first.startswith("Solving the Bayes optimum")
         process.send_signal(getattr(signal, name))
         assert "Traceback" not in process.stderr.read()
     assert process.returncode == 130

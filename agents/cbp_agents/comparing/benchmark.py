@@ -1,7 +1,7 @@
 """The main job: train, and score learners and users' policies beside the references."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,10 @@ from cbp_agents.comparing.held_out import held_out, held_out_notices
 from cbp_agents.comparing.lookup import PolicyMaker, find_policy, reference_names
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import optimum_or_bound
+from cbp_baselines.progress import Show
+from cbp_baselines.stored_optima import problem_digest
+from cbp_baselines.sweeps.processes import ProcessPool, process_count
+from cbp_baselines.sweeps.side_by_side import run_side_by_side
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
 from cbp_gym.model.scenario import Scenario
@@ -127,14 +131,22 @@ def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, **scoring: Any
     return replace(entry, notices=notices)
 
 
-def trained(algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, with_curve: bool) -> Entry:
+def trained(
+    algo: str,
+    scenario: Scenario,
+    seed: int,
+    steps: int | None,
+    log_dir: Path,
+    with_curve: bool,
+    show: Show | None = None,
+) -> Entry:
     """Train one agent on `scenario`, and score it on what that holds out. `with_curve` also does so along the way."""
     from cbp_agents.learning.watching import train_with_progress
 
     scoring = held_out(scenario)
     # Neither measure reaches the learner, nor picks the model that is reported.
     measure = partial(_held_out_gap, scoring) if scenario.problem.held_out_arguments else _training_gap
-    model, curve = train_with_progress(algo, scenario, seed, steps, log_dir, measure if with_curve else None)
+    model, curve = train_with_progress(algo, scenario, seed, steps, log_dir, measure if with_curve else None, show)
     return replace(scored(algo, "learner", lambda: model, scoring), seed=seed, curve=curve)
 
 
@@ -148,6 +160,57 @@ def _held_out_gap(scenario: Scenario, model: Any) -> float:
     return evaluate(model, scenario, method="simulation", episodes=_CURVE_EPISODES_HELD_OUT).gap
 
 
+@dataclass(frozen=True)
+class _Run:
+    """One learner's training on one seed. Its agent and its logs go under `out`."""
+
+    algo: str
+    seed: int
+    steps: int | None
+    out: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.out / f"{self.algo}-seed-{self.seed}"
+
+    def train(self, scenario: Scenario, show: Show | None = None) -> Entry:
+        log_dir = self.out / "tensorboard" / f"seed-{self.seed}"
+        entry = trained(self.algo, scenario, self.seed, self.steps, log_dir, with_curve=True, show=show)
+        cbp_agents.save(entry.policy, self.folder)
+        return entry
+
+    def train_in_worker(self, reopen: Callable[[], Scenario], identity: Any, show: Show) -> Entry | None:
+        """The entry, less its policy. None if the scenario rests on something that only the parent has registered."""
+        try:
+            with warnings.catch_warnings(action="ignore"):  # The parent has shown them.
+                scenario = reopen()
+                is_same = _identity(scenario) == identity
+        except InputError:
+            return None
+        return replace(self.train(scenario, show), policy=None) if is_same else None
+
+
+def _identity(scenario: Scenario) -> tuple[str, float]:
+    """What shows that two processes have the same problem, and the same theory of it."""
+    return problem_digest(scenario.problem), optimum_or_bound(held_out(scenario).problem).value
+
+
+def _train_on_pool(
+    pool: ProcessPool, runs: Sequence[_Run], scenario: Scenario, reopen: Callable[[], Scenario]
+) -> list[Entry]:
+    calls = [partial(run.train_in_worker, reopen, _identity(scenario)) for run in runs]
+    entries = run_side_by_side(pool, calls, f"{len(runs)} agents, {pool.jobs} at a time")
+    return [
+        replace(entry, policy=cbp_agents.load(run.folder)) if entry else run.train(scenario)
+        for run, entry in zip(runs, entries, strict=True)
+    ]
+
+
+def _shipped(algo: str, scoring: Scenario) -> Entry:
+    entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scoring.id), scoring)
+    return replace(entry, seed=entry.training["seed"])
+
+
 def run_benchmark(
     scenario: Scenario,
     learners: Sequence[str],
@@ -156,25 +219,33 @@ def run_benchmark(
     pretrained: bool,
     policies: Sequence[tuple[str, PolicyMaker]],
     out: Path,
+    jobs: int = 1,
+    reopen: Callable[[], Scenario] | None = None,
 ) -> Benchmark:
     """The references, then each learner's seeds or its shipped agent, then the user's named `policies`.
 
     Learners train on `scenario`, and all are scored on `held_out(scenario)`, for which `policies` must be made.
-    Each trained agent is saved under `out` as it finishes, so that an interruption loses only the one under way.
+    Each trained agent is saved under `out` as it finishes, so that an interruption loses only those under way.
+
+    Up to `jobs` worker processes train side by side, with the same results. Each gets the scenario from `reopen`,
+    which imports any module that registers it. Without that function, all train in this process.
     """
     scoring = held_out(scenario)
-    entries = [
-        scored(name, "reference", partial(find_policy, name, scoring), scoring)
-        for name in reference_names(scoring.problem)
-    ]
-    users = [scored(name, "user", make, scoring) for name, make in policies]
-    for algo in learners:
+    runs = [] if pretrained else [_Run(algo, seed, steps, out) for algo in learners for seed in seeds]
+    processes = min(process_count(jobs), len(runs)) if reopen and runs else 1
+    with ProcessPool(processes) as pool:
+        if not pool.is_here:
+            pool.preload("cbp_agents.learning.watching")
+        # These come first, so that the workers find the kernels in numba's cache.
+        references = [
+            scored(name, "reference", partial(find_policy, name, scoring), scoring)
+            for name in reference_names(scoring.problem)
+        ]
+        users = [scored(name, "user", make, scoring) for name, make in policies]
         if pretrained:
-            entry = scored(algo, "learner", partial(cbp_agents.pretrained, algo, scenario.id), scoring)
-            entries.append(replace(entry, seed=entry.training["seed"]))
+            agents = [_shipped(algo, scoring) for algo in learners]
+        elif reopen and not pool.is_here:
+            agents = _train_on_pool(pool, runs, scenario, reopen)
         else:
-            for seed in seeds:
-                entry = trained(algo, scenario, seed, steps, out / "tensorboard" / f"seed-{seed}", with_curve=True)
-                cbp_agents.save(entry.policy, out / f"{entry.name}-seed-{seed}")
-                entries.append(entry)
-    return Benchmark(scoring, [*entries, *users], held_out_notices(scenario.problem))
+            agents = [run.train(scenario) for run in runs]
+    return Benchmark(scoring, [*references, *agents, *users], held_out_notices(scenario.problem))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -56,11 +57,20 @@ class Watcher(BaseCallback):
 
 
 def train_with_progress(
-    algo: str, scenario: Scenario, seed: int, steps: int | None, log_dir: Path, measure: Measure | None
+    algo: str,
+    scenario: Scenario,
+    seed: int,
+    steps: int | None,
+    log_dir: Path,
+    measure: Measure | None,
+    show: Callable[[float], None] | None = None,
 ) -> tuple[BaseAlgorithm, list[tuple[int, float]]]:
-    """The model, and pairs of steps and measure. The time of measuring does not count as training time."""
-    with progress_bar(f"{algo}, seed {seed}", 1) as show:
-        watcher = Watcher(show, measure)
+    """The model, and pairs of steps and measure. The time of measuring does not count as training time.
+
+    `show` takes the share that is done, in place of a bar of its own.
+    """
+    with nullcontext(show) if show else progress_bar(f"{algo}, seed {seed}", 1) as show_share:
+        watcher = Watcher(show_share, measure)
         model = train(algo, scenario, steps=steps, seed=seed, log_dir=log_dir, callback=watcher)
     vars(model)["cbp_training"]["cpu_seconds"] -= watcher.cpu_seconds
     return model, watcher.curve

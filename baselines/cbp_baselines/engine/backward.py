@@ -10,6 +10,7 @@ from cbp_baselines.engine.reacting_step import (
     Scratch,
     couple,
     coupled_value,
+    cycles_of,
     scratch_for,
     settle_values,
     step_value,
@@ -42,7 +43,7 @@ def policy_values(
     at_end = -problem.tables.final_costs if earns else np.zeros(states)
     with track_progress("Valuing the policy", intervals) as show:
         for block in reversed(interval_blocks(problem, policy)):
-            _recurse(model, *workspace, policy[block].rows(), earns, at_end, values[block])
+            _recurse(model, *workspace, cycles_of(model), policy[block].rows(), earns, at_end, values[block])
             show(intervals - block.start)
     return values
 
@@ -102,6 +103,7 @@ def _recurse(
     model: Model,
     scratch: Scratch,
     reached: Reached | None,
+    cycles: bool | None,
     actions: ActionRows,
     earns: bool,
     at_end: Array,
@@ -119,18 +121,17 @@ def _recurse(
         for column in range(columns):
             at_decision = column == columns - 1
             position = float(max(min(column + 1, model.cells), 1))
-            has_cycles = not (at_decision or model.is_ordered)
             for state in range(states - 1, -1, -1):
                 row = (interval * states + state) * columns + column
                 value = within[state, column + 1]
                 value += _answer_value(
                     model, scratch, reached, actions, earns, within, row, state, position, at_decision
                 )
-                if has_cycles:
+                if cycles is not None and not at_decision:
                     couple(model, scratch, actions, row, state)
                     scratch.by_state[state] = value - coupled_value(model, scratch, within, state, column + 1)
                 within[state, column + 1] = value
-            if has_cycles:
+            if cycles is not None and not at_decision:
                 settle_values(model, scratch, within, column + 1)
 
         for state in range(states):

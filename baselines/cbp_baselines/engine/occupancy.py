@@ -12,6 +12,7 @@ from cbp_baselines.engine.periodic_step import Reached, follow_step, reached_for
 from cbp_baselines.engine.reacting_step import (
     Scratch,
     couple,
+    cycles_of,
     scratch_for,
     settle_occupancy,
     spread,
@@ -83,7 +84,7 @@ def _follow(problem: Problem, model: Model, policy: ActionDistribution) -> Occup
     with track_progress("Following the policy", intervals) as show:
         for block in interval_blocks(problem, policy):
             totals = _Totals(visits[block], time_spent[block], at_ends[block], beginning)
-            earned, paid = _propagate(model, *workspace, policy[block].rows(), totals)
+            earned, paid = _propagate(model, *workspace, cycles_of(model), policy[block].rows(), totals)
             revenue += earned
             cost += paid
             show(block.stop)
@@ -93,7 +94,7 @@ def _follow(problem: Problem, model: Model, policy: ActionDistribution) -> Occup
 
 @without_refcounts
 def _propagate(
-    model: Model, scratch: Scratch, reached: Reached | None, actions: ActionRows, totals: _Totals
+    model: Model, scratch: Scratch, reached: Reached | None, cycles: bool | None, actions: ActionRows, totals: _Totals
 ) -> tuple[float, float]:
     """Returns the revenue and the switches' costs. With `reached`, inspection is periodic."""
     tables = model.tables
@@ -111,7 +112,7 @@ def _propagate(
             at_decision = column == columns - 1
             node = min(column + 1, model.cells)
             last_node = node
-            if reached is None and not (at_decision or model.is_ordered):
+            if reached is None and cycles is not None and not at_decision:
                 for state in range(states):
                     couple(model, scratch, actions, (interval * states + state) * columns + column, state)
                 settle_occupancy(model, scratch, visits, node)

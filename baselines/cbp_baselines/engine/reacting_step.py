@@ -33,6 +33,11 @@ def scratch_for(model: Model) -> Scratch:
     return Scratch(*map(np.zeros, (machines, sources, model.cells + 1, (states, sources), states)))
 
 
+def cycles_of(model: Model) -> bool | None:
+    """True if jumps can cycle. Otherwise None, for which numba leaves the sweeps out of a kernel that takes it."""
+    return None if model.is_ordered else True
+
+
 @inlined
 def jump_shares(hazard: float) -> tuple[float, float]:
     """The probability of a jump in a cell, and the part of it that the hat function of the cell's lower node takes."""

@@ -1,6 +1,7 @@
 """A sweep's worker processes: they leave Ctrl-C to their parent, and never outlive it."""
 
 import atexit
+import importlib
 import itertools
 import multiprocessing
 import os
@@ -16,6 +17,11 @@ from typing import Any, Self
 import joblib
 from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
+from cbp_gym.model import checks
+
+ONE_JOB_A_CORE = -1
+_MAX_JOBS = 1024
+_SECONDS_BETWEEN_LOOKS = 0.5
 # A process, since a thread needs the interpreter's lock, which compiled code may hold for minutes. It sleeps until its
 # worker ends or the lifeline closes.
 _WATCHDOG = """
@@ -26,6 +32,14 @@ if sys.stdin not in ready:
     os.kill(worker, signal.SIGKILL)
 """
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA", "NUMEXPR")}
+
+
+def checked_jobs(jobs: int) -> int:
+    return ONE_JOB_A_CORE if jobs == ONE_JOB_A_CORE else checks.whole("jobs", jobs, 1, _MAX_JOBS)
+
+
+def process_count(jobs: int) -> int:
+    return int(joblib.cpu_count()) if jobs < 0 else jobs
 
 
 class ProcessPool:
@@ -39,7 +53,7 @@ class ProcessPool:
     """
 
     def __init__(self, jobs: int) -> None:
-        self.jobs = int(joblib.cpu_count()) if jobs < 0 else jobs
+        self.jobs = process_count(jobs)
         self.is_here = jobs == 1
         self._executor: Any = None
 
@@ -49,23 +63,41 @@ class ProcessPool:
     def __exit__(self, kind: type | None, *_: object) -> None:
         self.stop(kill=kind is not None)
 
-    def results(self, function: Callable[..., Any], calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-        """Each as it finishes. If a worker dies, this raises `TerminatedWorkerError`, and the next call starts anew."""
+    def preload(self, module: str) -> None:
+        """Start the workers now, to import `module` while this process does other work."""
+        for _ in range(self.jobs):
+            self._started().submit(_import, module)
+
+    def _started(self) -> Any:
         if self._executor is None:
             lifeline = None if sys.platform == "win32" else _lifeline(os.getpid())  # Windows cannot select on a pipe.
             variables = {name: os.environ.get(name, threads) for name, threads in _ONE_THREAD.items()}
             self._executor = ProcessPoolExecutor(
                 self.jobs, initializer=_set_up_worker, initargs=(lifeline,), env=variables
             )
+        return self._executor
+
+    def results(
+        self,
+        function: Callable[..., Any],
+        calls: Iterable[tuple[Any, ...]],
+        while_waiting: Callable[[], None] = lambda: None,
+    ) -> Iterator[Any]:
+        """Each as it finishes. If a worker dies, this raises `TerminatedWorkerError`, and the next call starts anew.
+
+        `while_waiting` is called about twice a second.
+        """
+        executor = self._started()
         waiting = iter(calls)
         under_way: set[Any] = set()
         try:
             while True:
                 for call in itertools.islice(waiting, self.jobs - len(under_way)):
-                    under_way.add(self._executor.submit(function, *call))
+                    under_way.add(executor.submit(function, *call))
                 if not under_way:
                     return
-                finished, under_way = wait(under_way, return_when=FIRST_COMPLETED)
+                finished, under_way = wait(under_way, _SECONDS_BETWEEN_LOOKS, FIRST_COMPLETED)
+                while_waiting()
                 yield from (future.result() for future in sorted(finished, key=lambda each: bool(each.exception())))
         except TerminatedWorkerError:
             self.stop(kill=True)
@@ -75,6 +107,10 @@ class ProcessPool:
         if self._executor is not None:
             self._executor.shutdown(kill_workers=kill)
             self._executor = None
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)  # Not returned, since a module cannot be pickled.
 
 
 @cache

@@ -12,15 +12,12 @@ import pandas as pd
 from cbp_baselines.progress import progress_bar, track_progress
 from cbp_baselines.sweeps import fingerprint, workers
 from cbp_baselines.sweeps.pieces import Delivery, Outcomes, Piece
-from cbp_baselines.sweeps.processes import ProcessPool
+from cbp_baselines.sweeps.processes import ProcessPool, checked_jobs
 from cbp_baselines.sweeps.store import Identity, Part, Row, SweepStore, value_part
 from cbp_gym import files
 from cbp_gym.errors import InputError
-from cbp_gym.model import checks
 
 MAX_INSTANCES = 1_000_000
-_MAX_JOBS = 1024
-_ONE_JOB_A_CORE = -1
 # A piece is run and stored as one. Many pieces keep the workers busy, and small ones lose little to an interruption.
 _TARGET_PIECES = 256
 _MAX_PIECE_SIZE = 32
@@ -129,7 +126,7 @@ def run_instances(
 
 
 def _checked_jobs(jobs: int, scheduler: str | None) -> int:
-    jobs = _ONE_JOB_A_CORE if jobs == _ONE_JOB_A_CORE else checks.whole("jobs", jobs, 1, _MAX_JOBS)
+    jobs = checked_jobs(jobs)
     if scheduler is not None and jobs != 1:
         raise InputError("Give jobs or scheduler, not both: a cluster's workers set its size.")
     return jobs

@@ -18,7 +18,7 @@ from cbp_baselines.solvers.rates.price_table import time_cell
 from cbp_baselines.solvers.rates.wear_price import best_rate
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.dynamics.compiler import inlined, uncompiled, without_refcounts
+from cbp_gym.dynamics.compiler import inlined, inlined_by_numba, uncompiled, without_refcounts
 from cbp_gym.dynamics.episodes import Episodes, padded, view_episodes
 from cbp_gym.dynamics.kernel import advance
 from cbp_gym.dynamics.packed_model import Model, view_model
@@ -63,7 +63,7 @@ def play_tabulated(batch: Batch, table: RateTable, phases: int) -> Array:
     return uncompiled(_view_scratch)(scratch_reals, scratch_counts).profit[: batch.rows]
 
 
-@inlined
+@inlined_by_numba
 def _view_scratch(reals: Array, counts: Array) -> _Scratch:
     return _Scratch(
         profit=reals[_PROFIT],

@@ -16,7 +16,7 @@ import numpy as np
 
 from cbp_baselines.solvers.known.rate_grid import RateGrid
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined, inlined_by_numba
 
 _MAX_DEPTH = 64
 _SWEEP_OVERHEAD = 20  # What a sweep costs before its first node, in nodes
@@ -136,7 +136,7 @@ def _narrow(candidates: Candidates, rates: _Range, level: _Level, sweeps: Array,
     return first, last
 
 
-@inlined
+@inlined_by_numba
 def _search(candidates: Candidates, level: _Level, sweeps: Array, allowance: float, max_work: int) -> int:
     """Fill in the level's values, choices and ceilings. Returns the work done, and stops once past `max_work`."""
     nodes = level.times.size

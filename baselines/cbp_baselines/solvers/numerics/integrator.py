@@ -33,7 +33,7 @@ from cbp_baselines.solvers.numerics.dormand_prince import (
 )
 from cbp_baselines.solvers.solution import UnsolvableError
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined
+from cbp_gym.dynamics.compiler import compiled, inlined_by_numba
 from cbp_gym.model.problem import Problem
 
 MAX_TABLE_BYTES = 1_500_000_000
@@ -187,7 +187,7 @@ def run_steps(
     return times[: node + 1], table[: node + 1], defect, next_step
 
 
-@inlined
+@inlined_by_numba
 def integrate(
     rhs: Any,
     parameters: Any,

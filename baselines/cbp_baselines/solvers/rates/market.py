@@ -6,7 +6,7 @@ import numpy as np
 
 from cbp_baselines.solvers.rates.wear_price import Frontier, build_frontier
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import compiled, inlined, without_refcounts
+from cbp_gym.dynamics.compiler import compiled, inlined, inlined_by_numba, without_refcounts
 from cbp_gym.dynamics.packed_curves import curve_at, pack_curve, pack_each, power_and_scale, view_curve
 from cbp_gym.model.curves import Curve, Power
 from cbp_gym.model.problem import Problem
@@ -91,7 +91,7 @@ def allocate_scratch(machines: int, max_branches: int) -> Array:
     return np.empty((_SINGLE_LINES + 2 * capacity, machines))
 
 
-@inlined
+@inlined_by_numba
 def view_workspace(scratch: Array) -> Workspace:
     upper_ends_start = (_SINGLE_LINES + len(scratch)) // 2
     return Workspace(
