@@ -199,15 +199,15 @@ def test_it_learns_a_bonus_at_the_end_as_a_negative_cost():
 
 
 @pytest.mark.parametrize(
-    ("env", "options", "doubt"),
+    ("env", "options", "warning"),
     [
         (lambda: make("CBP-v0", failure_level=60), {"random_start": 0}, "No probing episode ended in a failure"),
         (lambda: make("CBP-v0", max_rate=100), {}, "Lower max_rate"),
         (lambda: gym.wrappers.TransformReward(make("CBP-v0"), lambda reward: -reward), {}, "last rewards do not fit"),
     ],
 )
-def test_it_warns_where_its_plant_may_not_be_the_envs(env, options, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+def test_it_warns_where_its_plant_may_not_be_the_envs(env, options, warning):
+    with pytest.warns(UserWarning, match=warning):
         agent = train("model-based", env(), steps=8000, updates=1, **options)
     assert len(agent.cbp_training["notices"]) == 1
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from cbp_agents.learning.model_based.agent import ModelBasedAgent
-from cbp_agents.learning.model_based.doubts import doubts_about
 from cbp_agents.learning.model_based.interface import Envs, first_look
 from cbp_agents.learning.model_based.plant import fit_plant
+from cbp_agents.learning.model_based.plant_warnings import plant_warnings
 from cbp_agents.learning.model_based.probing import probe
 from cbp_agents.learning.model_based.value_fit import ValueSettings, fit_value
 from cbp_agents.learning.settings import digest_of
@@ -42,13 +42,13 @@ class ModelBasedSettings:
         return digest_of(self)
 
 
-class Run(NamedTuple):
-    """The `agent`, the number of env `steps` that it took, the loss of each update, and any `doubts` about it."""
+class TrainedAgent(NamedTuple):
+    """The `agent`, the number of env `steps` that it took, the loss of each update, and any `warnings` about it."""
 
     agent: ModelBasedAgent
     steps: int
     losses: list[float]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def train_agent(
@@ -56,7 +56,7 @@ def train_agent(
     settings: ModelBasedSettings,
     seed: int,
     show: Callable[[float], None] = lambda share_done: None,
-) -> Run:
+) -> TrainedAgent:
     rng = np.random.default_rng(seed)
     interface = first_look(make_envs(1, 0.0))
     steps = settings.steps - 1
@@ -74,4 +74,4 @@ def train_agent(
         losses.append(loss)
         show(_PROBING_SHARE + (1 - _PROBING_SHARE) * len(losses) / settings.value.updates)
     agent.network.double()  # In float32, an action would vary with the size of its batch.
-    return Run(agent, 1 + rows * length, losses, doubts_about(plant, probes, interface))
+    return TrainedAgent(agent, 1 + rows * length, losses, plant_warnings(plant, probes, interface))

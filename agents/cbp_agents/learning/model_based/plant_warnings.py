@@ -1,4 +1,4 @@
-"""Where a fitted plant may not be the env's. Each doubt is a sentence, which training warns of and tables repeat."""
+"""Warnings that a fitted plant may not be the env's. Training raises them, and tables repeat them."""
 
 import numpy as np
 
@@ -27,14 +27,14 @@ _COSTS_MISFIT = (
 )
 
 
-def doubts_about(plant: Plant, probes: Probes, interface: Interface) -> list[str]:
-    doubts = {
+def plant_warnings(plant: Plant, probes: Probes, interface: Interface) -> list[str]:
+    applies = {
         _NOT_CONVEX: not plant.has_convex_wear,
         _NO_FAILURE: not (probes.endings.levels == plant.failure_level).any(),
         _TOO_FAST: interface.n_rates is None and _wears_out_at_lowest_rates(plant, interface.horizon),
         _COSTS_MISFIT: _misses_last_rewards(plant, probes),
     }
-    return [doubt for doubt, holds in doubts.items() if holds]
+    return [warning for warning in applies if applies[warning]]
 
 
 def _wears_out_at_lowest_rates(plant: Plant, horizon: float) -> bool:
