@@ -18,7 +18,9 @@ from cbp_gym.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _MAX_JSON_BYTES = 200_000_000
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252"]
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+# Any bytes are valid Latin-1, so a table in another code page still gives its numbers.
+_ENCODINGS = ["ascii", *_UNICODE, "cp1252", "latin_1"]
 _held_folders: ContextVar[tuple[Path, ...]] = ContextVar("held_folders", default=())
 
 
@@ -105,18 +107,16 @@ def read_bytes(path: PathLike, max_bytes: int) -> bytes:
     return content
 
 
-def decode_text(content: bytes, source: PathLike) -> str:
+def decode_text(content: bytes) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     import charset_normalizer
 
     # Its defaults suit prose, and take a table's punctuation for a sign of the wrong encoding. So it scores only a few
     # short samples, and no score rules an encoding out. Every byte must still be valid in the one that is chosen.
-    match = charset_normalizer.from_bytes(
+    matches = charset_normalizer.from_bytes(
         content, cp_isolation=_ENCODINGS, steps=4, chunk_size=14, threshold=math.inf, preemptive_behaviour=False
-    ).best()
-    if match is None:
-        raise InputError(f"{source} is not text in UTF-8, UTF-16, UTF-32 or Windows-1252. Save it as UTF-8.")
-    return str(match).replace("\r\n", "\n").replace("\r", "\n")
+    )
+    return str(matches[0]).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def check_format(document: Any, newest: int, source: PathLike) -> None:
@@ -134,7 +134,7 @@ def check_format(document: Any, newest: int, source: PathLike) -> None:
 
 def read_json(path: PathLike, newest: int) -> dict[str, Any]:
     """A stored JSON document, whose `format_version` is at most `newest`."""
-    text = decode_text(read_bytes(path, _MAX_JSON_BYTES), path)
+    text = decode_text(read_bytes(path, _MAX_JSON_BYTES))
     try:
         document: dict[str, Any] = json.loads(text)
     except (ValueError, RecursionError) as error:

@@ -192,7 +192,7 @@ def _of_id(env_id: str, registration: Registration) -> Scenario:
 
 
 def _read(path: Path) -> Scenario:
-    text = files.decode_text(files.read_bytes(path, MAX_BYTES), path)
+    text = files.decode_text(files.read_bytes(path, MAX_BYTES))
     try:
         document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:

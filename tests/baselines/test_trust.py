@@ -147,3 +147,55 @@ def test_fewer_units_leave_more_unknown():
     few, many = (fit(simulate_log(units=units), failure_at=0.4).uncertainty for units in (6, 96))
     assert many.speed == pytest.approx((96 * 20) ** -0.5, rel=0.5)  # A unit takes about 20 shocks.
     assert few.speed > 2.5 * many.speed and few.power > 2.5 * many.power
+
+
+def shocks_of_eight_units(periods):
+    """Each takes 3 shocks in a period of 10, and fails at 30, so near time 100."""
+    counts = np.random.default_rng(0).poisson(3, (8, periods)) * (np.arange(periods) > 0)
+    times = np.tile(10 * np.arange(periods), 8)
+    return pd.DataFrame({"unit": np.repeat(range(8), periods), "time": times, "wear": counts.cumsum(1).ravel() / 30})
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("top", [0.6, 0.9, 0.97])
+def test_a_gauge_whose_range_ends_short_of_the_limit_is_not_trusted(top, sign):
+    log = shocks_of_eight_units(16)
+    found = fit(log.assign(wear=sign * log.wear.clip(upper=top)), failure_at=sign, arguments=SQUARE)
+    assert not found.trusted and f"stay at a reading of {sign * top}" in found.warnings[0]
+
+
+def test_units_that_are_stopped_at_one_reading_or_clipped_past_the_limit_are_trusted():
+    log = shocks_of_eight_units(16)
+    assert fit(log.assign(wear=log.wear.clip(upper=1.1)), failure_at=1, arguments=SQUARE).trusted
+    was_stopped = log.groupby("unit").wear.shift(fill_value=0) >= 0.9
+    stopped = log.assign(rate=1.0 * ~was_stopped, wear=log.wear.clip(upper=0.9))
+    assert fit(stopped, failure_at=1, arguments=SQUARE).trusted
+
+
+def test_a_log_that_ends_far_from_the_limit_says_what_its_lives_rest_on():
+    found = fit(shocks_of_eight_units(7), failure_at=1, arguments=SQUARE)
+    assert found.trusted and "only if wear keeps its course" in found.notes[0]
+    assert not fit(shocks_of_eight_units(12), failure_at=1, arguments=SQUARE).notes
+
+
+def test_a_unit_that_was_read_late_keeps_its_age_and_one_that_was_put_in_late_does_not():
+    log = straight_lives([100] * 6, [1] * 6)
+    log = log[(log.unit != "tool 0") | (log.time >= 20)]
+    log = log.assign(time=log.time + 20 * (log.unit == "tool 1"))
+    assert [life["age"] for life in fit(log, failure_at=1, arguments=SQUARE).lives] == pytest.approx([100] * 6)
+
+
+@pytest.mark.parametrize("start", [0, 0.1, pd.Timestamp("2024-01-01")])
+def test_new_is_not_0_where_all_units_begin_well_above_it_however_time_is_written(start):
+    log = shocks_of_eight_units(12)
+    times = start + (pd.to_timedelta(log.time, unit="h") if isinstance(start, pd.Timestamp) else log.time)
+    offsets = np.array([2.1, 2.6, 3, 3.4, 4, 5, 7, 8.6])[log.unit]
+    found = fit(log.assign(time=times, wear=offsets + 2 * log.wear), failure_at=10, arguments=SQUARE)
+    assert 2.1 <= found.new_at <= 4.5 and "leaves open what a new unit reads" in " ".join(found.warnings)
+
+
+def test_readings_far_from_0_are_shown_with_the_digits_that_tell_them_from_the_limit(cbp):
+    log = straight_lives([150] * 6, [1] * 6)
+    log.assign(wear=25.4 - 0.02 * log.wear).to_csv("shaft.csv", index=False)
+    shown = cbp("fit", "shaft.csv", "--failure-at", 25.38, "--set", 'wear={"power": 2}').stdout
+    assert "reads 25.384 at 120" in shown

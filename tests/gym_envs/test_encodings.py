@@ -1,10 +1,8 @@
 """Text reads the same in each encoding that Windows, Excel and editors save it in."""
 
-from pathlib import Path
-
 import pytest
 
-from cbp_gym import InputError, files
+from cbp_gym import files
 
 UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
 ROWS = "".join(f"pump-{row // 10},{row % 10 * 50},0.{row % 7 + 1},{row / 13:.3f}\n" for row in range(200))
@@ -24,24 +22,27 @@ WESTERN = {
 @pytest.mark.parametrize("text", WESTERN.values(), ids=WESTERN)
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_western_text_reads_the_same_in_every_encoding(text, encoding, newline):
-    assert files.decode_text(text.replace("\n", newline).encode(encoding), "log.csv") == text
+    assert files.decode_text(text.replace("\n", newline).encode(encoding)) == text
 
 
 @pytest.mark.parametrize("encoding", UNICODE)
 @pytest.mark.parametrize("name", ["泵", "ポンプ", "Насос", "Łódź"])
 def test_names_in_other_scripts_read_the_same_in_every_unicode_encoding(name, encoding):
     text = "unit,time,rate,wear\n" + ROWS.replace("pump", name)
-    assert files.decode_text(text.encode(encoding), "log.csv") == text
+    assert files.decode_text(text.encode(encoding)) == text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
 @pytest.mark.parametrize("end", ["é", "é\n"])
 def test_one_accent_after_megabytes_of_ascii_is_read(encoding, end):
     text = "unit,time,rate,wear\n" + ROWS * 1200 + end
-    assert files.decode_text(text.encode(encoding), "log.csv")[-len(end) - 1 :] == "\n" + end
+    assert files.decode_text(text.encode(encoding))[-len(end) - 1 :] == "\n" + end
 
 
-def test_a_file_in_no_such_encoding_is_refused_by_name():
-    Path("run.json").write_bytes(b'{"name": "\x81"}')
-    with pytest.raises(InputError, match=r"run\.json is not text in UTF-8.*Save it as UTF-8"):
-        files.read_json("run.json", newest=1)
+@pytest.mark.parametrize(
+    ("note", "encoding"),
+    [("geprüft", "cp850"), ("šťastný", "cp1250"), ("pièce", "mac_roman"), ("交換、済み", "shift_jis")],
+)
+def test_a_note_in_another_code_page_leaves_the_rest_readable(note, encoding):
+    text = files.decode_text(f"unit,time,rate,wear,{note}\n{ROWS}".encode(encoding))
+    assert text.startswith("unit,time,rate,wear,") and text.endswith(ROWS)

@@ -50,8 +50,8 @@ class Gauge:
         number = checks.number("wear", reading, -checks.LARGEST)
         if self.is_before_new(number):
             raise InputError(
-                f"wear is {number:g}, but readings run from {self.scale.new_at:g} when new to "
-                f"{self.scale.failure_at:g} at the limit. Check its sign and its units."
+                f"wear is {number:g}, but readings run from {self.scale.new_at:.12g} when new to "
+                f"{self.scale.failure_at:.12g} at the limit. Check its sign and its units."
             )
         return number
 

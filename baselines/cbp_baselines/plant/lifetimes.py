@@ -10,7 +10,7 @@ from scipy import special
 from cbp_gym.arrays import Array
 
 BAND = (0.1, 0.5, 0.9)
-_LEAST_CV_SQUARED = 1e-8
+LEAST_CV_SQUARED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Lifetimes:
 
     @property
     def _shape(self) -> Any:
-        return 1 / np.maximum(self.cv_squared, _LEAST_CV_SQUARED)
+        return 1 / np.maximum(self.cv_squared, LEAST_CV_SQUARED)
 
     def widened(self, log_variance: ArrayLike) -> "Lifetimes":
         """With a further error in the logarithm of the base rate, whose mean stays where it is."""

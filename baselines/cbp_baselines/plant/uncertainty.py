@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cbp_baselines.plant.lifetimes import Lifetimes
+from cbp_baselines.plant.lifetimes import LEAST_CV_SQUARED, Lifetimes
 from cbp_gym.arrays import Array
-
-_LEAST_CV_SQUARED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,6 @@ class Uncertainty:
 
     def of_speed(self, base_rate: float, prior_cv: float, shocks: ArrayLike, exposure: ArrayLike) -> Lifetimes:
         """The Gamma posterior of a unit that took `shocks` in `exposure`, under a prior that `speed` widens."""
-        prior_shape = 1 / max(prior_cv**2 + self.speed**2, _LEAST_CV_SQUARED)
+        prior_shape = 1 / max(prior_cv**2 + self.speed**2, LEAST_CV_SQUARED)
         shape = prior_shape + np.asarray(shocks)
         return Lifetimes(shape / (prior_shape / base_rate + np.asarray(exposure)), 1 / shape)

@@ -49,6 +49,11 @@ class WearScale:
         """1 where the reading rises with wear, and −1 where it falls."""
         return math.copysign(1, self.failure_at - self.new_at)
 
+    def text(self, reading: float) -> str:
+        """A reading, to four digits of the way from new to the limit, however far from 0 that lies."""
+        decimals = 3 - math.floor(math.log10(self.span))
+        return f"{round(reading, decimals):z.12g}"
+
     def steady(self, readings: ArrayLike) -> Array:
         """The steady wear behind readings of any shape."""
         wear = self.direction * (np.asarray(readings, float) - self.new_at)

@@ -108,6 +108,6 @@ def near_limit(outlook: Outlook, rate: float) -> list[str]:
     if steady_left > _NEAR_IN_LEVELS * gauge.level_size:
         return []
     return [
-        f"The reading is too near the limit of {gauge.scale.failure_at:g} to tell from it, given its noise and its "
+        f"The reading is too near the limit of {gauge.scale.failure_at:.12g} to tell from it, given its noise and its "
         "rounding to a level. The risk shown takes it as exact, and may be far too low."
     ]

@@ -112,7 +112,7 @@ def _reading_labels(gauge: Gauge, edges: list[str]) -> list[str]:
         levels = [0, *map(int, edges), gauge.failure_level]
         return [str(start) if end == start + 1 else f"{start} to {end - 1}" for start, end in pairwise(levels)]
     short_of = "under" if gauge.scale.direction > 0 else "over"
-    ends = [*edges, f"{gauge.scale.failure_at:g}"]
+    ends = [*edges, f"{gauge.scale.failure_at:.12g}"]
     return [
         f"{short_of} {ends[0]}",
         *(f"{start} to {short_of} {end}" for start, end in pairwise(ends)),

@@ -65,7 +65,7 @@ def notes(scenario: Scenario, schedule: Schedule, has_table: bool) -> list[str]:
     gauge = Gauge.of(scenario)
     scale = gauge.scale
     texts = [
-        f"A new machine reads {scale.new_at:g}. At {scale.failure_at:g} {onwards(gauge)} it has failed: stop.",
+        f"A new machine reads {scale.new_at:.12g}. At {scale.failure_at:.12g} {onwards(gauge)} it has failed: stop.",
         f"This card holds for up to {_duration(scenario, schedule.time_left[0])} before the planned maintenance.",
     ]
     cap = scenario.problem.max_failure_probability

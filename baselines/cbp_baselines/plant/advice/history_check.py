@@ -62,7 +62,7 @@ def _stuck_gauge(problem: Problem, periods: pd.DataFrame, expected: pd.Series, s
         shape = problem.prior.shape + max(shocks, 0)
         missed *= shape / (problem.prior.shape + earlier)
     if _probability_of_at_most(1, missed / _TOLERATED_FACTOR, shape) < _PLAINLY:
-        return [f"its last {len(equal)} readings are all {equal.iloc[0]:g} while it runs, as from a stuck gauge"]
+        return [f"its last {len(equal)} readings are all {equal.iloc[0]:.12g} while it runs, as from a stuck gauge"]
     return []
 
 

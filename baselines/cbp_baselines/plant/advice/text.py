@@ -79,7 +79,7 @@ def _alarm(advice: Advice) -> str:
         return "stop now"
     if advice.alarm_reading is None:
         return f"rate {advice.alarm_rate:.4g}, never stop"
-    return f"rate {advice.alarm_rate:.4g}, stop at {advice.alarm_reading:.4g}"
+    return f"rate {advice.alarm_rate:.4g}, stop at {advice.alarm_reading:.7g}"
 
 
 def _numbers(values: Any) -> str:
@@ -109,7 +109,7 @@ def units_table(advised: Sequence[UnitAdvice], is_periodic: bool) -> list[list[s
 
 
 def _unit_cells(advice: Advice) -> list[str]:
-    reading = f"{advice.reading:.5g}"
+    reading = f"{advice.reading:.7g}"
     profit = f"{advice.expected_profit:,.6g}"
     if advice.has_failed:
         return [reading, "failed", "", "", "", profit]

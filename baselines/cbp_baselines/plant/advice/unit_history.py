@@ -108,7 +108,7 @@ def history_of(scenario: Scenario, rows: pd.DataFrame, later_reading: float | No
     prior = scenario.problem.prior
     if later_reading is not None and _is_clearly_less(gauge, later_reading, last_reading):
         warnings.append(
-            f"The wear given shows clearly less than the log's last reading, {last_reading:g}. The part is taken to "
+            f"The wear given shows clearly less than the log's last reading, {last_reading:.12g}. The part is taken to "
             "have been replaced or repaired since, and to have worn at the usual speed."
         )
         usual_exposure = float(prior.usual_exposure(gauge.level(later_reading))) if prior else 0.0
@@ -156,14 +156,14 @@ def _last_reading_warnings(gauge: Gauge, read: pd.DataFrame) -> list[str]:
     worst = since_repair.loc[since_repair["wear"].idxmax()]
     if gauge.is_before_new(last["reading"]):
         return [
-            f"The last reading, {last['reading']:g} on {_place(last)}, is better than a new unit's "
-            f"{gauge.scale.new_at:g}. The unit is taken to be new: check the reading."
+            f"The last reading, {last['reading']:.12g} on {_place(last)}, is better than a new unit's "
+            f"{gauge.scale.new_at:.12g}. The unit is taken to be new: check the reading."
         ]
     was_failed = gauge.has_failed(worst["reading"]) and not gauge.has_failed(last["reading"])
     if was_failed or _is_clearly_less(gauge, last["reading"], worst["reading"]):
         return [
-            f"The advice rests on the last reading, {last['reading']:g}, but {_place(worst)} shows more wear, "
-            f"{worst['reading']:g}. If that one is right, the risk is higher."
+            f"The advice rests on the last reading, {last['reading']:.12g}, but {_place(worst)} shows more wear, "
+            f"{worst['reading']:.12g}. If that one is right, the risk is higher."
         ]
     return []
 

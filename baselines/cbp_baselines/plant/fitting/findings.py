@@ -10,7 +10,7 @@ import pandas as pd
 from cbp_baselines.plant.fitting import fit_warnings
 from cbp_baselines.plant.fitting.backtest import backtest, expected_failures, listed_lives, unbroken_runs
 from cbp_baselines.plant.fitting.estimation import Estimate, estimate
-from cbp_baselines.plant.fitting.given_curve import ruled_out_curve
+from cbp_baselines.plant.fitting.given_curve import judge_given_curve
 from cbp_baselines.plant.fitting.intervals import Range
 from cbp_baselines.plant.fitting.life_check import reason_to_distrust
 from cbp_baselines.plant.fitting.own_lives import kaplan_meier, own_lives
@@ -59,14 +59,16 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
     found = replace(found, uncertainty=uncertainty_of(found, scaled, best))
     found, midway, late = _with_lives(found, log, wear_curve, life_variance)
     show(0.9)
+    given_curve = judge_given_curve(scaled.readings, wear_curve, best.parameters)
     disagreements = [
         better_meaning(log, wear_curve, scaled, best.parameters),
-        ruled_out_curve(scaled.readings, wear_curve, best.parameters),
+        given_curve.ruled_out,
         reason_to_distrust(found, midway, late, math.sqrt(life_variance)),
     ]
     warning_texts = [
         *fit_warnings.distrust([each for each in disagreements if each]),
         *log.warnings,
+        *given_curve.warnings,
         *fit_warnings.unsettled(best.converged),
         *fit_warnings.trend(remaining_trend, is_curved=bool(found.wear_scale)),
     ]

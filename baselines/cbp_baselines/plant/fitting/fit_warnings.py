@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cbp_baselines.plant.fitting.intervals import Range
+from cbp_baselines.plant.fitting.life_check import NEAR_THE_LIMIT, reach
 from cbp_baselines.plant.fitting.result import ASK_FOR_WEAR, MAX_FITTED_LEVELS, Fit
 from cbp_baselines.plant.fitting.scenario import POWERS, check_arguments, has_wear_curve
 from cbp_gym.model.curves import Power
@@ -28,6 +29,11 @@ def unsettled(converged: bool) -> list[str]:
 def notes(found: Fit) -> list[str]:
     """What is worth knowing, and no cause for concern."""
     texts = _curved_scale(found)
+    if reach(found) < NEAR_THE_LIMIT:
+        texts.append(
+            f"No two units got over {reach(found):.0%} of the way to the limit. The lives hold only if wear keeps its "
+            "course beyond that."
+        )
     if round(found.scale.span / found.shock_size) > MAX_FITTED_LEVELS:
         texts.append(
             f"The scenario has {MAX_FITTED_LEVELS} levels, the most, with larger shocks at the same speed of wear."

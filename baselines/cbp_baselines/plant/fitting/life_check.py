@@ -12,7 +12,7 @@ BAND_SHARE = BAND[-1] - BAND[0]
 _FEWEST_UNITS = 5
 # How far towards the limit two units must have worn. Wear that has changed its pace once may well do so again.
 _LEAST_REACH = 0.5
-_LEAST_CURVED_REACH = 0.85
+NEAR_THE_LIMIT = 0.85
 # By these factors the later wear may be faster or slower than predicted before that counts. Faster is the unsafe side.
 _TOLERATED_HASTE = 1.05
 _TOLERATED_LATE_HASTE = 1.15
@@ -37,11 +37,42 @@ def reason_to_distrust(found: Fit, midway: pd.DataFrame, late: pd.DataFrame, lif
     if units < _FEWEST_UNITS:
         return f"there is too little evidence, since it can be tested on {units} unit(s) and needs {_FEWEST_UNITS}"
     return (
-        _wrong_speed(midway, "after their earlier readings", 1 / _TOLERATED_DELAY, _TOLERATED_HASTE)
+        _saturated_gauge(found)
+        or _wrong_speed(midway, "after their earlier readings", 1 / _TOLERATED_DELAY, _TOLERATED_HASTE)
         or _wrong_speed(late, "late in their lives", -math.inf, _TOLERATED_LATE_HASTE)
         or _outside_band(midway)
         or _far_from_limit(found)
         or _too_vague(midway, life_error)
+    )
+
+
+def reach(found: Fit) -> float:
+    """The share of the way to the limit that two units got."""
+    return float(found.rows.groupby("life")["wear"].max().nlargest(2).min() / found.scale.span)
+
+
+def _saturated_gauge(found: Fit) -> str | None:
+    """Whether units stay at the log's highest wear, short of the limit, for longer than they stay at any other.
+
+    A fit takes that for wear that slows down, and its back-test agrees.
+    """
+    readings = found.rows.assign(exposure=found.rows.groupby("life")["exposure"].cumsum()).dropna(subset="wear")
+    steps = readings.groupby("life")[["wear", "exposure"]].diff()
+    is_running = steps["exposure"] > 0
+    is_still = is_running & (steps["wear"] == 0)
+    highest = readings["wear"].idxmax()
+    is_stuck = is_still & (readings["wear"] == readings["wear"][highest])
+    stuck_units = readings["life"][is_stuck].nunique()
+    is_usual = is_running & ~is_stuck
+    if stuck_units < 2 or readings["wear"][highest] >= found.scale.span:
+        return None
+    still_share = ((is_still & is_usual).sum() + 1) / (is_usual.sum() + 1)
+    stuck_periods = steps["exposure"][is_stuck].sum() / steps["exposure"][is_usual].mean()
+    if still_share**stuck_periods > _PLAINLY:
+        return None
+    return (
+        f"{stuck_units:,} units stay at a reading of {readings['reading'][highest]:.12g} while they run, and none goes "
+        "beyond it, as where a gauge's range ends"
     )
 
 
@@ -65,9 +96,8 @@ def _outside_band(tested: pd.DataFrame) -> str | None:
 
 
 def _far_from_limit(found: Fit) -> str | None:
-    reach = found.rows.groupby("life")["wear"].max().nlargest(2).min() / found.scale.span
-    if reach < (_LEAST_CURVED_REACH if found.wear_scale else _LEAST_REACH):
-        return f"there is too little evidence, since no two units got over {reach:.0%} of the way to the limit"
+    if reach(found) < (NEAR_THE_LIMIT if found.wear_scale else _LEAST_REACH):
+        return f"there is too little evidence, since no two units got over {reach(found):.0%} of the way to the limit"
     return None
 
 

@@ -7,7 +7,8 @@ from cbp_baselines.plant.lifetimes import BAND
 from cbp_baselines.plant.logs.new_reading import NEAR_TIME_ZERO
 
 _AT_THE_LIMIT = 1 - 1e-9
-_MOST_WORN_AT_FIRST = 0.25  # Of the way to the limit. The life of a unit that was first read beyond that is not known.
+_AS_NEW = 0.05  # Of the way to the limit
+_MOST_WORN_AT_FIRST = 0.25  # The same. The life of a unit that was first read beyond that is not known.
 
 
 def up_to_limit(readings: pd.DataFrame, span: float, runs: pd.Series) -> pd.DataFrame:
@@ -43,9 +44,10 @@ def own_lives(rows: pd.DataFrame, span: float, has_timestamps: bool) -> pd.DataF
         failed=("failed", "last"),
         last_reading=("reading", "last"),
     )
-    # Times are ages where the log begins soon after time 0 with no row at it. Otherwise they may be the plant's clock.
-    counts_ages = not has_timestamps and rows["time"].min() > 0
-    is_born_at_zero = counts_ages & (lives["first_time"] <= NEAR_TIME_ZERO * periods.median())
+    # Where others were read at time 0, a unit that is first read later, and as new, was put in later.
+    was_there_at_zero = (rows["time"].min() > 0) | (lives["first_wear"] > _AS_NEW * span)
+    is_read_soon = lives["first_time"].between(0, NEAR_TIME_ZERO * periods.median(), inclusive="right")
+    is_born_at_zero = (not has_timestamps) & was_there_at_zero & is_read_soon
     born = lives["first_time"].mask(is_born_at_zero, 0.0)
 
     run = rows[(rows["time"] <= rows["life"].map(lives["last_time"])) & rows["rate"].notna()]

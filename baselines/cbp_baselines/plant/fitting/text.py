@@ -5,6 +5,7 @@ from typing import Any
 
 from cbp_baselines.plant.fitting.result import ESTIMATES, Fit
 from cbp_baselines.plant.lifetimes import BAND
+from cbp_baselines.plant.wear_scale import WearScale
 
 
 def estimates_table(found: Fit) -> list[list[str]]:
@@ -44,29 +45,29 @@ def lives_table(found: Fit) -> list[list[str]]:
 def units_table(found: Fit, most: int) -> list[list[str]]:
     """The first `most` units, each as it was seen and as its earlier readings predict."""
     header = ["unit", "mean rate", "seen", "predicted: 10%, 50%, 90%", "from age"]
-    return [header, *map(_unit_cells, found.lives[:most])]
+    return [header, *(_unit_cells(life, found.scale) for life in found.lives[:most])]
 
 
-def _unit_cells(life: Mapping[str, Any]) -> list[str]:
+def _unit_cells(life: Mapping[str, Any], scale: WearScale) -> list[str]:
     rate = "unknown" if life["rate"] is None else f"{life['rate']:.3g}"
     age = time_text(life["age"]) + ("" if life["is_whole"] else "+")
-    seen = f"failed at {age}" if life["failed"] else f"reads {life['last_reading']:.4g} at {age}"
+    seen = f"failed at {age}" if life["failed"] else f"reads {scale.text(life['last_reading'])} at {age}"
     if life["predicted_at"] is None:
         return [life["unit"], rate, seen, "too few readings", ""]
     if life["failed"]:
         predicted = "fails at " + " / ".join(map(time_text, life["predicted_life"]))
     else:
-        predicted = "reads " + " / ".join(f"{reading:.4g}" for reading in life["predicted_reading"])
+        predicted = "reads " + " / ".join(map(scale.text, life["predicted_reading"]))
     return [life["unit"], rate, seen, predicted, time_text(life["predicted_at"])]
 
 
 def units_captions(found: Fit, most: int) -> list[str]:
     """The lines under a `units_table`."""
-    lines = []
+    lines = ["Ages count from time 0 for a unit that was first read soon after it, and else from its first reading."]
     if len(found.lives) > most:
         lines.append(f"These are the first {most:,} of {len(found.lives):,} units. --json lists all, as lives.")
     if not all(life["is_whole"] for life in found.lives[:most]):
-        lines.append("An age with + counts from the unit's first reading, when it was already worn.")
+        lines.append("A unit with + was already worn at that reading, so it is older.")
     if found.backtest_readings:
         lines.append(
             f"Back-test: {found.backtest_inside:,} of {found.backtest_readings:,} units ended between the 10% and 90% "
@@ -84,7 +85,8 @@ def check_lines(found: Fit) -> list[str]:
     lines = [f"Failures: {found.failures_predicted:,.1f} predicted, and {found.failures_seen:,} seen."]
     if found.failures_predicted > found.units:
         lines[-1] += " The prediction adds up each unit's hazard for as long as it ran, so it can pass their number."
-    lines.append(f"The wear scale is {shape}, from {found.new_at:g} when new to {found.failure_at:g} at the limit.")
+    ends = f"from {found.new_at:.12g} when new to {found.failure_at:.12g} at the limit"
+    lines.append(f"The wear scale is {shape}, {ends}.")
     lines += found.notes
     if found.inspect_every:
         lines.append(f"Advice will assume a reading every {found.inspect_every:.4g}, the median spacing in the log.")

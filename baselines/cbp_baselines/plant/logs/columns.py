@@ -75,7 +75,7 @@ def read_columns(log: Any, form: LogFormat, optional_unit: bool) -> Columns:
         raise InputError(f"{log} is an old or encrypted Excel file. Save it as plain .xlsx or as CSV.")
     if form.sheet is not None:
         raise InputError(f"{log} is not an Excel workbook, so it has no sheets. Drop --sheet.")
-    text = files.decode_text(content, log).rstrip("\x1a\0")  # DOS's end-of-file mark, and padding.
+    text = files.decode_text(content).rstrip("\x1a\0")  # DOS's end-of-file mark, and padding.
     # Text in another encoding may pass for UTF-16, and then has no line ends.
     if not text.strip() or "\0" in text or "\n" not in text:
         raise InputError(

@@ -87,7 +87,7 @@ def guess_new_reading(
         if guess.value and len(start.firsts) < _ENOUGH_LIVES:
             guess = replace(guess, reason="that is the first reading, though it may be of a worn unit", is_open=True)
     elif len(at_zero):
-        guess = start.guess_at_time_zero(at_zero)
+        guess = start.guess_as_new(at_zero, allowance=0.0)
     else:
         guess = start.guess_from_later(form.starts_new)
     # A log may begin with worn parts, and show new ones only after its replacements.
@@ -147,12 +147,6 @@ class _Start:
             return NewReading(0.0, "the first readings agree with that")
         return self._from_first_readings(firsts)
 
-    def guess_at_time_zero(self, firsts: pd.Series) -> NewReading:
-        """However widely these differ, new is not 0 if all of them lie well above it."""
-        if firsts.min() > max(_CLEAR * self.noise, _ALIKE * self.limit):
-            return self._from_first_readings(firsts)
-        return self.guess_as_new(firsts, allowance=0.0)
-
     def guess_from_later(self, starts_new: bool) -> NewReading:
         """From first readings that all come after time 0."""
         first_time = float(self.times.median())
@@ -171,9 +165,11 @@ class _Start:
         return NewReading(value, f"{late}, which leaves it open, and lead back to that at time 0", is_open=True)
 
     def _allows_zero(self, firsts: pd.Series, allowance: float) -> bool:
-        if self.limit <= 0:
-            return False
         centre = float(firsts.median())
+        near_zero = max(_CLEAR * self.noise, _ALIKE * self.limit)
+        all_are_above = firsts.min() > near_zero and centre > near_zero + allowance
+        if self.limit <= 0 or all_are_above:
+            return False
         spread = robust_sd(firsts.to_numpy())
         is_exact = len(firsts) >= _ENOUGH_LIVES and firsts.nunique() == 1
         noise = 0.0 if is_exact else max(spread, self.noise)
