@@ -173,7 +173,8 @@ def test_a_zoo_config_charges_failures_in_training_alone(algo):
 
 def test_the_learner_with_memory_is_usual_only_where_the_level_is_hidden():
     assert usual_learners(problem_of("CBP-Memory-v0")) == ("ppo", "recurrent-ppo")
-    for env_id in ("CBP-v0", "CBP-Context-v0", "CBP-Safe-v0"):
+    assert usual_learners(problem_of("CBP-v0")) == ("ppo", "sac", "model-based")
+    for env_id in ("CBP-Context-v0", "CBP-Safe-v0"):
         assert usual_learners(problem_of(env_id)) == ("ppo", "sac")
 
 
@@ -248,7 +249,7 @@ def test_without_sb3_contrib_the_other_learners_work_and_the_recurrent_one_names
         "print(usual_learners(problem_of('CBP-v0')))\n"
         "try:\n    learner_of('recurrent-ppo')\nexcept Exception as error:\n    print(error)"
     )
-    assert "('ppo', 'sac')" in printed and "sb3_contrib is missing: install the train extra" in printed
+    assert "('ppo', 'sac', 'model-based')" in printed and "sb3_contrib is missing: install the train extra" in printed
 
 
 def test_tables_train_on_the_given_contexts_and_rank_by_the_test_list(cbp, monkeypatch):

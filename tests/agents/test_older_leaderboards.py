@@ -74,7 +74,10 @@ def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_
 
 def test_the_released_folder_is_extended_by_the_new_and_the_retuned_runs_alone():
     shutil.copytree(RELEASED, "released")
-    added = dict.fromkeys((run["id"], run["settings"]) for run in leaderboard_plan.plan_for(Path("released"))[68:])
+    runs = leaderboard_plan.plan_for(Path("released"))[68:]
+    model_based = [run for run in runs if run["learner"] == "model-based"]
+    assert len({run["id"] for run in model_based}) == 6 and runs[-len(model_based) :] == model_based
+    added = dict.fromkeys((run["id"], run["settings"]) for run in runs[: -len(model_based)])
     assert list(added) == [  # In this order, a folder that release 0.2 extended goes on too.
         *((env_id, "tuned") for env_id in leaderboard_plan._HARDER_IDS),
         *((env_id, "retuned") for env_id in ("CBP-v0", "CBP-Base-v0")),

@@ -78,8 +78,8 @@ def test_evaluate_policy_on_a_models_own_env_shows_the_profit(algo):
     assert_has_no_aids(load("agent").get_env())
 
 
-@pytest.mark.parametrize("folder", sorted(path.name for path in WEIGHTS.iterdir()))
-def test_a_shipped_agent_has_the_env_of_its_id(folder):
+@pytest.mark.parametrize("folder", sorted(path.name for path in WEIGHTS.iterdir() if "model-based" not in path.name))
+def test_a_shipped_agent_of_stable_baselines3_has_the_env_of_its_id(folder):
     algo = folder.partition("-CBP-")[0]
     env_id = folder.removeprefix(f"{algo}-")
     assert pretrained(algo, env_id).get_env().get_attr("problem") == [make(env_id).unwrapped.problem]

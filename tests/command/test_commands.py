@@ -60,7 +60,8 @@ def test_a_trained_agent_scores_the_same_from_its_folder_and_from_a_zip(cbp):
 )
 def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp):
     result = cbp("benchmark", name, "--steps", 1, "--seed", 3, "--seeds", 2, "--jobs", 1, "--out", "out", "--json")
-    expected = [(each, None) for each in references] + [("ppo", 3), ("ppo", 4), ("sac", 3), ("sac", 4)]
+    learners = ["ppo", "sac"] if "Unknown" in name else ["ppo", "sac", "model-based"]
+    expected = [(each, None) for each in references] + [(each, seed) for each in learners for seed in (3, 4)]
     assert [(row["name"], row["seed"]) for row in result["policies"]] == expected
     assert json.loads(Path("out/results.json").read_text())["policies"] == result["policies"]
     assert Path("out/sac-seed-4/agent.json").exists()

@@ -69,7 +69,7 @@ def test_the_listed_optimum_is_the_solvers(env_id):
 @pytest.mark.slow
 def test_list_compiles_nothing(tmp_path):
     done = in_a_process("list", "--json", NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
-    assert [each["id"] for each in json.loads(done.stdout)["envs"]] == list(registry.IDS)
+    assert [each["id"] for each in json.loads(done.stdout)["envs"]] == [each for each in registry.IDS if "CBP-" in each]
     assert done.stderr == ""
     assert list(tmp_path.rglob("*.nbi")) == []
 
