@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -14,6 +15,8 @@ from typer.testing import CliRunner
 
 from cbp_cli import app
 from cbp_gym.registry import IDS
+
+gc.set_threshold(100_000)  # As the command does. With torch and JAX loaded, each search for cycles is slow.
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,9 @@
 """The state of an episode, in the problem's own units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from cbp_gym.arrays import Array
 
@@ -27,6 +30,12 @@ class State:
     context: Array | None = None
     number: Array | None = None
     at_decision: Array | None = None
+
+    @classmethod
+    def joined(cls, batches: Sequence["State"]) -> "State":
+        """One batch of all these, in their order."""
+        names = [name for name, entries in vars(batches[0]).items() if entries is not None]
+        return cls(**{name: np.concatenate([getattr(batch, name) for batch in batches]) for name in names})
 
     def select(self, rows: Array | slice) -> "State":
         """The states at these indices, or under this mask."""

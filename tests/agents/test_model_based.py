@@ -133,7 +133,8 @@ def test_its_rates_are_as_good_as_any_on_a_grid(seed):
 def test_it_warns_of_wear_that_is_not_convex_and_tables_repeat_it(arguments, cbp):
     with pytest.warns(UserWarning, match="wear that is not convex"):
         save(probed(FLEET, **arguments), "agent")
-    assert "not convex" in cbp("evaluate", FLEET, "agent", "--json")["notices"][-1]
+    score = cbp("evaluate", FLEET, "agent", "--method", "simulation", "--episodes", 16, "--json")
+    assert "not convex" in score["notices"][-1]
     assert "model-based" not in usual_learners(make(FLEET, **arguments).unwrapped.problem)
 
 

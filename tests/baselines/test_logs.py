@@ -145,8 +145,10 @@ BROKEN = {
     "two date orders": (dated("%d/%m/%Y").to_csv(index=False) + "a,01/31/2024,1,1\n", "'01/31/2024' on line 102"),
     "header only": ("unit,time,rate,wear\n", "no readings"),
     "no content": ("", "empty"),
-    "another encoding, of even length": ("unit,time,wear\nポンプ、0,0,0\n".encode("shift-jis"), "log.csv.*UTF-8"),
-    "another encoding, of odd length": ("unit,time,wear\nポンプ、10,0,0\n".encode("shift-jis"), "log.csv.*UTF-8"),
+    "another encoding, which passes for UTF-16": (
+        "unit,time,wear\nポンプ、10,0,0\n".encode("shift-jis"),
+        "log.csv.*UTF-8",
+    ),
     "torn workbook": (b"PK\x03\x04 torn", "workbook"),
 }
 

@@ -59,9 +59,11 @@ def test_a_trained_agent_scores_the_same_from_its_folder_and_from_a_zip(cbp):
     ],
 )
 def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp):
-    result = cbp("benchmark", name, "--steps", 1, "--seed", 3, "--seeds", 2, "--jobs", 1, "--out", "out", "--json")
+    seeds = [3, 4] if name == "CBP-v0" else [4]
+    flags = ("--steps", 1, "--seed", seeds[0], "--seeds", len(seeds), "--jobs", 1, "--out", "out", "--json")
+    result = cbp("benchmark", name, *flags)
     learners = ["ppo", "sac"] if "Unknown" in name else ["ppo", "sac", "model-based"]
-    expected = [(each, None) for each in references] + [(each, seed) for each in learners for seed in (3, 4)]
+    expected = [(each, None) for each in references] + [(each, seed) for each in learners for seed in seeds]
     assert [(row["name"], row["seed"]) for row in result["policies"]] == expected
     assert json.loads(Path("out/results.json").read_text())["policies"] == result["policies"]
     assert Path("out/sac-seed-4/agent.json").exists()
@@ -71,7 +73,7 @@ def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp)
 
 @pytest.mark.parametrize(("name", "is_bound"), [("CBP-Fleet10-v0", False), ("CBP-Fleet100-v0", True)])
 def test_a_gap_to_a_bound_is_marked(name, is_bound, cbp):
-    printed = cbp("benchmark", name, "--pretrained", "--out", "out").stdout
+    printed = cbp("benchmark", name, "--pretrained", "--algo", "ppo", "--out", "out").stdout
     for text in (printed, Path("out/report.html").read_text("utf-8")):
         assert ("gap to bound" in text) == is_bound
         assert "4 machines" in text

@@ -20,6 +20,7 @@ from cbp_gym.arrays import Array
 from cbp_gym.envs.unwrapping import EnvLike, problem_of
 from cbp_gym.errors import InputError
 from cbp_gym.model.problem import Problem, later_intervals
+from cbp_gym.model.state import State
 
 _MOST_KEPT_STEPS = 1_000_000
 
@@ -160,20 +161,22 @@ def _sampled(solution: Solution, player: Player, episodes: int | None, seed: int
 
 
 def _of_steps(solution: Solution, problem: Problem, played: Played, weights: Array) -> Array:
+    """All steps are valued in one call, since a solution may fit a spline in each."""
+    steps = played.steps
+    rows = np.concatenate([step.running for step in steps])
+    before = State.joined([step.before for step in steps]).select(rows)
+    after = State.joined([step.after for step in steps]).select(rows)
+    has_ended = np.concatenate([step.ended for step in steps])[rows]
+    profit = np.concatenate([step.profit for step in steps])[rows]
+    rates = np.concatenate([step.rates for step in steps])[rows]
+    step_weights = np.concatenate([weights[step.running[: weights.size]] for step in steps])
+
+    regret = solution.values(before) - profit - np.where(has_ended, 0.0, solution.values(after))
+    duration = before.time_left - after.time_left
+    midway = replace(before, time_left=(before.time_left + problem.next_decision(before.time_left)) / 2)
+    excess_rate = (rates - solution.rates(midway))[:, 0]
+    interval = problem.n_intervals - 1 - later_intervals(before.time_left, problem.interval).astype(int)
     totals = np.zeros((3, problem.failure_level, problem.n_intervals))
-    for step in played.steps:
-        rows = step.running
-        if not rows.any():
-            continue
-        before = step.before.select(rows)
-        after = step.after.select(rows)
-        value_ahead = np.where(step.ended[rows], 0.0, solution.values(after))
-        regret = solution.values(before) - step.profit[rows] - value_ahead
-        duration = before.time_left - after.time_left
-        midway = replace(before, time_left=(before.time_left + problem.next_decision(before.time_left)) / 2)
-        excess_rate = (step.rates[rows] - solution.rates(midway))[:, 0]
-        interval = problem.n_intervals - 1 - later_intervals(before.time_left, problem.interval).astype(int)
-        cells = (before.level[:, 0], interval)
-        for total, amounts in zip(totals, (regret, duration, duration * excess_rate), strict=True):
-            np.add.at(total, cells, amounts * weights[rows[: weights.size]])
+    for total, amounts in zip(totals, (regret, duration, duration * excess_rate), strict=True):
+        np.add.at(total, (before.level[:, 0], interval), amounts * step_weights)
     return totals
