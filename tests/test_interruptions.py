@@ -127,6 +127,7 @@ def is_running(process):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("send", "signal_", "jobs", "instances"),
     [
@@ -151,6 +152,7 @@ def test_a_stopped_sweep_keeps_its_rows_and_leaves_no_process(send, signal_, job
     assert files.read_json("out/pieces/0000000.json", 1)["rows"] == {"0": {"value": 0}}
 
 
+@pytest.mark.slow
 def test_an_interrupt_while_a_piece_is_stored_ends_the_workers(monkeypatch):
     def interrupted(store, rows):
         workers_seen.append(psutil.Process(rows[0]["value"]))
@@ -175,6 +177,7 @@ def test_slow_instances_are_stored_before_their_piece_ends(monkeypatch):
     assert sorted(path.name for path in Path("out/pieces").iterdir()) == ["0000000.json", "0000001.json"]
 
 
+@pytest.mark.slow
 def test_what_workers_cut_off_a_slow_piece_is_run_once():
     def slow_at_first(x, log):
         with log.open("a") as file:
@@ -194,6 +197,7 @@ def cluster():
         yield started
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_leaves_no_task_on_the_cluster(cluster, monkeypatch):
     def interrupted(store, rows):
         assert len(cluster.scheduler.tasks) == 200
@@ -205,6 +209,7 @@ def test_an_interrupted_sweep_leaves_no_task_on_the_cluster(cluster, monkeypatch
     wait_until(lambda: not cluster.scheduler.tasks)
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_version_adds_no_row(cluster, monkeypatch):
     monkeypatch.setattr(cbp_gym, "__version__", "9.9")
     with pytest.warns(UserWarning, match=r"A worker has cbp-gym 0\..*the sweep 9\.9"):
@@ -212,6 +217,7 @@ def test_a_worker_with_another_version_adds_no_row(cluster, monkeypatch):
     assert not Path("out/pieces").exists()
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_the_loss_of_its_scheduler(monkeypatch):
     add = SweepStore.add
 
@@ -229,6 +235,7 @@ def test_a_sweep_reports_the_loss_of_its_scheduler(monkeypatch):
     assert list(Path("out/pieces").iterdir())
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_the_loss_of_its_last_worker(cluster, monkeypatch, tmp_path):
     monkeypatch.setattr(workers, "WORKER_SECONDS", 1)
     begun = tmp_path / "begun"
@@ -338,6 +345,7 @@ for name, function in functions.items():
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_resumes_quietly_until_a_value_changes_however_it_is_read(python):
     Path("config.py").touch()
     for hash_seed in "12":
@@ -345,6 +353,7 @@ def test_a_new_process_resumes_quietly_until_a_value_changes_however_it_is_read(
     assert python(WAYS_TO_READ, SETTING="2").split() == ["InputError"] * 5 + ["UserWarning"] * 8
 
 
+@pytest.mark.slow
 def test_an_edit_to_any_of_the_users_files_earns_a_warning_that_names_it(python):
     script = (
         "import warnings\nfrom cbp_baselines import sweep\nwarnings.showwarning = lambda text, *_: print(text)\n"

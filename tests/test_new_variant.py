@@ -101,6 +101,7 @@ def with_theory(with_id, monkeypatch):
     register_theory(Invoice, THEORY)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_it_passes_both_checkers_and_documents_its_arguments(with_id):
     check_env(gym.make(ID).unwrapped)
@@ -164,6 +165,7 @@ def test_with_a_theory_it_is_scored_as_its_twin(method, with_theory):
     assert score.value == pytest.approx(6.992287, abs=1e-6 + 4 * score.error)
 
 
+@pytest.mark.slow
 def test_with_a_theory_the_benchmark_trains_and_tabulates(with_theory, cbp):
     rows = cbp("benchmark", ID, "--steps", 1, "--out", "out", "--json")["policies"]
     assert [row["name"] for row in rows] == ["fixed-rate", "optimal", "ppo", "sac"]
@@ -198,6 +200,7 @@ def test_registering_again_replaces_the_id_and_the_theory(with_theory):
     assert gym.make(ID).unwrapped.problem.horizon == FixedRatePolicy(ID).problem.horizon == 3
 
 
+@pytest.mark.slow
 def test_a_theory_of_four_fields_simulates_where_there_is_no_grid(with_theory):
     env = gym.make(ID, n_intervals=3000, failure_level=200)
     assert evaluate(lambda seen: seen[:, :1], env, episodes=2).method == "simulation"
@@ -217,6 +220,7 @@ class LastRateSensor(InvoiceSensor):
             out[row, 3] = episodes.rate[0, row] * model.sensor_constants[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("react_to_shocks", [True, False])
 def test_a_sensor_that_shows_the_last_step_is_simulated_and_right(react_to_shocks, with_theory, monkeypatch):
     def starts_gently(seen):

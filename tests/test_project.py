@@ -86,6 +86,7 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.slow
 def test_the_manual_builds_strictly_with_a_page_for_each_public_name(tmp_path):
     build = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path / "site"]
     done = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
@@ -108,6 +109,7 @@ def share_compiled_kernels(site):
                 shutil.copy(path, twin)
 
 
+@pytest.mark.slow
 def test_the_readmes_first_example_runs_from_the_wheel(tmp_path, python):
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

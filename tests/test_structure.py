@@ -76,6 +76,7 @@ def test_importing_a_package_loads_nothing_heavy(package, python):
     assert python(f"import sys, {package.name}\nprint({heavy} & set(sys.modules))") == "set()\n"
 
 
+@pytest.mark.slow
 def test_solving_one_machine_waits_for_no_other_library(python):
     heavy = "{'torch', 'jax', 'pandas', 'matplotlib', 'scipy.optimize', 'scipy.integrate', 'scipy.special'}"
     assert (

@@ -72,6 +72,7 @@ def without_time(result):
     return result.runs.drop(columns="cpu_seconds")
 
 
+@pytest.mark.slow
 def test_a_run_has_its_policys_score_and_a_point_for_each_report():
     def learner(task):
         env = task.make()
@@ -117,6 +118,7 @@ def test_steps_count_in_threads_and_in_envs_that_were_made_before():
     assert compare({"mine": learner}, ID, seeds=2, steps=20).runs["steps"].tolist() == [20, 20]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_on_workers_a_learner_may_start_processes():
     def learner(task):
@@ -138,6 +140,7 @@ def test_a_learners_own_thread_may_report():
     assert compare({"mine": learner}, seeds=1, steps=10).curves["steps"].tolist() == [0, 10]
 
 
+@pytest.mark.slow
 def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
     def learner(task):
         return os._exit(3) if task.seed == 1 else search(task)
@@ -146,6 +149,7 @@ def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
         assert compare({"mine": learner}, seeds=3, steps=40, jobs=2).summary().loc["mine", "runs"] == 2
 
 
+@pytest.mark.slow
 def test_a_folder_is_not_resumed_for_another_class_or_budget():
     def with_class(chosen):
         return {"mine": lambda task: spend(chosen(10))(task)}
@@ -156,6 +160,7 @@ def test_a_folder_is_not_resumed_for_another_class_or_budget():
             compare(learners, seeds=1, steps=steps, out="out")
 
 
+@pytest.mark.slow
 def test_the_same_rows_come_from_one_process_two_and_a_threaded_worker(search):
     request = ({"mine": search}, BOTH)
     here = compare(*request, seeds=2, steps=400)
@@ -168,6 +173,7 @@ def test_the_same_rows_come_from_one_process_two_and_a_threaded_worker(search):
         pd.testing.assert_frame_equal(elsewhere.curves, here.curves)
 
 
+@pytest.mark.slow
 def test_a_numpy_learner_needs_no_torch_and_resumes_after_a_kill(search):
     Path("job.py").write_text(
         "import sys, time, pathlib\nsys.modules['torch'] = None\nimport mine, cbp_agents\n"
@@ -286,6 +292,7 @@ def test_a_shipped_run_is_within_the_budget_and_needs_no_training(monkeypatch):
     assert last_points["gap"].tolist() == result.runs["gap"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "env_id"), [("ppo", ID), ("ppo", "CBP-Safe-v0"), ("sac", ID)])
 def test_a_tuned_learner_keeps_any_other_budget(algo, env_id):
     result = compare({algo: algo}, env_id, seeds=1, steps=1000)
@@ -293,6 +300,7 @@ def test_a_tuned_learner_keeps_any_other_budget(algo, env_id):
     assert len(result.curves) == 11 and not result.runs["shipped"][0]
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_report_and_names_stay_text(cbp, search):
     name = r"=<b>50%_of $x$ & \input{y}"
     document = cbp(
@@ -309,6 +317,7 @@ def test_the_command_writes_a_report_and_names_stay_text(cbp, search):
         assert set(pd.read_csv(f"out/{table}.csv")["learner"]) == {f"'{name}"}
 
 
+@pytest.mark.slow
 def test_the_command_sets_the_shipped_runs_beside_a_learner(cbp):
     Path("rules.py").write_text("def rule(task):\n    return lambda seen: -seen[:, :1]\n")
     printed = cbp("compare", "--learner", "rules:rule").stdout

@@ -22,6 +22,7 @@ def returns_of(data):
     return np.bincount(data["episode"], data["rewards"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "request_",
     [
@@ -52,6 +53,7 @@ class Nearby(torch.nn.Module):
         return torch.distributions.Normal(-0.8 * observations[:, :1] + 0.05, 0.5)
 
 
+@pytest.mark.slow
 def test_importance_sampling_recovers_a_nearby_policys_exact_value(cbp):
     Path("rule.py").write_text(RULE)
     data = arrays(cbp, "CBP-v0", "rule:policy", "--noise", 0.5, "--episodes", 20_000)
@@ -64,6 +66,7 @@ def test_importance_sampling_recovers_a_nearby_policys_exact_value(cbp):
     assert abs(truth - data["behaviour_value"]) > 6 * stats.sem(estimates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("request_", "method"),
     [
@@ -104,6 +107,7 @@ def test_the_arrays_are_the_minari_episodes_and_follow_the_env(cbp):
             assert (reward, terminated) == (data["rewards"][step], data["terminals"][step])
 
 
+@pytest.mark.slow
 def test_plain_arrays_need_no_minari_and_a_seed_fixes_them(cbp, python):
     command = "['dataset', 'CBP-v0', 'random', '--episodes', '3', '--npz', 'first.npz']"
     python(f"import sys\nsys.modules['minari'] = None\nfrom cbp_cli import app\napp({command})")
@@ -129,6 +133,7 @@ def test_a_request_that_cannot_be_met_is_refused(request_, cause, cbp):
     assert Path("taken.npz").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_data_set_is_the_same_however_few_episodes_are_held_at_once(cbp, monkeypatch):
     request = ["CBP-Safe-v0", "optimal", "--noise", 0.4, "--episodes", 25]
     whole = arrays(cbp, *request)

@@ -32,6 +32,7 @@ def drawing(most):
     return learner
 
 
+@pytest.mark.slow
 def test_a_folder_grows_by_seeds_ids_and_learners_and_runs_each_run_once():
     one, both = {"a": drawing(1)}, {"b": drawing(2), "a": drawing(1)}
     ids = ["CBP-Base-v0", ID]
@@ -91,6 +92,7 @@ def test_a_learner_trains_on_one_env_and_is_scored_on_another():
     assert result.runs[["steps", "reference"]].to_numpy().tolist() == [[1, False]] * 3 + [[0, True]] * 3
 
 
+@pytest.mark.slow
 def test_wrapped_envs_are_copied_with_their_own_noise_and_are_known_by_their_settings():
     first_observations = []
 
@@ -110,6 +112,7 @@ def test_wrapped_envs_are_copied_with_their_own_noise_and_are_known_by_their_set
         compare({"mine": learner}, envs(0.2), seeds=1, steps=2, out="out")
 
 
+@pytest.mark.slow
 def test_tuned_learners_and_references_meet_the_wrappers():
     env = make(ID, n_intervals=2)
     sticky = StickyAction(env, 0.9)
@@ -123,6 +126,7 @@ def test_a_dict_of_other_values_means_its_keys():
     assert compare({"ppo": "ppo"}, (ID, "CBP-Base-v0"), seeds=1).ids == [ID, "CBP-Base-v0"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"out": "out", "jobs": 2}])
 def test_a_kept_policy_earns_its_runs_score(options):
     request = ({"a": drawing(1), "ppo": "ppo", "fixed": "fixed-rate"}, ID)
@@ -165,6 +169,7 @@ def test_the_command_studies_a_mismatch_and_marks_a_cost_of_stepping(cbp):
     assert r"costs 6.45\%" in " ".join(Path("out/table.tex").read_text().replace("}", " ").split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "name"),
     [

@@ -81,6 +81,7 @@ def test_a_learner_pays_the_multiplier_for_a_failure_and_its_own_env_does_not(al
         assert reward == pytest.approx(3 - info["time_left"] - 5, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cap", "direction"), [(0, 1), (0.05, 1), (1, -1)])
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_the_multiplier_rises_over_the_cap_and_falls_under_it(cap, direction, wrapped):
@@ -91,6 +92,7 @@ def test_the_multiplier_rises_over_the_cap_and_falls_under_it(cap, direction, wr
     assert np.sign(model.cbp_training["multiplier"] - 0.2 * 3) == direction
 
 
+@pytest.mark.slow
 def test_a_short_training_keeps_a_cap_that_the_uncapped_optimum_breaks():
     arguments = {"failure_level": 2, "horizon": 3, "n_intervals": 3, "corrective_cost": 1, "revenue": {"power": 1}}
     capped = make("CBP-v0", **arguments, max_failure_probability=0.2)
@@ -102,6 +104,7 @@ def test_a_short_training_keeps_a_cap_that_the_uncapped_optimum_breaks():
     assert score.skill > 0
 
 
+@pytest.mark.slow
 def test_the_measured_risk_is_that_of_the_policy_without_noise_from_new():
     env = make("CBP-Safe-v0", failure_level=3, horizon=6, n_intervals=3)
     risks = []
@@ -205,6 +208,7 @@ def test_an_update_calls_the_lstm_once_a_batch():
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"policy": "MlpLstmPolicy"}])
 def test_a_recurrent_agent_reloads_without_pickle_and_from_its_zip(options, cbp, monkeypatch):
     model = train("recurrent-ppo", "CBP-Memory-v0", **QUICK["recurrent-ppo"], **options)
@@ -241,6 +245,7 @@ def test_the_recurrent_zoo_config_trains_sb3_contribs_own_class():
     assert model.num_timesteps == 2 * entry["n_steps"]
 
 
+@pytest.mark.slow
 def test_without_sb3_contrib_the_other_learners_work_and_the_recurrent_one_names_it(python):
     printed = python(
         "import sys\nsys.modules['sb3_contrib'] = None\n"
@@ -252,6 +257,7 @@ def test_without_sb3_contrib_the_other_learners_work_and_the_recurrent_one_names
     assert "('ppo', 'sac', 'model-based')" in printed and "sb3_contrib is missing: install the train extra" in printed
 
 
+@pytest.mark.slow
 def test_tables_train_on_the_given_contexts_and_rank_by_the_test_list(cbp, monkeypatch):
     monkeypatch.setitem(USUAL_LENGTHS, "test", 4)
     given = ["CBP-Context-v0", *FEW_LEVELS, "--set", "n_contexts=3"]

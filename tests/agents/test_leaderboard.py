@@ -28,6 +28,7 @@ ENTRIES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: f"{entry['learner']}-{entry['id']}")
 def test_a_shipped_agent_scores_the_leaderboards_figure(entry):
     model = pretrained(entry["learner"], entry["id"])
@@ -78,6 +79,7 @@ def two_short_runs(monkeypatch):
     return short
 
 
+@pytest.mark.slow
 def test_a_cluster_that_cannot_see_the_folder_sends_its_agents_back(cbp, two_short_runs, tmp_path, monkeypatch):
     elsewhere = tmp_path / "elsewhere"
     elsewhere.mkdir()
@@ -170,6 +172,7 @@ def test_a_digest_follows_the_values_of_settings_and_not_where_their_classes_liv
     assert len({settings.digest(), *(settings.changed(**change).digest() for change in changes)}) == 5
 
 
+@pytest.mark.slow
 def test_the_table_says_where_stepping_is_costly_and_takes_runs_without_those_keys(cbp, monkeypatch):
     runs = pd.read_csv(RESULTS / "runs.csv").drop(columns=["attainable", "attainable_gap"], errors="ignore")
     monkeypatch.setattr(leaderboard, "sweep", lambda *_, **__: runs)

@@ -42,6 +42,7 @@ def test_the_adapter_equals_dummy_vec_env(name, arguments):
     assert data_equivalence(tuple(ours.reset_infos), tuple(dummy.reset_infos), exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "steps"), [("ppo", 800_000), ("sac", 150_000)])
 def test_a_short_training_clearly_beats_the_fixed_rate(algo, steps):
     assert evaluate(train(algo, "CBP-v0", steps=steps), "CBP-v0").skill > 0.6
@@ -102,6 +103,7 @@ USERS_OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", USERS_OPTIONS)
 def test_a_users_option_takes_effect_and_the_score_is_what_the_model_earns(case, real_episodes):
     algo, name, options, took_effect = USERS_OPTIONS[case]
@@ -121,6 +123,7 @@ def test_unbounded_actions_are_refused():
         train("ppo", gym.wrappers.ClipAction(make("CBP-v0")))
 
 
+@pytest.mark.slow
 def test_a_reloaded_agent_acts_identically_in_a_new_process_without_pickle(python):
     envs = ["CBP-v0", "CBP-Unknown-v0", "CBP-Fleet10-v0"]
     models = [train(algo, env, **QUICK[algo]) for algo in QUICK for env in envs]

@@ -47,6 +47,7 @@ def blind(envs):
     return Blind()
 
 
+@pytest.mark.slow
 def test_it_learns_a_fleet_whose_problem_cannot_be_read():
     arguments = {"wear": lambda rate: 0.5 * rate + 0.5 * rate**6, "failure_level": 5, "horizon": 8}
 
@@ -63,6 +64,7 @@ def test_it_learns_a_fleet_whose_problem_cannot_be_read():
     assert evaluate(agent, make(FLEET, **arguments)).gap < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "arguments"),
     [
@@ -87,6 +89,7 @@ def test_the_fitted_plant_is_the_envs(env_id, arguments):
     assert plant.costs == pytest.approx(problem.costs, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "kinds"),
     [
@@ -126,6 +129,7 @@ def test_its_rates_are_as_good_as_any_on_a_grid(seed):
         assert on_grid.max() - 1e-6 <= profit <= on_grid.max() + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [{"wear": {"power": 0.8}}, {"wear": [{"power": 2}, {"points": [[0, 0], [0.5, 0.1], [0.7, 0.9], [1, 1]]}]}],
@@ -199,6 +203,7 @@ def test_it_learns_a_bonus_at_the_end_as_a_negative_cost():
     assert plant.costs[[0, -1]] == pytest.approx([-9, 5], abs=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "options", "warning"),
     [
@@ -227,6 +232,7 @@ def test_the_shortest_run_gives_a_policy_for_the_env(env_id, arguments):
     assert agent.predict(env.reset(seed=0)[0])[0] in env.action_space
 
 
+@pytest.mark.slow
 def test_a_seed_gives_one_agent_which_is_saved_as_plain_data():
     agent, twin, other = (train("model-based", FLEET, steps=3000, updates=20, seed=seed) for seed in (1, 1, 2))
     save(agent, "agent")
@@ -248,6 +254,7 @@ def test_a_seed_gives_one_agent_which_is_saved_as_plain_data():
         agent.predict(np.zeros(3))
 
 
+@pytest.mark.slow
 def test_the_benchmark_trains_it_and_says_what_it_is_given(cbp):
     printed = cbp("benchmark", "--algo", "model-based", "--steps", 2000, "--out", "out").stdout
     assert GIVEN in " ".join(printed.split()) and GIVEN in Path("out/report.html").read_text("utf-8")
@@ -257,12 +264,14 @@ def test_the_benchmark_trains_it_and_says_what_it_is_given(cbp):
     assert list(Path("out/tensorboard/seed-0/model-based_1").iterdir())
 
 
+@pytest.mark.slow
 def test_the_pretrained_benchmark_goes_without_it_where_none_ships(cbp):
     rows = cbp("benchmark", "CBP-BangBang-v0", "--pretrained", "--set", 'wear={"power": 2}', "--json")["policies"]
     assert [row["name"] for row in rows][-2:] == ["ppo", "sac"]
     assert usual_learners(problem_of("CBP-v0")) == ("ppo", "sac", "model-based")
 
 
+@pytest.mark.slow
 def test_a_comparison_keeps_its_budget_and_marks_it_under_any_name():
     result = compare({"mine": "model-based", "fixed": "fixed-rate"}, seeds=1, steps=2000)
     assert result.runs["model_based"].tolist() == [True, False]
@@ -270,6 +279,7 @@ def test_a_comparison_keeps_its_budget_and_marks_it_under_any_name():
     assert result.to_latex().count(r"\circ") == 3 and "given the form" in result.to_latex()
 
 
+@pytest.mark.slow
 def test_the_standard_runs_and_the_shipped_agent_solve_the_small_fleet():
     runs = compare({"model-based": "model-based"}, FLEET).runs
     assert runs["shipped"].all() and runs["model_based"].all() and runs["gap"].max() < 0.1

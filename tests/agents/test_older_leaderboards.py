@@ -45,6 +45,7 @@ def test_a_folder_with_fewer_runs_keeps_to_them_until_it_is_extended(cbp, monkey
     assert trained == [(0, 1), (1, 1)]
 
 
+@pytest.mark.slow
 def test_a_folder_from_earlier_settings_resumes_with_those_and_keeps_its_agents_when_extended(
     cbp, monkeypatch, trained
 ):

@@ -25,6 +25,7 @@ def actions(model, env):
     return model.predict(env.reset(seed=0)[0], deterministic=True)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "env_id"),
     [("ppo", "CBP-v0"), ("sac", "CBP-v0"), ("ppo", "CBP-Context-v0"), ("recurrent-ppo", "CBP-Memory-v0")],
@@ -69,6 +70,7 @@ def test_learning_on_continues_the_log_and_the_step_count(env_id, arguments):
     assert (load("agent").num_timesteps, load("agent").cbp_training["steps"]) == (64, 320)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["ppo", "sac"])
 def test_callbacks_evaluate_and_save_a_model_of_the_whole_fleet(algo):
     class Saving(BaseCallback):

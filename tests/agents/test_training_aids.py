@@ -69,6 +69,7 @@ class Experience:
         assert np.mean(self.starts_new) == pytest.approx(share, abs=4 * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", QUICK)
 def test_evaluate_policy_on_a_models_own_env_shows_the_profit(algo):
     model = train(algo, make("CBP-v0", random_start=0.5), **QUICK[algo])
@@ -132,6 +133,7 @@ def test_a_loaded_agent_that_had_wrappers_has_no_env():
     assert load("agent").get_env() is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", QUICK)
 def test_learning_on_has_the_aids_and_takes_them_away_again(algo):
     model = train(algo, "CBP-v0", **QUICK[algo])
@@ -141,6 +143,7 @@ def test_learning_on_has_the_aids_and_takes_them_away_again(algo):
     assert_has_no_aids(model.get_env())
 
 
+@pytest.mark.slow
 def test_learning_on_a_larger_fleet_than_the_surrogate_earns_a_warning():
     model = pretrained("ppo", "CBP-Fleet10-v0")
     with pytest.warns(UserWarning, match="4 machines. On all 10"):
@@ -155,6 +158,7 @@ def test_an_interrupted_learn_leaves_no_aids():
     model.learn(512)
 
 
+@pytest.mark.slow
 def test_an_eval_callback_shows_the_profit_and_changes_nothing():
     evaluated = train("ppo", "CBP-v0", **QUICK["ppo"])
     callback = EvalCallback(evaluated.get_env(), n_eval_episodes=480, eval_freq=32, log_path="logs", verbose=0)
@@ -191,6 +195,7 @@ RECORDED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorder", RECORDED)
 def test_a_recording_wrapper_does_not_change_what_is_trained(recorder):
     model = train("ppo", RECORDED[recorder]("CBP-Fleet100-v0"), **QUICK["ppo"])
@@ -216,6 +221,7 @@ def built(entries, *arguments):
     return [pkgutil.resolve_name(name)(*arguments, **options) for entry in entries for name, options in entry.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", QUICK)
 def test_a_zoo_config_has_its_aids_in_training_alone(algo):
     entry = config(algo)["CBP-v0"]

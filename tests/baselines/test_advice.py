@@ -46,6 +46,7 @@ def test_advice_is_the_solution_at_that_state():
     assert advise("CBP-v0", wear=10, time_left=9).to_dict()["expected_profit"] == -5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wear", "time_left", "released"),
     [
@@ -77,6 +78,7 @@ def test_a_falling_reading_counts_down_from_new(wear, level):
     assert advise(fitted(), wear=wear, time_left=9).level == level
 
 
+@pytest.mark.slow
 def test_levels_follow_a_curved_scale():
     """The speed doubles with each unit of reading, so steady wear goes as 1 − 2^−reading."""
     scenario = fitted(new_at=0.0, failure_at=5.0, wear_scale=[[0, 1], [5, 32]])
@@ -160,6 +162,7 @@ def test_no_risk_is_printed_as_zero(risk, text):
     assert percent(risk) == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [["advise", "--wear", 11, "--time-left", 9], ["interval"]])
 @pytest.mark.parametrize("trusted", [True, False])
 def test_the_fits_warnings_are_repeated_and_distrust_leads(cbp, command, trusted):
@@ -217,6 +220,7 @@ def test_a_last_reading_back_inside_the_limit_is_doubted():
     assert any("shows more wear, 6.95" in text for text in advise(fitted(), log=log, time_left=9).warnings)
 
 
+@pytest.mark.slow
 def test_all_units_are_advised_whatever_is_wrong_with_one(cbp):
     rows = ["@sum,0,1,0", "@sum,4,1,3", "worn,0,1,0", "worn,9,1,10", "\x1b[2Jgap,0,1,0", "\x1b[2Jgap,4,,3"]
     Path("log.csv").write_text("\n".join(["unit,time,rate,wear", *rows]))
@@ -267,6 +271,7 @@ def pumps(request):
     return fit(log, failure_at=0.6, arguments={"horizon": 1000, "corrective_cost": 300}).scenario, log
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
@@ -283,6 +288,7 @@ def test_a_units_log_that_the_fit_rules_out_leads_the_advice(change, reason, pum
     assert not advice.trusted and advice.warnings[0].startswith("Do not trust") and reason in advice.warnings[0]
 
 
+@pytest.mark.slow
 def test_the_fits_own_units_are_all_trusted(pumps):
     scenario, log = pumps
     assert all(row.advice.trusted for row in advise_all(scenario, log=log, time_left=100))
@@ -295,6 +301,7 @@ def test_a_wear_far_below_the_logs_is_a_new_part(pumps):
     assert "replaced or repaired since" in " ".join(advice.warnings)
 
 
+@pytest.mark.slow
 def test_an_edit_that_breaks_the_fit_leads_the_advice_and_the_interval(pumps):
     scenario, _ = pumps
     tighter = replace(scenario, fit={**scenario.fit, "failure_at": 0.4})

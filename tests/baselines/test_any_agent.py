@@ -149,6 +149,7 @@ def real_returns(policy, stack, arguments, rows, batches):
     return np.array(means)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This policy's action depends on the other rows")
 @pytest.mark.parametrize("draw", range(DRAWS))
 def test_a_drawn_agent_gets_a_true_score(draw):

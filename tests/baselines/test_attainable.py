@@ -123,6 +123,7 @@ def test_stepping_costs_nothing_where_the_best_rate_changes_only_at_shocks(base_
     assert np.abs(between_nodes - expected).max() < found.error + solution.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reacts", [True, False])
 @pytest.mark.parametrize("seed", range(10, 16))
 def test_it_lies_between_the_reference_policies_and_continuous_time(random_problem, seed, reacts):

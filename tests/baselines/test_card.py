@@ -23,6 +23,7 @@ def table_of(card):
     return np.array(edges), np.array(times), np.array(rates, float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gauge", [RISING, FALLING], ids=["rising", "falling"])
 def test_the_card_is_near_the_advice_and_never_faster(gauge):
     scenario = Scenario("CBP-v0", MACHINE, fit=gauge, inspect_every=1)
@@ -66,6 +67,7 @@ def test_a_fleet_gets_its_table_and_no_card(cbp):
     assert [path.name for path in Path("out").iterdir()] == ["policy.csv"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paper", ["A4", "Letter"])
 def test_the_fullest_card_prints_on_one_page_and_keeps_names_as_text(browser, paper):
     name = "<b>wide</b> " * 9
@@ -84,6 +86,7 @@ def test_the_fullest_card_prints_on_one_page_and_keeps_names_as_text(browser, pa
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format=paper))) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("reading", "time", "rate"), [(1, 1, 1), (0.06, 700, 120), (1e-5, 1e-4, 3e-4), (4e8, 7e8, 3e6)]
 )

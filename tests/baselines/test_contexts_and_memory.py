@@ -17,6 +17,7 @@ def machines_of(env):
     return [make("CBP-v0", **arguments) for arguments in env.unwrapped.contexts]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [{}, {"react_to_shocks": False, "n_intervals": 5}, {"n_rates": 4}])
 @pytest.mark.parametrize("kind", [OptimalPolicy, FixedRatePolicy])
 def test_a_score_is_the_mean_of_its_contexts(kind, arguments):
@@ -31,6 +32,7 @@ def test_a_score_is_the_mean_of_its_contexts(kind, arguments):
     assert score.skill == pytest.approx((score.value - fixed) / (score.optimum - fixed), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "arguments"), [(CONTEXT, {"contexts": "test", "n_contexts": 30}), (MEMORY, {})])
 def test_the_optimal_policys_score_agrees_with_the_real_env(name, arguments, real_episodes):
     envs = gym.make_vec(name, 40_000, **arguments)
@@ -41,6 +43,7 @@ def test_the_optimal_policys_score_agrees_with_the_real_env(name, arguments, rea
     assert returns.mean() == pytest.approx(score.value, abs=3.5 * returns.std() / returns.size**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulation", "rollout"])
 def test_sampled_scores_over_contexts_agree_with_the_exact_one(method):
     env = make(CONTEXT, **FEW)

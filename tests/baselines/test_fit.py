@@ -33,6 +33,7 @@ def gap_of_fitted_policy(found, truth):
     return evaluate(RulePolicy(true_env, rule), true_env).gap
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_truth_and_the_fitted_policy_is_near_optimal():
     random, held, gaps = np.random.default_rng(0), [], []
     for seed in range(int(os.environ.get("CBP_LOGS", "60"))):  # 200 gives the figures in the docs.
@@ -57,6 +58,7 @@ def test_the_scenario_is_of_an_unknown_rate_where_units_differ(cv, name):
         found.save("scenario.toml")
 
 
+@pytest.mark.slow
 def test_a_large_log_recovers_the_truth():
     found = fit(simulate_log(units=3000, prior_cv=0.4), failure_at=0.4)
     estimates = [found.wear_power, found.base_rate, found.shock_size, found.prior_cv, found.reading_noise]
@@ -94,6 +96,7 @@ def test_a_negative_power_is_reported_and_gives_no_scenario():
     assert found.wear_power < 0 and found.scenario is None and "--set" in found.warnings[0]
 
 
+@pytest.mark.slow
 def test_it_warns_of_a_vague_power_and_notes_wear_that_speeds_up():
     assert (
         "say little about the power"

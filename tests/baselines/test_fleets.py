@@ -75,6 +75,7 @@ def test_small_reference_values(name, optimum, rates, value):
     assert 0 < evaluate(OptimalPolicy(name), name).gap < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bound", "optimum", "price", "fixed", "within"),
     [("CBP-Fleet10-v0", -9.52, -10.312, -10.68, -18.515, 0.15), ("CBP-Fleet100-v0", -95.3, None, -97.8, -185.15, 1.0)],
@@ -89,6 +90,7 @@ def test_large_reference_values(name, bound, optimum, price, fixed, within):
     assert score.gap < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.5, 1, 2])
 def test_a_fleet_of_one_equals_its_twin(power):
     fleet = make(ID, base_rates=[1.2], demand=0.8, bonus=0.1, wear={"power": power})
@@ -112,6 +114,7 @@ def test_an_equal_bonus_and_penalty_split_the_fleet():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rates", [None, 2, 5])
 def test_sharing_the_demand_matches_brute_force(n_rates):
     random = np.random.default_rng(0)
@@ -138,6 +141,7 @@ def test_tied_machines_need_few_branches(power, n_rates, rates):
     assert rates is None or sorted(found[0]) == pytest.approx(rates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("base_rates", "powers", "n_rates", "points", "grid_loss"),
     [
@@ -168,6 +172,7 @@ def test_symmetry_changes_no_value():
     assert alike.value_at(levels, 7) == pytest.approx(apart.value_at(levels, 7), abs=alike.error + apart.error)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PricePolicy falls back")
 def test_policies_and_bound_are_ordered_on_random_fleets():
     random = np.random.default_rng(2)
@@ -183,6 +188,7 @@ def test_policies_and_bound_are_ordered_on_random_fleets():
         assert best.value - best.error <= upper_bound(env)
 
 
+@pytest.mark.slow
 def test_no_rates_on_a_grid_beat_the_best_fixed_rates():
     random = np.random.default_rng(3)
     for _ in range(8):
@@ -193,6 +199,7 @@ def test_no_rates_on_a_grid_beat_the_best_fixed_rates():
         assert max(rivals) <= FixedRatePolicy(env).outcome().value + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("react", [True, False])
 @pytest.mark.parametrize("size", [3, 14])
 def test_fixed_rates_above_the_demand_earn_their_closed_form(size, react, real_episodes):
@@ -204,6 +211,7 @@ def test_fixed_rates_above_the_demand_earn_their_closed_form(size, react, real_e
     assert returns.mean() == pytest.approx(policy.outcome().value, abs=3.5 * returns.std() / returns.size**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "kind"), [("CBP-FleetAsym-v0", OptimalPolicy), ("CBP-Fleet10-v0", PricePolicy)])
 def test_scores_agree_with_the_real_env(name, kind, real_episodes):
     returns, score = real_episodes(kind(name), gym.make_vec(name, 20_000))[0], evaluate(kind(name), name)
@@ -219,6 +227,7 @@ def test_the_price_policy_says_when_it_falls_back():
     assert policy.falls_back and evaluate(policy, env).value == pytest.approx(-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -22,6 +22,7 @@ def profit_rate(horizon, spacing):
     return values[0] / horizon
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [1, 2.3, 3.5, 5, 40])
 def test_the_best_interval_is_the_highest_of_a_fine_grid(spacing):
     found = best_interval(make("CBP-v0", **ON_OR_OFF), inspect_every=spacing)
@@ -32,6 +33,7 @@ def test_the_best_interval_is_the_highest_of_a_fine_grid(spacing):
     assert found.profit_rates[::9] == pytest.approx([profit_rate(horizon, spacing) for horizon in found.horizons[::9]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["CBP-v0", "CBP-Unknown-v0"])
 def test_the_interval_earns_what_the_advice_for_a_new_machine_says(env_id):
     found = best_interval(env_id, inspect_every=3)

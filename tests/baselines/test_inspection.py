@@ -91,6 +91,7 @@ def test_the_closed_forms_are_the_negative_binomials(shape):
     assert uptime_share(shape, 5, shocks) == pytest.approx(integrate.quad(lambda part: law(7 * part).cdf(4), 0, 1)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("intervals", "reference"), [(30, 11.7745), (5, 11.2584)])
 def test_the_periodic_bayes_optimum_is_met_and_earned(intervals, reference):
     arguments = {"react_to_shocks": False, "n_intervals": intervals}
@@ -105,6 +106,7 @@ def test_the_periodic_bayes_optimum_is_met_and_earned(intervals, reference):
     assert score.value == pytest.approx(score.attainable, abs=4 * score.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_the_error_of_the_periodic_bayes_optimum_holds(seed):
     arguments, _ = random_case(UNKNOWN, seed)
@@ -131,6 +133,7 @@ def test_a_shown_rate_has_no_periodic_optimum():
         OptimalPolicy(problem)
 
 
+@pytest.mark.slow
 @both_rates
 @pytest.mark.parametrize("seed", range(4))
 def test_a_plan_keeps_the_envs_own_decision_times(name, seed):
@@ -182,6 +185,7 @@ def test_a_plan_and_its_alarm_earn_what_they_say_under_periodic_readings(name, s
     assert plan.fixed_profit <= plan.alarm_profit <= plan.profit
 
 
+@pytest.mark.slow
 @both_rates
 @pytest.mark.parametrize("seed", range(8, 12))
 def test_a_plan_and_its_alarm_earn_what_they_say_under_continuous_monitoring(name, seed):
@@ -207,6 +211,7 @@ def test_a_tiny_risk_is_not_zero(name, law, inspect_every):
     assert plan.failure_probability == pytest.approx(law.sf(9), rel=0.02, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("inspect_every", "accuracy"), [(None, 0.1), (5, 1e-3)])
 def test_a_small_risk_holds_at_many_levels(inspect_every, accuracy):
     """A failure costs nothing, and wear is cheapest at the top rate, so that rate is held throughout."""
@@ -231,6 +236,7 @@ def test_one_reading_is_a_fixed_rate(name):
     assert plan.alarm_level == 10
 
 
+@pytest.mark.slow
 @both_rates
 def test_a_million_readings_are_all_but_continuous_and_say_what_was_skipped(name):
     problem = problem_with(name)
@@ -253,6 +259,7 @@ def test_skipping_readings_keeps_the_first_and_moves_none(most):
     assert lengths.size <= 1.2 * most + 5
 
 
+@pytest.mark.slow
 @both_rates
 @pytest.mark.parametrize("inspect_every", [None, 4])
 def test_a_schedule_is_the_plans_of_its_states(name, inspect_every):

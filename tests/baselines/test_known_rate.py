@@ -59,6 +59,7 @@ def independent_values(problem, times):
     ).y
 
 
+@pytest.mark.slow
 def test_the_true_error_stays_under_the_estimate(random_machine):
     random = np.random.default_rng(0)
     for _ in range(200):
@@ -147,6 +148,7 @@ def test_reference_intervals(name, expected):
     assert list(best_interval(name).to_dict().values())[:4] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
@@ -209,6 +211,7 @@ def assert_no_scanned_interval_is_better(name, arguments, within):
     assert best >= scanned_profit_rate(name, arguments) - within, arguments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_no_interval_of_a_dense_scan_beats_the_best(random_machine, seed):
     random = np.random.default_rng(seed)

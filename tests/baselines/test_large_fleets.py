@@ -83,6 +83,7 @@ def test_joint_levels_number_each_sorted_combination_once():
     assert ((after_shock > index[:, None]) == (levels < 3)).all()
 
 
+@pytest.mark.slow
 def test_the_tuned_profits_equal_the_general_ones():
     random = np.random.default_rng(0)
     for _ in range(150):
@@ -113,6 +114,7 @@ def test_the_rates_for_concave_wear_are_allowed_and_earn_the_best_profit():
             assert steps == pytest.approx(steps.round())
 
 
+@pytest.mark.slow
 def test_the_large_solver_is_within_its_error_of_the_general_one_at_any_state_and_time(monkeypatch):
     random = np.random.default_rng(2)
     for _ in range(12):
@@ -130,6 +132,7 @@ def test_the_large_solver_is_within_its_error_of_the_general_one_at_any_state_an
         )
 
 
+@pytest.mark.slow
 def test_six_machines_meet_their_reference_value_and_their_policy_earns_it(real_episodes):
     env = make(ID, **SIX)
     solution = solve(env)
@@ -143,6 +146,7 @@ def test_six_machines_meet_their_reference_value_and_their_policy_earns_it(real_
     assert returns.mean() == pytest.approx(score.value, abs=3.5 * returns.std() / returns.size**0.5)
 
 
+@pytest.mark.slow
 def test_many_machines_with_equal_bonus_and_penalty_are_separate_machines():
     solution = solve(make(ID, base_rates=[1] * 25 + [2] * 3, demand=20, bonus=1, failure_level=3, horizon=4))
     slow, fast = (

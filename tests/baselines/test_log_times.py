@@ -20,6 +20,7 @@ def hours(times, **log_format):
     return log.rows.sort_values("line")["time"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("later", "expected"),
     [

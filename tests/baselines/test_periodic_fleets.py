@@ -18,6 +18,7 @@ def periodic(arguments):
     return {"react_to_shocks": False, "n_intervals": 6, **arguments}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PricePolicy falls back")
 @pytest.mark.parametrize("arguments", FLEETS)
 def test_exact_scores_agree_with_the_real_env_and_the_optimal_policy_is_best(arguments, real_episodes):

@@ -48,6 +48,7 @@ def assert_reads_as(log, table=CLEAN):
 GAUGES = {"from zero": (0, 1), "offset": (1.5, 1), "thickness": (12, -1), "negated": (0, -1), "below zero": (-7, 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("new_at", "sign"), GAUGES.values(), ids=GAUGES)
 @pytest.mark.parametrize("table", [CLEAN, ONE_MACHINE, CLEAN.assign(unit="a")], ids=["units", "runs on", "restarts"])
 def test_wear_is_the_distance_from_a_new_units_reading(table, new_at, sign):
@@ -172,6 +173,7 @@ def test_where_selects_rows(where):
         read(table, where={"material": "steel"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["NA", "N/A", "None", "null", "nan"])
 def test_a_unit_may_be_named_like_a_missing_value(name):
     table = CLEAN.replace("pump-01", name)
@@ -231,6 +233,7 @@ def test_a_counter_counts_from_zero_in_a_new_unit_and_a_reset_loses_one_period()
     assert log.kept["resets of the counter"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("new_at", "sign"), GAUGES.values(), ids=GAUGES)
 @pytest.mark.parametrize("length", [1, 2, 9])
 def test_a_dropout_of_any_length_is_no_replacement(length, new_at, sign):

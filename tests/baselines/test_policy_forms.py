@@ -86,6 +86,7 @@ def test_each_form_of_one_rule_has_its_exact_score(policy):
     assert (score.method, score.value) == ("exact", pytest.approx(LINEAR_RULE, abs=1e-6))
 
 
+@pytest.mark.slow
 def test_a_module_is_scored_in_evaluation_mode_and_left_as_it_was():
     module = torch.nn.Sequential(torch.nn.BatchNorm1d(3, eps=1e-12), torch.nn.Dropout(), linear())
     assert evaluate(module, ID).value == pytest.approx(LINEAR_RULE, abs=1e-6)
@@ -111,6 +112,7 @@ def assert_simulated(score, real):
     assert (score.method, score.value) == ("simulation", pytest.approx(mean, abs=within + 4 * score.error))
 
 
+@pytest.mark.slow
 def test_a_policy_is_scored_as_it_samples_and_a_seed_fixes_its_draws():
     model, random = PPO("MlpPolicy", ID, seed=0), np.random.default_rng(0)
     sampling = {"deterministic": False, "method": "simulation", "episodes": 2000}
@@ -189,6 +191,7 @@ def test_noise_too_rare_to_be_seen_is_not_called_exact():
     assert score.method == "simulation"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This policy's reset")
 def test_noise_that_a_whole_batch_shares_is_in_the_error():
     class Moody:
@@ -219,6 +222,7 @@ def test_reading_the_batch_is_found_where_its_own_episodes_hide_it():
     assert score.value == pytest.approx(-1, abs=1e-3)  # New machines never start, and only pay the maintenance.
 
 
+@pytest.mark.slow
 def test_state_dependent_noise_is_drawn_for_each_episode_and_put_back():
     model = PPO("MlpPolicy", ID, use_sde=True, seed=0)
     own = model.policy.action_dist.exploration_mat

@@ -97,6 +97,7 @@ def test_a_cap_that_does_not_bind_changes_nothing(cap):
     assert solution.value == pytest.approx(solve("CBP-v0").value, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [0, 1e-100])
 def test_no_risk_is_the_machine_that_fails_harmlessly_a_level_sooner(cap):
     solution = solve(cbp_gym.make("CBP-v0", max_failure_probability=cap))
@@ -105,6 +106,7 @@ def test_no_risk_is_the_machine_that_fails_harmlessly_a_level_sooner(cap):
     assert solution.rate(9, 5) < 1e-30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["smooth", "bang-bang", "few rates"])
 def test_the_solutions_own_rates_use_up_the_cap(kind):
     solution = solve(make(**KINDS[kind]))
@@ -113,6 +115,7 @@ def test_the_solutions_own_rates_use_up_the_cap(kind):
     assert table_risk(solution.problem, rates, -np.diff(edges)) == pytest.approx(CAP, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_the_optimal_policy_keeps_the_cap_and_is_near_the_optimum(seed):
     random = np.random.default_rng(seed)
@@ -133,6 +136,7 @@ def test_the_optimal_policy_keeps_the_cap_and_is_near_the_optimum(seed):
     assert -score.error <= score.regret <= 0.003 * abs(score.optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [0, 1e-9, CAP])
 @pytest.mark.parametrize("stepping", [{}, {"n_intervals": 3}, {"n_intervals": 5, "react_to_shocks": False}])
 @pytest.mark.parametrize("kind", KINDS)
@@ -186,6 +190,7 @@ def test_spare_risk_earns_nothing_and_no_cap_has_no_verdict():
     assert evaluate(FixedRatePolicy("CBP-v0"), "CBP-v0").feasible is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("react", [True, False])
 def test_a_sampled_regret_is_within_its_error(react):
     env = make(react_to_shocks=react)
@@ -197,6 +202,7 @@ def test_a_sampled_regret_is_within_its_error(react):
     assert 0.3 < np.sqrt(np.mean(misses**2)) < 1.5
 
 
+@pytest.mark.slow
 def test_a_rollout_finds_the_risk_too():
     env = gym.wrappers.FrameStackObservation(make(), 2)
     score = evaluate(lambda frames: np.full((len(frames), 1), 0.4), env, episodes=300)
@@ -290,6 +296,7 @@ def test_the_front_runs_from_no_risk_to_the_uncapped_optimum():
     assert front.profits[front.risks == CAP] == pytest.approx([8.987128], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_benchmark_shows_feasibility_and_the_front(cbp):
     printed = cbp("benchmark", ID, "--algo", "none", "--out", "out").stdout
     assert re.search(r"feasible.*fixed-rate.*yes", printed, re.S)

@@ -86,6 +86,7 @@ def reacting_values(steps, final, intervals, length):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(DRAWS))
 def test_profit_and_risk_lie_within_their_errors_on_table_and_demand_curves(seed):
     random = np.random.default_rng(seed)

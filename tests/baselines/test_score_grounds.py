@@ -87,6 +87,7 @@ EXPORTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", EXPORTS)
 def test_an_exported_policy_is_an_ordinary_one(form):
     policy = EXPORTS[form]()
@@ -109,6 +110,7 @@ def test_a_memory_that_nothing_clears_earns_a_warning():
         evaluate(Counting(), "CBP-Memory-v0", episodes=300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "wrap", [lambda env: env, lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(5))]
 )
@@ -126,6 +128,7 @@ def test_a_reference_policy_meets_sticky_actions_only_in_a_rollout(wrap):
     assert (through.method, through.feasible) == ("rollout", False)
 
 
+@pytest.mark.slow
 def test_wrappers_that_leave_its_actions_alone_earn_no_warning():
     plain = evaluate(OptimalPolicy(ID), ID)
     assert evaluate(OptimalPolicy(ID), wrappers.RescaleAction(make(ID), np.float32(0), np.float32(1))) == plain
@@ -133,6 +136,7 @@ def test_wrappers_that_leave_its_actions_alone_earn_no_warning():
     assert evaluate(FixedRatePolicy(ID), wrappers.StickyAction(make(ID), 0.5)).skill == 0
 
 
+@pytest.mark.slow
 def test_clipping_keeps_the_scale_of_the_actions_inside_it():
     env = wrappers.ClipAction(wrappers.RescaleAction(make(ID), np.float32(-5), np.float32(5)))
     for method in ("auto", "rollout"):
@@ -160,6 +164,7 @@ def test_a_copy_of_a_rule_shares_its_function():
     assert copy.copy(policy).rule is copy.deepcopy(policy).rule is policy.rule
 
 
+@pytest.mark.slow
 def test_a_reference_policy_that_cannot_act_through_a_wrapper_says_so():
     discrete = wrappers.TransformAction(make(ID), lambda k: np.float32([k - 1]), gym.spaces.Discrete(3))
     sticky = wrappers.StickyAction(make("CBP-Unknown-v0"), 0.5)
@@ -171,6 +176,7 @@ def test_a_reference_policy_that_cannot_act_through_a_wrapper_says_so():
             evaluate(policy, env, method="rollout", episodes=50)
 
 
+@pytest.mark.slow
 def test_attainable_holds_only_under_wrappers_that_map():
     sticky = wrappers.StickyAction(make(ID), 0.5)
     assert evaluate(slow_down, sticky, episodes=64).attainable is None
@@ -215,6 +221,7 @@ def test_with_one_decision_the_optimal_policy_still_earns_the_fixed_rate(env_id,
     assert score.attainable is None or score.value == pytest.approx(score.attainable, abs=4 * score.error + 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["CBP-Unknown-v0", "CBP-Memory-v0"])
 def test_a_fixed_rates_regret_map_is_simulated_where_there_is_no_grid(env_id):
     found = regret_map(FixedRatePolicy(env_id), env_id)
@@ -222,6 +229,7 @@ def test_a_fixed_rates_regret_map_is_simulated_where_there_is_no_grid(env_id):
     assert found.total == pytest.approx(evaluate(FixedRatePolicy(env_id), env_id).regret, abs=0.1)
 
 
+@pytest.mark.slow
 def test_scores_from_two_threads_are_those_of_one():
     def noisy(observations):
         return slow_down(observations) + np.random.normal(0, 0.2, (len(observations), 1))  # noqa: NPY002
@@ -234,6 +242,7 @@ def test_scores_from_two_threads_are_those_of_one():
         assert list(pool.map(job, range(12))) == alone
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
 def test_solutions_and_reference_policies_can_be_copied(env_id, duplicate):
     problem = problem_of(env_id)
@@ -247,6 +256,7 @@ def test_solutions_and_reference_policies_can_be_copied(env_id, duplicate):
         assert np.array_equal(duplicate(policy).predict(observation)[0], policy.predict(observation)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
 def test_true_values_can_be_copied(duplicate):
     env = make(ID, n_intervals=3)
@@ -262,6 +272,7 @@ def test_true_values_can_be_copied(duplicate):
         assert duplicate(truth).v(NEW) == truth.v(NEW)
 
 
+@pytest.mark.slow
 def test_contexts_that_would_not_fit_in_memory_are_refused_after_a_few(monkeypatch):
     monkeypatch.setattr(limits, "MAX_BYTES", 50_000_000)
     env = make("CBP-Context-v0", vary={"failure_level": [20, 40]}, n_contexts=10_000)

@@ -21,6 +21,7 @@ def slow_down(observations):
     return -observations[:, :1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "arguments", "build", "value", "within"),
     [
@@ -74,6 +75,7 @@ def test_the_error_holds_for_a_rule_that_jumps_in_time(switch):
     assert abs(score.value - (chain[0, 11] - 1 - 4 * chain[0, 10])) < score.error < 1e-3
 
 
+@pytest.mark.slow
 def test_the_optimal_policy_earns_its_score_in_the_real_env(real_episodes):
     returns, score = real_episodes(OptimalPolicy(ID), gym.make_vec(ID, 200_000))[0], evaluate(OptimalPolicy(ID), ID)
     assert 0 < score.gap <= 0.02
@@ -88,6 +90,7 @@ def test_simulation_has_a_tenth_of_the_plain_noise(build, real_episodes):
     assert evaluate(policy, ID, method="simulation", episodes=5000).error < 0.1 * returns.std() / 5000**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments", [{"n_intervals": 1}, {"n_intervals": 3, "react_to_shocks": False}, {"base_rate": 300}]
 )
@@ -102,6 +105,7 @@ def test_the_standard_error_is_honest(arguments):
     assert abs(misses.mean()) < 0.45 and 0.7 < misses.std() < 1.3
 
 
+@pytest.mark.slow
 def test_a_policy_with_noise_or_memory_is_simulated():
     random = np.random.default_rng(0)
 
@@ -137,6 +141,7 @@ def test_a_bad_policy_is_refused(policy, message):
         evaluate(policy, ID)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1e4, 1e5, 1e7])
 @pytest.mark.parametrize("name", [ID, "CBP-Unknown-v0", "CBP-Fleet-v0"])
 def test_the_standard_error_covers_a_failure_that_no_plain_episode_meets(name, cost):
@@ -212,6 +217,7 @@ def test_the_regret_map_sums_to_the_regret_of_a_rare_failure():
     assert regret_map(policy, env, **options).total == pytest.approx(evaluate(policy, env, **options).regret, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "simulation"])
 @pytest.mark.parametrize(("name", "react"), [(ID, True), (ID, False), ("CBP-Unknown-v0", True)])
 def test_the_regret_map_sums_to_the_regret(name, react, method):

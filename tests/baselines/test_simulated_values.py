@@ -22,6 +22,7 @@ def some_steps(env, rows=12):
     return envs.step(envs.action_space.sample())[0], envs.action_space.sample()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "arguments", "has_policy", "gamma"),
     [
@@ -52,6 +53,7 @@ def test_simulated_values_and_visits_are_the_exact_ones(env_id, arguments, has_p
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [{}, {"level": 6, "time_left": 7.3, "exposure": 2.5}])
 def test_on_the_unknown_rate_they_are_the_real_envs(start):
     model = pretrained("ppo", UNKNOWN)
@@ -83,6 +85,7 @@ def test_with_no_policy_they_are_the_bayes_optimums_and_the_oracles_are_its_mean
         true_values(UNKNOWN, gamma=0.9, episodes=2)
 
 
+@pytest.mark.slow
 def test_a_large_fleet_is_simulated():
     env = make("CBP-Fleet10-v0")
     truth = true_values(env, FixedRatePolicy(env))
@@ -91,6 +94,7 @@ def test_a_large_fleet_is_simulated():
         true_values("CBP-Fleet100-v0")
 
 
+@pytest.mark.slow
 def test_noise_that_no_quadrature_can_read_is_simulated():
     def coin(observations):
         return np.random.choice([-1.0, 0.5], (len(observations), 1))  # noqa: NPY002

@@ -41,6 +41,7 @@ def cluster():
         yield started
 
 
+@pytest.mark.slow
 def test_one_process_two_and_a_cluster_give_identical_rows(cluster):
     ways = {"one": {}, "two": {"jobs": 2}, "dask": {"scheduler": cluster.scheduler_address}}
     for name, way in ways.items():
@@ -60,6 +61,7 @@ def test_a_lost_dask_worker_changes_no_row(cluster, tmp_path):
     assert rows.to_dict("list") == {"x": list(range(12)), "value": [x * x for x in range(12)]}
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_rows():
     Path("job.py").write_text(
         "import os, sys\nfrom cbp_baselines import best_interval, solve, sweep\n"
@@ -170,6 +172,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("way", HOLDERS)
 def test_a_change_in_what_a_function_holds_never_passes_unseen(way):
@@ -224,6 +227,7 @@ def test_two_sweeps_cannot_share_a_folder():
     assert "Another run is using out" in sweep(from_another_thread, {"x": [1]}, out="out")["value"][0]
 
 
+@pytest.mark.slow
 def test_workers_run_the_code_as_it_is_now_and_get_writable_arrays(monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.syspath_prepend(Path.cwd())
@@ -286,6 +290,7 @@ def test_a_bad_grid_is_refused(grid):
         sweep(abs, grid)
 
 
+@pytest.mark.slow
 def test_an_unreachable_scheduler_is_named():
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # Held, and never listening.
@@ -295,6 +300,7 @@ def test_an_unreachable_scheduler_is_named():
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "instances", "profit", "gain"),
     [("static", 3750, (21.38, 0.02), (50.42, 0.5)), ("interval", 1875, (1.83, 0.01), (21.39, 0.2))],
@@ -318,6 +324,7 @@ def test_the_learning_studys_hardest_instance_is_the_papers():
     assert math.prod(map(len, STUDIES["learning"].grid.values())) == 4050
 
 
+@pytest.mark.slow
 def test_the_figures_show_the_gains_that_the_paper_quotes(cbp):
     written = cbp("study", "figures", "--out", "out", "--json")["figures"]
     assert len(written) == 11 and all(Path(path).read_bytes().startswith(b"\x89PNG") for path in written)

@@ -100,6 +100,7 @@ SAMPLERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "env_id", "arguments"), SAMPLERS)
 def test_a_sampling_policys_values_and_exact_score_are_the_real_envs(algorithm, env_id, arguments):
     env = make(env_id, **arguments)
@@ -144,6 +145,7 @@ def test_noise_is_integrated_over_with_its_clipping(mean, std, squashed):
     assert score.value == pytest.approx(expected, abs=score.error + 1e-5 * squashed)  # tanh saturates in float32.
 
 
+@pytest.mark.slow
 def test_a_sampling_model_is_integrated_through_wrappers_of_its_actions():
     rescaled = gym.wrappers.RescaleAction(make(ID), np.float32(0), np.float32(4))
     model = noisy_model(PPO, rescaled)
@@ -152,12 +154,14 @@ def test_a_sampling_model_is_integrated_through_wrappers_of_its_actions():
     assert (exact.method, exact.value) == ("exact", pytest.approx(played.value, abs=4 * played.error))
 
 
+@pytest.mark.slow
 def test_clipping_by_a_wrapper_is_integrated_as_the_envs_own_is():
     env = make(ID, **PERIODIC)
     plain, clipped = (evaluate(Actor(), each, deterministic=False) for each in (env, gym.wrappers.ClipAction(env)))
     assert (clipped.method, clipped.value) == ("exact", pytest.approx(plain.value, abs=1e-5))
 
 
+@pytest.mark.slow
 def test_noise_is_not_integrated_across_a_wrappers_jump():
     class Coin(torch.nn.Module):
         def forward(self, observations):
@@ -171,6 +175,7 @@ def test_noise_is_not_integrated_across_a_wrappers_jump():
     assert (score.method, score.value) == ("simulation", pytest.approx(exact.value, abs=4 * score.error))
 
 
+@pytest.mark.slow
 def test_a_wrapper_is_probed_as_far_as_the_noise_goes():
     env = make(ID, n_intervals=4)
     tripping = gym.wrappers.TransformAction(
@@ -188,6 +193,7 @@ def test_a_squashed_distribution_is_read_through_independent():
     assert scores[0] == scores[1]
 
 
+@pytest.mark.slow
 def test_a_model_that_draws_otherwise_than_its_distribution_is_simulated():
     class Impulsive(PPO):
         def predict(self, *arguments, **keywords):
@@ -199,6 +205,7 @@ def test_a_model_that_draws_otherwise_than_its_distribution_is_simulated():
     assert evaluate(with_dropout, ID, deterministic=False, episodes=100).method == "simulation"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_the_optimum_is_the_attainable_one_in_every_state(seed, random_machine):
     random = np.random.default_rng(seed)
@@ -229,6 +236,7 @@ def test_a_fleets_optimum_lies_between_the_held_and_the_continuous_one():
     assert evaluate(OptimalPolicy(env), env).value < value < solve(env).value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "arguments"), [(ID, {}), (ID, PERIODIC), ("CBP-Fleet-v0", SMALL_FLEET), ("CBP-Context-v0", CONTEXTS)]
 )
@@ -259,6 +267,7 @@ def test_visits_count_the_real_envs_discounted_steps(env_id, arguments):
     assert (np.abs(weights @ observations - sums.mean(axis=0)) <= 4 * sums.std(axis=0) / len(sums) ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_a_policy_gradient_from_visits_and_q_is_that_of_the_exact_score():
     actor = Actor()
     truth = true_values(ID, actor, deterministic=False)

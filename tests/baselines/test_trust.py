@@ -25,6 +25,7 @@ def straight_lives(lives, rates, times=range(0, 121, 10)):
     return pd.concat(units)
 
 
+@pytest.mark.slow
 def test_seen_lives_and_rates_are_the_logs_own(cbp):
     straight_lives([105, 107, 109, 200], [1, 2, 3, 1]).to_csv("log.csv", index=False)
     command = ("fit", "log.csv", "--failure-at", 1, "--set", 'wear={"power": 2}')
@@ -156,6 +157,7 @@ def shocks_of_eight_units(periods):
     return pd.DataFrame({"unit": np.repeat(range(8), periods), "time": times, "wear": counts.cumsum(1).ravel() / 30})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("top", [0.6, 0.9, 0.97])
 def test_a_gauge_whose_range_ends_short_of_the_limit_is_not_trusted(top, sign):

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from cbp_baselines import advise, fit
 from cbp_baselines.plant.made_up_log import bent
@@ -118,12 +119,14 @@ def summary(trials):
     return table
 
 
+@pytest.mark.slow
 def test_the_models_own_logs_are_trusted_and_their_remaining_lives_hold():
     table = summary(trial(the_model, seed, 8, 30, least_followed=0.8) for seed in range(LOGS))
     assert table["trusted"].mean() >= 0.9
     assert 0.05 <= table["early"].sum() / table["advised"].sum() <= 0.2
 
 
+@pytest.mark.slow
 def test_other_processes_are_seldom_trusted_and_wrong():
     plants = [power_of_time, stalls, recovery, clipping]
     table = summary(trial(plants[seed % 4], seed, 3, 12, least_followed=0.4) for seed in range(max(LOGS, 48)))

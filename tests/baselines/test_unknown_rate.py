@@ -25,6 +25,7 @@ def test_reference_values():
     assert solve(ID).error < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "value"), [(0, 11.552), (1, 11.638), (4, 11.759), (29, 11.861)])
 def test_certainty_equivalent_reference_values(count, value):
     env = make(ID, n_intervals=600)
@@ -72,6 +73,7 @@ def collocation_optimum(shape, revenue_power, wear_power, nodes=48):
     return integrate.solve_ivp(rhs, (0, HORIZON), start, rtol=1e-8, atol=1e-8).y[0, -1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [0.01, 0.3, 1, 3])
 @pytest.mark.parametrize(("revenue_power", "wear_power"), [(0.5, 2), (2, 0.5), (1, 1), (0.5, 0.75)])
 def test_the_error_holds_against_a_finer_solve_and_an_independent_one(cv, revenue_power, wear_power):
@@ -105,6 +107,7 @@ def explicit_upwind(shape, revenue, wear, cells):
     return values[0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [0.3, 1.5])
 @pytest.mark.parametrize("powers", [(0.5, 2), (2, 0.5)])
 def test_the_bayes_optimum_agrees_with_a_second_method(cv, powers):
@@ -124,6 +127,7 @@ def test_the_power_in_plain_arithmetic_is_the_librarys():
     assert 0 < power_of(0.0, 1e6) < 1e-300
 
 
+@pytest.mark.slow
 def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
     """The grid is finer than its tables here, and those are in single precision."""
     solution = solve(make(ID, failure_level=200, prior_mean=20, prior_cv=1e-6), tolerance=2e-4)
@@ -135,6 +139,7 @@ def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
     assert solution.rate(levels, times[20:], 1) == pytest.approx(known.rate(levels, times[20:]), abs=3e-3)
 
 
+@pytest.mark.slow
 def test_single_precision_changes_neither_the_optimum_nor_its_policy(monkeypatch):
     problem = make(ID, failure_level=70, prior_mean=7).unwrapped.problem
     single = hjb.BayesSolution(problem, 0.01)
@@ -162,6 +167,7 @@ def test_a_later_state_is_a_fresh_problem_with_the_posterior_as_its_prior():
     assert solve(ID).rate(4, 8, 2.5) == pytest.approx(fresh.rate(0, 8), abs=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [OptimalPolicy, CertaintyEquivalentPolicy, OraclePolicy, FixedRatePolicy])
 def test_scores_agree_with_the_real_env(kind, real_episodes):
     envs = gym.make_vec(ID, 200_000, observe_base_rate=kind is OraclePolicy)
@@ -175,6 +181,7 @@ def test_the_optimal_policy_loses_little_and_the_oracle_gains():
     assert oracle.gap < -1 and oracle.skill > 1 and 0 < oracle.oracle_gap < 0.05
 
 
+@pytest.mark.slow
 def test_policies_are_ordered_on_random_problems(random_machine):
     random = np.random.default_rng(1)
     for _ in range(12):

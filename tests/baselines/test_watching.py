@@ -131,6 +131,7 @@ def test_a_terminal_gets_a_bar_with_an_estimate_and_the_seed_is_left_alone():
     assert written.endswith("\x1b[2K")  # It is wiped.
 
 
+@pytest.mark.slow
 @needs_posix
 def test_a_sweeps_workers_leave_its_bar_alone():
     written = on_a_terminal(
@@ -176,6 +177,7 @@ JOBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("label", JOBS)
 def test_work_shows_its_progress_where_time_flies(label, monkeypatch, capsys):
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count(step=20).__next__))
@@ -186,6 +188,7 @@ def test_work_shows_its_progress_where_time_flies(label, monkeypatch, capsys):
     assert printed.out == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "remedy"),
     [
@@ -227,6 +230,7 @@ def test_work_that_is_cut_into_short_calls_gives_the_same_numbers(monkeypatch):
     assert figures() == pytest.approx(whole, abs=1e-12)
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_ends_a_long_command(name):

@@ -40,6 +40,7 @@ def test_lifetimes_are_those_of_drawn_units(cv):
     assert lifetimes.survival(7, 30) == pytest.approx((lives > 30).mean(), abs=0.003)
 
 
+@pytest.mark.slow
 def test_the_power_and_the_band_of_lives_hold_on_straight_speeding_and_slowing_wear():
     random, found = np.random.default_rng(1), []
     for seed in range(LOGS):
@@ -102,6 +103,7 @@ def test_a_scale_that_the_readings_never_reach_is_too_little_evidence():
     assert found.life_quantiles[1] < 160  # A straight scale would say 550.
 
 
+@pytest.mark.slow
 def test_a_fit_that_misses_the_failures_leads_with_that_everywhere(cbp):
     # Each unit breaks down at its own level, with no sign before.
     log = simulate_log(units=40, readings=8, base_rate=0.03, shock_size=0.005, reading_noise=0.001)
@@ -150,6 +152,7 @@ def test_a_bad_fit_table_is_refused(lines, message):
         make("bad.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [{}, {"wear": {"power": 8}}])
 @pytest.mark.parametrize("factor", [3000, 1e-4])
 def test_the_units_of_the_rate_do_not_change_the_optimum(factor, given):
@@ -162,6 +165,7 @@ def test_the_units_of_the_rate_do_not_change_the_optimum(factor, given):
     assert optimum(factor) == pytest.approx(optimum(1), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_counters_dropout_and_a_column_of_row_numbers_change_nothing():
     log = simulate_log(units=8)
     counter = log.assign(rate=(50 * log.rate).groupby(log.unit).cumsum())

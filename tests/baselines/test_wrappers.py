@@ -42,6 +42,7 @@ def doubled(env):
     return wrappers.TransformObservation(env, lambda seen: 2 * seen, gym.spaces.Box(-2, 2, (3,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrap", "policy"),
     [
@@ -79,6 +80,7 @@ def test_normalisation_is_frozen_and_the_env_is_untouched(build):
     assert env.obs_rms.count == count
 
 
+@pytest.mark.slow
 def test_a_file_inside_a_mapping_wrapper_is_neither_in_the_way_nor_written(tmp_path):
     env = wrappers.RescaleAction(Monitor(make(ID), "log"), np.float32(0), np.float32(1))
     written = (tmp_path / "log.monitor.csv").read_text()
@@ -113,6 +115,7 @@ def stacked():
     return wrappers.FrameStackObservation(make(ID), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -146,6 +149,7 @@ class Blind(KnownRateEnv):
         return observation * np.float32([0, 1, 1]) - np.float32([1, 0, 0]), *rest
 
 
+@pytest.mark.slow
 def test_a_subclass_is_scored_as_it_steps():
     assert_rollout(slow_down, Blind(), evaluate(FixedRatePolicy(ID, 1), ID).value)
 
@@ -184,12 +188,14 @@ def delay_in_closure(env):
     return wrappers.TransformObservation(env, delayed, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [DelayOnClass, delay_in_closure])
 def test_copies_do_not_mix_up_a_memory_that_is_kept_off_the_wrapper(wrap):
     expected = evaluate(slow_down, wrappers.DelayObservation(make(ID), 1), episodes=64)
     assert evaluate(slow_down, wrap(make(ID)), episodes=64).value == pytest.approx(expected.value, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_users_env_and_generators_are_left_as_they_were():
     def noisy():
         random = np.random.default_rng(0)
@@ -215,11 +221,13 @@ class Overheats(gym.ActionWrapper):
         return -np.ones(1) if self.heat > 8 else action
 
 
+@pytest.mark.slow
 def test_a_map_with_a_memory_is_rolled_out_and_one_that_outlives_episodes_says_so():
     with pytest.warns(UserWarning, match="from one episode into the next"):
         assert evaluate(lambda seen: np.ones((len(seen), 1)), Overheats(make(ID)), episodes=64).method == "rollout"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [slow_down, RULE], ids=["user's", "reference"])
 def test_a_wrapper_may_read_the_monitor_inside_it(policy):
     class Reports(gym.Wrapper):
@@ -237,6 +245,7 @@ def test_a_rollout_keeps_a_vector_envs_rows_for_a_policy_that_reads_them():
         evaluate(lambda seen: seen[:, 3:4].mean() - seen[:, 3:4], VecFrameStack(make_vec_env(ID, 8), 2), episodes=16)
 
 
+@pytest.mark.slow
 def test_a_shipped_agent_is_scored_under_a_loose_limit_and_under_upsets():
     agent = pretrained("ppo", ID)
     assert evaluate(agent, gym.make(ID, max_episode_steps=1000)) == evaluate(agent, ID)
@@ -261,6 +270,7 @@ def clean_rl(mean, records):
     return wrappers.TransformReward(wrappers.NormalizeReward(env), lambda reward: np.clip(reward, -10, 10))
 
 
+@pytest.mark.slow
 def test_rows_with_their_own_normalisers_are_scored_as_their_mean():
     makers = [partial(clean_rl, 0, records=True), partial(clean_rl, -0.8, records=False)]
     alone = [evaluate(slow_down, gym.vector.SyncVectorEnv([maker])) for maker in makers]
@@ -269,6 +279,7 @@ def test_rows_with_their_own_normalisers_are_scored_as_their_mean():
     assert_rollout(slow_down, gym.vector.SyncVectorEnv(makers), (alone[0].value + alone[1].value) / 2)
 
 
+@pytest.mark.slow
 def test_a_rollout_has_a_fifth_of_the_plain_noise(real_episodes):
     agent = pretrained("ppo", ID)
     steady = type("Steady", (), {"predict": lambda _, seen, state: agent.predict(seen, deterministic=True)})()
@@ -277,6 +288,7 @@ def test_a_rollout_has_a_fifth_of_the_plain_noise(real_episodes):
     assert score.error < plain_error / 5
 
 
+@pytest.mark.slow
 def test_the_regret_map_takes_a_rollout():
     found = regret_map(from_last_frame, stacked(), episodes=100)
     assert (found.method, found.total) == (
@@ -314,6 +326,7 @@ class Locked(gym.Wrapper):
         self.lock = threading.Lock()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [from_last_frame, RULE], ids=["user's", "reference"])
 @pytest.mark.parametrize(
     ("wrap", "message"),
@@ -372,6 +385,7 @@ def test_a_model_is_never_scored_without_its_wrappers():
             evaluate(model, ID)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("norm_obs", [True, False])
 @pytest.mark.parametrize("build", [partial(PPO, n_steps=64, n_epochs=1), partial(SAC, buffer_size=100)])
@@ -388,6 +402,7 @@ def test_a_zip_tells_whether_it_needs_its_normaliser(build, norm_obs):
         assert evaluate(loaded, ID) == evaluate(model, env)
 
 
+@pytest.mark.slow
 def test_pettingzoo_takes_one_policy_for_all_agents_or_one_each():
     def fleet_value(rule):
         return evaluate(RulePolicy(FLEET, rule), FLEET).value

@@ -50,6 +50,7 @@ def test_a_trained_agent_scores_the_same_from_its_folder_and_from_a_zip(cbp):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "references"),
     [
@@ -71,6 +72,7 @@ def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp)
     assert "The gap over training" in page and ("Learning the base rate" in page) == ("Unknown" in name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "is_bound"), [("CBP-Fleet10-v0", False), ("CBP-Fleet100-v0", True)])
 def test_a_gap_to_a_bound_is_marked(name, is_bound, cbp):
     printed = cbp("benchmark", name, "--pretrained", "--algo", "ppo", "--out", "out").stdout
@@ -79,6 +81,7 @@ def test_a_gap_to_a_bound_is_marked(name, is_bound, cbp):
         assert "4 machines" in text
 
 
+@pytest.mark.slow
 def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):
     Path("mine.py").write_text(POLICIES)
     names = [f"mine.py:{name}" for name in ("good", "raises", "nan", "flat", "absent")]
@@ -88,6 +91,7 @@ def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):
     assert all(cause in row["failure"] for row, cause in zip(rows[1:], ("boom", "NaN", "shape", "absent"), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [400, 1400])
 def test_the_report_opens_offline_and_fits_the_screen(width, cbp, browser):
     name = "<img src=x onerror=alert(1)>$\\bad{$.py"
@@ -112,6 +116,7 @@ def test_interval_without_a_best_one_succeeds_with_null(cbp):
     assert "No interval is best" in cbp("interval", "CBP-BangBang-v0", *costs).stdout
 
 
+@pytest.mark.slow
 def test_from_a_log_to_advice(cbp):
     simulate_log(prior_cv=0.5).replace("pump-01", "<script>x</script>").to_csv("log.csv", index=False)
     fit = ["fit", "log.csv", "--failure-at", 0.4, "--set", "horizon=900", "--out", "out"]
@@ -152,6 +157,7 @@ def test_a_mistake_gets_one_message_and_status_2(arguments, message, cbp):
     assert result.stdout == "" and message in result.stderr and result.stderr.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_without_the_train_extra_the_references_are_scored_and_the_extra_named(python):
     printed = python(
         "import sys\nsys.modules.update(torch=None, stable_baselines3=None)\n"
@@ -160,6 +166,7 @@ def test_without_the_train_extra_the_references_are_scored_and_the_extra_named(p
     assert "optimal" in printed and 'pip install ".[train]"' in printed
 
 
+@pytest.mark.slow
 def test_tables_say_when_stepping_is_costly_and_only_then(cbp):
     coarse = ["CBP-v0", "--set", "n_intervals=1", "--set", "react_to_shocks=false", "--algo", "none", "--out", "out"]
     fixed = cbp("benchmark", *coarse, "--json")["policies"][0]
@@ -172,6 +179,7 @@ def test_tables_say_when_stepping_is_costly_and_only_then(cbp):
     assert "attainable" not in cbp("evaluate", "CBP-v0", "fixed-rate").stdout
 
 
+@pytest.mark.slow
 def test_a_rollout_is_marked_as_sampled(cbp):
     printed = cbp("evaluate", "CBP-v0", "ppo", "--method", "rollout", "--episodes", 20).stdout
     assert printed.count("*") == 2 and "All scores are exact" not in printed

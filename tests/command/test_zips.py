@@ -36,6 +36,7 @@ def true_value(model):
     return pytest.approx(evaluate(model, model.get_env()).value, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ALGORITHMS, ids=lambda algorithm: algorithm.__name__)
 def test_a_zip_loads_as_its_algorithm_and_scores_as_the_model(algorithm, cbp):
     n_rates = 3 if algorithm in DISCRETE else None
@@ -48,6 +49,7 @@ def test_a_zip_loads_as_its_algorithm_and_scores_as_the_model(algorithm, cbp):
     assert scored["value"] == evaluate(model, env, episodes=50).value
 
 
+@pytest.mark.slow
 def test_without_sb3_contrib_its_zips_name_it_and_the_others_load(python):
     for algorithm in (sb3_contrib.TRPO, sb3_contrib.TQC, sb3.A2C):
         algorithm("MlpPolicy", make("CBP-v0")).save(algorithm.__name__)
@@ -58,6 +60,7 @@ def test_without_sb3_contrib_its_zips_name_it_and_the_others_load(python):
     assert printed.count("pip install sb3-contrib") == 2 and "A2C.zip failed" not in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", ["CBP-v0", "CBP-Unknown-v0", "CBP-Fleet-v0"])
 @pytest.mark.parametrize("algorithm", [sb3.PPO, sb3.SAC])
 def test_a_zip_with_its_normaliser_scores_as_in_it_and_without_is_refused(algorithm, env, cbp):
@@ -71,6 +74,7 @@ def test_a_zip_with_its_normaliser_scores_as_in_it_and_without_is_refused(algori
         assert "VecNormalize" in message and "--vec-normalize" in message
 
 
+@pytest.mark.slow
 def test_each_policy_of_a_benchmark_gets_its_own_normaliser_in_any_order(cbp):
     models = [saved("a"), saved("plain", sb3.SAC, normalised=False), saved("b", seed=1)]
     saved("forgotten", seed=2)
@@ -107,6 +111,7 @@ def test_a_data_set_holds_raw_observations_and_the_actions_for_normalised_ones(c
     assert episode.actions == pytest.approx(model.predict(seen, deterministic=True)[0], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_wrong_normaliser_gets_one_message(cbp):
     normaliser = saved("model").get_env()
     saved("other", seed=1)

@@ -38,6 +38,7 @@ def ring_with(**members):
     return type("Odd", (Ring,), members)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("mode", MODES)
 def test_the_pump_passes_both_checkers(pump, mode):
@@ -218,12 +219,14 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", REFUSED)
 def test_a_bad_system_is_refused_with_the_method_and_the_state(make, message):
     with pytest.raises(InputError, match=message):
         make(ring_with(**REFUSED[message]))
 
 
+@pytest.mark.slow
 def test_the_limits_on_states_and_transitions_are_exact(make, monkeypatch):
     monkeypatch.setattr(search, "MAX_STATES", 1000)
     assert make(Ring, size=1000).unwrapped.problem.n_states == 1000

@@ -51,6 +51,7 @@ def with_idle_part(pump, size, intensity=0.3):
     return Padded
 
 
+@pytest.mark.slow
 def test_many_states_do_not_lower_attainable(pump, make):
     small = attainable_optimum(gym.make("Pump-v0", **PERIODIC).unwrapped.problem)
     large = attainable_optimum(make(with_idle_part(pump, 300), **PERIODIC).unwrapped.problem)
@@ -65,6 +66,7 @@ def test_too_few_rates_give_no_attainable_and_a_warning(pump, make, monkeypatch)
     assert attainable_optimum(env.unwrapped.problem) is None
 
 
+@pytest.mark.slow
 def test_with_frequent_events_the_optimal_policy_earns_the_optimum(pump, make):
     env = make(with_idle_part(pump, 2, intensity=100), horizon=8, n_intervals=2)
     score = evaluate(OptimalPolicy(env), env, method="simulation", episodes=200)
@@ -72,6 +74,7 @@ def test_with_frequent_events_the_optimal_policy_earns_the_optimum(pump, make):
     assert score.value == pytest.approx(score.optimum, abs=1e-3 + 5 * score.error)
 
 
+@pytest.mark.slow
 def test_a_huge_cost_that_forbids_a_switch_changes_no_figure(pump, make):
     class Forbidding(pump.Pump):
         def switch(self, state, on):
@@ -82,6 +85,7 @@ def test_a_huge_cost_that_forbids_a_switch_changes_no_figure(pump, make):
     assert evaluate(OptimalPolicy(env), env).attainable_gap == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_switches_do_not_count_as_machines_in_training(pump, make):
     class Pair(pump.Pump):
         n_machines = 2

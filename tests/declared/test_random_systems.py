@@ -242,6 +242,7 @@ def drawn(request, make):
     return make(Drawn, **arguments), arguments
 
 
+@pytest.mark.slow
 def test_the_optimum_attainable_and_a_score_agree_with_the_recursion(drawn):
     env, arguments = drawn
     policy = TablePolicy(env, arguments["seed"])
@@ -250,6 +251,7 @@ def test_the_optimum_attainable_and_a_score_agree_with_the_recursion(drawn):
     assert_agrees(evaluate(policy, env, method="exact"), lambda each: each.policy_value(policy.table), arguments)
 
 
+@pytest.mark.slow
 def test_scores_and_true_values_agree_with_the_real_env(drawn, real_episodes):
     env, arguments = drawn
     envs = gym.make_vec(env.spec.id, EPISODES)

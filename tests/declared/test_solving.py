@@ -62,6 +62,7 @@ def test_the_pump_has_its_known_figures(pump):
     assert evaluate(FixedRatePolicy("Pump-v0"), "Pump-v0").skill == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [{}, {"react_to_shocks": False}, {"n_rates": 4}])
 @pytest.mark.parametrize(("env_id", "arguments"), [("CBP-v0", {}), ("CBP-Fleet-v0", FLEET)])
 def test_a_released_id_declared_as_a_system_gives_its_optimum_and_scores(make, env_id, arguments, mode):
@@ -125,6 +126,7 @@ def test_a_switch_that_changes_nothing_stays_off(make):
     assert solve(env).value == pytest.approx(solve("CBP-v0").value + 3, abs=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulation", "rollout"])
 def test_a_sampled_score_covers_the_exact_one(pump, method):
     env = gym.wrappers.RescaleAction(gym.make("Pump-v0"), np.float32(0), np.float32(1))
@@ -141,6 +143,7 @@ def test_the_control_variate_leaves_the_optimum_almost_no_noise(pump):
     assert evaluate(OptimalPolicy("Pump-v0"), "Pump-v0", method="simulation", episodes=1000).error < 3e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [{}, {"n_rates": 3}, {"react_to_shocks": False}])
 @pytest.mark.parametrize("algorithm", [sb3.PPO, sb3.SAC])
 def test_the_noise_of_rates_and_switches_is_integrated_over(pump, algorithm, mode):
@@ -156,6 +159,7 @@ def test_the_noise_of_rates_and_switches_is_integrated_over(pump, algorithm, mod
     assert exact.value == pytest.approx(sampled.value, abs=exact.error + 4 * sampled.error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("react_to_shocks", [True, False])
 def test_true_values_meet_the_regret_identity_and_the_real_returns(pump, react_to_shocks):
     env = gym.make("Pump-v0", react_to_shocks=react_to_shocks)
@@ -190,6 +194,7 @@ def test_a_large_systems_estimated_error_holds_and_its_thinned_values_say_theirs
     assert miss <= float(str(said[0].message).split()[-1].rstrip("."))
 
 
+@pytest.mark.slow
 def test_three_machines_have_an_optimal_policy_and_no_attainable(make):
     env = make(Levels, base_rates=[1, 2, 0.5], failure_level=2, revenue={"demand": 1.5}, horizon=5)
     released = gym.make("CBP-Fleet-v0", base_rates=[1, 2, 0.5], failure_level=2, horizon=5)
@@ -203,6 +208,7 @@ def test_a_reference_policy_refuses_states_that_it_does_not_know(make):
         evaluate(OptimalPolicy(make(Levels, failure_level=2)), make(Levels, failure_level=3))
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_module_and_an_id(pump, cbp):
     rows = cbp("benchmark", "pump:Pump-v0", "--steps", 1, "--out", "out", "--json")["policies"]
     assert [(row["name"], row["method"]) for row in rows] == [
@@ -221,6 +227,7 @@ def test_the_commands_take_a_module_and_an_id(pump, cbp):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [["random"], ["random", "--set", "n_rates=3"], ["optimal", "--noise", 0.5]])
 def test_a_data_sets_true_value_is_its_mean_return(pump, cbp, flags):
     cbp(
@@ -246,6 +253,7 @@ def test_a_saved_agent_scores_as_it_did(pump):
     assert evaluate(load("agent"), "Pump-v0").value == evaluate(model, "Pump-v0").value
 
 
+@pytest.mark.slow
 def test_workers_find_a_system_that_no_module_registers_and_a_changed_one_is_refused(make):
     def learner(task):
         task.make().step([0.0])

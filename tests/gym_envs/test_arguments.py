@@ -139,6 +139,7 @@ def test_too_many_rows_are_refused():
         gym.make_vec("CBP-v0", 10**10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", OWN)
 def test_random_arguments_work_or_are_refused_by_name(name, play, random_machine):

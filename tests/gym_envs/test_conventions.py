@@ -156,10 +156,12 @@ print(f"{env.step([0.5])[1]:.9f}")
 """
 
 
+@pytest.mark.slow
 def test_the_same_episodes_are_played_without_the_compiler(python):
     assert python(PLAY, NUMBA_DISABLE_JIT="1") == python(PLAY)
 
 
+@pytest.mark.slow
 def test_the_packages_and_their_files_load_from_a_zip(python):
     with zipfile.ZipFile("app.zip", "w") as archive:
         for package in ("cbp_gym", "baselines/cbp_baselines", "agents/cbp_agents", "scripts/cbp_cli"):

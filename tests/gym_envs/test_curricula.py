@@ -48,6 +48,7 @@ def test_the_running_episode_ends_as_it_began_and_the_next_has_the_new_arguments
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize(("name", "changes"), CHANGES)
 def test_each_row_changes_as_a_single_env_does(name, changes, mode):

@@ -27,6 +27,7 @@ PINNED = {
 }
 
 
+@pytest.mark.slow
 def test_one_seeded_trajectory_is_pinned(env_id, play):
     _, rewards, infos = play(gym.make(env_id), seed=7)
     assert (len(rewards), sum(rewards), sum(info["time_left"] for info in infos)) == pytest.approx(

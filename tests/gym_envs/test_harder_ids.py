@@ -176,6 +176,7 @@ def test_the_cost_is_one_on_the_step_that_fails(react, play):
     assert "cost" not in gym.make(SAFE, max_failure_probability=None).reset()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [CONTEXT, MEMORY, SAFE])
 def test_the_vector_env_and_the_adapter_equal_the_single_env(name, play):
     for mode in ("NextStep", "SameStep"):

@@ -15,6 +15,7 @@ import cbp_gym
 VARIANTS = ["CBP-v0", "CBP-Unknown-v0", "CBP-FleetAsym-v0"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("n_rates", [None, 4])
 def test_both_checkers_pass_without_a_warning(env_id, n_rates):
@@ -46,6 +47,7 @@ def test_observation_names_match_length_and_order():
     assert list(fleet.values()) == pytest.approx([0.2, 0.25, 1, 1, 1, 1 / 3, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.parametrize("arguments", [{}, {"n_rates": 3, "random_start": 0.5, "react_to_shocks": False}])
@@ -81,6 +83,7 @@ def test_paths_differ_across_rows_and_episodes(play):
     assert len(set(paths)) == 6
 
 
+@pytest.mark.slow
 def test_seeds_replay_across_processes(python, play):
     printed = python(
         "import gymnasium as gym\nenv = gym.make('cbp_gym:CBP-v0', n_intervals=1)\n"
@@ -91,6 +94,7 @@ def test_seeds_replay_across_processes(python, play):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["spawn", "forkserver"])
 def test_workers_find_the_id_and_step(context, python):
     printed = python(
@@ -136,6 +140,7 @@ def test_what_a_step_returned_stays_unchanged(name, make):
     assert data_equivalence(tuple(returned), tuple(kept), exact=True)
 
 
+@pytest.mark.slow
 def test_the_env_steps_with_no_writable_cache(python):
     printed = python(
         "from numba.core import caching\n"
@@ -148,6 +153,7 @@ def test_the_env_steps_with_no_writable_cache(python):
     assert printed == "14.5 NullCache\n"
 
 
+@pytest.mark.slow
 def test_specs_round_trip_to_the_same_trajectory(env_id, play):
     for env in (gym.make(env_id), cbp_gym.make(env_id, horizon=np.float32(7.5), wear=lambda rate: rate**1.5)):
         again = gym.make(EnvSpec.from_json(env.spec.to_json()))
@@ -166,6 +172,7 @@ def test_a_copy_continues_identically(name, make, duplicate):
     assert all(data_equivalence(env.step(action), twin.step(action), exact=True) for _ in range(12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", VARIANTS)
 def test_rendering_shows_the_episode_so_far(name):
     env, envs = gym.make(name, render_mode="rgb_array"), gym.make_vec(name, 2, render_mode="rgb_array")

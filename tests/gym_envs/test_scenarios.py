@@ -21,6 +21,7 @@ ARGUMENTS = {
 }
 
 
+@pytest.mark.slow
 def test_a_stored_scenario_of_format_1_plays_as_its_keyword_arguments(play):
     assert play(cbp_gym.make(STORED), 5)[1:] == play(gym.make("CBP-Unknown-v0", **ARGUMENTS), 5)[1:]
     advice = advise(cbp_gym.make(STORED), wear=0.131, time_left=300)

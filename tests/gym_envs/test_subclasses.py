@@ -153,6 +153,7 @@ def test_the_env_of_a_refused_id_is_played_as_it_is(register):
         evaluate(FixedRatePolicy(env), env, episodes=64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [Throttled, lambda: ThrottledRows(8), lambda: DummyVecEnv([Throttled] * 2)])
 def test_a_reference_policy_is_played_through_the_step(build):
     half_speed = evaluate(FixedRatePolicy(PLAIN, 0.5), PLAIN)

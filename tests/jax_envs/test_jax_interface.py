@@ -31,6 +31,7 @@ def test_an_ending_gives_the_next_episodes_start_and_the_last_ones_info(trajecto
     assert info["final_observation"][2] == pytest.approx([-1, -1, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", ["CBP-Safe-v0", "CBP-Shocks-v0"])
 def test_without_resets_an_ended_episode_stands_still(env_id):
     env, params = make(env_id, n_intervals=1, react_to_shocks=False, base_rate=100)
@@ -42,6 +43,7 @@ def test_without_resets_an_ended_episode_stands_still(env_id):
     assert np.array_equal(again, observation) and np.allclose(env.get_obs(state, params), observation)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "n_rates", "count"),
     [("CBP-v0", None, 1), ("CBP-v0", 5, 5), ("CBP-Fleet-v0", 3, 2), ("Kilns-v0", None, 4), ("Kilns-v0", 3, 4)],
@@ -58,6 +60,7 @@ def test_the_spaces_are_the_numpy_envs(env_id, n_rates, count):
     assert env.observation_space(params).contains(twin.reset(seed=0)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "n_rates", "good", "bad"),
     [
@@ -113,6 +116,7 @@ def test_params_that_cannot_be_honoured_are_refused():
         env.reset(KEY, {"base_rate": 2})
 
 
+@pytest.mark.slow
 def test_a_scenario_file_and_copies_of_an_env_keep_its_arguments():
     Path("short.toml").write_text('format_version = 1\nid = "CBP-v0"\nhorizon = 6\n')
     env, _ = make("short.toml", n_intervals=3)
@@ -165,6 +169,7 @@ def test_an_info_that_would_be_lost_is_refused(kilns, key, value):
         make("Talkative-v0")
 
 
+@pytest.mark.slow
 def test_a_rate_limit_of_minus_zero_stops_a_machine(kilns, trajectory):
     @dataclass(frozen=True)
     class Stopped(kilns):
@@ -175,6 +180,7 @@ def test_a_rate_limit_of_minus_zero_stops_a_machine(kilns, trajectory):
     assert trajectory(*make("Stopped-v0"), [1, 1, 0, 0], 3)[5]["time_left"].tolist() == [10, 5, 0]
 
 
+@pytest.mark.slow
 def test_in_64_bit_mode_it_plays_the_same_32_bit_episodes(trajectory):
     def play():
         unknown = make("CBP-Unknown-v0", random_start=0.5, react_to_shocks=False)

@@ -116,6 +116,7 @@ def standard_scores(ours, theirs):
     return (ours.mean(axis=0) - theirs.mean(axis=0)) / (error + rounding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("env_id", "arguments"), CASES.values(), ids=CASES)
 def test_two_policies_get_the_numpy_envs_returns_observations_and_infos(env_id, arguments):
     env, params = cbp_gym.jax.make(env_id, **arguments)
@@ -137,6 +138,7 @@ def test_two_policies_get_the_numpy_envs_returns_observations_and_infos(env_id, 
         np.testing.assert_allclose(observations, numpy_observations(envs.unwrapped.problem, states.plant), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_episodes_after_automatic_resets_earn_the_exact_score(trajectory):
     env, params = cbp_gym.jax.make("CBP-v0", base_rate=2)
     _, _, rewards, terminated, truncated, _ = trajectory(env, params, [0.2], 500_000)
@@ -146,6 +148,7 @@ def test_episodes_after_automatic_resets_earn_the_exact_score(trajectory):
     assert not truncated.any()
 
 
+@pytest.mark.slow
 def test_time_and_exposure_do_not_drift_over_the_most_intervals(trajectory):
     env, params = cbp_gym.jax.make("CBP-Unknown-v0", n_intervals=100_000, failure_level=5000, prior_cv=0.1, **PERIODIC)
     _, _, _, terminated, _, info = trajectory(env, params, [0.4], 100_000)
@@ -155,6 +158,7 @@ def test_time_and_exposure_do_not_drift_over_the_most_intervals(trajectory):
     assert exposure == pytest.approx(0.7**2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_jump_too_early_for_float32_is_not_taken_for_a_decision_time():
     env, params = cbp_gym.jax.make("Kilns-v0", gust=1e4)
     _, state = env.reset(jax.random.key(0))
@@ -164,6 +168,7 @@ def test_a_jump_too_early_for_float32_is_not_taken_for_a_decision_time():
     assert not states.plant.clock.at_decision.any() and observations[:, -1].max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

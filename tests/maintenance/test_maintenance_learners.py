@@ -52,6 +52,7 @@ def test_sac_is_usual_only_with_one_machine():
     assert usual_learners(problem_of(FLEET)) == ("ppo",)
 
 
+@pytest.mark.slow
 def test_the_benchmarks_table_and_report_show_the_rules_beside_the_learners(cbp):
     document = cbp("benchmark", "CBP-Maintenance-v0", "--pretrained", "--out", "out", "--json")
     gaps = {policy["name"]: policy["gap"] for policy in document["policies"]}

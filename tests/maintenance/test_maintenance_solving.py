@@ -24,6 +24,7 @@ PERIODIC = {"react_to_shocks": False}
 
 
 # From an independent NumPy solver: the optimum, attainable, and what its fixed and threshold rules earned.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "arguments", "expected"),
     [
@@ -92,6 +93,7 @@ def draw_env(seed):
     return cbp_gym.make(MACHINE, base_rate=random.uniform(0.5, 2), revenue=revenue, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_on_a_mix_of_features_scores_and_true_values_are_the_real_envs(seed, real_episodes):
     env = draw_env(seed)
@@ -148,6 +150,7 @@ def test_the_threshold_policy_names_the_ids_that_it_is_for():
         ThresholdPolicy("CBP-v0")
 
 
+@pytest.mark.slow
 def test_a_team_is_scored_as_the_whole_fleet_that_acts_alike():
     def agent(observations):
         return np.column_stack([0.1 - 0.2 * observations[:, 0], observations[:, 0]])

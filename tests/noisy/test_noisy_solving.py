@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The optimum is known only")
 
 
 # From an independent solver: its bracket, the best fixed rate, and attainable with the level in view.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "expected"),
     [
@@ -60,6 +61,7 @@ def test_the_bracket_overlaps_another_solvers(arguments, expected):
     assert (score.method, score.attainable) == ("exact", score.optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_the_ids_bracket_is_shipped_narrow_and_earned(monkeypatch, real_episodes):
     monkeypatch.setattr("cbp_baselines.theories.noisy.find_bracket", None)
@@ -155,6 +157,7 @@ def value_of_the_tree(arguments):
     return sum(best(0, share * new, market, 0) for market, share in enumerate(starts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_bracket_holds_the_value_of_the_whole_tree_of_histories(seed):
     arguments = draw_arguments(seed)
@@ -166,6 +169,7 @@ def test_the_bracket_holds_the_value_of_the_whole_tree_of_histories(seed):
         assert bracket.error <= tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_on_a_mix_of_features_the_scores_are_the_real_envs(seed, real_episodes):
     arguments = draw_arguments(seed)
@@ -185,6 +189,7 @@ def test_on_a_mix_of_features_the_scores_are_the_real_envs(seed, real_episodes):
     assert simulated.value == pytest.approx(fixed.value, abs=4.5 * simulated.error + 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lead_time", "repair_time"), [(None, 0), (0, 0), (1.5, 0), (1.5, 1.5)])
 def test_a_rule_on_the_readings_earns_its_computed_profit(lead_time, repair_time, real_episodes):
     envs = gym.make_vec(NOISY, 100_000, **SMALL, lead_time=lead_time, repair_time=repair_time, corrective_cost=4)
@@ -228,6 +233,7 @@ def test_the_cheapest_mixtures_are_those_of_another_simplex():
     assert cheapest_mixtures(points, values, worst, targets).bound(values, worst) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulation", "rollout"])
 def test_the_error_covers_what_a_policy_does_on_a_rare_reading(method):
     def rests_but_for_the_top_reading(observations):
@@ -242,6 +248,7 @@ def test_the_error_covers_what_a_policy_does_on_a_rare_reading(method):
     assert 4 * score.error < -1 - expected
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_shows_the_level_does_not_bias_the_score():
     class Peeking(gym.ObservationWrapper):
         def observation(self, observation):
@@ -256,6 +263,7 @@ def test_a_wrapper_that_shows_the_level_does_not_bias_the_score():
     assert score.value == pytest.approx(expected.value, abs=4 * score.error)
 
 
+@pytest.mark.slow
 def test_a_policy_of_stacked_frames_is_scored():
     def by_mean_reading(frames):
         return np.where(frames[:, :, 0].mean(axis=1) < 0, 2, 0)
@@ -297,6 +305,7 @@ def test_a_solution_gives_values_for_a_level_that_is_known_once():
         solution.value_at(0, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -318,6 +327,7 @@ def test_the_command_says_what_a_perfect_gauge_is_worth(cbp):
     assert len(pd.read_csv("out/policy.csv")) == 11 * 20
 
 
+@pytest.mark.slow
 def test_the_benchmark_tells_memory_from_none_and_draws_the_beliefs(cbp):
     document = cbp("benchmark", NOISY, "--pretrained", "--out", "out", "--json")
     gaps = {policy["name"]: policy["gap"] for policy in document["policies"]}

@@ -260,6 +260,7 @@ def unpickled(release, case):
         return pickle.loads(archive.read(case))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "case"), of_each_release(PAUSED))
 def test_a_pickled_env_plays_on_as_its_release_did(release, case):
     assert_as_stored(play_on(case, unpickled(release, case)), release, "continuations.npz", case)
@@ -271,6 +272,7 @@ def test_an_upgraded_env_can_be_pickled_again(case):
     assert_as_stored(play_on(case, env), "0.1", "continuations.npz", case)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", PAUSED)
 @pytest.mark.parametrize("name", ["single", "vector", "parallel"])
 def test_a_pickled_env_draws_its_whole_episode(release, name):
@@ -288,6 +290,7 @@ def test_a_pickled_env_keeps_its_scenario_and_takes_new_arguments(release):
     np.testing.assert_equal(play_on("", env), play_on("", fresh))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", PAUSED)
 def test_a_pickled_env_is_scored_through_its_wrappers(release):
     envs = [unpickled(release, "wrappers"), PAUSED[release]["wrappers"]()]

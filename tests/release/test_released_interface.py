@@ -381,6 +381,7 @@ def test_the_zoo_configs_stay_where_they_were(learner):
     assert "CBP-v0" in pkgutil.resolve_name(f"cbp_agents.zoo.{learner}:hyperparams")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "kind"), of_each_release(MEMBERS))
 def test_an_object_keeps_its_members(release, kind):
     build, members = MEMBERS[release][kind]

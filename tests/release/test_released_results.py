@@ -119,6 +119,7 @@ def released_commands():
     return [(release, command) for release in stored for command in stored_json(release, "documents.json")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "command"), released_commands())
 def test_a_command_gives_its_released_document(release, command, cbp, monkeypatch):
     monkeypatch.setattr("cbp_agents.learning.saving.WEIGHTS", STORED["0.1"] / "weights")  # A better agent ships by now.
@@ -134,6 +135,7 @@ def test_a_command_gives_its_released_document(release, command, cbp, monkeypatc
         assert_holds(today, released, LOOSE_KEYS[release])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("learner", "env_id"), SHIPPED)
 def test_a_stored_agent_loads_and_scores_with_no_warning(learner, env_id):
