@@ -14,7 +14,7 @@ from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
 from cbp_gym.dynamics.packed_curves import pack_curve, pack_each
 from cbp_gym.dynamics.packed_model import pack_problem
 from cbp_gym.dynamics.sensing import kernels_of
-from cbp_gym.dynamics.table_episodes import TableEpisodes, allocate_table_episodes, view_table_episodes
+from cbp_gym.dynamics.table_episodes import TableEpisodes, allocate_table_episodes, common_lines, view_table_episodes
 from cbp_gym.model.problem import Problem, later_intervals
 from cbp_gym.model.spaces import action_range
 from cbp_gym.model.starts import Start
@@ -160,7 +160,9 @@ class TableStepper:
         return allocate_table_episodes(rows, self._problem.machines, self._info_size)
 
     def table_episodes(self, reals: Array, counts: Array, rows: int) -> TableEpisodes:
-        return uncompiled(view_table_episodes)(reals, counts, rows, self._problem.machines, self._info_size)
+        sizes = (self._problem.machines, self._info_size)
+        common = uncompiled(view_episodes)(reals, counts[: common_lines(counts, *sizes)], rows)
+        return uncompiled(view_table_episodes)(common, reals, counts, *sizes)
 
     def episodes(self, reals: Array, counts: Array, rows: int) -> Episodes:
         return self.table_episodes(reals, counts, rows).common

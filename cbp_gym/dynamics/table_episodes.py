@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbp_gym.arrays import Array
-from cbp_gym.dynamics.compiler import inlined_by_numba
-from cbp_gym.dynamics.episodes import Episodes, allocate, view_episodes
+from cbp_gym.dynamics.compiler import inlined, inlined_by_numba
+from cbp_gym.dynamics.episodes import Episodes, allocate
 
 NO_JUMP = -1
 
@@ -54,13 +54,20 @@ def allocate_table_episodes(rows: int, machines: int, names: int) -> tuple[Array
     return np.vstack([reals, more_reals]), np.vstack([counts, more_counts])
 
 
+@inlined
+def common_lines(counts: Array, machines: int, names: int) -> int:
+    """How many of the first lines of `counts` are those of `Episodes`."""
+    return len(counts) - _COUNT_LINES - names - machines
+
+
 @inlined_by_numba
-def view_table_episodes(reals: Array, counts: Array, rows: int, machines: int, names: int) -> TableEpisodes:
+def view_table_episodes(common: Episodes, reals: Array, counts: Array, machines: int, names: int) -> TableEpisodes:
+    """`common` is the view of the `common_lines`. The caller makes it, so that Python can do so with no compile."""
     first_real = len(reals) - _REAL_LINES - names
-    first_count = len(counts) - _COUNT_LINES - names - machines
+    first_count = common_lines(counts, machines, names)
     first_whole_info = first_count + _COUNT_LINES
     return TableEpisodes(
-        common=view_episodes(reals, counts[:first_count], rows),
+        common=common,
         machines=machines,
         state=counts[first_count + _STATE],
         at_decision=counts[first_count + _AT_DECISION],

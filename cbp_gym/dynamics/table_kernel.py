@@ -19,9 +19,10 @@ from cbp_gym.dynamics.draws import (
     draw_uniform,
     episode_key,
 )
+from cbp_gym.dynamics.episodes import view_episodes
 from cbp_gym.dynamics.kernel import NOT_FINITE, actions_are_finite
 from cbp_gym.dynamics.packed_curves import apply_curve, view_curve
-from cbp_gym.dynamics.table_episodes import NO_JUMP, TableEpisodes, view_table_episodes
+from cbp_gym.dynamics.table_episodes import NO_JUMP, TableEpisodes, common_lines, view_table_episodes
 from cbp_gym.model.problem import later_intervals
 from cbp_gym.model.spaces import rate_of_action
 from cbp_gym.model.tables import LATEST_ENTRY, Tables
@@ -56,7 +57,9 @@ class TableModel(NamedTuple):
 def view_tables(packed: Any, reals: Array, counts: Array, rows: int) -> tuple[TableModel, TableEpisodes]:
     model = TableModel(*packed[:-1], Tables(*packed[-1]))  # type: ignore[call-arg]
     machines = model.tables.rate_limits.shape[1]
-    return model, view_table_episodes(reals, counts, rows, machines, model.infos.shape[1])
+    names = model.infos.shape[1]
+    common = view_episodes(reals, counts[: common_lines(counts, machines, names)], rows)
+    return model, view_table_episodes(common, reals, counts, machines, names)
 
 
 @inlined

@@ -159,7 +159,7 @@ def open_scenario(id_or_path: files.PathLike | Scenario) -> Scenario:
     path = Path(id_or_path)
     looks_like_file = path.suffix.lower() == ".toml" or len(path.parts) > 1 or path.is_file()
     if not looks_like_file:
-        raise unknown_name("id or scenario file", name, IDS)
+        raise InputError(f"{unknown_name('id or scenario file', name, IDS)} Name an id of your own as module:id.")
     return _read(path)
 
 
@@ -212,14 +212,14 @@ def _read(path: Path) -> Scenario:
 
 def _from_document(document: dict[str, Any]) -> Scenario:
     arguments = {key: value for key, value in document.items() if key not in _OWN_KEYS}
+    if "id" in document:
+        _check_id(document["id"])  # First, since an unknown id's keys are unknown too.
     any_variant = {name: None for registration in IDS.values() for name in registration.variant.defaults()}
     for key in arguments:
         if key not in any_variant:
             raise unknown_name("key", key, [*_OWN_KEYS, *any_variant])
     if "id" not in document:
         raise InputError('The key id is missing. Add a line such as id = "CBP-v0".')
-    if not isinstance(document["id"], str) or document["id"] not in IDS:
-        raise unknown_name("id", document["id"], IDS)
     defaults = _defaults_of(document["id"])
     for name, value in arguments.items():
         if isinstance(value, str) and value.lower() == _NONE and not isinstance(defaults.get(name), str):
@@ -235,6 +235,14 @@ def _from_document(document: dict[str, Any]) -> Scenario:
     scenario = Scenario(document["id"], arguments, units, fit, inspect_every)
     _ = scenario.problem  # Refuses a bad argument now, while the message can name the file.
     return scenario
+
+
+def _check_id(env_id: Any) -> None:
+    if not isinstance(env_id, str) or env_id not in IDS:
+        raise InputError(
+            f"{unknown_name('id', env_id, IDS)} A file imports no module: for a system of your own, import it in "
+            "Python first, or give a command module:id and --set."
+        )
 
 
 def _table(document: dict[str, Any], name: str, keys: tuple[str, ...], arguments: Mapping[str, None]) -> dict[str, Any]:

@@ -80,8 +80,17 @@ def benchmark(
     names = policies or []
     users = list(zip(names, policy_makers(names, normalisers or [], held_out(scenario)), strict=True))
     out = out_folder(out, "benchmark", env)
-    reopen = partial(open_env, env, settings)
-    result = run_benchmark(scenario, learners, range(seed, seed + seeds), steps, pretrained, users, out, jobs, reopen)
+    result = run_benchmark(
+        scenario,
+        reopen=partial(open_env, env, settings),
+        learners=learners,
+        seeds=range(seed, seed + seeds),
+        steps=steps,
+        pretrained=pretrained,
+        policies=users,
+        out=out,
+        jobs=jobs,
+    )
     result = replace(result, notices=[*result.notices, *notices])
     report = render_report(result)
     files.write_file(out / "results.json", files.to_json(result.to_dict()))

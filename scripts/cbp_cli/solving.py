@@ -39,7 +39,8 @@ def list_ids(as_json: Json = False) -> Output:
                 "optimum_is_bound": best.is_bound,
             }
         )
-        table.append([env_id, str(problem.machines), f"{best.value:.4f}", "upper bound" if best.is_bound else ""])
+        remark = "upper bound" if best.is_bound else "on the training contexts" if problem.contexts else ""
+        table.append([env_id, str(problem.machines), f"{best.value:.4f}", remark])
     notes = [
         f"{env_id} has no registered solver, so its optimum is not known." for env_id in IDS if env_id not in env_ids
     ]

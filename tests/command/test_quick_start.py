@@ -97,6 +97,19 @@ def test_a_command_says_that_it_compiles_only_when_it_does(tmp_path):
     assert json.loads(first.stdout) == json.loads(second.stdout)
 
 
+@pytest.mark.slow
+def test_a_declared_system_compiles_nothing_the_second_time():
+    scoring = partial(in_a_process, "evaluate", "CBP-Shocks-v0", "fixed-rate", "--method=simulation", "--episodes=8")
+    scoring()
+    assert "Compiling" not in scoring().stderr
+
+
+def test_a_scenario_names_an_unknown_id_before_its_keys(cbp):
+    Path("kiln.toml").write_text('format_version = 1\nid = "kiln:Kiln-v0"\nreline_cost = 1\n')
+    message = " ".join(cbp("solve", "kiln.toml", status=2).stderr.split())
+    assert "Unknown id 'kiln:Kiln-v0'" in message and "imports no module" in message
+
+
 def test_a_compile_is_logged_and_leaves_the_garbage_collector_on(caplog):
     source = Path("kernel.py").resolve()
     source.write_text("def double(number):\n    return 2 * number\n")

@@ -179,7 +179,7 @@ class _Run:
         cbp_agents.save(entry.policy, self.folder)
         return entry
 
-    def train_in_worker(self, reopen: Callable[[], Scenario], identity: Any, show: Show) -> Entry | None:
+    def train_in_worker(self, reopen: Callable[[], Scenario], identity: tuple[str, float], show: Show) -> Entry | None:
         """The entry, less its policy. None if the scenario rests on something that only the parent has registered."""
         try:
             with warnings.catch_warnings(action="ignore"):  # The parent has shown them.
@@ -198,7 +198,9 @@ def _identity(scenario: Scenario) -> tuple[str, float]:
 def _train_on_pool(
     pool: ProcessPool, runs: Sequence[_Run], scenario: Scenario, reopen: Callable[[], Scenario]
 ) -> list[Entry]:
-    calls = [partial(run.train_in_worker, reopen, _identity(scenario)) for run in runs]
+    """A run that a worker declines is trained here."""
+    identity = _identity(scenario)
+    calls = [partial(run.train_in_worker, reopen, identity) for run in runs]
     entries = run_side_by_side(pool, calls, f"{len(runs)} agents, {pool.jobs} at a time")
     return [
         replace(entry, policy=cbp_agents.load(run.folder)) if entry else run.train(scenario)
@@ -213,14 +215,15 @@ def _shipped(algo: str, scoring: Scenario) -> Entry:
 
 def run_benchmark(
     scenario: Scenario,
+    reopen: Callable[[], Scenario],
+    *,
     learners: Sequence[str],
     seeds: Sequence[int],
     steps: int | None,
     pretrained: bool,
     policies: Sequence[tuple[str, PolicyMaker]],
     out: Path,
-    jobs: int = 1,
-    reopen: Callable[[], Scenario] | None = None,
+    jobs: int,
 ) -> Benchmark:
     """The references, then each learner's seeds or its shipped agent, then the user's named `policies`.
 
@@ -228,11 +231,11 @@ def run_benchmark(
     Each trained agent is saved under `out` as it finishes, so that an interruption loses only those under way.
 
     Up to `jobs` worker processes train side by side, with the same results. Each gets the scenario from `reopen`,
-    which imports any module that registers it. Without that function, all train in this process.
+    which imports any module that registers it.
     """
     scoring = held_out(scenario)
     runs = [] if pretrained else [_Run(algo, seed, steps, out) for algo in learners for seed in seeds]
-    processes = min(process_count(jobs), len(runs)) if reopen and runs else 1
+    processes = min(process_count(jobs), len(runs)) if runs else 1
     with ProcessPool(processes) as pool:
         if not pool.is_here:
             pool.preload("cbp_agents.learning.watching")
@@ -244,8 +247,8 @@ def run_benchmark(
         users = [scored(name, "user", make, scoring) for name, make in policies]
         if pretrained:
             agents = [_shipped(algo, scoring) for algo in learners]
-        elif reopen and not pool.is_here:
-            agents = _train_on_pool(pool, runs, scenario, reopen)
-        else:
+        elif pool.is_here:
             agents = [run.train(scenario) for run in runs]
+        else:
+            agents = _train_on_pool(pool, runs, scenario, reopen)
     return Benchmark(scoring, [*references, *agents, *users], held_out_notices(scenario.problem))

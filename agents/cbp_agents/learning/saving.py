@@ -125,7 +125,8 @@ def pretrained(algo: str, env_id: str) -> Any:
         raise unknown_name("id", env_id, IDS)
     algo = check_algo(algo)
     if not ships_agent(algo, bare_id):
-        raise InputError(f"No trained {algo} agent ships for {env_id}. Use ppo, or train one with train().")
+        other = "Use ppo, or train" if ships_agent("ppo", bare_id) else "Train"
+        raise InputError(f"No trained {algo} agent ships for {env_id}. {other} one, with train() or cbp train.")
     with tempfile.TemporaryDirectory() as copy:  # The package may be in a zip.
         for file in weights_folder(WEIGHTS, algo, bare_id).iterdir():
             Path(copy, file.name).write_bytes(file.read_bytes())
