@@ -9,6 +9,7 @@ import pytest
 from cbp_baselines import advise, fit, solve
 from cbp_baselines.plant.advice.operator_policy import operator_schedule
 from cbp_baselines.plant.advice.situation import Situation
+from cbp_baselines.plant.fitting import life_check
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_gym.model.scenario import Scenario
 
@@ -201,3 +202,9 @@ def test_readings_far_from_0_are_shown_with_the_digits_that_tell_them_from_the_l
     log.assign(wear=25.4 - 0.02 * log.wear).to_csv("shaft.csv", index=False)
     shown = cbp("fit", "shaft.csv", "--failure-at", 25.38, "--set", 'wear={"power": 2}').stdout
     assert "reads 25.384 at 120" in shown
+
+
+@pytest.mark.parametrize(("worse", "is_refused"), [(7, False), (12, True)])
+def test_only_units_that_do_worse_than_their_band_count_against_it(worse, is_refused):
+    tested = pd.DataFrame({"inside": False, "worse": np.arange(34) < worse})
+    assert bool(life_check._worse_than_band(tested)) == is_refused

@@ -70,7 +70,8 @@ def backtest(found: Fit, runs: pd.DataFrame, rates: pd.Series) -> pd.DataFrame:
 
     Returns:
         A row a life: the `time` of the prediction; the `rise` in steady wear after that, and the `expected_rise`; the
-        `band` of times at the limit for a unit that failed, and else of last readings; and whether it lay `inside`.
+        `band` of times at the limit for a unit that failed, and else of last readings; whether it lay `inside`; and
+        whether it was `worse` than the whole band.
     """
     runs = runs[runs["end_exposure"] > runs["middle_exposure"]].groupby("life").last()
     size = found.level_size
@@ -108,6 +109,7 @@ def backtest(found: Fit, runs: pd.DataFrame, rates: pd.Series) -> pd.DataFrame:
             "expected_rise": expected_rise,
             "band": list(np.where(failed, times, readings).T),
             "inside": np.where(failed, _holds(exposures, exposure), _holds(rises, rise)),
+            "worse": np.where(failed, exposure < exposures[0], rise > rises[-1]),
         }
     )
 

@@ -8,7 +8,6 @@ from scipy import special
 from cbp_baselines.plant.fitting.result import Fit
 from cbp_baselines.plant.lifetimes import BAND
 
-BAND_SHARE = BAND[-1] - BAND[0]
 _FEWEST_UNITS = 5
 # How far towards the limit two units must have worn. Wear that has changed its pace once may well do so again.
 _LEAST_REACH = 0.5
@@ -18,7 +17,7 @@ _TOLERATED_HASTE = 1.05
 _TOLERATED_LATE_HASTE = 1.15
 _TOLERATED_DELAY = 1.3
 _PLAINLY = 0.01  # The probability of so large a disagreement
-_WORST_SHARE_INSIDE = 0.6
+_MOST_SHARE_WORSE = 0.25
 # The evidence must rule out, with this confidence, that wear is faster than predicted by this factor.
 _CONFIDENCE = 0.9
 _RULED_OUT_HASTE = 1.6
@@ -40,7 +39,7 @@ def reason_to_distrust(found: Fit, midway: pd.DataFrame, late: pd.DataFrame, lif
         _saturated_gauge(found)
         or _wrong_speed(midway, "after their earlier readings", 1 / _TOLERATED_DELAY, _TOLERATED_HASTE)
         or _wrong_speed(late, "late in their lives", -math.inf, _TOLERATED_LATE_HASTE)
-        or _outside_band(midway)
+        or _worse_than_band(midway)
         or _far_from_limit(found)
         or _too_vague(midway, life_error)
     )
@@ -88,10 +87,13 @@ def _wrong_speed(tested: pd.DataFrame, when: str, least: float, most: float) -> 
     return None
 
 
-def _outside_band(tested: pd.DataFrame) -> str | None:
-    units, inside = len(tested), int(tested["inside"].sum())
-    if inside < _WORST_SHARE_INSIDE * units and special.bdtr(inside, units, BAND_SHARE) < _PLAINLY:
-        return f"from their earlier readings, its {BAND_SHARE:.0%} band predicts only {inside:,} of {units:,} units"
+def _worse_than_band(tested: pd.DataFrame) -> str | None:
+    """Units that outlast their band do no harm, unless so many do that `_wrong_speed` finds it."""
+    units, worse = len(tested), int(tested["worse"].sum())
+    if worse > _MOST_SHARE_WORSE * units and special.bdtrc(worse - 1, units, BAND[0]) < _PLAINLY:
+        return (
+            f"{worse:,} of {units:,} units did worse than the {BAND[0]:.0%} point that their earlier readings predict"
+        )
     return None
 
 
