@@ -268,7 +268,8 @@ def test_envs_are_told_apart_by_their_problem():
 def test_a_damaged_piece_is_computed_again():
     first = sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out")
     next(Path("out/pieces").iterdir()).write_text("{")
-    assert sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out").equals(first)
+    again = sweep(lambda x: x + 1, [{"x": 1}, {"x": 2}], out="out")
+    assert again.equals(first)
 
 
 def test_a_stored_sweep_of_format_1_is_read_and_not_run_again():

@@ -253,6 +253,8 @@ def unpickled(name):
 
 @pytest.mark.parametrize("name", OBJECTS)
 def test_a_pickled_result_or_policy_gives_its_released_figures(name):
+    if name == "fit":
+        pytest.importorskip("pandas", minversion="3", reason="pandas opens no pickle of a later pandas")
     thing = unpickled(name)
     released = stored_json("0.2", "figures.json")["objects"][name]
     assert_holds(figures_of(thing), released, frozenset())
