@@ -1,5 +1,6 @@
 """The `cbp` command: parse, call, print. Each command imports what it needs, so that help answers at once."""
 
+import atexit
 import gc
 import inspect
 import signal
@@ -82,5 +83,6 @@ def main() -> None:
     # As an exception, so that scratch files are removed on the way out.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Or Python would search all of torch for cycles on its way out.
     announce_compiling()
     sys.exit(app(prog_name="cbp"))
