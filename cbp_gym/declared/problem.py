@@ -56,7 +56,10 @@ class DeclaredProblem(Problem):
     failure_level: ClassVar[Any] = _NoLevels()  # type: ignore[misc]
 
     foreign_arguments: ClassVar[dict[str, str]] = {
-        "max_failure_probability": "a cap on risk is not solved for this id. CBP-Safe-v0 has one"
+        "max_failure_probability": (
+            "a cap on risk is not solved for a declared system, nor for the ids with orders, a market, large shocks "
+            "or noisy readings. CBP-Safe-v0 has one"
+        )
     }
     ends_at_failure: ClassVar[bool] = False
     has_levels: ClassVar[bool] = False
