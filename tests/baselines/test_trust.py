@@ -208,3 +208,20 @@ def test_readings_far_from_0_are_shown_with_the_digits_that_tell_them_from_the_l
 def test_only_units_that_do_worse_than_their_band_count_against_it(worse, is_refused):
     tested = pd.DataFrame({"inside": False, "worse": np.arange(34) < worse})
     assert bool(life_check._worse_than_band(tested)) == is_refused
+
+
+def test_a_given_curve_that_the_log_only_speaks_against_earns_a_warning():
+    random, rows = np.random.default_rng(1), []
+    for unit in range(10):
+        speed, wear = random.gamma(25, 1 / 25), 0.0
+        rows.append((unit, 0, random.uniform(0.5, 1), 0.0))
+        for time in range(10, 300, 10):
+            rate = random.uniform(0.5, 1)
+            wear += random.poisson(4 * speed * rate) / 40
+            rows.append((unit, time, rate, wear + 0.01 * random.normal()))
+            if wear >= 1:
+                break
+    log = pd.DataFrame(rows, columns=["unit", "time", "rate", "wear"])
+    wrong, right = (fit(log, failure_at=1, arguments={"wear": {"power": power}}) for power in (2, 1))
+    assert wrong.trusted and "speaks against the given wear power of 2" in wrong.warnings[0]
+    assert "speaks against" not in " ".join(right.warnings)

@@ -29,9 +29,10 @@ def unsettled(converged: bool) -> list[str]:
 def notes(found: Fit) -> list[str]:
     """What is worth knowing, and no cause for concern."""
     texts = _curved_scale(found)
-    if reach(found) < NEAR_THE_LIMIT:
+    share = reach(found)
+    if share < NEAR_THE_LIMIT:
         texts.append(
-            f"No two units got over {reach(found):.0%} of the way to the limit. The lives hold only if wear keeps its "
+            f"No two units got over {share:.0%} of the way to the limit. The lives hold only if wear keeps its "
             "course beyond that."
         )
     if round(found.scale.span / found.shock_size) > MAX_FITTED_LEVELS:

@@ -98,8 +98,9 @@ def _worse_than_band(tested: pd.DataFrame) -> str | None:
 
 
 def _far_from_limit(found: Fit) -> str | None:
-    if reach(found) < (NEAR_THE_LIMIT if found.wear_scale else _LEAST_REACH):
-        return f"there is too little evidence, since no two units got over {reach(found):.0%} of the way to the limit"
+    share = reach(found)
+    if share < (NEAR_THE_LIMIT if found.wear_scale else _LEAST_REACH):
+        return f"there is too little evidence, since no two units got over {share:.0%} of the way to the limit"
     return None
 
 
