@@ -28,7 +28,7 @@ def schedule_risk(schedule: Schedule, wear: Curve, lifetimes: Lifetimes, is_cont
     base_rates = lifetimes.base_rates_at(special.ndtr(_SCORES))
     lengths = -np.diff(schedule.time_left, append=0)
     exposures = wear(schedule.rates) * lengths  # (levels, periods)
-    step_back = _through_watched_period if is_continuous else _through_held_period
+    step_back = _through_monitored_period if is_continuous else _through_held_period
     survival = np.ones((base_rates.size, len(exposures)))
     for exposure in exposures.T[::-1]:
         survival = step_back(survival, np.outer(base_rates, exposure))
@@ -47,7 +47,7 @@ def _through_held_period(survival: Array, mean_shocks: Array) -> Array:
     return np.asarray(earlier)
 
 
-def _through_watched_period(survival: Array, mean_shocks: Array) -> Array:
+def _through_monitored_period(survival: Array, mean_shocks: Array) -> Array:
     """The same where each shock brings the next level's rate. The base rates' chains are laid end to end."""
     levels = survival.shape[1]
     mean_shocks = mean_shocks.clip(max=10 * levels)  # A level is as good as skipped, and more would only be slow.
