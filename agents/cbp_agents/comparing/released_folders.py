@@ -7,8 +7,9 @@ from typing import Any
 
 from cbp_agents.comparing.envs import ComparedEnv
 from cbp_baselines.optimum import optimum_or_bound
-from cbp_baselines.sweeps.fingerprint import is_frozen, name
+from cbp_baselines.sweeps.fingerprint import name
 from cbp_baselines.sweeps.format_1 import released_digest
+from cbp_baselines.sweeps.kinds import is_frozen
 from cbp_baselines.sweeps.store import Row
 from cbp_gym.errors import InputError
 

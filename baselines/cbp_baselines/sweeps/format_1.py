@@ -14,7 +14,8 @@ import pandas as pd
 
 from cbp_baselines.policies.base import ReferencePolicy
 from cbp_baselines.report.tables import csv_text
-from cbp_baselines.sweeps.fingerprint import ENV_TYPES, POLICY_SETTINGS
+from cbp_baselines.sweeps.fingerprint import POLICY_SETTINGS
+from cbp_baselines.sweeps.kinds import ENV_TYPES
 from cbp_gym.envs.unwrapping import unwrap
 
 Row = dict[str, Any]

@@ -15,8 +15,9 @@ import pandas as pd
 import cbp_gym
 from cbp_baselines.report.tables import write_csv
 from cbp_baselines.sweeps import fingerprint
-from cbp_baselines.sweeps.fingerprint import ARGUMENT, Fingerprint
+from cbp_baselines.sweeps.fingerprint import Fingerprint
 from cbp_baselines.sweeps.format_1 import released_places
+from cbp_baselines.sweeps.reads import ARGUMENT
 from cbp_baselines.sweeps.sources import changed_files, users_sources
 from cbp_gym import files
 from cbp_gym.errors import InputError
