@@ -13,6 +13,7 @@ from cbp_agents.comparing.lookup import PolicyMaker, find_policy, reference_name
 from cbp_baselines import Score, evaluate
 from cbp_baselines.optimum import optimum_or_bound
 from cbp_baselines.progress import Show
+from cbp_baselines.scoring.policy.matching import OtherEnvWarning
 from cbp_baselines.stored_optima import problem_digest
 from cbp_baselines.sweeps.processes import ProcessPool, process_count
 from cbp_baselines.sweeps.side_by_side import run_side_by_side
@@ -108,8 +109,12 @@ class Benchmark:
         }
 
 
-def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, **scoring: Any) -> Entry:
-    """Make a policy and score it. What goes wrong in a user's code becomes the entry's `failure`."""
+def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, is_transfer: bool = False, **scoring: Any) -> Entry:
+    """Make a policy and score it. What goes wrong in a user's code becomes the entry's `failure`.
+
+    With `is_transfer`, the env is meant to differ from the training's, and that earns no notice.
+    """
+    noticed = (UserWarning,) if is_transfer else (UserWarning, OtherEnvWarning)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
@@ -120,7 +125,7 @@ def scored(name: str, kind: str, make: PolicyMaker, env: EnvLike, **scoring: Any
                 raise
             failure = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             entry = Entry(name, kind, failure=failure)
-    notices = list(dict.fromkeys(str(each.message) for each in caught if each.category is UserWarning))
+    notices = list(dict.fromkeys(str(each.message) for each in caught if each.category in noticed))
     notices += entry.training.get("notices", [])
     machines = problem_of(env).machines
     size = entry.training.get("machines_in_training", machines)

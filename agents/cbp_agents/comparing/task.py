@@ -31,7 +31,6 @@ from cbp_gym.model.spaces import to_actions
 CURVE_FIELDS = ("value", "error", "regret", "gap", "skill")
 _CURVE_SHARE = 10  # A point of the curve that must be simulated plays this many times fewer episodes.
 _TASK_ENVS = 5  # Keeps their episodes apart from those of scoring.
-_MISMATCH_NOTICE = "This agent was trained"  # How a notice begins that a pair of envs makes needless
 _ONE_AT_A_TIME = threading.RLock()  # Runs share the global generators and the clock of CPU time.
 
 
@@ -157,8 +156,9 @@ class Task:
         started = time.process_time()
         if isinstance(policy, ReferencePolicy) and not self._envs.is_scored_plain:
             scoring["method"] = "rollout"  # So that it meets the wrappers, as the learners do
+        is_transfer = self._envs.score_on is not None
         with counting(StepMeter()):  # A rollout makes envs of its own.
-            entry = scored("", "user", lambda: policy, self._envs.for_scoring(), **scoring)
+            entry = scored("", "user", lambda: policy, self._envs.for_scoring(), is_transfer, **scoring)
         self._scoring_seconds += time.process_time() - started
         if entry.score is None:
             raise InputError(f"The policy after {self.steps_taken:,} steps cannot be scored. {entry.failure}")
@@ -166,8 +166,7 @@ class Task:
         if self._curve and self._curve[-1]["steps"] == self.steps_taken:
             self._curve.pop()
         self._curve.append({"steps": self.steps_taken, **{name: figures[name] for name in CURVE_FIELDS}})
-        is_pair = self._envs.score_on is not None
-        self._notices = [each for each in entry.notices if not (is_pair and each.startswith(_MISMATCH_NOTICE))]
+        self._notices = list(entry.notices)
         return entry.score
 
 

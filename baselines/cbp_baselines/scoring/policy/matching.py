@@ -24,6 +24,10 @@ from cbp_gym.model.problem import Problem
 from cbp_gym.model.spaces import action_space, observation_space
 
 
+class OtherEnvWarning(UserWarning):
+    """An agent is scored on another env than the one that it was trained on."""
+
+
 def match(policy: Any, env: Unwrapped) -> AdaptedPolicy:
     """`policy` on the raw observations of `env`'s problem, from new machines. A mismatch raises `InputError`."""
     problem = replace(env.problem, random_start=0.0)
@@ -148,7 +152,7 @@ def _check_training(policy: Any, env: Unwrapped) -> None:
             "env with the same ones, or to score it all the same, a function that calls its predict."
         )
     if added:
-        warnings.warn(f"This agent was trained without the wrappers {_names(added)}.", stacklevel=5)
+        warnings.warn(f"This agent was trained without the wrappers {_names(added)}.", OtherEnvWarning, stacklevel=5)
     arguments = problem.to_arguments()
     trained_on = {**dict.fromkeys(arguments), **training["arguments"]}
     changes = [
@@ -157,7 +161,9 @@ def _check_training(policy: Any, env: Unwrapped) -> None:
         if name not in problem.sampling_arguments and trained != arguments.get(name)
     ]
     if changes:
-        warnings.warn(f"This agent was trained on other arguments: {'; '.join(changes)}.", stacklevel=5)
+        warnings.warn(
+            f"This agent was trained on other arguments: {'; '.join(changes)}.", OtherEnvWarning, stacklevel=5
+        )
 
 
 def _names(wrappers: list[Any]) -> list[str]:
