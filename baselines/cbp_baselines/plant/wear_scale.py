@@ -76,16 +76,22 @@ class WearScale:
         return scale_table(self.direction * (readings - self.new_at), -np.log(speeds), self.span)
 
 
+@compiled
 def scale_table(knots: Array, log_slopes: Array, fixed_point: float) -> Array:
     """The table with these slopes up to a common factor, which maps both 0 and `fixed_point` to themselves."""
-    changes = np.diff(log_slopes)
-    is_flat = np.abs(changes) < _FLAT
-    mean_slopes = np.exp(log_slopes[:-1]) * np.where(is_flat, 1, np.expm1(changes) / np.where(is_flat, 1, changes))
-    table = np.array([knots, log_slopes, np.r_[0, (mean_slopes * np.diff(knots)).cumsum()]])
-    at_zero, at_fixed_point = steady_wears(table, np.array([0, fixed_point], float))
-    factor = fixed_point / (at_fixed_point - at_zero)
-    table[_STEADY] = (table[_STEADY] - at_zero) * factor
-    table[_LOG_SLOPE] += np.log(factor)
+    table = np.zeros((3, knots.size))
+    for knot in range(knots.size):
+        table[_WEAR, knot] = knots[knot]
+        table[_LOG_SLOPE, knot] = log_slopes[knot]
+    for knot in range(knots.size - 1):
+        change = log_slopes[knot + 1] - log_slopes[knot]
+        mean_slope = math.exp(log_slopes[knot]) * (1.0 if abs(change) < _FLAT else math.expm1(change) / change)
+        table[_STEADY, knot + 1] = table[_STEADY, knot] + mean_slope * (knots[knot + 1] - knots[knot])
+    at_zero = steady_wear(table, 0.0)
+    factor = fixed_point / (steady_wear(table, fixed_point) - at_zero)
+    for knot in range(knots.size):
+        table[_STEADY, knot] = (table[_STEADY, knot] - at_zero) * factor
+        table[_LOG_SLOPE, knot] += math.log(factor)
     return table
 
 

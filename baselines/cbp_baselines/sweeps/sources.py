@@ -10,6 +10,7 @@ from pathlib import Path
 
 _OWN_PACKAGES = {"cbp_gym", "cbp_baselines", "cbp_agents", "cbp_cli"}
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
+_PYTHONS_FOLDERS = (sysconfig.get_path("stdlib"), sysconfig.get_path("scripts"))
 
 Sources = dict[str, dict[str, str]]  # By module, its file's `path` and `digest`
 
@@ -28,8 +29,9 @@ def is_users(module: str) -> bool:
 @cache  # Thousands of modules may be loaded, and each sweep asks about them all.
 def _is_users_file(file: str) -> bool:
     path = Path(file)
-    is_installed = any(path.is_relative_to(sysconfig.get_path(kind)) for kind in ("stdlib", "scripts"))
-    return not is_installed and _LIBRARY_FOLDERS.isdisjoint(path.parts) and path.parent.name not in _OWN_PACKAGES
+    if not _LIBRARY_FOLDERS.isdisjoint(path.parts) or path.parent.name in _OWN_PACKAGES:
+        return False
+    return not any(map(path.is_relative_to, _PYTHONS_FOLDERS))
 
 
 def users_sources(earlier: Sources) -> Sources:

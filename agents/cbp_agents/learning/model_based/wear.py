@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 from scipy.cluster import hierarchy
 
 from cbp_agents.learning.model_based.probing import RATE_BINS, WearCounts
@@ -110,7 +110,7 @@ def _deviance(shocks: Array, expected: Array) -> float:
 
 
 def _is_significant(deviance: float, degrees_of_freedom: int) -> bool:
-    return bool(stats.chi2.sf(deviance, degrees_of_freedom) < _SIGNIFICANCE)
+    return bool(special.chdtrc(degrees_of_freedom, max(deviance, 0)) < _SIGNIFICANCE)  # The χ² distribution's tail
 
 
 def _kinds(intensities: Array) -> Array:

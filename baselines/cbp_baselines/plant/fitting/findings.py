@@ -18,7 +18,12 @@ from cbp_baselines.plant.fitting.rate_meaning import better_meaning
 from cbp_baselines.plant.fitting.result import MAX_FITTED_LEVELS, Fit
 from cbp_baselines.plant.fitting.scale_choice import choose_scale, table_to_limit
 from cbp_baselines.plant.fitting.scaling import ScaledLog, scale_log
-from cbp_baselines.plant.fitting.standard_errors import log_life_variance, unbiased_cv_squared, uncertainty_of
+from cbp_baselines.plant.fitting.standard_errors import (
+    log_life_gradient,
+    log_life_variance,
+    unbiased_cv_squared,
+    uncertainty_of,
+)
 from cbp_baselines.plant.fitting.trend import trend_z, z_by_wear
 from cbp_baselines.plant.lifetimes import Lifetimes
 from cbp_baselines.plant.logs.lives import Log
@@ -55,8 +60,9 @@ def findings(log: Log, wear_curve: Curve | None, failure_at: float, rates_seen: 
 
     remaining_trend = z_by_wear(found.rows) if is_bent else trend_z(found.rows)
 
-    life_variance = log_life_variance(scaled, best, found.scale.span)
-    found = replace(found, uncertainty=uncertainty_of(found, scaled, best))
+    life_gradient = log_life_gradient(scaled, best, found.scale.span)
+    life_variance = log_life_variance(best, life_gradient)
+    found = replace(found, uncertainty=uncertainty_of(found, best, life_gradient))
     found, midway, late = _with_lives(found, log, wear_curve, life_variance)
     show(0.9)
     given_curve = judge_given_curve(scaled.readings, wear_curve, best.parameters)

@@ -22,23 +22,22 @@ def unbiased_cv_squared(found: Fit) -> float:
     return found.prior_cv**2 * found.units / max(found.units - 1, 1)
 
 
-def log_life_variance(scaled: ScaledLog, best: Estimate, span: float) -> float:
-    """Of the log of the mean unit's life at the usual rate, by the delta method."""
-    gradient = _log_life_gradient(scaled, best, span)
+def log_life_variance(best: Estimate, gradient: Array) -> float:
+    """By the delta method, from the gradient of the log of a life."""
     return _usable(gradient @ best.covariance @ gradient)
 
 
-def uncertainty_of(found: Fit, scaled: ScaledLog, best: Estimate) -> Uncertainty:
-    gradient = _log_life_gradient(scaled, best, found.scale.span)
+def uncertainty_of(found: Fit, best: Estimate, life_gradient: Array) -> Uncertainty:
+    gradient = life_gradient.copy()
     power_variance = _usable(best.covariance[_POWER, _POWER])
     # The life's error is least at the rate where it is uncorrelated with the power's.
     log_distance = float(gradient @ best.covariance[_POWER] / power_variance) if power_variance else 0.0
     best_known_rate = float(np.clip(found.usual_rate * np.exp(np.nan_to_num(log_distance)), *found.rates_seen))
     gradient[_POWER] -= math.log(best_known_rate / found.usual_rate)
-    whole = _usable(gradient @ best.covariance @ gradient)
+    whole = log_life_variance(best, gradient)
 
     of_speed_alone = np.where(np.arange(gradient.size) <= _POWER, gradient, 0.0)
-    mean_speed = min(_usable(of_speed_alone @ best.covariance @ of_speed_alone), whole)
+    mean_speed = min(log_life_variance(best, of_speed_alone), whole)
     spread_left_out = unbiased_cv_squared(found) - found.units_differ * found.prior_cv**2
     return Uncertainty(
         speed=math.sqrt(mean_speed + spread_left_out),
@@ -48,7 +47,9 @@ def uncertainty_of(found: Fit, scaled: ScaledLog, best: Estimate) -> Uncertainty
     )
 
 
-def _log_life_gradient(scaled: ScaledLog, best: Estimate, span: float) -> Array:
+def log_life_gradient(scaled: ScaledLog, best: Estimate, span: float) -> Array:
+    """Of the log of the mean unit's life at the usual rate, by the fit's parameters."""
+
     def log_life(vector: Array) -> float:
         parameters = Parameters.from_vector(vector)
         stretch = table_to_limit(scaled, parameters, span)[1] if parameters.log_slopes else 1.0

@@ -22,8 +22,10 @@ def lives_by_clock(rows: pd.DataFrame) -> Array:
     """Number the units, and within one each replacement that sets its clock back. Shape (rows,)."""
     unit = rows["unit"].cat.codes
     starts_unit = unit.diff() != 0
-    run = (starts_unit | (rows["time"].diff() < 0)).cumsum()
-    starts_run = run.diff() != 0
+    starts_run = starts_unit | (rows["time"].diff() < 0)
+    run = starts_run.cumsum()
+    if starts_run.equals(starts_unit):  # No clock goes back.
+        return np.asarray(run)
     # A run of nothing but repeated rows is a second export, not a second life.
     is_copy = rows.duplicated(["unit", "time", "logged_rate", "wear"]).groupby(run).transform("all")
     originals = rows.assign(unit=unit)[~is_copy]

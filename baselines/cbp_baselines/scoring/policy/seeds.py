@@ -1,6 +1,7 @@
 """Which episodes a batch plays, and how they differ from the truth under importance sampling."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,11 @@ _SCORING = 1  # Keeps the episodes apart from those of training with the same se
 FIRST_IMPORTANCE_EPISODE = 2**40
 _FIRST_PROBE = 2**41
 PLAYING_LABEL = "Playing episodes"
+
+
+@lru_cache(maxsize=1)  # A rollout asks once for each episode.
+def _scoring_seed(seed: int) -> int:
+    return derive_seed(seed, _SCORING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,7 @@ class EpisodeSeeds:
     @property
     def first_seed(self) -> int:
         """The seed of the first row, from which the others count up."""
-        return derive_seed(self.seed, _SCORING) + self.first
+        return _scoring_seed(self.seed) + self.first
 
     def part(self, start: int, rows: int) -> Self:
         by_row: dict[str, Any] = {
