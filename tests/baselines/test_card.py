@@ -17,7 +17,8 @@ MACHINE = {"failure_level": 40, "base_rate": 4}
 def table_of(card):
     """The first reading of each row, the most time left of each column, and the rates."""
     rows = re.findall(r'<tr><th scope="row">(.*?)</th>(.*?)</tr>', card)
-    edges = [float(label.split()[0]) for label, _ in rows[1:]]
+    bands = [re.fullmatch(r"([\d.]+) to under [\d.]+|over [\d.]+ to ([\d.]+)", label) for label, _ in rows[1:]]
+    edges = [float(band[1] or band[2]) for band in bands]
     times = [float(time) for time in re.findall(r'<th scope="col">([\d.]+) to', card)]
     rates = [re.findall(r"<td.*?>(.*?)\*?</td>", cells.replace(">stop<", ">0<")) for _, cells in rows]
     return np.array(edges), np.array(times), np.array(rates, float)

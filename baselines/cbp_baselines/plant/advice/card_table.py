@@ -111,12 +111,10 @@ def _reading_labels(gauge: Gauge, edges: list[str]) -> list[str]:
     if not gauge.is_fitted:
         levels = [0, *map(int, edges), gauge.failure_level]
         return [str(start) if end == start + 1 else f"{start} to {end - 1}" for start, end in pairwise(levels)]
-    short_of = "under" if gauge.scale.direction > 0 else "over"
     ends = [*edges, f"{gauge.scale.failure_at:.12g}"]
-    return [
-        f"{short_of} {ends[0]}",
-        *(f"{start} to {short_of} {end}" for start, end in pairwise(ends)),
-    ]
+    if gauge.scale.direction > 0:
+        return [f"under {ends[0]}", *(f"{low} to under {high}" for low, high in pairwise(ends))]
+    return [f"over {ends[0]}", *(f"over {low} to {high}" for high, low in pairwise(ends))]
 
 
 def _time_labels(schedule: Schedule, first_columns: Array) -> list[tuple[str, str]]:
