@@ -20,11 +20,24 @@ gc.set_threshold(100_000)  # As the command does. With torch and JAX loaded, eac
 
 
 @pytest.fixture(autouse=True)
-def in_scratch_folder(tmp_path, monkeypatch):
+def in_scratch_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
     monkeypatch.setenv("CBP_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("SB3_LOGDIR", str(tmp_path_factory.getbasetemp() / "sb3"))  # Or each `learn` leaves a folder.
     monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For a test of what a report says. Its figures are built but not drawn, which is most of its time."""
+    monkeypatch.setattr("cbp_baselines.report.pages.to_png", lambda figure, dpi: b"")
+
+
+@pytest.fixture
+def few_importance_episodes(monkeypatch):
+    """For rollouts of a few episodes with no rare, costly event. The search for one would be most of their time."""
+    monkeypatch.setattr("cbp_baselines.scoring.sampled.sampling._FEWEST_IMPORTANCE_EPISODES", 16)
 
 
 @pytest.fixture(params=list(IDS))

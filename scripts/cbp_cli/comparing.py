@@ -48,10 +48,10 @@ def compare(
     import cbp_agents
     from cbp_agents.comparing.compare import RemarkWarning, remarks
     from cbp_agents.comparing.comparison_report import (
-        SUMMARY_LEGEND,
         env_notes,
         gap_table,
         render_comparison,
+        summary_legend,
         summary_table,
     )
     from cbp_agents.comparing.shipped_runs import shipped_run
@@ -95,7 +95,7 @@ def compare(
     files.write_file(out / "results.json", files.to_json(document))
     files.write_file(out / "table.tex", result.to_latex())
     files.write_file(out / "report.html", render_comparison(result, steps, texts, rules))
-    tables = [gap_table(result), *env_notes(result), *rules, summary_table(result), SUMMARY_LEGEND]
+    tables = [gap_table(result), *env_notes(result), *rules, summary_table(result), summary_legend(result)]
     paths = [f"Report: {out / 'report.html'}", f"LaTeX: {out / 'table.tex'}"]
     blocks = [*tables, *(f"Warning: {text}" for text in texts), *notes, *paths]
     return Output({**document, "report": out / "report.html"}, blocks)

@@ -56,6 +56,14 @@ def search():
     return names["search"]
 
 
+@pytest.fixture
+def workers_without_torch(monkeypatch):
+    """It is loaded here already. Importing it would be most of a new worker's time."""
+    Path("no_torch").mkdir()
+    Path("no_torch/torch.py").write_text("raise ImportError")
+    monkeypatch.syspath_prepend(Path("no_torch").resolve())
+
+
 def slow_down(observations):
     return -observations[:, :1]
 
@@ -141,6 +149,7 @@ def test_a_learners_own_thread_may_report():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_without_torch")
 def test_a_run_whose_process_dies_is_named_and_the_others_kept(search):
     def learner(task):
         return os._exit(3) if task.seed == 1 else search(task)
@@ -161,6 +170,7 @@ def test_a_folder_is_not_resumed_for_another_class_or_budget():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("workers_without_torch")
 def test_the_same_rows_come_from_one_process_two_and_a_threaded_worker(search):
     request = ({"mine": search}, BOTH)
     here = compare(*request, seeds=2, steps=400)
@@ -322,7 +332,7 @@ def test_the_command_sets_the_shipped_runs_beside_a_learner(cbp):
     Path("rules.py").write_text("def rule(task):\n    return lambda seen: -seen[:, :1]\n")
     printed = cbp("compare", "--learner", "rules:rule").stdout
     assert "beats ppo" in printed and "beats sac" in printed and printed.count("No step was counted") == 1
-    assert "beats" not in cbp("compare", "--learner", "rules:rule", "--alone", "--seeds", 1).stdout
+    assert "beats" not in cbp("compare", "--learner", "rules:rule", "--alone", "--seeds", 1).stdout.lower()
 
 
 def test_the_table_gives_median_gaps_and_marks_what_is_left_out():

@@ -93,6 +93,7 @@ def test_a_learner_trains_on_one_env_and_is_scored_on_another():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_wrapped_envs_are_copied_with_their_own_noise_and_are_known_by_their_settings():
     first_observations = []
 
@@ -113,6 +114,7 @@ def test_wrapped_envs_are_copied_with_their_own_noise_and_are_known_by_their_set
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_tuned_learners_and_references_meet_the_wrappers():
     env = make(ID, n_intervals=2)
     sticky = StickyAction(env, 0.9)
@@ -180,6 +182,7 @@ def test_the_command_studies_a_mismatch_and_marks_a_cost_of_stepping(cbp):
         ("advise CBP-v0 --wear 3 --time-left 5", "solve CBP-v0", "policy.csv"),
     ],
 )
+@pytest.mark.usefixtures("blank_figures")
 def test_no_command_writes_over_anothers_file(first, second, name, cbp):
     for _ in range(2):
         cbp(*first.split(), "--out", "out")

@@ -258,6 +258,7 @@ def test_without_sb3_contrib_the_other_learners_work_and_the_recurrent_one_names
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_tables_train_on_the_given_contexts_and_rank_by_the_test_list(cbp, monkeypatch):
     monkeypatch.setitem(USUAL_LENGTHS, "test", 4)
     given = ["CBP-Context-v0", *FEW_LEVELS, "--set", "n_contexts=3"]

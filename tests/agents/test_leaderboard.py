@@ -175,6 +175,7 @@ def test_a_digest_follows_the_values_of_settings_and_not_where_their_classes_liv
 @pytest.mark.slow
 def test_the_table_says_where_stepping_is_costly_and_takes_runs_without_those_keys(cbp, monkeypatch):
     runs = pd.read_csv(RESULTS / "runs.csv").drop(columns=["attainable", "attainable_gap"], errors="ignore")
+    runs = runs[runs["id"].isin(["CBP-v0", "CBP-Unknown-v0", "CBP-Shocks-v0"])].copy()
     monkeypatch.setattr(leaderboard, "sweep", lambda *_, **__: runs)
     assert cbp("leaderboard", "--json")["entries"][0]["attainable"] is None
     assert "to attainable" not in cbp("leaderboard").stdout

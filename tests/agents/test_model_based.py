@@ -255,6 +255,7 @@ def test_a_seed_gives_one_agent_which_is_saved_as_plain_data():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_the_benchmark_trains_it_and_says_what_it_is_given(cbp):
     printed = cbp("benchmark", "--algo", "model-based", "--steps", 2000, "--out", "out").stdout
     assert GIVEN in " ".join(printed.split()) and GIVEN in Path("out/report.html").read_text("utf-8")
@@ -265,6 +266,7 @@ def test_the_benchmark_trains_it_and_says_what_it_is_given(cbp):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_the_pretrained_benchmark_goes_without_it_where_none_ships(cbp):
     rows = cbp("benchmark", "CBP-BangBang-v0", "--pretrained", "--set", 'wear={"power": 2}', "--json")["policies"]
     assert [row["name"] for row in rows][-2:] == ["ppo", "sac"]

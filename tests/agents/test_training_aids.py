@@ -147,7 +147,7 @@ def test_learning_on_has_the_aids_and_takes_them_away_again(algo):
 def test_learning_on_a_larger_fleet_than_the_surrogate_earns_a_warning():
     model = pretrained("ppo", "CBP-Fleet10-v0")
     with pytest.warns(UserWarning, match="4 machines. On all 10"):
-        model.learn(8)
+        model.learn(8, callback=lambda *_: False)  # It stops at the first step.
 
 
 def test_an_interrupted_learn_leaves_no_aids():

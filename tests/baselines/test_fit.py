@@ -34,7 +34,8 @@ def gap_of_fitted_policy(found, truth):
 
 
 @pytest.mark.slow
-def test_intervals_hold_the_truth_and_the_fitted_policy_is_near_optimal():
+def test_intervals_hold_the_truth_and_the_fitted_policy_is_near_optimal(monkeypatch):
+    monkeypatch.setattr("cbp_baselines.scoring.score.attainable_optimum", lambda problem: None)  # A gap needs none.
     random, held, gaps = np.random.default_rng(0), [], []
     for seed in range(int(os.environ.get("CBP_LOGS", "60"))):  # 200 gives the figures in the docs.
         truth = {"wear_power": random.uniform(1, 2.5), "base_rate": random.uniform(0.02, 0.05), "shock_size": 0.02}

@@ -114,6 +114,7 @@ def test_a_memory_that_nothing_clears_earns_a_warning():
 @pytest.mark.parametrize(
     "wrap", [lambda env: env, lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(5))]
 )
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_reference_policy_meets_sticky_actions_only_in_a_rollout(wrap):
     sticky = wrappers.StickyAction(gym.make("CBP-Safe-v0"), 0.5)
     policy = OptimalPolicy(sticky)
@@ -177,6 +178,7 @@ def test_a_reference_policy_that_cannot_act_through_a_wrapper_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_attainable_holds_only_under_wrappers_that_map():
     sticky = wrappers.StickyAction(make(ID), 0.5)
     assert evaluate(slow_down, sticky, episodes=64).attainable is None

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import partial, wraps
 from pathlib import Path
 
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,7 +57,8 @@ def test_a_lost_dask_worker_changes_no_row(cluster, tmp_path):
             os._exit(1)
         return x * x
 
-    rows = sweep(square, {"x": range(12)}, scheduler=cluster.scheduler_address)
+    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):  # Dask may call on the lost one for this long.
+        rows = sweep(square, {"x": range(12)}, scheduler=cluster.scheduler_address)
     assert (tmp_path / "lost").exists()
     assert rows.to_dict("list") == {"x": list(range(12)), "value": [x * x for x in range(12)]}
 
@@ -292,7 +294,8 @@ def test_a_bad_grid_is_refused(grid):
 
 
 @pytest.mark.slow
-def test_an_unreachable_scheduler_is_named():
+def test_an_unreachable_scheduler_is_named(monkeypatch):
+    monkeypatch.setattr("cbp_baselines.sweeps.workers.CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))  # Held, and never listening.
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"

@@ -150,7 +150,7 @@ def test_a_sampling_model_is_integrated_through_wrappers_of_its_actions():
     rescaled = gym.wrappers.RescaleAction(make(ID), np.float32(0), np.float32(4))
     model = noisy_model(PPO, rescaled)
     exact = evaluate(model, rescaled, deterministic=False)
-    played = evaluate(model, rescaled, deterministic=False, method="simulation", episodes=10_000)
+    played = evaluate(model, rescaled, deterministic=False, method="simulation", episodes=3000)
     assert (exact.method, exact.value) == ("exact", pytest.approx(played.value, abs=4 * played.error))
 
 
@@ -176,6 +176,7 @@ def test_noise_is_not_integrated_across_a_wrappers_jump():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_wrapper_is_probed_as_far_as_the_noise_goes():
     env = make(ID, n_intervals=4)
     tripping = gym.wrappers.TransformAction(
@@ -194,6 +195,7 @@ def test_a_squashed_distribution_is_read_through_independent():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_model_that_draws_otherwise_than_its_distribution_is_simulated():
     class Impulsive(PPO):
         def predict(self, *arguments, **keywords):

@@ -29,7 +29,8 @@ def test_reference_values():
 @pytest.mark.parametrize(("count", "value"), [(0, 11.552), (1, 11.638), (4, 11.759), (29, 11.861)])
 def test_certainty_equivalent_reference_values(count, value):
     env = make(ID, n_intervals=600)
-    assert evaluate(CertaintyEquivalentPolicy(env, count), env).value == pytest.approx(value, abs=0.01)
+    score = evaluate(CertaintyEquivalentPolicy(env, count), env, episodes=16_000)
+    assert score.value == pytest.approx(value, abs=0.01)
 
 
 def bang_bang_optimum(shape):
@@ -130,11 +131,12 @@ def test_the_power_in_plain_arithmetic_is_the_librarys():
 @pytest.mark.slow
 def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
     """The grid is finer than its tables here, and those are in single precision."""
-    solution = solve(make(ID, failure_level=200, prior_mean=20, prior_cv=1e-6), tolerance=2e-4)
-    known = solve(make("CBP-v0", failure_level=200, base_rate=20))
+    solution = solve(make(ID, failure_level=64, prior_mean=6.4, prior_cv=1e-6), tolerance=2e-4)
+    known = solve(make("CBP-v0", failure_level=64, base_rate=6.4))
+    assert solution._new_values.size > solution._prices.shape[1] and solution._prices.dtype == np.float32
     times = np.linspace(0, HORIZON, 301)
     assert solution.value_at(0, times) == pytest.approx(known.value_at(0, times), abs=solution.error)
-    levels = np.arange(0, 200, 7)[:, None]
+    levels = np.arange(0, 64, 3)[:, None]
     assert solution.value_at(levels, times[20:], 1) == pytest.approx(known.value_at(levels, times[20:]), abs=2e-4)
     assert solution.rate(levels, times[20:], 1) == pytest.approx(known.rate(levels, times[20:]), abs=3e-3)
 

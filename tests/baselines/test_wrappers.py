@@ -17,6 +17,8 @@ from cbp_baselines import FixedRatePolicy, RulePolicy, evaluate, regret_map
 from cbp_gym import InputError, make, parallel_env
 from cbp_gym.envs.single import KnownRateEnv
 
+pytestmark = pytest.mark.usefixtures("few_importance_episodes")
+
 ID = "CBP-v0"
 FLEET = "CBP-FleetAsym-v0"
 LINEAR_RULE = 10.4873864

@@ -73,15 +73,17 @@ def test_benchmark_trains_each_seed_and_writes_the_report(name, references, cbp)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "is_bound"), [("CBP-Fleet10-v0", False), ("CBP-Fleet100-v0", True)])
-def test_a_gap_to_a_bound_is_marked(name, is_bound, cbp):
-    printed = cbp("benchmark", name, "--pretrained", "--algo", "ppo", "--out", "out").stdout
+@pytest.mark.parametrize(("env", "is_bound"), [("CBP-Fleet10-v0", False), ("CBP-Fleet100-v0 --set horizon=2", True)])
+def test_a_gap_to_a_bound_is_marked(env, is_bound, cbp):
+    printed = cbp("benchmark", *env.split(), "--pretrained", "--algo", "ppo", "--out", "out").stdout
     for text in (printed, Path("out/report.html").read_text("utf-8")):
         assert ("gap to bound" in text) == is_bound
         assert "4 machines" in text
+        assert ("trained on other arguments" in text) == ("--set" in env)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):
     Path("mine.py").write_text(POLICIES)
     names = [f"mine.py:{name}" for name in ("good", "raises", "nan", "flat", "absent")]
@@ -92,21 +94,21 @@ def test_a_users_broken_policies_are_named_and_the_rest_kept(cbp):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [400, 1400])
-def test_the_report_opens_offline_and_fits_the_screen(width, cbp, browser):
+def test_the_report_opens_offline_and_fits_the_screen(cbp, browser):
     name = "<img src=x onerror=alert(1)>$\\bad{$.py"
     Path(name).write_text(POLICIES)
     cbp("benchmark", "--pretrained", "--policy", f"{name}:good", "--policy", f"{name}:raises", "--out", "out")
-    page, events = browser.new_context(offline=True, viewport={"width": width, "height": 800}).new_page(), []
+    page, events = browser.new_context(offline=True).new_page(), []
     for kind in ("console", "pageerror", "dialog"):
         page.on(kind, lambda event: events.append(event))
     page.on("request", lambda request: request.url.startswith(("file:", "data:")) or events.append(request))
     page.goto(Path("out/report.html").resolve().as_uri())
     assert events == []
-    assert page.evaluate("document.documentElement.scrollWidth") <= width
-    assert (
-        page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.width >= 350)") == [True] * 12
-    )
+    for width in (400, 1400):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        are_legible = page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.width >= 350)")
+        assert are_legible == [True] * 12
     assert f"{name}:good" in page.inner_text("table") and "<b>boom</b>" in page.inner_text(".warning")
 
 
@@ -167,6 +169,7 @@ def test_without_the_train_extra_the_references_are_scored_and_the_extra_named(p
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_tables_say_when_stepping_is_costly_and_only_then(cbp):
     coarse = ["CBP-v0", "--set", "n_intervals=1", "--set", "react_to_shocks=false", "--algo", "none", "--out", "out"]
     fixed = cbp("benchmark", *coarse, "--json")["policies"][0]

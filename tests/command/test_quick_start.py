@@ -130,6 +130,7 @@ def trained_with(cbp, jobs, env="CBP-v0"):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_learners_side_by_side_give_the_same_agents_and_scores(cbp, monkeypatch):
     in_turn = trained_with(cbp, jobs=1)
     monkeypatch.setattr("cbp_agents.comparing.benchmark.trained", None)  # Only a worker can train now.
@@ -139,6 +140,7 @@ def test_learners_side_by_side_give_the_same_agents_and_scores(cbp, monkeypatch)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_a_theory_that_no_worker_knows_is_still_the_one_that_scores(cbp, monkeypatch):
     easier = solve(make("CBP-v0", base_rate=0.5))
     own = replace(theory.theory_of(problem_of("CBP-v0")), optimum=lambda problem, tolerance: easier, attainable=None)
@@ -148,7 +150,7 @@ def test_a_theory_that_no_worker_knows_is_still_the_one_that_scores(cbp, monkeyp
 
 
 def test_a_bad_number_of_jobs_is_refused_before_any_work(cbp):
-    assert "jobs" in cbp("benchmark", "--jobs", 0, "--out", "out", status=2).stderr
+    assert "jobs, if not -1" in cbp("benchmark", "--jobs", 0, "--out", "out", status=2).stderr
     assert not Path("out").exists()
 
 

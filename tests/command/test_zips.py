@@ -75,6 +75,7 @@ def test_a_zip_with_its_normaliser_scores_as_in_it_and_without_is_refused(algori
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
 def test_each_policy_of_a_benchmark_gets_its_own_normaliser_in_any_order(cbp):
     models = [saved("a"), saved("plain", sb3.SAC, normalised=False), saved("b", seed=1)]
     saved("forgotten", seed=2)

@@ -128,6 +128,7 @@ def test_a_switch_that_changes_nothing_stays_off(make):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["simulation", "rollout"])
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_sampled_score_covers_the_exact_one(pump, method):
     env = gym.wrappers.RescaleAction(gym.make("Pump-v0"), np.float32(0), np.float32(1))
     exact, sampled = (
@@ -154,7 +155,7 @@ def test_the_noise_of_rates_and_switches_is_integrated_over(pump, algorithm, mod
     for weights in model.policy.parameters():
         weights.data += 0.05
     exact = evaluate(model, env, deterministic=False)
-    sampled = evaluate(model, env, deterministic=False, method="simulation")
+    sampled = evaluate(model, env, deterministic=False, method="simulation", episodes=20_000)
     assert exact.method == "exact"
     assert exact.value == pytest.approx(sampled.value, abs=exact.error + 4 * sampled.error)
 

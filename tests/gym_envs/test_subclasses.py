@@ -25,6 +25,8 @@ from cbp_gym.envs.single import KnownRateEnv, UnknownRateEnv
 from cbp_gym.envs.vector import KnownRateVectorEnv
 from cbp_gym.registry import IDS, register_id
 
+pytestmark = pytest.mark.usefixtures("few_importance_episodes")
+
 ID = "Own-v0"
 PLAIN = "CBP-v0"
 FULL_SPEED = FixedRatePolicy(PLAIN, 1)

@@ -151,6 +151,7 @@ def test_the_threshold_policy_names_the_ids_that_it_is_for():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_team_is_scored_as_the_whole_fleet_that_acts_alike():
     def agent(observations):
         return np.column_stack([0.1 - 0.2 * observations[:, 0], observations[:, 0]])

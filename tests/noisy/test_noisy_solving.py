@@ -249,6 +249,7 @@ def test_the_error_covers_what_a_policy_does_on_a_rare_reading(method):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_wrapper_that_shows_the_level_does_not_bias_the_score():
     class Peeking(gym.ObservationWrapper):
         def observation(self, observation):
@@ -264,6 +265,7 @@ def test_a_wrapper_that_shows_the_level_does_not_bias_the_score():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_policy_of_stacked_frames_is_scored():
     def by_mean_reading(frames):
         return np.where(frames[:, :, 0].mean(axis=1) < 0, 2, 0)

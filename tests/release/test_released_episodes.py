@@ -292,6 +292,7 @@ def test_a_pickled_env_keeps_its_scenario_and_takes_new_arguments(release):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", PAUSED)
+@pytest.mark.usefixtures("few_importance_episodes")
 def test_a_pickled_env_is_scored_through_its_wrappers(release):
     envs = [unpickled(release, "wrappers"), PAUSED[release]["wrappers"]()]
     values = [evaluate(lambda seen: 0.1 * seen[:, :1], env, episodes=16).value for env in envs]

@@ -121,6 +121,7 @@ def released_commands():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("release", "command"), released_commands())
+@pytest.mark.usefixtures("blank_figures")
 def test_a_command_gives_its_released_document(release, command, cbp, monkeypatch):
     monkeypatch.setattr("cbp_agents.learning.saving.WEIGHTS", STORED["0.1"] / "weights")  # A better agent ships by now.
     cbp("examples", "--out", "plant")

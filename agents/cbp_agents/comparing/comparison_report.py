@@ -8,11 +8,16 @@ from cbp_agents.comparing.table import shown, stepping_sentence
 from cbp_baselines.report import plots
 from cbp_baselines.report.pages import Section, render_page
 
-SUMMARY_LEGEND = (
-    "Skill is 0 for the best fixed rate and 1 for the optimum. The interval comes from resampling the seeds within "
-    'each id. "Beats" is the probability that a run does better than one of that learner on the same id. A run that '
-    "breaks a cap on risk counts with a skill of at most 0."
-)
+
+def summary_legend(result: Comparison) -> str:
+    sentences = [
+        "Skill is 0 for the best fixed rate and 1 for the optimum.",
+        "A run that breaks a cap on risk counts with a skill of at most 0.",
+        "The interval comes from resampling the seeds within each id.",
+    ]
+    if len(result.learners) > 1:
+        sentences.append('"Beats" is the probability that a run does better than one of that learner on the same id.')
+    return " ".join(sentences)
 
 
 def summary_table(result: Comparison) -> list[list[str]]:
@@ -86,7 +91,7 @@ def render_comparison(result: Comparison, steps: int, remarks: Sequence[str], ga
     curve_text = "Each line is the median over the seeds, and its band their range. The axis stops at 0.001%."
     gap_text = "Gap is the profit lost, in per cent of the optimum. Shipped runs were timed on another computer."
     sections = [
-        Section("Summary", [SUMMARY_LEGEND], summary_table(result), warnings=remarks),
+        Section("Summary", [summary_legend(result)], summary_table(result), warnings=remarks),
         Section("Gaps", [gap_text, *env_notes(result), *gap_notes], gap_table(result)),
         Section("The true gap over training", [curve_text], figures=figures),
     ]

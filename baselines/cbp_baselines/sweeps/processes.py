@@ -1,6 +1,7 @@
 """A sweep's worker processes: they leave Ctrl-C to their parent, and never outlive it."""
 
 import atexit
+import gc
 import importlib
 import itertools
 import multiprocessing
@@ -35,7 +36,9 @@ _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", 
 
 
 def checked_jobs(jobs: int) -> int:
-    return ONE_JOB_A_CORE if jobs == ONE_JOB_A_CORE else checks.whole("jobs", jobs, 1, _MAX_JOBS)
+    if jobs == ONE_JOB_A_CORE:
+        return ONE_JOB_A_CORE
+    return checks.whole(f"jobs, if not {ONE_JOB_A_CORE} for one a core,", jobs, 1, _MAX_JOBS)
 
 
 def process_count(jobs: int) -> int:
@@ -73,7 +76,7 @@ class ProcessPool:
             lifeline = None if sys.platform == "win32" else _lifeline(os.getpid())  # Windows cannot select on a pipe.
             variables = {name: os.environ.get(name, threads) for name, threads in _ONE_THREAD.items()}
             self._executor = ProcessPoolExecutor(
-                self.jobs, initializer=_set_up_worker, initargs=(lifeline,), env=variables
+                self.jobs, initializer=_set_up_worker, initargs=(lifeline, gc.get_threshold()), env=variables
             )
         return self._executor
 
@@ -121,7 +124,8 @@ def _lifeline(process_id: int) -> Connection:
     return reader
 
 
-def _set_up_worker(lifeline: Connection | None) -> None:
+def _set_up_worker(lifeline: Connection | None, gc_thresholds: tuple[int, ...]) -> None:
+    gc.set_threshold(*gc_thresholds)  # The parent's. The command raises them, which speeds up the import of torch.
     # A terminal sends Ctrl-C to the workers too. Unlike SIG_IGN, a handler is not passed on to their own children.
     signal.signal(signal.SIGINT, lambda *_: None)
     multiprocessing.set_start_method(None, force=True)  # For its own children: the usual one, and not the pool's
