@@ -1,21 +1,33 @@
 """An episode as a picture: the state and the rates over time."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from cbp_gym.arrays import Array
 from cbp_gym.declared.pictures import StatePanel
 from cbp_gym.declared.problem import DeclaredProblem
+from cbp_gym.envs.episode import Episode
 from cbp_gym.model.problem import Problem
 from cbp_gym.model.tables import effective_switches
 
-if TYPE_CHECKING:
-    from cbp_gym.envs.rendering import Episode
-
 SWITCH_MARKERS = "v^sDo"
 _SPAN_STYLES: tuple[dict[str, Any], ...] = ({"alpha": 0.15}, {"alpha": 0.45, "hatch": "////"})
+
+
+def episode_image(episode: Episode) -> Array:
+    """The picture as RGB values, shape (height, width, 3)."""
+    figure = Figure(figsize=(6.4, 4.8), dpi=100)
+    room_for_legends = {} if episode.problem.has_levels else {"top": 0.92, "hspace": 0.3}
+    figure.subplots_adjust(**{"left": 0.12, "right": 0.97, "top": 0.97, "bottom": 0.1} | room_for_legends)
+    axes = list(figure.subplots(episode_panels(episode.problem), 1, sharex=True, squeeze=False).flat)
+    draw_episode(axes, episode)
+    canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
 def episode_panels(problem: Problem) -> int:
@@ -24,7 +36,7 @@ def episode_panels(problem: Problem) -> int:
     return state_panels + 1 + (problem.shared_demand is not None)
 
 
-def draw_episode(axes: list[Axes], episode: "Episode", **style: Any) -> None:
+def draw_episode(axes: list[Axes], episode: Episode, **style: Any) -> None:
     """Draw the state, the rates and, for a fleet, the total against the demand, on an axis each."""
     problem = episode.problem
     lines = {"linewidth": 1.6 if problem.machines <= 10 else 0.5, **style}
@@ -56,7 +68,7 @@ def draw_episode(axes: list[Axes], episode: "Episode", **style: Any) -> None:
     axes[-1].set(xlabel="time", xlim=(0, problem.horizon))
 
 
-def _held_states(episode: "Episode") -> Array:
+def _held_states(episode: Episode) -> Array:
     """The state from each entry's time on, once the switches are set."""
     assert episode.number is not None
     assert episode.setting is not None
@@ -66,7 +78,7 @@ def _held_states(episode: "Episode") -> Array:
     return np.append(switched, episode.number[-1])
 
 
-def _draw_panel(axis: Axes, panel: StatePanel, episode: "Episode") -> None:
+def _draw_panel(axis: Axes, panel: StatePanel, episode: Episode) -> None:
     states = _held_states(episode)
     low = float(panel.values.min(initial=0))
     high = float(panel.values.max(initial=low + 1e-9))
@@ -85,7 +97,7 @@ def _draw_panel(axis: Axes, panel: StatePanel, episode: "Episode") -> None:
     _add_legend(axis)
 
 
-def _draw_switches(axis: Axes, problem: DeclaredProblem, episode: "Episode") -> None:
+def _draw_switches(axis: Axes, problem: DeclaredProblem, episode: Episode) -> None:
     """Mark the decision times at which each switch was on, and had an effect."""
     assert episode.number is not None
     assert episode.setting is not None

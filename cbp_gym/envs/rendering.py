@@ -1,12 +1,12 @@
 """Record the running episodes of an env, and render them."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
+from cbp_gym.envs.episode import Episode
 from cbp_gym.errors import EpisodeOverError, InputError, unknown_name
 from cbp_gym.model.problem import Problem
 
@@ -20,31 +20,6 @@ def check_render_mode(render_mode: str | None) -> None:
         )
     if render_mode not in (None, *RENDER_METADATA["render_modes"]):
         raise unknown_name("render_mode", render_mode, RENDER_METADATA["render_modes"])
-
-
-@dataclass(frozen=True)
-class Episode:
-    """An entry for the start and one for each step.
-
-    Attributes:
-        time: The time since the horizon began, shape (entries,).
-        level: Shape (entries, machines).
-        rate: Shape (entries, machines). `rate[k]` held from `time[k − 1]` to `time[k]`.
-        exposure: Shape (entries,).
-        problem: What was played. Of a list of contexts, that one.
-        number: For a declared system, the state's, shape (entries,).
-        setting: For a declared system, that of the switches which were read at `time[k − 1]`, or else 0.
-        reading: What a noisy gauge showed, in levels, shape (entries,).
-    """
-
-    time: Array
-    level: Array
-    rate: Array
-    exposure: Array
-    problem: Problem
-    number: Array | None = None
-    setting: Array | None = None
-    reading: Array | None = None
 
 
 class Recorder:
@@ -82,17 +57,6 @@ class Recorder:
 
     def frame(self, row: int) -> Array:
         """One row's episode so far, as an RGB image."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
+        from cbp_gym.envs.drawing import episode_image  # It loads Matplotlib.
 
-        from cbp_gym.envs.drawing import draw_episode, episode_panels
-
-        figure = Figure(figsize=(6.4, 4.8), dpi=100)
-        episode = self.episode(row)
-        room_for_legends = {} if episode.problem.has_levels else {"top": 0.92, "hspace": 0.3}
-        figure.subplots_adjust(**{"left": 0.12, "right": 0.97, "top": 0.97, "bottom": 0.1} | room_for_legends)
-        axes = list(figure.subplots(episode_panels(episode.problem), 1, sharex=True, squeeze=False).flat)
-        draw_episode(axes, episode)
-        canvas: Any = FigureCanvasAgg(figure)  # type: ignore[no-untyped-call,unused-ignore]
-        canvas.draw()
-        return np.array(canvas.buffer_rgba())[..., :3].copy()
+        return episode_image(self.episode(row))

@@ -17,7 +17,7 @@ from cbp_baselines.report.risk_front import RiskFront
 from cbp_baselines.scoring.regret import RegretMap
 from cbp_gym.arrays import Array
 from cbp_gym.envs.drawing import draw_episode, episode_panels
-from cbp_gym.envs.rendering import Episode
+from cbp_gym.envs.episode import Episode
 from cbp_gym.model.problem import Problem
 
 # Okabe and Ito's colours, which stay apart under colour blindness.

@@ -9,7 +9,8 @@ from cbp_baselines.scoring.policy.calling import Act
 from cbp_baselines.scoring.sampled.simulation import scoring_batch
 from cbp_gym.arrays import Array
 from cbp_gym.dynamics.batch import Batch
-from cbp_gym.envs.rendering import Episode, Recorder
+from cbp_gym.envs.episode import Episode
+from cbp_gym.envs.rendering import Recorder
 
 
 def play_out(act: Act, batch: Batch, first: Array) -> Iterator[tuple[Array, Array, Array]]:
