@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from cbp_baselines import RulePolicy, evaluate, fit, solve
+from cbp_baselines.plant.fitting.text import counts_lines
 from cbp_baselines.plant.made_up_log import simulate_log
 from cbp_gym import InputError, make
 
@@ -119,3 +120,11 @@ def test_wear_without_any_randomness_still_fits():
     log = simulate_log()
     found = fit(log.assign(wear=(log.rate**2 * 0.01).groupby(log.unit).cumsum()), failure_at=0.4)
     assert (found.wear_power, found.failure_level) == (pytest.approx(2, abs=1e-3), 200)
+
+
+@pytest.mark.parametrize(("sign", "noise"), [(1, "falling"), (-1, "rising")])
+def test_readings_against_the_wear_are_named_as_the_gauge_shows_them(sign, noise):
+    log = simulate_log()
+    found = fit(log.assign(wear=sign * log.wear), failure_at=sign * 0.4)
+    count = (log.groupby("unit")["wear"].diff() < 0).sum()
+    assert f"Found {noise} readings, kept as noise: {count}" in counts_lines(found)

@@ -5,6 +5,7 @@ from typing import Any
 
 from cbp_baselines.plant.fitting.result import ESTIMATES, Fit
 from cbp_baselines.plant.lifetimes import BAND
+from cbp_baselines.plant.logs.lives import FALLING_READINGS
 from cbp_baselines.plant.wear_scale import WearScale
 
 
@@ -23,10 +24,11 @@ def estimates_table(found: Fit) -> list[list[str]]:
 def counts_lines(found: Fit) -> list[str]:
     """What was read, left out, found and guessed in the log, a line each."""
     time_note = f" Time is in {found.time_unit}." if found.time_unit else ""
+    reworded = {FALLING_READINGS: "rising readings, kept as noise"} if found.scale.direction < 0 else {}
     return [
         f"Read {found.rows_read:,} rows, and fitted {found.units:,} units.{time_note}",
         *(f"Left out {reason}: {count:,}" for reason, count in found.left_out.items()),
-        *(f"Found {reason}: {count:,}" for reason, count in found.kept.items()),
+        *(f"Found {reworded.get(reason, reason)}: {count:,}" for reason, count in found.kept.items()),
         *found.guesses,
     ]
 

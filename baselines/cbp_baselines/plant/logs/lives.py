@@ -26,6 +26,9 @@ __all__ = ["Log", "LogFormat", "format_from", "read_log"]
 
 _COLUMNS = ["unit", "life", "time", "elapsed", "rate", "reading", "wear", "repaired", "line", "file"]
 
+# A key of `Log.kept`. It counts the readings that show less wear than the one before, whichever way the gauge runs.
+FALLING_READINGS = "falling readings, kept as noise"
+
 
 @dataclass(frozen=True, eq=False)
 class Log:
@@ -261,7 +264,7 @@ def _count(rows: pd.DataFrame, meaning: str, notes: _Notes) -> None:
     }
     repaired = int(rows["repaired"].sum())
     notes.kept |= {
-        "falling readings, kept as noise": int((readings.diff() < 0).sum()) - repaired,
+        FALLING_READINGS: int((readings.diff() < 0).sum()) - repaired,
         "replacements, each the start of a new unit": int(rows["life"].nunique() - rows["unit"].nunique()),
         "partial repairs": repaired,
         "resets of the counter": counter_resets(rows) if meaning == "total" else 0,
