@@ -56,8 +56,10 @@ def compare(
     )
     from cbp_agents.comparing.shipped_runs import shipped_run
     from cbp_agents.comparing.table import threshold_notes
+    from cbp_baselines.sweeps.processes import checked_jobs
     from cbp_gym import InputError, files
 
+    jobs = checked_jobs(jobs)
     envs = envs or ["CBP-v0"]
     named = _named_envs(envs, settings or [], score_on or [])
     learners = _learners(given or [], to_cluster=scheduler is not None)

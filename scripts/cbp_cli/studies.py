@@ -1,7 +1,5 @@
 """`cbp study` and `leaderboard`."""
 
-import atexit
-import gc
 import math
 from pathlib import Path
 from typing import Annotated, Any
@@ -99,9 +97,9 @@ def leaderboard(
         stepping_sentence,
         threshold_notes,
     )
+    from cbp_baselines.sweeps.processes import checked_jobs
 
-    # With torch loaded, Python's last collections of garbage would keep a stopped command alive for over a second.
-    atexit.register(gc.freeze)
+    jobs = checked_jobs(jobs)
     out = out_folder(out or Path("runs") / "leaderboard", "leaderboard", "")
     board = run_leaderboard(out, jobs, scheduler, publish, extend)
     costly = [entry for entry in board["entries"] if stepping_is_costly(entry["optimum"], entry["attainable"])]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from gymnasium.wrappers import FrameStackObservation, StickyAction
 
-from cbp_agents import compare
+from cbp_agents import compare, pretrained
 from cbp_agents.comparing import restating
 from cbp_baselines import OptimalPolicy, evaluate, solve
 from cbp_baselines.progress import progress_bar
@@ -126,6 +126,21 @@ def test_tuned_learners_and_references_meet_the_wrappers():
 def test_a_dict_of_other_values_means_its_keys():
     assert compare({"ppo": "ppo"}, {ID: "the usual", "CBP-Base-v0": 2}, seeds=1).ids == [ID, "CBP-Base-v0"]
     assert compare({"ppo": "ppo"}, (ID, "CBP-Base-v0"), seeds=1).ids == [ID, "CBP-Base-v0"]
+
+
+def test_an_agent_from_another_env_earns_a_notice_unless_the_pair_asks_for_it():
+    other = make(ID, base_rate=2)
+    envs = {"alone": other, "pair": (ID, other)}
+    with pytest.warns(UserWarning, match="on alone.*trained on other arguments"):
+        runs = compare({"mine": lambda task: pretrained("ppo", ID)}, envs, seeds=1, steps=1).runs
+    assert runs.set_index("id")["notices"].map(len).to_dict() == {"alone": 1, "pair": 0}
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_with_no_run_scored_no_optimum_is_quoted(cbp):
+    Path("broken.py").write_text("def learn(task):\n    raise RuntimeError('boom')\n")
+    printed = cbp("compare", "--learner", "broken.py:learn", "--alone", "--seeds", 1).stdout
+    assert "boom" in printed and "The optimum is" not in printed
 
 
 @pytest.mark.slow

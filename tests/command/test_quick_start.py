@@ -149,8 +149,9 @@ def test_a_theory_that_no_worker_knows_is_still_the_one_that_scores(cbp, monkeyp
     assert {row["optimum"] for row in rows} == {easier.value}
 
 
-def test_a_bad_number_of_jobs_is_refused_before_any_work(cbp):
-    assert "jobs, if not -1" in cbp("benchmark", "--jobs", 0, "--out", "out", status=2).stderr
+@pytest.mark.parametrize("command", ["benchmark", "compare", "leaderboard", "study static"])
+def test_a_bad_number_of_jobs_is_refused_before_any_work(command, cbp):
+    assert "a core, use -1" in cbp(*command.split(), "--jobs", 0, "--out", "out", status=2).stderr
     assert not Path("out").exists()
 
 

@@ -1,5 +1,6 @@
 """A comparison as text tables, and as an HTML page."""
 
+import math
 from collections.abc import Sequence
 
 from cbp_agents.comparing.comparison import Comparison
@@ -63,6 +64,8 @@ def env_notes(result: Comparison) -> list[str]:
     notes = [figures.budget_sentence]
     for env_id in result.ids:
         env = figures.of_env(env_id)
+        if math.isnan(env.optimum):  # No run was scored.
+            continue
         optimum = "bound on the optimum" if env.is_bound else "optimum"
         fixed_gap = shown(env.fixed_rate_gap, ".2f", "%")
         notes.append(f"{env_id}: The {optimum} is {shown(env.optimum, '.5g')}, and the fixed rate's gap {fixed_gap}.")

@@ -18,6 +18,7 @@ from typing import Any, Self
 import joblib
 from joblib.externals.loky.process_executor import ProcessPoolExecutor, TerminatedWorkerError
 
+from cbp_gym.errors import InputError
 from cbp_gym.model import checks
 
 ONE_JOB_A_CORE = -1
@@ -38,7 +39,10 @@ _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", 
 def checked_jobs(jobs: int) -> int:
     if jobs == ONE_JOB_A_CORE:
         return ONE_JOB_A_CORE
-    return checks.whole(f"jobs, if not {ONE_JOB_A_CORE} for one a core,", jobs, 1, _MAX_JOBS)
+    try:
+        return checks.whole("jobs", jobs, 1, _MAX_JOBS)
+    except InputError as error:
+        raise InputError(f"{error} For one process a core, use {ONE_JOB_A_CORE}.") from None
 
 
 def process_count(jobs: int) -> int:
