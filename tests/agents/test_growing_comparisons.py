@@ -129,10 +129,14 @@ def test_a_dict_of_other_values_means_its_keys():
 
 
 def test_an_agent_from_another_env_earns_a_notice_unless_the_pair_asks_for_it():
+    def learner(task):
+        task.make().step([0.0])
+        return pretrained("ppo", ID)
+
     other = make(ID, base_rate=2)
     envs = {"alone": other, "pair": (ID, other)}
     with pytest.warns(UserWarning, match="on alone.*trained on other arguments"):
-        runs = compare({"mine": lambda task: pretrained("ppo", ID)}, envs, seeds=1, steps=1).runs
+        runs = compare({"mine": learner}, envs, seeds=1, steps=1).runs
     assert runs.set_index("id")["notices"].map(len).to_dict() == {"alone": 1, "pair": 0}
 
 
