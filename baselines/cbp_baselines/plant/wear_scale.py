@@ -42,7 +42,7 @@ class WearScale:
 
     @property
     def span(self) -> float:
-        return abs(self.failure_at - self.new_at)
+        return float(abs(self.failure_at - self.new_at))
 
     @property
     def direction(self) -> float:

@@ -158,6 +158,7 @@ def _play(
     running: int = episodes.rows
     for row in range(episodes.rows):
         running -= ended[row]
+    restart = bool(np.False_)  # For a literal False, numba would compile the whole step a second time.
     for _ in range(most_steps):
         if not running:
             break
@@ -166,6 +167,6 @@ def _play(
             if not ended[row]:
                 rate = best_rate(frontier, 0, own.acting_price[row])
                 actions[row, 0] = _action_of_rate(rate, model.action_low, model.action_high, model.max_rate)
-        running -= advance(packed, reals, counts, ended, actions, False)
+        running -= advance(packed, reals, counts, ended, actions, restart)
         _add_profits(episodes, own)
     return running
