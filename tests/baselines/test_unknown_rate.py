@@ -29,8 +29,7 @@ def test_reference_values():
 @pytest.mark.parametrize(("count", "value"), [(0, 11.552), (1, 11.638), (4, 11.759), (29, 11.861)])
 def test_certainty_equivalent_reference_values(count, value):
     env = make(ID, n_intervals=600)
-    score = evaluate(CertaintyEquivalentPolicy(env, count), env, episodes=16_000)
-    assert score.value == pytest.approx(value, abs=0.01)
+    assert evaluate(CertaintyEquivalentPolicy(env, count), env).value == pytest.approx(value, abs=0.01)
 
 
 def bang_bang_optimum(shape):
