@@ -19,7 +19,7 @@ def table_of(card):
     rows = re.findall(r'<tr><th scope="row">(.*?)</th>(.*?)</tr>', card)
     bands = [re.fullmatch(r"([\d.]+) to under [\d.]+|over [\d.]+ to ([\d.]+)", label) for label, _ in rows[1:]]
     edges = [float(band[1] or band[2]) for band in bands]
-    times = [float(time) for time in re.findall(r'<th scope="col">([\d.]+) to', card)]
+    times = [float(time) for time in re.findall(r'<th scope="col">over [\d.]+<br>to ([\d.]+)', card)]
     rates = [re.findall(r"<td.*?>(.*?)\*?</td>", cells.replace(">stop<", ">0<")) for _, cells in rows]
     return np.array(edges), np.array(times), np.array(rates, float)
 
