@@ -232,7 +232,7 @@ def test_the_price_policy_says_when_it_falls_back():
     "arguments",
     [
         {"base_rates": [1, 2, 3, 4, 5, 6, 7, 8]},
-        {"base_rates": [1] * 1000},
+        {"base_rates": [1] * 5000},
         {"wear": {"points": [[0, 0], [0.3, 0.5], [0.6, 0.55], [1, 2]]}},
     ],
 )

@@ -150,7 +150,7 @@ def test_a_sampling_model_is_integrated_through_wrappers_of_its_actions():
     rescaled = gym.wrappers.RescaleAction(make(ID), np.float32(0), np.float32(4))
     model = noisy_model(PPO, rescaled)
     exact = evaluate(model, rescaled, deterministic=False)
-    played = evaluate(model, rescaled, deterministic=False, method="simulation", episodes=3000)
+    played = evaluate(model, rescaled, deterministic=False, method="simulation", episodes=10_000)
     assert (exact.method, exact.value) == ("exact", pytest.approx(played.value, abs=4 * played.error))
 
 

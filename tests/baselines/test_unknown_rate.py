@@ -130,12 +130,12 @@ def test_the_power_in_plain_arithmetic_is_the_librarys():
 @pytest.mark.slow
 def test_many_levels_with_a_narrow_prior_are_the_known_rate_in_every_state():
     """The grid is finer than its tables here, and those are in single precision."""
-    solution = solve(make(ID, failure_level=64, prior_mean=6.4, prior_cv=1e-6), tolerance=2e-4)
-    known = solve(make("CBP-v0", failure_level=64, base_rate=6.4))
+    solution = solve(make(ID, failure_level=200, prior_mean=20, prior_cv=1e-6), tolerance=2e-4)
+    known = solve(make("CBP-v0", failure_level=200, base_rate=20))
     assert solution._new_values.size > solution._prices.shape[1] and solution._prices.dtype == np.float32
     times = np.linspace(0, HORIZON, 301)
     assert solution.value_at(0, times) == pytest.approx(known.value_at(0, times), abs=solution.error)
-    levels = np.arange(0, 64, 3)[:, None]
+    levels = np.arange(0, 200, 7)[:, None]
     assert solution.value_at(levels, times[20:], 1) == pytest.approx(known.value_at(levels, times[20:]), abs=2e-4)
     assert solution.rate(levels, times[20:], 1) == pytest.approx(known.rate(levels, times[20:]), abs=3e-3)
 

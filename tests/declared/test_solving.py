@@ -155,7 +155,7 @@ def test_the_noise_of_rates_and_switches_is_integrated_over(pump, algorithm, mod
     for weights in model.policy.parameters():
         weights.data += 0.05
     exact = evaluate(model, env, deterministic=False)
-    sampled = evaluate(model, env, deterministic=False, method="simulation", episodes=5000)
+    sampled = evaluate(model, env, deterministic=False, method="simulation")
     assert exact.method == "exact"
     assert exact.value == pytest.approx(sampled.value, abs=exact.error + 4 * sampled.error)
 

@@ -145,7 +145,7 @@ def test_too_many_rows_are_refused():
 def test_random_arguments_work_or_are_refused_by_name(name, play, random_machine):
     random, worked = np.random.default_rng(0), 0
     odd = [0, -1, 1e-9, 1e-3, 1, 3, 40, 1e6, 1e300, np.nan, None, "a", [], True]
-    for _ in range(60):
+    for _ in range(120):
         arguments = random_machine(random) | {"failure_level": int(random.integers(1, 6)), "maintenance_cost": None}
         arguments |= {"react_to_shocks": random.random() < 0.8, "random_start": random.choice([0, 0.5])}
         if "revenue" not in OWN[name]:
@@ -165,4 +165,4 @@ def test_random_arguments_work_or_are_refused_by_name(name, play, random_machine
             score = evaluate(FixedRatePolicy(env), env)
             assert score.regret >= -1e-3 * env.unwrapped.problem.money, arguments
             worked += 1
-    assert worked > 10
+    assert worked > 20

@@ -141,16 +141,16 @@ def test_what_a_step_returned_stays_unchanged(name, make):
 
 
 @pytest.mark.slow
-def test_kernels_compile_with_no_writable_cache(python):
+def test_the_env_steps_with_no_writable_cache(python):
     printed = python(
         "from numba.core import caching\n"
         "def refuse(self):\n    raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "import gymnasium as gym\n_, info = gym.make('cbp_gym:CBP-v0').reset()\n"
+        "import gymnasium as gym\nenv = gym.make('cbp_gym:CBP-v0')\nenv.reset()\n"
         "from cbp_gym.dynamics import kernel\n"
-        "print(info['time_left'], type(kernel.reset._cache).__name__)"
+        "print(env.step([-1])[4]['time_left'], type(kernel.advance._cache).__name__)"
     )
-    assert printed == "15.0 NullCache\n"
+    assert printed == "14.5 NullCache\n"
 
 
 @pytest.mark.slow
